@@ -1,0 +1,1 @@
+"""Single-trial latencies and realigned templates from live brain signals."""

@@ -1,0 +1,1 @@
+"""Everything that touches the outside: LSL, ZeroMQ and files."""

@@ -1,0 +1,1 @@
+"""Recordings, configs, models and the output folder."""

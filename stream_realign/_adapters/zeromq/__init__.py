@@ -1,0 +1,1 @@
+"""The wire format, the publisher, the control socket and their clients."""

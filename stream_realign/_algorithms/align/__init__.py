@@ -1,0 +1,1 @@
+"""Latency estimators and what they share."""

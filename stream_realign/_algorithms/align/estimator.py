@@ -1,0 +1,83 @@
+"""The interface that every latency estimator implements."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import msgspec
+
+from stream_realign._algorithms.align.layout import Layout
+from stream_realign._algorithms.align.waveforms import component_waveforms
+from stream_realign._arrays import Array
+
+if TYPE_CHECKING:
+    from stream_realign._algorithms.align.whitening import Whitener
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The window of recent trials, oldest first. Estimators neither change nor keep the arrays."""
+
+    epochs: Array  # (trials, time, channels), float32, finite, baseline level removed
+    weights: Array  # (trials,), 0 to 1: forgetting, and near 0 for an artefact
+    whitener: "Whitener | None" = None  # the noise model, for methods that use one
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Per-trial results, each (trials, components); None where a method cannot give one.
+
+    Shifts are in samples, finer than one, positive when the trial is later than the template.
+    Their zero is the estimator's own: the engine holds the published reference steady.
+    """
+
+    shifts: Array
+    amplitudes: Array | None = None  # 1 is the template's size
+    low: Array | None = None  # the 90 % interval of the shift
+    high: Array | None = None
+    p_response: Array | None = None
+
+
+class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A method's own settings, `align.options`. Times are seconds."""
+
+
+class Estimator(ABC):
+    """Scores a trial against what it has learned from others. Deterministic and unit-free."""
+
+    options_type: ClassVar[type[Options]] = Options
+    grid: ClassVar[dict[str, list[Any]]] = {}  # what `align.tune: true` searches
+    fitted: Estimates  # for the trials last given to `fit` or `learn`
+
+    def __init__(self, layout: Layout, options: Options | None = None) -> None:
+        self.layout = layout
+        self.options: Any = options or self.options_type()
+
+    @abstractmethod
+    def fit(self, trials: Trials) -> None:
+        """Fit two or more trials from scratch, and set `fitted`."""
+
+    def learn(self, trials: Trials) -> None:
+        """Follow the window after it gained one trial at its end, and perhaps lost its first.
+
+        Called only after `fit`. A method that is batch by nature keeps this default.
+        """
+        self.fit(trials)
+
+    @abstractmethod
+    def estimate(self, epochs: Array) -> Estimates:
+        """Score unseen epochs, (trials, time, channels), and change nothing."""
+
+    def template(self, trials: Trials) -> Array:
+        """Return the components of the fitted trials, (components, time, channels)."""
+        return component_waveforms(
+            trials.epochs, trials.weights, self.layout, self.fitted.shifts, self.fitted.amplitudes
+        )
+
+    @abstractmethod
+    def state(self) -> dict[str, Array]:
+        """Return what was learned, as plain arrays."""
+
+    @abstractmethod
+    def restore(self, state: dict[str, Array], trials: Trials) -> None:
+        """Carry on from `state`, which was taken when the window held `trials`."""

@@ -1,0 +1,73 @@
+"""Where the components lie in an epoch."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign.config import Component
+
+LEAD = 8  # samples before the earliest shifted window: the history that whitening needs
+_BASE_RATE = 64.0
+_SAMPLES_PER_WINDOW = 24
+_MAX_SAMPLES = 400
+
+
+@dataclass(frozen=True)
+class Span:
+    """A component's window, `epoch[start:stop]`, which may move `reach` samples either way."""
+
+    name: str
+    start: int
+    stop: int
+    reach: int
+
+    @property
+    def width(self) -> int:
+        return self.stop - self.start
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The time axis of an epoch: sample `i` lies `(first + i) / rate` seconds after the marker."""
+
+    rate: float
+    first: int
+    length: int
+    spans: tuple[Span, ...]
+
+    @property
+    def times(self) -> Array:
+        return (self.first + np.arange(self.length)) / self.rate
+
+    @property
+    def extent(self) -> slice:
+        """The samples from the first window's start to the last one's end."""
+        return slice(min(s.start for s in self.spans), max(s.stop for s in self.spans))
+
+    def with_spans(self, spans: tuple[Span, ...]) -> "Layout":
+        return replace(self, spans=spans)
+
+
+def working_rate(components: Mapping[str, Component], signal_rate: float) -> float:
+    """Return 64 Hz, or more for short windows and less for long epochs, within the signal's rate."""
+    shortest = min(c.window[1] - c.window[0] for c in components.values())
+    start = min(c.window[0] - c.max_shift for c in components.values())
+    end = max(c.window[1] + c.max_shift for c in components.values())
+    wanted = max(_BASE_RATE, math.ceil(_SAMPLES_PER_WINDOW / shortest))
+    return min(wanted, _MAX_SAMPLES / (end - start), signal_rate)
+
+
+def make_layout(components: Mapping[str, Component], rate: float) -> Layout:
+    """Lay out epochs at `rate` that hold every window at every shift."""
+    placed = []
+    for name, component in components.items():
+        start = round(component.window[0] * rate)
+        stop = max(round(component.window[1] * rate), start + 1) + 1
+        placed.append(Span(name, start, stop, max(1, round(component.max_shift * rate))))
+    first = min(s.start - s.reach for s in placed) - LEAD
+    end = max(s.stop + s.reach for s in placed)
+    spans = tuple(replace(s, start=s.start - first, stop=s.stop - first) for s in placed)
+    return Layout(rate, first, end - first, spans)

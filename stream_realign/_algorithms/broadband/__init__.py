@@ -1,0 +1,1 @@
+"""Broadband envelopes and their onsets (Coon and Schalk, 2016)."""

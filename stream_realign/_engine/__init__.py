@@ -1,0 +1,1 @@
+"""Samples and markers in, messages out. No socket, file, thread or wall clock."""

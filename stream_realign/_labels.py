@@ -1,0 +1,20 @@
+"""Marker values as text, so that `2`, `2.0`, `"2"` and `b"2"` are one label."""
+
+import re
+from numbers import Real
+
+_WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
+
+
+def marker_label(value: object) -> str:
+    """Return the label of a marker value. Leading zeros are kept: `010` is not `10`."""
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            value = value.decode("cp1252", errors="backslashreplace")  # type: ignore[union-attr]
+    if isinstance(value, Real) and float(value).is_integer():
+        return str(int(float(value)))
+    text = str(value).strip()
+    whole = _WHOLE_DECIMAL.fullmatch(text)
+    return whole[1] if whole else text

@@ -1,0 +1,1 @@
+"""What joins adapters to the engine: threads, sessions and clients."""

@@ -1,0 +1,1 @@
+"""Simulated sessions with their truth."""

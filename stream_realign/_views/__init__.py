@@ -1,0 +1,1 @@
+"""Figures, the live monitor and the session report."""

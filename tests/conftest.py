@@ -1,0 +1,41 @@
+"""Keeps LSL on this machine, seeds property tests, and finds the optional real recordings."""
+
+import atexit
+import os
+import tempfile
+import uuid
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+_LSL_CONFIG = f"""\
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+MachineAddresses = {{127.0.0.1}}
+ListenAddress = 127.0.0.1
+Interfaces = {{127.0.0.1}}
+[lab]
+KnownPeers = {{127.0.0.1}}
+SessionID = tests-{uuid.uuid4().hex}
+[log]
+level = -2
+"""
+_folder = tempfile.TemporaryDirectory()
+atexit.register(_folder.cleanup)
+Path(_folder.name, "lsl_api.cfg").write_text(_LSL_CONFIG)
+os.environ["LSLAPICFG"] = str(Path(_folder.name, "lsl_api.cfg"))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real recordings in ../shared/data are absent")
+    return folder

@@ -1,0 +1,12 @@
+"""Benchmarks and paper reproductions. Run each from the checkout as `python -m tools.NAME`.
+
+Importing this package holds BLAS to one thread, so that timings compare like with like.
+"""
+
+import os
+from pathlib import Path
+
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ[_name] = "1"
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
