@@ -41,7 +41,7 @@ class Signal(Stream, frozen=True, kw_only=True):
 
 
 class Markers(Stream, frozen=True, kw_only=True):
-    """Where markers come from: a stream, a trigger `channel`, an events `file` or BCI2000 `states`."""
+    """The markers: a stream, a trigger `channel`, an events `file` or BCI2000 `states`."""
 
     offset: float = 0.0
     channel: str | int | None = None
@@ -73,6 +73,7 @@ class Align(_Section, frozen=True, kw_only=True):
     options: dict[str, Any] = {}
     tune: bool | dict[str, list[Any]] = False
     discover: bool = False
+    ongoing: bool = False
     feature: Literal["potential", "envelope"] = "potential"
     rate: _Hertz | None = None
     calibration: Annotated[int, Meta(ge=3, le=1000)] | None = None

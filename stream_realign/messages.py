@@ -107,6 +107,15 @@ class Template(Message, frozen=True, kw_only=True):
     arrays: dict[str, Any] = {}
 
 
+class Ongoing(Message, frozen=True, kw_only=True):
+    """A trial minus its fitted components: `arrays` holds `times` and `ongoing` (channels, times)."""
+
+    topic = "ongoing"
+    trial: int
+    condition: str
+    arrays: dict[str, Any] = {}
+
+
 class Quality(Message, frozen=True, kw_only=True):
     """Whether realignment helps.
 

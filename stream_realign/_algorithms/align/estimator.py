@@ -1,17 +1,17 @@
 """The interface that every latency estimator implements."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import msgspec
+import numpy as np
 
 from stream_realign._algorithms.align.layout import Layout
-from stream_realign._algorithms.align.waveforms import component_waveforms
+from stream_realign._algorithms.align.waveforms import component_waveforms, tav
+from stream_realign._algorithms.align.whitening import Whitener
 from stream_realign._arrays import Array
-
-if TYPE_CHECKING:
-    from stream_realign._algorithms.align.whitening import Whitener
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,15 @@ class Trials:
 
     epochs: Array  # (trials, time, channels), float32, finite, baseline level removed
     weights: Array  # (trials,), 0 to 1: forgetting, and near 0 for an artefact
-    whitener: "Whitener | None" = None  # the noise model, for methods that use one
+    whitener: Whitener | None = None  # the noise model, for methods that use one
+    first: int = 0  # how many trials have left the window
+    _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """Compute something once for all the settings that are tried on these trials."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
 
 
 @dataclass(frozen=True)
@@ -46,12 +54,16 @@ class Estimator(ABC):
     """Scores a trial against what it has learned from others. Deterministic and unit-free."""
 
     options_type: ClassVar[type[Options]] = Options
-    grid: ClassVar[dict[str, list[Any]]] = {}  # what `align.tune: true` searches
     fitted: Estimates  # for the trials last given to `fit` or `learn`
 
     def __init__(self, layout: Layout, options: Options | None = None) -> None:
         self.layout = layout
         self.options: Any = options or self.options_type()
+
+    @staticmethod
+    def grid(window: float) -> dict[str, list[Any]]:
+        """Return the options that `align.tune: true` searches, for a window of so many seconds."""
+        return {}
 
     @abstractmethod
     def fit(self, trials: Trials) -> None:
@@ -74,10 +86,17 @@ class Estimator(ABC):
             trials.epochs, trials.weights, self.layout, self.fitted.shifts, self.fitted.amplitudes
         )
 
-    @abstractmethod
-    def state(self) -> dict[str, Array]:
-        """Return what was learned, as plain arrays."""
+    def tavs(self, trials: Trials) -> tuple[float, float]:
+        """Return the fitted trials' TAV before and after realignment."""
+        epochs, weights, shifts = trials.epochs, trials.weights, self.fitted.shifts
+        before = trials.shared(self.layout, lambda: tav(epochs, weights, self.layout))
+        centred = shifts - np.average(shifts, axis=0, weights=weights)
+        return before, tav(epochs, weights, self.layout, centred)
 
-    @abstractmethod
+    def state(self) -> dict[str, Array]:
+        """Return, as plain arrays, what was learned and cannot be had again from the window."""
+        return {}
+
     def restore(self, state: dict[str, Array], trials: Trials) -> None:
         """Carry on from `state`, which was taken when the window held `trials`."""
+        self.fit(trials)

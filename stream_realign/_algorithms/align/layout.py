@@ -52,7 +52,7 @@ class Layout:
 
 
 def working_rate(components: Mapping[str, Component], signal_rate: float) -> float:
-    """Return 64 Hz, or more for short windows and less for long epochs, within the signal's rate."""
+    """Return 64 Hz, more for short windows, less for long epochs, at most the signal's rate."""
     shortest = min(c.window[1] - c.window[0] for c in components.values())
     start = min(c.window[0] - c.max_shift for c in components.values())
     end = max(c.window[1] + c.max_shift for c in components.values())

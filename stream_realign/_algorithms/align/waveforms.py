@@ -1,47 +1,73 @@
-"""Shifting and averaging epochs, and the time-averaged variance (TAV) that judges the result.
-
-Fractional shifts use Lanczos interpolation.
-"""
+"""Shifting and averaging epochs, and the time-averaged variance (TAV) that judges the result."""
 
 import numpy as np
 from numba import njit
 
 from stream_realign._algorithms.align.layout import Layout
+from stream_realign._algorithms.align.resampling import LOBES, lanczos
 from stream_realign._arrays import Array
 
-_LOBES = 3
+# Plain interpolation smooths noise more at half a sample than at none, which would pass for a gain.
+# A filter with a lower cut-off smooths alike at every shift.
+_TAV_STRETCH = 4 / 3
 _BACKFITS = 4
 
 
-@njit(cache=True, nogil=True)
-def _taps(shift: float) -> tuple[int, Array]:
-    """Return the first offset and the weights that read a signal `shift` samples later."""
-    first = int(np.floor(shift)) - _LOBES + 1
-    distance = np.arange(first, first + 2 * _LOBES) - shift
-    taps = np.sinc(distance) * np.sinc(distance / _LOBES)
-    return first, (taps / taps.sum()).astype(np.float32)
-
-
 @njit(cache=True, nogil=True, fastmath=True)
-def _read(epoch: Array, shift: float, start: int, out: Array) -> None:
-    first, taps = _taps(shift)
+def _read(epoch: Array, shift: float, start: int, stretch: float, out: Array) -> None:
+    """Fill `out` from `epoch[start + shift:]`, through a filter `stretch` samples wide."""
+    first = int(np.ceil(shift - LOBES * stretch))
+    taps = lanczos((np.arange(first, first + int(2 * LOBES * stretch)) - shift) / stretch)
+    out[:] = 0.0
     length, channels = epoch.shape
-    for t in range(out.shape[0]):
-        row = out[t]
-        row[:] = 0.0
-        for k in range(2 * _LOBES):
-            source = epoch[min(max(start + t + first + k, 0), length - 1)]
-            tap = taps[k]
-            for c in range(channels):
-                row[c] += tap * source[c]
+    source, target = epoch.ravel(), out.ravel()
+    for k, tap in enumerate(taps):
+        if abs(tap) < 1e-6:
+            continue
+        offset = start + first + k
+        low = min(max(-offset, 0), len(out))
+        high = max(min(length - offset, len(out)), low)
+        inside = source[max(offset + low, 0) * channels :]
+        part = target[low * channels : high * channels]
+        for j in range(len(part)):
+            part[j] += tap * inside[j]
+        for t in range(low):
+            out[t] += tap * epoch[0]
+        for t in range(high, len(out)):
+            out[t] += tap * epoch[-1]
 
 
 @njit(cache=True, nogil=True)
 def _shifted(epochs: Array, shifts: Array, start: int, stop: int) -> Array:
     out = np.empty((len(shifts), stop - start, epochs.shape[2]), np.float32)
     for i in range(len(shifts)):
-        _read(epochs[i % len(epochs)], shifts[i], start, out[i])
+        _read(epochs[i % len(epochs)], shifts[i], start, 1.0, out[i])
     return out
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _moments(
+    epochs: Array, shifts: Array, weights: Array, start: int, stop: int, stretch: float
+) -> tuple[Array, float]:
+    """Return the weighted sums over shifted trials of the samples and of all their squares."""
+    one = np.empty((stop - start, epochs.shape[2]), np.float32)
+    total = np.zeros_like(one)
+    values, sums = one.ravel(), total.ravel()
+    squares = 0.0
+    for i in range(len(epochs)):
+        _read(epochs[i], shifts[i], start, stretch, one)
+        weight, energy = np.float32(weights[i]), 0.0
+        for j in range(len(values)):
+            sums[j] += weight * values[j]
+            energy += np.float64(values[j]) ** 2
+        squares += weight * energy
+    return total, squares
+
+
+def _plain(epochs: Array, *vectors: Array) -> list[Array]:
+    """Give the kernels the one layout and precision that they are compiled for."""
+    flat = [np.ascontiguousarray(vector, np.float64) for vector in vectors]
+    return [np.ascontiguousarray(epochs, np.float32), *flat]
 
 
 def shifted(epochs: Array, shifts: Array, start: int, stop: int) -> Array:
@@ -49,12 +75,14 @@ def shifted(epochs: Array, shifts: Array, start: int, stop: int) -> Array:
 
     One epoch serves all shifts. Past its ends an epoch repeats its last sample.
     """
-    return _shifted(
-        np.ascontiguousarray(epochs, np.float32),
-        np.ascontiguousarray(shifts, np.float64),
-        start,
-        stop,
-    )
+    epochs, shifts = _plain(epochs, shifts)
+    return _shifted(epochs, shifts, start, stop)
+
+
+def aligned_sum(epochs: Array, shifts: Array, weights: Array, start: int, stop: int) -> Array:
+    """Return the weighted sum of the `shifted` epochs, (time, channels)."""
+    epochs, shifts, weights = _plain(epochs, shifts, weights)
+    return _moments(epochs, shifts, weights, start, stop, 1.0)[0]
 
 
 def weighted_sum(weights: Array, epochs: Array) -> Array:
@@ -95,8 +123,8 @@ def component_waveforms(
         for k, span in enumerate(layout.spans):
             scale = weights * gains[:, k] / max(weights @ gains[:, k] ** 2, 1e-12)
             step = np.zeros_like(waveforms[k])
-            aligned = shifted(residual, shifts[:, k], span.start, span.stop)
-            step[span.start : span.stop] = weighted_sum(scale, aligned)
+            window = slice(span.start, span.stop)
+            step[window] = aligned_sum(residual, shifts[:, k], scale, span.start, span.stop)
             waveforms[k] += step
             if not alone:
                 residual -= render(step, shifts[:, k], gains[:, k])
@@ -113,7 +141,7 @@ def tav(epochs: Array, weights: Array, layout: Layout, shifts: Array | None = No
     total = 0.0
     for k, span in enumerate(layout.spans):
         moved = np.zeros(len(epochs)) if shifts is None else shifts[:, k]
-        aligned = shifted(epochs, moved, span.start, span.stop)
-        aligned -= weighted_sum(share, aligned)
-        total += float(share @ np.einsum("ntc,ntc->n", aligned, aligned))
+        epochs, moved, share = _plain(epochs, moved, share)
+        mean, squares = _moments(epochs, moved, share, span.start, span.stop, _TAV_STRETCH)
+        total += squares - float(np.square(mean, dtype=np.float64).sum())
     return total / sum(s.width for s in layout.spans) / max(1 - float(share @ share), 1e-12)

@@ -1,0 +1,234 @@
+"""The default estimator: the Woody/dVCA model with each trial's latency averaged over, not picked.
+
+Everything happens on whitened trials, by expectation-maximisation. Each pass spreads every trial
+over lags by its posterior, shrinks the average, and scores each trial against a template that left
+its fold out. The response's size is measured on those held-out scores too, so a template made of
+noise gets a size near zero and moves nothing. Each trial's level is left free in every channel:
+an offset would otherwise pass for a broad response.
+"""
+
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from stream_realign._algorithms.align import lags, posterior
+from stream_realign._algorithms.align.estimator import Estimates, Estimator, Trials
+from stream_realign._algorithms.align.layout import LEAD, Span
+from stream_realign._algorithms.align.posterior import FINE, Posterior, Prior
+from stream_realign._algorithms.align.shrinkage import shrink
+from stream_realign._algorithms.align.sliding import Sliding
+from stream_realign._algorithms.align.whitening import Whitener
+from stream_realign._arrays import Array
+
+_FOLDS = 10
+_FIT_PASSES = 8
+_SWEEPS = 3  # over the components of a trial that is new
+_KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
+_POWER_SD = 0.15  # how much the log of the noise's power differs between ordinary trials
+
+
+@dataclass
+class _Component:
+    """What has been learned of one component."""
+
+    span: Span
+    prior: Prior
+    mass: Array  # (trials, steps): see `Posterior.mass`
+    square: Array  # (trials,): the mean square amplitude
+    templates: Array  # (folds + 1, window, channels), of unit energy; the last has every fold
+    variance: float = 1.0  # of the score at random times
+    sources: float = 1.0  # the template's effective spatial rank
+
+    @property
+    def first(self) -> int:
+        return self.span.start - self.span.reach
+
+    def lag_weights(self, mass: Array) -> Array:
+        return np.asarray(mass @ posterior.upsampler(self.span.reach).T, np.float32)
+
+    def add_to(self, white: Array, mass: Array, folds: Array, sign: int) -> None:
+        weights = self.lag_weights(mass * (sign * self.prior.size))
+        lags.scatter(self.templates, weights, folds, self.first, white)
+        _without_level(white)
+
+    def centre(self, weights: Array) -> None:
+        """Move the template to the mean shift, where the prior and the range of lags are centred."""
+        spread = weights / np.maximum(self.mass.sum(axis=1), 1) @ np.maximum(self.mass, 0)
+        mean = spread @ posterior.fine_shifts(self.span.reach) / max(spread.sum(), 1e-9)
+        if step := round(mean * FINE):
+            self.mass = np.roll(self.mass, -step, axis=1)
+            self.mass[:, slice(-step, None) if step > 0 else slice(None, -step)] = 0
+
+    def update(self, belief: Posterior, weights: Array) -> None:
+        """Take new posteriors, and the prior that they support."""
+        prior = posterior.next_prior(belief, weights, self.span.reach)
+        scale = self.prior.size / prior.size
+        self.prior, self.mass, self.square = prior, belief.mass * scale, belief.square * scale**2
+
+
+class Bayes(Estimator):
+    """Posterior-mean latencies with intervals, amplitudes and the probability of a response."""
+
+    _whitener: Whitener
+    _white: Sliding
+    _components: list[_Component]
+
+    def fit(self, trials: Trials) -> None:
+        self._whiten(trials)
+        count, _, channels = trials.epochs.shape
+        self._components = []
+        for span in self.layout.spans:
+            mass = np.zeros((count, 2 * span.reach * FINE + 1), np.float32)
+            mass[:, span.reach * FINE] = 1
+            blank = np.zeros((_FOLDS + 1, span.width, channels), np.float32)
+            prior = posterior.first_prior(span.reach, 0.0)
+            self._components.append(_Component(span, prior, mass, np.ones(count), blank))
+        self._iterate(trials, _FIT_PASSES)
+
+    def learn(self, trials: Trials) -> None:
+        count = len(trials.epochs)
+        if trials.whitener is self._whitener:
+            new = self._whitener.held_out(trials.epochs[-1:], trials.first + count - 1)
+            self._white.append(_without_level(new)[0], keep=count)
+        else:
+            self._whiten(trials)
+        beliefs = self._infer_unseen(self._white.rows[-1:])
+        for component, belief in zip(self._components, beliefs, strict=True):
+            component.mass = np.concatenate([component.mass[1 - count :], belief.mass])
+            component.square = np.concatenate([component.square[1 - count :], belief.square])
+        self._iterate(trials, min(max(100 // count, 1), 4))
+
+    def estimate(self, epochs: Array) -> Estimates:
+        return self._estimates(self._infer_unseen(_without_level(self._whitener(epochs))))
+
+    def state(self) -> dict[str, Array]:
+        state = {"fitted": np.array(astuple(self.fitted))}
+        for k, c in enumerate(self._components):
+            arrays = {"mass": c.mass, "square": c.square, "templates": c.templates}
+            arrays |= {"shift": c.prior.shift, "level": c.prior.level}
+            arrays["scalars"] = np.array([c.prior.size, c.variance, c.sources])
+            state |= {f"{k}.{name}": array for name, array in arrays.items()}
+        return state
+
+    def restore(self, state: dict[str, Array], trials: Trials) -> None:
+        self._whiten(trials)
+        self.fitted = Estimates(*state["fitted"])
+        self._components = []
+        for k, span in enumerate(self.layout.spans):
+            size, variance, sources = state[f"{k}.scalars"].tolist()
+            prior = Prior(state[f"{k}.shift"], state[f"{k}.level"], size)
+            mass, square, templates = (state[f"{k}.{n}"] for n in ("mass", "square", "templates"))
+            component = _Component(span, prior, mass, square, templates, variance, sources)
+            self._components.append(component)
+
+    def _whiten(self, trials: Trials) -> None:
+        assert trials.whitener is not None
+        self._whitener = trials.whitener
+        self._white = Sliding(_without_level(trials.whitener.held_out(trials.epochs, trials.first)))
+
+    def _infer_unseen(self, white: Array) -> list[Posterior]:
+        """Score whitened trials against the whole templates, each component beside the others."""
+        folds = np.full(len(white), _FOLDS, np.int64)
+        if len(self._components) == 1:
+            return [self._infer(self._components[0], white, folds)[0]]
+        residual = white.copy()
+        masses = [np.tile(c.prior.shift, (len(white), 1)) for c in self._components]
+        for component, mass in zip(self._components, masses, strict=True):
+            component.add_to(residual, mass, folds, -1)
+        for _ in range(_SWEEPS):
+            beliefs = []
+            for k, component in enumerate(self._components):
+                component.add_to(residual, masses[k], folds, +1)
+                beliefs.append(self._infer(component, residual, folds)[0])
+                masses[k] = beliefs[k].mass
+                component.add_to(residual, masses[k], folds, -1)
+        return beliefs
+
+    def _infer(self, component: _Component, white: Array, folds: Array) -> tuple[Posterior, Array]:
+        """Return the posterior, and each trial's noise power relative to the usual."""
+        reach = component.span.reach
+        scores = lags.correlate(white, component.templates, folds, component.first, 2 * reach + 1)
+        scores = scores @ posterior.upsampler(reach)
+        values = white[:, LEAD:].reshape(len(white), -1)
+        unexplained = np.vecdot(values, values) - np.maximum(scores.max(axis=1), 0) ** 2
+        power = np.maximum(unexplained / (values.shape[1] * self._whitener.power), 0.25)
+        trust = _POWER_SD**2 / (_POWER_SD**2 + 2 / values.shape[1])
+        power = np.maximum(power**trust, power / 1.5)
+        if not component.prior.size:
+            size = max(float(scores[:, reach * FINE].mean()), 0.5)
+            component.prior = replace(component.prior, size=size)
+        return posterior.infer(scores, component.variance * power, component.prior), power
+
+    def _iterate(self, trials: Trials, passes: int) -> None:
+        folds = (trials.first + np.arange(len(trials.epochs), dtype=np.int64)) % _FOLDS
+        several = len(self._components) > 1
+        residual = self._white.rows.copy() if several else self._white.rows
+        for component in self._components if several else []:
+            component.add_to(residual, component.mass, folds, -1)
+        weights = trials.weights
+        for turn in range(passes):
+            beliefs = []
+            for component in self._components:
+                if several:
+                    component.add_to(residual, component.mass, folds, +1)
+                component.centre(weights)
+                self._average(component, residual, weights, folds)
+                if turn in (0, passes - 1):
+                    self._calibrate(component)
+                belief, power = self._infer(component, residual, folds)
+                weights = trials.weights / np.maximum(power / np.median(power), 1)
+                component.update(belief, weights)
+                if several:
+                    component.add_to(residual, component.mass, folds, -1)
+                beliefs.append(belief)
+        self.fitted = self._estimates(beliefs)
+
+    def _average(self, component: _Component, white: Array, weights: Array, folds: Array) -> None:
+        """Renew the templates: one without each fold, and one from all trials."""
+        sums = np.zeros_like(component.templates)
+        spread = component.lag_weights(component.mass * (weights / weights.max())[:, None])
+        lags.gather(white, spread, folds, component.first, sums)
+        noise = np.bincount(folds, (weights / weights.max()) ** 2 * component.square, len(sums))
+        noise = np.maximum(noise.sum() - noise, 1e-9) * self._whitener.power * _KEPT_NOISE
+        averages = (sums.sum(axis=0) - sums) / np.sqrt(noise, dtype=np.float32)[:, None, None]
+        # Taking out an epoch's level took this share of the response's own mean with it.
+        lost = component.span.width / (self.layout.length - LEAD)
+        averages += averages.mean(axis=1, keepdims=True) * (lost / (1 - lost))
+        templates = shrink(averages)
+        energy = np.einsum("ftc,ftc->f", templates, templates)
+        energy -= lost * component.span.width * np.square(templates.mean(axis=1)).sum(axis=1)
+        component.templates = templates / np.sqrt(np.maximum(energy, 1e-30))[:, None, None]
+
+    def _calibrate(self, component: _Component) -> None:
+        """Measure the template's effective rank, and its score's variance at random times."""
+        template, span, noise = component.templates[-1], component.span, self._whitener.noise
+        strengths = np.sqrt(np.maximum(np.linalg.eigvalsh(template @ template.T), 0))
+        strengths = strengths[strengths > 0.02]
+        rank = strengths.sum() ** 2 / np.square(strengths).sum() if strengths.size else 1
+        component.sources = float(rank)
+        length = self.layout.length - LEAD
+        probe = np.pad(template, ((span.start - LEAD, self.layout.length - span.stop), (0, 0)))
+        probe = (probe - probe.mean(axis=0)).ravel()
+        scores = [
+            noise[start:][: (len(noise) - start) // length * length].reshape(-1, len(probe)) @ probe
+            for start in range(0, length, max(1, span.width // 4))
+        ]
+        squares = np.square(np.concatenate(scores))
+        measured = np.minimum(squares, 20 * np.median(squares)).mean() + 1e-3
+        excess = np.log(measured / self._whitener.power)
+        doubt = 3 * span.width / len(noise)  # the variance of `excess`, generously
+        trusted = excess * excess**2 / (excess**2 + doubt)
+        component.variance = float(self._whitener.power * np.exp(trusted))
+
+    def _estimates(self, beliefs: list[Posterior]) -> Estimates:
+        columns = [
+            posterior.summarise(belief, c.prior, c.span.reach, c.sources)
+            for belief, c in zip(beliefs, self._components, strict=True)
+        ]
+        return Estimates(*np.stack(columns, axis=-1))
+
+
+def _without_level(white: Array) -> Array:
+    """Take each channel's mean out of each whitened trial, in place."""
+    white -= white[:, LEAD:].mean(axis=1, keepdims=True)
+    return white

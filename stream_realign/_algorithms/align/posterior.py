@@ -1,0 +1,201 @@
+"""From a template's scores at every lag to the posterior of a trial's shift and amplitude.
+
+A score is the whitened trial's inner product with the unit template, so it is the response's size
+at that lag plus noise of a known variance. The priors of shift and amplitude are averages over
+families of distributions, weighted by how well each explains the trials so far.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import interpolate, special, stats
+
+from stream_realign._arrays import Array
+
+FINE = 4  # steps of the shift grid in one sample
+_LEAST_SIZE = 0.05
+
+# Amplitude is a mixture of Gaussians, each with an SD in proportion to its mean, plus exactly zero.
+_LEVELS = 2.0 ** (np.arange(-5, 6) * 0.6)
+_LEVEL_WIDTH = 0.2
+_SPREADS = np.array([0.01, 0.25, 0.45, 0.7, 1.0, 1.3])  # SD of log amplitude
+_SPREAD_ODDS = np.array([0.4, 0.35, 0.15, 0.06, 0.03, 0.01])
+_ABSENT = np.array([0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])  # share of trials with no response
+_ABSENT_ODDS = np.array([0.5, 0.25, 0.12, 0.08, 0.03, 0.015, 0.005])
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is expected of a trial before it is seen."""
+
+    shift: Array  # (steps,): probabilities on the fine grid
+    level: Array  # (1 + levels,): probabilities of no response, then of each amplitude level
+    size: float  # the mean response, in units of the noise
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What is believed of each trial once it is seen."""
+
+    shift: Array  # (trials, steps): probabilities on the fine grid, given a response
+    response: Array  # (trials,): the probability of a response
+    amplitude: Array  # (trials, steps): the mean, given the shift and a response; 1 is `size`
+    square: Array  # (trials,): the mean of the amplitude's square
+    score: Array  # (trials,): the mean score, given a response
+    shift_evidence: Array  # (trials, steps): likelihoods, each row to its own scale
+    level_evidence: Array  # (trials, 1 + levels)
+
+    @property
+    def mass(self) -> Array:
+        """How much of the template to expect at each shift, (trials, steps)."""
+        return np.asarray(self.shift * self.amplitude * self.response[:, None], np.float32)
+
+
+@cache
+def fine_shifts(reach: int) -> Array:
+    """Return the grid of shifts in samples, (steps,)."""
+    return np.linspace(-reach, reach, 2 * reach * FINE + 1)
+
+
+@cache
+def upsampler(reach: int) -> Array:
+    """Return the spline that takes scores from whole lags to the fine grid, (lags, steps)."""
+    lags = np.arange(-reach, reach + 1)
+    spline = interpolate.make_interp_spline(lags, np.eye(len(lags)), k=min(5, len(lags) - 1))
+    matrix = spline(fine_shifts(reach)).T
+    return np.ascontiguousarray(np.where(np.abs(matrix) > 1e-5, matrix, 0), np.float32)
+
+
+@cache
+def _shift_family(reach: int) -> tuple[Array, Array]:
+    """Return zero-mean distributions on the fine grid, (members, steps), and their log odds."""
+    shapes = [
+        (stats.norm(), 0.5),
+        (stats.gennorm(4), 0.1),
+        (stats.gennorm(12), 0.08),
+        (stats.t(4), 0.08),
+        (stats.skewnorm(3), 0.08),
+        (stats.skewnorm(-3), 0.04),
+        (stats.gamma(3), 0.08),
+    ]
+    grid = fine_shifts(reach)
+    widths = np.geomspace(0.02, 0.8, 24)  # SD over the reach; users allow about three SDs
+    width_odds = np.exp(-0.5 * (np.log(widths / 0.35) / 0.6) ** 2) + 0.02
+    members, odds = [], []
+    for shape, share in shapes:
+        scale = np.maximum(widths * reach, 0.5 / FINE)[:, None] / shape.std()
+        members.append(shape.pdf(grid / scale + shape.mean()))
+        odds.append(share * width_odds)
+    family = np.concatenate(members)
+    family = 0.995 * family / family.sum(axis=1, keepdims=True) + 0.005 / len(grid)
+    return family.astype(np.float32), np.log(np.concatenate(odds))
+
+
+@cache
+def _level_family() -> tuple[Array, Array]:
+    """Return unit-mean distributions over no response and the levels, and their log odds."""
+    spreads = _SPREADS[:, None]
+    present = special.softmax(-0.5 * (np.log(_LEVELS) / spreads + spreads / 2) ** 2, axis=1) + 1e-4
+    family = [
+        np.r_[absent, (1 - absent) * row / row.sum()] for row in present for absent in _ABSENT
+    ]
+    return np.array(family, np.float32), np.log(np.outer(_SPREAD_ODDS, _ABSENT_ODDS).ravel())
+
+
+def _average(family: tuple[Array, Array], evidence: Array, weights: Array) -> Array:
+    members, log_odds = family
+    fit = weights @ np.log(evidence @ members.T + 1e-30)
+    return np.asarray(special.softmax(log_odds + fit) @ members, np.float32)
+
+
+def first_prior(reach: int, size: float) -> Prior:
+    """Return the prior before any trial."""
+    shifts, levels = _shift_family(reach), _level_family()
+    none = np.zeros(0)
+    return Prior(_average(shifts, shifts[0][:0], none), _average(levels, levels[0][:0], none), size)
+
+
+def next_prior(posterior: Posterior, weights: Array, reach: int) -> Prior:
+    """Return the prior that these trials support."""
+    counted = weights * posterior.response + 1e-9
+    size = float(counted @ posterior.score / counted.sum())
+    return Prior(
+        _average(_shift_family(reach), posterior.shift_evidence, weights),
+        _average(_level_family(), posterior.level_evidence, weights),
+        max(size, _LEAST_SIZE),
+    )
+
+
+def infer(scores: Array, variances: Array, prior: Prior) -> Posterior:
+    """Return the posterior from scores on the fine grid, (trials, steps), and their variances."""
+    means = (prior.size * _LEVELS).astype(np.float32)[:, None, None]
+    noise = variances.astype(np.float32)[:, None]
+    spread = np.square(_LEVEL_WIDTH * means)
+    total = spread + noise
+    pull = spread / total
+    # Log likelihood over that of no response, (levels, trials, steps), as a quadratic in the score.
+    log_ratio = (scores * (0.5 * pull / noise) + means / total) * scores
+    log_ratio += 0.5 * (np.log(noise / total) - means**2 / total)
+    top = log_ratio.max(axis=(0, 2))[:, None]
+    log_ratio -= top
+    ratio = np.exp(np.maximum(log_ratio, -60, out=log_ratio), out=log_ratio)
+    none = np.exp(np.clip(-top, -60, 60))
+
+    level = prior.level[1:, None, None]
+    terms = level * np.concatenate([np.ones_like(pull), pull, means * (1 - pull)], axis=2)
+    summed = terms.transpose(1, 2, 0) @ ratio.transpose(1, 0, 2)
+    present, slope, intercept = summed.transpose(1, 0, 2)
+    amplitude = (slope * scores + intercept) / present / np.float32(prior.size)
+    joint = present * prior.shift
+    evidence = joint.sum(axis=1)
+    response = evidence / (evidence + prior.level[0] * none[:, 0])
+    shift, _ = _within_grid(joint)
+    levels = ratio @ prior.shift
+    doubt = (levels * (level * pull * noise)[..., 0]).sum(axis=0) / evidence / prior.size**2
+    return Posterior(
+        shift,
+        response,
+        amplitude,
+        response * ((shift * amplitude**2).sum(axis=1) + doubt),
+        (shift * scores).sum(axis=1),
+        present + prior.level[0] * none,
+        np.hstack([none, levels.T]),
+    )
+
+
+def _within_grid(joint: Array) -> tuple[Array, Array]:
+    """Normalise, widening a peak too narrow for the grid, which would round its mean to a step.
+
+    Also return by how much each trial's variance was widened.
+    """
+    logs = np.log(joint)
+    logs -= logs.max(axis=1, keepdims=True)
+    around = np.clip(logs.argmax(axis=1), 1, logs.shape[1] - 2)[:, None] + np.arange(-1, 2)
+    bend = logs[np.arange(len(logs))[:, None], around] @ np.array([-1, 2, -1], np.float32)
+    widened = np.maximum(bend / 1.5, 1)
+    shift = np.exp(logs / widened[:, None]) * (logs > -45)
+    shift[shift < 1e-9] = 0
+    return shift / shift.sum(axis=1, keepdims=True), widened
+
+
+def summarise(posterior: Posterior, prior: Prior, reach: int, sources: float) -> Array:
+    """Return shift, amplitude, the 90 % interval's ends and the probability of a response.
+
+    The template's `sources` do not move as one in a real brain, so their evidence about the shift
+    is averaged, not multiplied. A trial with no response gets the prior's mean and interval.
+    """
+    grid = fine_shifts(reach)
+    evidence = posterior.shift_evidence
+    relative = evidence / evidence.max(axis=1, keepdims=True)
+    shift, widened = _within_grid(relative ** (1 / sources) * prior.shift)
+    mean = shift @ grid
+    below = np.cumsum(shift, axis=1)
+    rows = np.arange(len(mean))
+    ends = []
+    for share in (0.05, 0.95):
+        step = (below < share).sum(axis=1)
+        end = grid[step] + (0.5 - (below[rows, step] - share) / shift[rows, step]) / FINE
+        ends.append(mean + (end - mean) / np.sqrt(widened))
+    low, high = np.minimum(ends[0], mean), np.maximum(ends[1], mean)
+    return np.stack([mean, posterior.mass.sum(axis=1), low, high, posterior.response])

@@ -1,0 +1,39 @@
+"""Reading a signal at other times, through a low-pass filter."""
+
+import numpy as np
+from numba import njit
+
+from stream_realign._arrays import Array
+
+LOBES = 3  # the filter reaches this many output samples to each side
+
+
+@njit(cache=True, nogil=True)
+def lanczos(distances: Array) -> Array:
+    """Return Lanczos weights that sum to 1, for samples at these distances."""
+    weights = np.sinc(distances) * np.sinc(distances / LOBES)
+    return (weights / weights.sum()).astype(np.float32)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _resample(samples: Array, first: float, step: float, count: int) -> Array:
+    out = np.zeros((count, samples.shape[1]), np.float32)
+    width = max(step, 1.0)
+    for i in range(count):
+        centre = first + i * step
+        rows = np.arange(int(np.ceil(centre - LOBES * width)), int(centre + LOBES * width) + 1)
+        target = out[i]
+        for k, weight in enumerate(lanczos((rows - centre) / width)):
+            source = samples[min(max(rows[k], 0), len(samples) - 1)]
+            for c in range(len(target)):
+                target[c] += weight * source[c]
+    return out
+
+
+def resample(samples: Array, first: float, step: float, count: int) -> Array:
+    """Return `count` samples of (time, channels), `step` apart from position `first`.
+
+    The filter is Lanczos's, cut off at the new Nyquist frequency, so white noise stays white.
+    Past its ends the signal repeats its last sample.
+    """
+    return _resample(np.ascontiguousarray(samples, np.float32), float(first), float(step), count)

@@ -1,0 +1,58 @@
+"""Shrinking a noisy average to what stands above the noise, in smoothness and in spatial rank."""
+
+from functools import cache
+
+import numpy as np
+from scipy import fft
+
+from stream_realign._arrays import Array
+
+_MAX_RANK = 6
+_LEAST_KEPT = 0.05  # of the leading pattern, so that a template always has a direction
+
+
+@cache
+def _spectra(width: int) -> tuple[Array, Array, Array]:
+    """Return the sine basis, and each candidate spectrum's Wiener gains and log determinant."""
+    relative = np.arange(width) / np.geomspace(1.5, width, 10)[:, None]
+    shapes = np.concatenate([np.exp(-(relative**2)), 1 / (1 + relative**4), 1 / (1 + relative**8)])
+    power = (np.geomspace(0.02, 1e6, 22)[:, None, None] * shapes).reshape(-1, width)
+    power[power < 1e-9] = 0
+    basis = fft.dst(np.eye(width), norm="ortho", axis=0)
+    return basis.astype(np.float32), power / (1 + power), np.log1p(power).sum(axis=1)
+
+
+def _wiener_gains(power: Array, series: int) -> Array:
+    """Average the candidates' gains by their evidence, given (..., width) summed over `series`."""
+    _, gains, log_det = _spectra(power.shape[-1])
+    evidence = 0.5 * (power.reshape(-1, power.shape[-1]) @ gains.T - series * log_det)
+    odds = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -30), dtype=np.float32)
+    mean = odds @ gains / odds.sum(axis=1, keepdims=True)
+    return np.asarray(mean, np.float32).reshape(power.shape)
+
+
+def shrink(averages: Array) -> Array:
+    """Denoise (..., time, channels), given in units of its noise, which is white.
+
+    Spatial patterns are the singular vectors of the smoothed average, scaled by Gavish and Donoho's
+    (2017) rule. Each one's time course gets the smoothing that its own evidence supports.
+    """
+    width, channels = averages.shape[-2:]
+    basis = _spectra(width)[0]
+    sines = basis @ averages
+    gains = _wiener_gains(np.einsum("...tc,...tc->...t", sines, sines), channels)
+    if channels == 1:
+        return basis.T @ (gains[..., None] * sines)
+    gains /= gains.max(axis=-1, keepdims=True)
+    smooth = np.sqrt(np.maximum(gains, 1e-6))[..., None] * sines
+    rank = min(_MAX_RANK, width, channels)
+    values, courses = np.linalg.eigh(smooth @ smooth.mT)
+    values = np.maximum(values[..., -rank:], 1e-12)
+    patterns = smooth.mT @ courses[..., -rank:] / np.sqrt(values)[..., None, :]
+    freedom = gains.sum(axis=-1, keepdims=True)
+    excess = np.maximum(values - channels - freedom, 0) / values
+    keep = np.sqrt(np.maximum(excess**2 - 4 * channels * freedom / values / values, 0))
+    keep[..., -1] = np.maximum(keep[..., -1], _LEAST_KEPT)
+    courses = (sines @ patterns).mT
+    courses = courses * _wiener_gains(np.square(courses), 1) * keep[..., None]
+    return basis.T @ courses.mT @ patterns.mT

@@ -1,0 +1,106 @@
+"""Where a burst began, by likelihood.
+
+A crossing is late by an amount that depends on the burst's size. Here the envelope's power is
+exponential, with a mean of 1 + g a(t - onset)^2 times the baseline's. The shape a rises in a line,
+holds and falls. Each channel learns from its earlier trials which shapes, gains and latencies it has.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from stream_realign._arrays import Array
+
+_RISES = (0.01, 0.04, 0.12)
+_LENGTHS = (0.05, 0.1, 0.15, 0.22, 0.35, 0.6)
+_GAINS = np.array([0.7, 2.0, 5.0, 14.0, 50.0])
+_FALL = 0.4  # of the length
+_BLUR = 0.004  # seconds: the SD by which the filters spread an edge
+_AHEAD = 0.01
+_INDEPENDENT = 0.7  # envelope samples a second, for each hertz of bandwidth
+_NEAR = 0.025  # the estimate is the mean of the most probable stretch this far to each side
+_FORGETTING = 0.99
+_POOL = 2  # envelope samples in one step of the fit
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One trial's bursts on some channels, and what they teach."""
+
+    onset: Array  # (channels,): envelope samples into the window
+    probability: Array  # (channels,): that there was a burst at all
+    shape: Array  # (channels, shapes): log evidence
+    gain: Array  # (channels, gains): posterior
+    latency: Array  # (channels, steps): posterior
+
+
+class BurstModel:
+    """Each channel's learned bursts, in task windows of `length` envelope samples at `rate`."""
+
+    def __init__(self, channels: int, length: int, rate: float, bandwidth: float) -> None:
+        self._rate, self._steps = rate / _POOL, length // _POOL
+        self._ahead = round(_AHEAD * self._rate)
+        times = np.arange(-self._ahead, max(_LENGTHS) * self._rate + 1) / self._rate
+        shapes = [
+            np.interp(times, [0, rise, (1 - _FALL) * span, span], [0, 1, 1, 0])
+            for rise in _RISES
+            for span in _LENGTHS
+            if rise < (1 - _FALL) * span
+        ]
+        blurred = ndimage.gaussian_filter1d(np.square(shapes), _BLUR * self._rate, axis=1)
+        excess = (blurred[:, None] * _GAINS[:, None]).reshape(-1, len(times))
+        share = min(1.0, _INDEPENDENT * bandwidth / self._rate)
+        self._weights = (share * excess / (1 + excess)).astype(np.float32)
+        seen = self._at_every_step(np.ones((1, self._steps), np.float32))[0]
+        self._cost = (share * np.log1p(excess) @ seen).astype(np.float32)
+        self.shape = np.zeros((channels, len(shapes)))
+        self.gain = np.zeros((channels, len(_GAINS)))
+        self.latency = np.zeros((channels, self._steps))
+
+    def fit(self, power: Array, channels: Array) -> Fit:
+        """Fit task windows of power over the baseline's, (time, these channels)."""
+        count, steps = len(channels), self._steps
+        pooled = power[: steps * _POOL].reshape(steps, _POOL, count).mean(axis=1, dtype=np.float32)
+        log_ratio = self._weights @ self._at_every_step(np.minimum(pooled.T, 200)) - self._cost
+        top = log_ratio.max(axis=(1, 2))
+        log_ratio -= top[:, None, None]
+        ratio = np.exp(np.maximum(log_ratio, -40, out=log_ratio), out=log_ratio)
+
+        shape = _normalised(
+            np.exp(self.shape[channels] - self.shape[channels].max(axis=1)[:, None])
+        )
+        gain = _normalised(self.gain[channels] + 0.3)
+        spread = ndimage.gaussian_filter1d(self.latency[channels], 0.05 * self._rate, axis=1)
+        latency = _normalised(spread + 3 / steps).astype(np.float32)
+        kind = (shape[:, :, None] * gain[:, None] + 1e-9).astype(np.float32)
+        by_kind = (ratio @ latency[:, :, None]).reshape(kind.shape)
+        by_step = (kind.reshape(count, 1, -1) @ ratio)[:, 0] * latency
+        evidence = np.log(by_step.sum(axis=1)) + top
+        posterior = _normalised(by_step.astype(np.float64))
+        near = round(_NEAR * self._rate)
+        mass = ndimage.uniform_filter1d(posterior, 2 * near + 1, axis=1, mode="constant")
+        close = np.abs(np.arange(steps) - mass.argmax(axis=1)[:, None]) <= near
+        by_shape = np.log((by_kind * gain[:, None]).sum(axis=2))
+        return Fit(
+            _normalised(posterior * close) @ np.arange(steps) * _POOL + (_POOL - 1) / 2,
+            1 / (1 + np.exp(-np.clip(evidence, -30, 30))),
+            np.maximum(by_shape - by_shape.max(axis=1, keepdims=True), -5),
+            _normalised((by_kind * kind).sum(axis=1).astype(np.float64)),
+            posterior,
+        )
+
+    def learn(self, fit: Fit, channels: Array) -> None:
+        """Add a trial's evidence, as far as it held a burst."""
+        lessons = (self.shape, fit.shape), (self.gain, fit.gain), (self.latency, fit.latency)
+        for known, new in lessons:
+            known[channels] = _FORGETTING * known[channels] + fit.probability[:, None] * new
+
+    def _at_every_step(self, series: Array) -> Array:
+        """Return what follows each step of (channels, steps), as (channels, taps, steps)."""
+        padded = np.pad(series, ((0, 0), (self._ahead, self._weights.shape[1] - 1 - self._ahead)))
+        return np.lib.stride_tricks.sliding_window_view(padded, self._steps, axis=1).copy()
+
+
+def _normalised(rows: Array) -> Array:
+    return np.asarray(rows / rows.sum(axis=1, keepdims=True))

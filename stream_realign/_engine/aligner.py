@@ -1,0 +1,191 @@
+"""One condition's latency model in the stream: estimate a trial, then learn it."""
+
+import math
+from collections import deque
+from dataclasses import asdict, astuple, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stream_realign._algorithms.align import methods
+from stream_realign._algorithms.align.discovery import discover
+from stream_realign._algorithms.align.estimator import Estimates, Estimator, Trials
+from stream_realign._algorithms.align.layout import Layout, Span
+from stream_realign._algorithms.align.null import Verdict, judge
+from stream_realign._algorithms.align.products import main_peaks
+from stream_realign._algorithms.align.whitening import Whitener
+from stream_realign._arrays import Array
+from stream_realign._engine.jobs import Recurring, Submit
+from stream_realign._engine.reference import Reference
+from stream_realign._engine.state import State, as_array, from_array, nested, part
+from stream_realign._engine.window import TESTED, Window, learn_noise
+from stream_realign.config import Align
+from stream_realign.messages import ComponentEstimate
+
+_CALIBRATION = 8
+_CALIBRATION_TO_DISCOVER = 30
+_NOISE_GROWTH, _NOISE_LONGEST = 1.25, 100  # the intervals at which the noise model is refitted
+
+Revision = tuple[int, dict[str, ComponentEstimate]]
+
+
+class Aligner:
+    """Until `reference` is set, the model is calibrating and gives no estimates."""
+
+    def __init__(self, align: Align, layout: Layout, channels: int, submit: Submit) -> None:
+        self.align, self.layout = align, layout
+        self.window = Window(layout.length, channels, align.memory)
+        self.reference: Reference | None = None
+        self.whitener: Whitener | None = None
+        self.verdict: Verdict | None = None
+        self.tested_at = 0
+        self.tuned: dict[str, Any] = {}
+        self.estimator = self._new_estimator({})
+        self.trials: Trials  # what the estimator was last fitted to
+        default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION
+        self._calibration = min(align.calibration or default, align.memory)
+        self._numbers: deque[int] = deque(maxlen=align.memory)  # 0 for an earlier session's trial
+        self._noise_due = 0
+        self._testing = Recurring(submit, self._calibration + 2, 1.5, 100)
+        first_tuning = self._calibration + 4 if methods.candidates(align) else 2**62
+        self._tuning = Recurring(submit, first_tuning, 1.6, 200, allowed=0.25)
+
+    def estimate(self, epoch: Array) -> Estimates | None:
+        return self.estimator.estimate(epoch[None]) if self.reference else None
+
+    def describe(self, estimates: Estimates | None, row: int = 0) -> dict[str, ComponentEstimate]:
+        """Return one trial's estimates as they are published."""
+        if estimates is None or self.reference is None:
+            return {span.name: ComponentEstimate() for span in self.layout.spans}
+        shifts, amplitudes, low, high, p_response = (
+            None if values is None else values[row] for values in vars(estimates).values()
+        )
+        latency = self.reference.latencies
+        return {
+            span.name: ComponentEstimate(
+                latency=float(latency(shifts)[k]),
+                interval=None if low is None else (float(latency(low)[k]), float(latency(high)[k])),
+                amplitude=None if amplitudes is None else float(amplitudes[k]),
+                p_response=None if p_response is None else float(p_response[k]),
+            )
+            for k, span in enumerate(self.layout.spans)
+        }
+
+    def revisions(self, count: int | None = None) -> list[Revision]:
+        """Return the present estimates for the window's oldest trials, or for all of them."""
+        if self.reference is None:
+            return []
+        numbers = list(enumerate(self._numbers))[:count]
+        return [(n, self.describe(self.estimator.fitted, row)) for row, n in numbers if n]
+
+    def learn(
+        self,
+        trial: int,
+        parts: tuple[Array, Array, Array],
+        estimates: Estimates | None,
+        hurry: bool,
+    ) -> list[Revision]:
+        """Learn an epoch with its noise. Return the last word on a trial that this pushed out."""
+        leaving = self.revisions(1) if len(self._numbers) == self.align.memory else []
+        if self.reference and self.window.learned >= self._noise_due and not hurry:
+            self._refit_noise(self.estimator)
+        self.window.append(*parts)
+        self._numbers.append(trial)
+        self.trials = self.window.trials(self.whitener)
+        learned = self.window.learned
+        if self.reference and estimates:
+            self.reference.add(estimates.shifts[0], self.align.memory)
+            picked = self._tuning.collect(learned, hurry)
+            if picked and picked != self.tuned:
+                self.tuned, self.estimator = picked, self._new_estimator(picked)
+                self.estimator.fit(self.trials)
+            else:
+                self.estimator.learn(self.trials)
+            self.reference.follow(self.estimator.fitted.shifts, self.trials.weights)
+            self._take(self._testing.collect(learned, hurry))
+            self._testing.start(learned, self._test, hurry)
+            self._tuning.start(learned, self._tune, hurry)
+        elif learned >= self._calibration:
+            self._calibrate()
+        return leaving
+
+    def conclude(self) -> bool:
+        """Bring the verdict up to the last trial. Return whether it changed."""
+        before = self.tested_at
+        self._take(self._testing.collect(math.inf, hurry=False))
+        if self.reference and self.tested_at < self.window.learned:
+            self.verdict, self.tested_at = self._test()(), self.window.learned
+        return self.tested_at != before
+
+    def _take(self, verdict: Verdict | None) -> None:
+        if verdict:
+            self.verdict, self.tested_at = verdict, self._testing.started
+
+    def _calibrate(self) -> None:
+        if self.align.discover:
+            self.layout = discover(self.trials, self.layout)
+            self.estimator = self._new_estimator({})
+        self._refit_noise(None)
+        self.trials = replace(self.trials, whitener=self.whitener)
+        self.estimator.fit(self.trials)
+        self._noise_due = 0
+        waveforms = self.estimator.template(self.trials)
+        anchors = main_peaks(waveforms, self.trials.epochs, self.trials.weights, self.layout)
+        self.reference = Reference(anchors, self.estimator.fitted.shifts, self.layout.rate)
+
+    def _refit_noise(self, fitted: Estimator | None) -> None:
+        self.whitener = learn_noise(self.trials, self.window.noise_before(), fitted)
+        learned = self.window.learned
+        self._noise_due = min(math.ceil(learned * _NOISE_GROWTH), learned + _NOISE_LONGEST)
+
+    def _new_estimator(self, picked: dict[str, Any]) -> Estimator:
+        options = methods.options_of(self.align, picked)
+        return methods.METHODS[self.align.method](self.layout, options)
+
+    def _recent(self) -> Trials:
+        whole = self.trials
+        first = whole.first + max(0, len(whole.epochs) - TESTED)
+        weights = whole.weights[-TESTED:]
+        return Trials(whole.epochs[-TESTED:], weights / weights.max(), whole.whitener, first)
+
+    def _test(self) -> partial[Verdict]:
+        # Tuned settings were picked for their dTAV, which would flatter them: test the untuned ones.
+        return partial(judge, partial(self._new_estimator, {}), self._recent(), self.window.quiet)
+
+    def _tune(self) -> partial[dict[str, Any]]:
+        return partial(methods.tune, self.align, self.layout, self._recent())
+
+    def state(self) -> State:
+        plain = {
+            "spans": [astuple(span) for span in self.layout.spans],
+            "numbers": list(self._numbers),
+            "due": [self._noise_due, self._testing.due, self._tuning.due],
+            "tuned": self.tuned,
+            "verdict": self.verdict and asdict(self.verdict),
+            "tested_at": self.tested_at,
+        }
+        state = {"plain": as_array(plain)} | nested("window", self.window.state())
+        if self.reference and self.whitener:
+            names = self.whitener.__dataclass_fields__
+            state |= nested("whitener", {name: getattr(self.whitener, name) for name in names})
+            state |= nested("reference", self.reference.state())
+            state |= nested("estimator", self.estimator.state()) | {"weights": self.trials.weights}
+        return state
+
+    def restore(self, state: State, same_session: bool) -> None:
+        plain = from_array(state["plain"])
+        self.layout = self.layout.with_spans(tuple(Span(*span) for span in plain["spans"]))
+        self._numbers.extend(n if same_session else 0 for n in plain["numbers"])
+        self._noise_due, self._testing.due, self._tuning.due = plain["due"]
+        self.tuned, self.tested_at = plain["tuned"], plain["tested_at"]
+        self.verdict = plain["verdict"] and Verdict(**plain["verdict"])
+        self.window.restore(part("window", state))
+        self.estimator = self._new_estimator(self.tuned)
+        if "weights" in state:
+            self.whitener = Whitener(**part("whitener", state))
+            self.reference = Reference.restored(part("reference", state), self.layout.rate)
+            self.trials = replace(self.window.trials(self.whitener), weights=state["weights"])
+            self.estimator.restore(part("estimator", state), self.trials)
+        elif self.window.learned:
+            self.trials = self.window.trials(None)

@@ -1,0 +1,183 @@
+"""The quick half of the engine: samples and markers in, onsets and cut trials out."""
+
+import heapq
+import math
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign._engine import channels as channel_names
+from stream_realign._engine.cut import Cut
+from stream_realign._engine.front_end import BLOCK, FrontEnd
+from stream_realign._engine.markers import Conditions, Trigger
+from stream_realign._engine.plan import BEFORE, LOCKED, make_plan
+from stream_realign._engine.stamps import StampCheck, describe_mismatch
+from stream_realign._engine.watch import Watch
+from stream_realign._errors import UserError
+from stream_realign._labels import marker_label
+from stream_realign._limits import MAX_MARKER_RATE
+from stream_realign.config import Config
+from stream_realign.messages import Onset
+
+_HORIZON = 6 * 3600.0  # a marker further than this ahead of the signal is on another clock
+_MOST_UNMATCHED = 200  # distinct labels that are counted
+_LONGEST_LABEL = 200
+
+
+@dataclass(order=True)
+class _Pending:
+    due: float
+    trial: int
+    cut: Cut = field(compare=False)
+
+
+class Intake:
+    """Holds markers until their windows are complete. Does nothing slow."""
+
+    def __init__(self, config: Config, names: list[str], rate: float) -> None:
+        picked, self._trigger_index = channel_names.pick(config, names, rate)
+        self.channels = [names[i] for i in picked]
+        self.plan = plan = make_plan(config, rate)
+        self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)
+        self.watch = Watch(config.onsets, self.front, self.channels, rate)
+        self.stamps = StampCheck(rate)
+        self.trials = 0  # the last trial number given out
+        self.matched: Counter[str] = Counter()
+        self.unmatched: Counter[str] = Counter()
+        self._config, self._width = config, len(names)
+        self._picked = None if picked == list(range(len(names))) else np.array(picked)
+        self._conditions = Conditions(config.conditions)
+        self._trigger = Trigger(config.markers.mask)
+        self._pending: list[_Pending] = []
+        self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
+        self._previous: dict[str, float] = {}
+        lag = self.front.envelope.delay + 2 * max(
+            self.front.potential.step, self.front.envelope.step
+        )
+        self._margin = plan.margin + lag / rate
+        self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
+
+    def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | Cut]:
+        """Take (time, channels) and their stamps. Nothing happens until the result is iterated."""
+        if (
+            samples.ndim != 2
+            or samples.shape[1] != self._width
+            or stamps.shape != samples.shape[:1]
+        ):
+            raise UserError(
+                f"Expected samples of shape (time, {self._width}) and one stamp for each, "
+                f"but got shapes {samples.shape} and {stamps.shape}."
+            )
+        edges = []
+        if self._trigger_index is not None:
+            edges = self._trigger.edges(samples[:, self._trigger_index])
+        if self._picked is not None:
+            samples = samples.take(self._picked, axis=1)
+        samples = np.ascontiguousarray(samples, np.float32)
+        stamps = np.ascontiguousarray(stamps, np.float64)
+        self.stamps.see(stamps)
+        start = 0
+        for index, label in edges:
+            yield from self._run(samples[start : index + 1], stamps[start : index + 1])
+            yield from self.push_marker(label, self.front.clock.time_of(self.front.clock.count - 1))
+            start = index + 1
+        yield from self._run(samples[start:], stamps[start:])
+
+    def push_marker(self, value: object, time: float) -> Iterator[Cut]:
+        """Take one marker. A late one may be cut at once."""
+        label, time = marker_label(value), float(time) + self._config.markers.offset
+        condition = self._conditions.match(label)
+        if condition is None:
+            known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
+            self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
+            return
+        self.trials += 1
+        self.matched[condition] += 1
+        cut = Cut(self.trials, condition, label, time if math.isfinite(time) else 0.0)
+        crowded = len(self._recent) == MAX_MARKER_RATE and abs(time - self._recent[0]) < 1
+        self._recent.append(time)
+        if not math.isfinite(time):
+            yield replace(cut, reason="the marker's time stamp is not a number")
+        elif crowded:
+            yield replace(cut, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
+        else:
+            due = time + self.plan.needed[1] + self._margin
+            heapq.heappush(self._pending, _Pending(due, cut.trial, cut))
+            yield from self._complete()
+
+    def pending(self) -> list[Cut]:
+        """Return the trials whose windows are not yet complete."""
+        return [pending.cut for pending in self._pending]
+
+    def interrupt(self, reason: str) -> Iterator[Cut]:
+        """End the signal here: cut what is complete, and reject what is not, for this reason."""
+        self.front.clock.interrupt()
+        while self._pending:
+            yield self._cut(heapq.heappop(self._pending).cut, reason)
+
+    def _run(self, samples: Array, stamps: Array) -> Iterator[Onset | Cut]:
+        front, watch = self.front, self.watch
+        while len(stamps):
+            until = self._pending[0].due if self._pending else math.inf
+            size = watch.limit(BLOCK)
+            taken, stopped, found = front.advance(samples[:size], stamps[:size], until)
+            if found:
+                yield from watch.onsets(found, self.pending())
+            if stopped:
+                ends = front.clock.note_break()
+                if ends and ends[1] < ends[0]:
+                    yield from self._drop_old_clock(ends[0])
+                yield from self._complete()
+            samples, stamps = samples[taken:], stamps[taken:]
+
+    def _drop_old_clock(self, end: float) -> Iterator[Cut]:
+        """Settle the markers around the end of a clock that has been set back."""
+        low, high = self.plan.needed
+        old = [p for p in self._pending if end - high - 1 < p.cut.time < end - low + 1]
+        self._pending = sorted(p for p in self._pending if p not in old)
+        for pending in sorted(old):
+            yield self._cut(pending.cut, "the signal's clock was reset during the window")
+
+    def _complete(self) -> Iterator[Cut]:
+        now = self.front.clock.now
+        while self._pending and (
+            self._pending[0].due <= now or self._pending[0].due - _HORIZON > now > -math.inf
+        ):
+            cut = self._cut(heapq.heappop(self._pending).cut, None)
+            self.watch.take_over(cut.trial)
+            yield cut
+
+    def _cut(self, cut: Cut, reason: str | None) -> Cut:
+        plan, front = self.plan, self.front
+        at = front.clock.locate(cut.time, plan.needed, self._margin)
+        earlier = cut.time - self._previous.get(cut.condition, -math.inf)
+        self._previous[cut.condition] = cut.time
+        if at is None:
+            return replace(cut, reason=self._why_missing(cut.time, reason))
+        low, high = plan.needed[0], plan.needed[1] + plan.margin
+        wide = low - min(BEFORE, max(abs(earlier), 1 + high - low))
+        align, onsets = self._config.align, self._config.onsets
+        potential = envelope = None
+        if plan.potential_rate:
+            potential = front.potential.cut(at, wide, high)
+        if align and align.feature == "envelope":
+            envelope = front.envelope.cut(at, wide, high)
+        elif onsets:
+            envelope = front.envelope.cut(at, min(low, onsets.task[0] + LOCKED[0]), high)
+        return replace(cut, potential=potential, envelope=envelope, since_previous=abs(earlier))
+
+    def _why_missing(self, time: float, reason: str | None) -> str:
+        clock = self.front.clock
+        if not clock.count:
+            return "no signal had arrived"
+        if mismatch := self.stamps.problem or describe_mismatch(time, clock.now):
+            self.stamps.mismatch = mismatch
+            return mismatch
+        if time + self.plan.needed[0] >= clock.oldest():
+            return reason or "the signal has a gap in the window"
+        if clock.count <= len(clock.ring):
+            return "the window begins before the signal does"
+        return f"the marker is too old: it came {clock.now - time:.0f} s late"

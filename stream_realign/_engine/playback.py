@@ -1,0 +1,42 @@
+"""A recording fed to the engine in the order in which it would have arrived."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stream_realign._engine.cut import Cut
+from stream_realign._engine.engine import Halves
+from stream_realign._recording import Recording
+from stream_realign.messages import Message
+
+_CHUNK = 0.5  # seconds
+
+
+def in_order(recording: Recording, size: int) -> Iterator[tuple[list[tuple[float, str]], slice]]:
+    """Yield chunks of `size` samples, each with the markers that are due before its end."""
+    markers, given, count = recording.markers, 0, len(recording.stamps)
+    for start in range(0, count, size):
+        rows, first = slice(start, start + size), given
+        end = np.inf if start + size >= count else recording.stamps[rows].max()
+        while given < len(markers) and not markers[given][0] > end:
+            given += 1
+        yield markers[first:given], rows
+
+
+def play(
+    halves: Halves, recording: Recording, size: int | None = None
+) -> Iterator[tuple[int, list[Message]]]:
+    """Yield the messages of each chunk with its length, and lastly those of the session's end."""
+    intake = halves.intake
+    for markers, rows in in_order(recording, size or max(1, round(_CHUNK * recording.rate))):
+        events: list[Message | Cut] = [
+            cut for t, label in markers for cut in intake.push_marker(label, t)
+        ]
+        messages = halves.drive(events)
+        stamps = recording.stamps[rows]
+        yield (
+            len(stamps),
+            messages + halves.drive(intake.push_samples(recording.samples[rows], stamps)),
+        )
+    messages = halves.drive(intake.interrupt("the recording ends in the window"))
+    yield 0, [*messages, *halves.learner.conclude()]

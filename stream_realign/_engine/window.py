@@ -1,0 +1,97 @@
+"""The recent trials of one condition, with the noise around them."""
+
+from collections import deque
+
+import numpy as np
+
+from stream_realign._algorithms.align.artefacts import Screen, channel_power
+from stream_realign._algorithms.align.estimator import Estimator, Trials
+from stream_realign._algorithms.align.sliding import Sliding
+from stream_realign._algorithms.align.waveforms import ongoing_activity, weighted_sum
+from stream_realign._algorithms.align.whitening import MAX_ROWS, Whitener, fit_whitener
+from stream_realign._arrays import Array
+
+TESTED = 100  # the most recent trials, on which verdicts and tuning are based
+_SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
+
+
+class Window:
+    """At most `memory` trials. A trial's weight halves with every `memory / 2` that follow it."""
+
+    def __init__(self, length: int, channels: int, memory: int) -> None:
+        self.learned = 0
+        self.screen: Screen | None = None
+        self._memory = memory
+        self._parts = {
+            "epochs": Sliding(np.zeros((0, length, channels), np.float32)),
+            "quiet": Sliding(np.zeros((0, length, channels), np.float32)),
+            "power": Sliding(np.zeros((0, channels))),
+            "seen_power": Sliding(np.zeros((0, channels))),
+        }
+        self._between: deque[Array] = deque(maxlen=memory)  # for the latest trials
+
+    @property
+    def epochs(self) -> Array:
+        return self._parts["epochs"].rows
+
+    @property
+    def quiet(self) -> Array:
+        return self._parts["quiet"].rows
+
+    def see(self, power: Array) -> None:
+        """Note a trial's power, whether or not it will be learned."""
+        self._parts["seen_power"].append(power, _SCREENED)
+        self.screen = Screen.of(self._parts["seen_power"].rows)
+
+    def append(self, epoch: Array, between: Array, quiet: Array) -> None:
+        self.learned += 1
+        self._parts["epochs"].append(epoch, self._memory)
+        self._parts["power"].append(channel_power(epoch), self._memory)
+        self._parts["quiet"].append(quiet, min(TESTED, self._memory))
+        self._between.append(between)
+        while sum(map(len, self._between)) > MAX_ROWS:
+            self._between.popleft()
+
+    def trials(self, whitener: Whitener | None) -> Trials:
+        assert self.screen
+        count = len(self.epochs)
+        forgetting = 0.5 ** (np.arange(count)[::-1] / (self._memory / 2))
+        weights = forgetting * self.screen.weights(self._parts["power"].rows)
+        return Trials(self.epochs, weights / weights.max(), whitener, self.learned - count)
+
+    def noise_before(self) -> list[Array]:
+        """Return the stretch before each trial; empty for the oldest, whose stretches were let go."""
+        return [self.epochs[0][:0]] * (len(self.epochs) - len(self._between)) + list(self._between)
+
+    def state(self) -> dict[str, Array]:
+        state = {name: part.rows for name, part in self._parts.items()}
+        state["between"] = np.concatenate(
+            [np.zeros((0, self.epochs.shape[2]), "f"), *self._between]
+        )
+        state["between_ends"] = np.cumsum([len(stretch) for stretch in self._between], dtype=int)
+        return state | {"learned": np.array(self.learned)}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self._parts = {name: Sliding(state[name]) for name in self._parts}
+        self._between.extend(np.split(state["between"], state["between_ends"])[:-1])
+        self.learned = int(state["learned"])
+        self.screen = Screen.of(state["seen_power"]) if len(state["seen_power"]) else None
+
+
+def learn_noise(trials: Trials, before: list[Array], fitted: Estimator | None) -> Whitener:
+    """Fit the noise model to what precedes each trial, and to each trial less its response.
+
+    The response is what `fitted`, an estimator fitted to these trials, makes of it; without one,
+    the plain average.
+    """
+    recent = slice(-max(1, MAX_ROWS // trials.epochs.shape[1]), None)
+    epochs = trials.epochs[recent]
+    if fitted is None:
+        residuals = epochs - weighted_sum(trials.weights / trials.weights.sum(), trials.epochs)
+    else:
+        shifts, amplitudes = fitted.fitted.shifts[recent], fitted.fitted.amplitudes
+        gains = None if amplitudes is None else amplitudes[recent]
+        residuals = ongoing_activity(epochs, fitted.template(trials), shifts, gains)
+    first = trials.first + len(trials.epochs) - len(epochs)
+    pairs = enumerate(zip(before[recent], residuals, strict=True), first)
+    return fit_whitener([(number, stretch) for number, pair in pairs for stretch in pair])
