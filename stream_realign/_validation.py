@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -142,6 +143,8 @@ def _require_length(items: Any, kind: inspect.DictType | inspect.ListType, place
 
 def _bad_value(value: Any, kind: inspect.Type, place: str) -> UserError:
     near = suggestion(value, map(str, kind.values)) if isinstance(kind, inspect.LiteralType) else ""
+    if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
+        near = " Write a decimal point, not a comma."
     shown = "nothing" if value is None else msgspec.json.encode(value, enc_hook=str).decode()[:80]
     return UserError(f"{place} must be {_describe(kind)}, not {shown}.{near}")
 

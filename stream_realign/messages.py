@@ -36,6 +36,7 @@ class Status(Message, frozen=True, kw_only=True):
     unmatched: dict[str, int] = {}
     frozen: bool = False
     warnings: list[str] = []
+    sequence: dict[str, int] = {}  # the last `seq` of every other topic
 
 
 class Onset(Message, frozen=True, kw_only=True):
@@ -83,7 +84,8 @@ class Template(Message, frozen=True, kw_only=True):
     - `times` (times,): from the marker, `1 / rate` apart
     - `realigned` (components, channels, times), in the order of `anchors`
     - `average` (channels, times): the plain, marker-locked average
-    - `matched_filter` (channels, taps) at `rate`; its first tap lies at `filter_start`
+    - `matched_filter` (channels, taps) at `rate`; its first tap lies at `filter_start`. On noise
+      its score exceeds z about `noise_rate * exp(-z**2 / 2)` times a second
     - `traces` (trials, trace times): recent single trials on `trace_channel`, at `trace_times`
     - `shifts` (trials, components): how far each of those trials lies after the template
 
@@ -102,6 +104,7 @@ class Template(Message, frozen=True, kw_only=True):
     anchors: dict[str, float] = {}
     windows: dict[str, tuple[float, float]] = {}
     filter_start: float | None = None
+    noise_rate: float | None = None
     trace_channel: str | None = None
     envelope_channels: list[str] = []
     arrays: dict[str, Any] = {}

@@ -37,6 +37,11 @@ def index_of(wanted: str | int, names: list[str], place: str) -> int:
         alike = [i for i, name in enumerate(names) if name.casefold() == wanted.strip().casefold()]
         if len(alike) == 1:
             return alike[0]
+    elif str(wanted) in names and names.index(str(wanted)) != wanted:
+        raise UserError(
+            f"{place}: {wanted} could be the channel named '{wanted}' or the index {wanted}. "
+            "This signal's channels have numbers for names, so give the name, in quotes."
+        )
     elif 0 <= wanted < len(names):
         return wanted
     raise UserError(

@@ -25,6 +25,8 @@ _MICROVOLTS = {"uv", "µv", "μv", "microvolt", "microvolts"}
 
 def parse_config(data: Any) -> Config:
     """Validate a configuration given as plain dictionaries and lists, as YAML would give it."""
+    if isinstance(data, dict) and data.get("onsets", {}) is None:
+        data = data | {"onsets": {}}  # a bare `onsets:` asks for the defaults
     config = convert(data, Config)
     Conditions(config.conditions)
     if align := config.align:

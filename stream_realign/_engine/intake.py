@@ -115,7 +115,11 @@ class Intake:
     def interrupt(self, reason: str) -> Iterator[Cut]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
         self.front.clock.interrupt()
-        while self._pending:
+        return self.give_up(math.inf, reason)
+
+    def give_up(self, until: float, reason: str) -> Iterator[Cut]:
+        """Stop waiting for the windows that should have been complete by `until`."""
+        while self._pending and self._pending[0].due <= until:
             yield self._cut(heapq.heappop(self._pending).cut, reason)
 
     def _run(self, samples: Array, stamps: Array) -> Iterator[Onset | Cut]:
@@ -147,8 +151,8 @@ class Intake:
             self._pending[0].due <= now or self._pending[0].due - _HORIZON > now > -math.inf
         ):
             cut = self._cut(heapq.heappop(self._pending).cut, None)
-            self.watch.take_over(cut.trial)
             yield cut
+            self.watch.take_over(cut.trial)
 
     def _cut(self, cut: Cut, reason: str | None) -> Cut:
         plan, front = self.plan, self.front

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_realign._engine.cut import Cut
 from stream_realign._engine.engine import Halves
 from stream_realign._recording import Recording
 from stream_realign.messages import Message
@@ -24,19 +23,16 @@ def in_order(recording: Recording, size: int) -> Iterator[tuple[list[tuple[float
 
 
 def play(
-    halves: Halves, recording: Recording, size: int | None = None
+    halves: Halves, recording: Recording, size: int | None = None, conclude: bool = True
 ) -> Iterator[tuple[int, list[Message]]]:
     """Yield the messages of each chunk with its length, and lastly those of the session's end."""
     intake = halves.intake
     for markers, rows in in_order(recording, size or max(1, round(_CHUNK * recording.rate))):
-        events: list[Message | Cut] = [
-            cut for t, label in markers for cut in intake.push_marker(label, t)
-        ]
-        messages = halves.drive(events)
+        messages = [m for t, label in markers for m in halves.drive(intake.push_marker(label, t))]
         stamps = recording.stamps[rows]
         yield (
             len(stamps),
             messages + halves.drive(intake.push_samples(recording.samples[rows], stamps)),
         )
     messages = halves.drive(intake.interrupt("the recording ends in the window"))
-    yield 0, [*messages, *halves.learner.conclude()]
+    yield 0, [*messages, *(halves.learner.conclude() if conclude else [])]

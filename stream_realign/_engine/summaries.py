@@ -54,9 +54,10 @@ def template_fields(aligner: Aligner, channels: list[str]) -> dict[str, Any]:
     }
     if reference and aligner.whitener:
         arrays["shifts"] = (aligner.estimator.fitted.shifts - offsets) / layout.rate
-        arrays["matched_filter"] = matched_filter(whole, trials.weights, aligner.whitener).T
+        taps, crossings = matched_filter(whole, trials.weights, aligner.whitener)
+        arrays["matched_filter"], fields["noise_rate"] = taps.T, crossings * layout.rate
         fields["anchors"] = dict(zip(fields["windows"], reference.anchors.tolist(), strict=True))
-        fields["filter_start"] = float(times[extent.start] - LEAD / layout.rate)
+        fields["filter_start"] = float(times[extent][-1] - (len(taps) - 1) / layout.rate)
     return fields
 
 

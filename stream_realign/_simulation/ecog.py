@@ -65,7 +65,7 @@ def ecog(
         "conditions": {"stimulus": ["stimulus"]},
         "onsets": {"band": list(_BAND), "baseline": [-window, 0], "task": [0, window]},
     }
-    recording = make_recording(samples, rate, events, "ecog", kind="ECoG")
+    recording = make_recording(samples, rate, events, "ecog")
     return Session(
         recording, config, latencies, {name: np.full(trials, gain) for name in latencies}
     )

@@ -27,19 +27,16 @@ def make_recording(
     rate: float,
     events: Array,
     name: str,
-    channels: list[str] | None = None,
-    kind: str = "EEG",
 ) -> Recording:
     """Wrap samples, (time, channels), with a marker `stimulus` at `events` seconds into them."""
     return Recording(
         samples=samples.astype(np.float32, copy=False),
         stamps=START + np.arange(len(samples)) / rate,
         rate=rate,
-        channels=channels or [f"ch{c + 1}" for c in range(samples.shape[1])],
+        channels=[f"ch{c + 1}" for c in range(samples.shape[1])],
         markers=[(START + float(time), "stimulus") for time in events],
         unit="uV",
         name=name,
-        type=kind,
     )
 
 

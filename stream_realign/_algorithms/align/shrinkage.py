@@ -7,7 +7,7 @@ from scipy import fft
 
 from stream_realign._arrays import Array
 
-_MAX_RANK = 6
+MAX_RANK = 6
 _LEAST_KEPT = 0.05  # of the leading pattern, so that a template always has a direction
 
 
@@ -45,7 +45,7 @@ def shrink(averages: Array) -> Array:
         return basis.T @ (gains[..., None] * sines)
     gains /= gains.max(axis=-1, keepdims=True)
     smooth = np.sqrt(np.maximum(gains, 1e-6))[..., None] * sines
-    rank = min(_MAX_RANK, width, channels)
+    rank = min(MAX_RANK, width, channels)
     values, courses = np.linalg.eigh(smooth @ smooth.mT)
     values = np.maximum(values[..., -rank:], 1e-12)
     patterns = smooth.mT @ courses[..., -rank:] / np.sqrt(values)[..., None, :]

@@ -1,0 +1,90 @@
+"""Reading and writing a config as YAML."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import yaml
+
+from stream_realign._adapters.files.text import open_text, require_decoded
+from stream_realign._engine.engine import parse_config
+from stream_realign._errors import UserError
+from stream_realign._limits import MAX_CONFIG_BYTES
+from stream_realign.config import Config
+
+_INDEX = re.compile(r"0|[1-9]\d{0,8}")
+_MOST_VALUES = 100_000  # aliases can make a small file stand for very many
+
+
+def load_config(path: str | Path) -> Config:
+    """Read and validate a YAML config. Files that it names are relative to its folder."""
+    path = Path(path)
+    with open_text(path) as file:
+        text = require_decoded(file.read(MAX_CONFIG_BYTES + 1), path, 1)
+    try:
+        if len(text) > MAX_CONFIG_BYTES:
+            raise UserError(f"A config may have at most {MAX_CONFIG_BYTES:,} bytes. Is this one?")
+        return _beside(parse_config(_parse(text)), path.resolve().parent)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+
+
+def dump_config(config: Config) -> str:
+    """Return YAML that loads as the same config, with every default spelled out."""
+    plain = msgspec.json.decode(msgspec.json.encode(config))
+    used = {name: section for name, section in plain.items() if section is not None}
+    return yaml.safe_dump(used, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def _parse(text: str) -> Any:
+    try:
+        root = yaml.compose(text.replace("\u00a0", " "), Loader=yaml.BaseLoader)
+        return {} if root is None else _plain(root, iter(range(_MOST_VALUES)))
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        raise UserError(
+            f"line {mark.line + 1 if mark else '?'} is not valid YAML: {error.problem}. Indent with "
+            "spaces, and put quotes around text that holds any of * & ! % @ : , [ ] { } #."
+        ) from None
+    except yaml.YAMLError as error:
+        raise UserError(f"this is not YAML text: {str(error).splitlines()[0]}.") from None
+    except RecursionError:
+        raise UserError("it is nested too deeply, or an alias refers to itself.") from None
+
+
+def _plain(node: yaml.Node, budget: Any) -> Any:
+    """Build plain data, leaving scalars as text: YAML would read a marker `on` as true, `010` as 8."""
+    if next(budget, None) is None:
+        raise UserError(f"it holds more than {_MOST_VALUES:,} values.")
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, budget) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        own, merged = {}, {}
+        for key, item in node.value:
+            if not isinstance(key, yaml.ScalarNode) or key.value in own:
+                problem = "is given twice" if isinstance(key, yaml.ScalarNode) else "is not a name"
+                raise UserError(f"the key on line {key.start_mark.line + 1} {problem}.")
+            value = _plain(item, budget)
+            if key.value == "<<" and isinstance(value, dict):
+                merged |= value
+            else:
+                own[key.value] = value
+        return merged | own
+    if getattr(node, "style", None):
+        return node.value
+    if node.value in ("", "~", "null", "Null", "NULL"):
+        return None
+    return int(node.value) if _INDEX.fullmatch(node.value) else node.value
+
+
+def _beside(config: Config, folder: Path) -> Config:
+    replace, markers, publish = msgspec.structs.replace, config.markers, config.publish
+    if markers.file:
+        markers = replace(markers, file=str(folder / markers.file))
+    if curve := publish.curve:
+        clients = [str(folder / client) for client in curve.clients]
+        publish = replace(
+            publish, curve=replace(curve, key=str(folder / curve.key), clients=clients)
+        )
+    return replace(config, markers=markers, publish=publish)

@@ -1,0 +1,124 @@
+"""What the benchmarks share: running the engine, reading its messages, and printing tables."""
+
+import argparse
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stream_realign._adapters.files.recordings import read_recording
+from stream_realign._arrays import Array
+from stream_realign._engine.engine import Halves, parse_config
+from stream_realign._engine.jobs import run_inline
+from stream_realign._engine.playback import play
+from stream_realign._recording import Recording
+from stream_realign.messages import Message, Trial
+from tools import DATA
+
+
+def arguments(description: str | None, parts: Sequence[str]) -> argparse.Namespace:
+    """Read the options that every tool has."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    found = parser.parse_args()
+    if unknown := set(found.parts) - set(parts):
+        parser.error(f"there is no part {sorted(unknown)}")
+    found.parts = found.parts or list(parts)
+    return found
+
+
+def _skip(job: Callable[[], Any]) -> Future[Any]:
+    return run_inline(lambda: None)
+
+
+def run(
+    recording: Recording, config: dict[str, Any], jobs: bool = True, **align: Any
+) -> list[Message]:
+    """Return what the engine publishes. Without `jobs` there are no verdicts, which saves time."""
+    config = config | ({"align": config["align"] | align} if align else {})
+    submit = run_inline if jobs else _skip
+    halves = Halves(
+        parse_config(config), recording.channels, recording.rate, recording.unit, submit
+    )
+    chunks = play(halves, recording, conclude=jobs)
+    return [message for _, messages in chunks for message in messages]
+
+
+def trials_of(messages: Iterable[Message]) -> list[Trial]:
+    return sorted((m for m in messages if isinstance(m, Trial)), key=lambda m: m.trial)
+
+
+def last(messages: Sequence[Message], kind: type) -> Any:
+    return next((m for m in reversed(messages) if isinstance(m, kind)), None)
+
+
+def published(messages: Iterable[Message], component: str, field: str = "latency") -> Array:
+    """Return a field of a component in every trial, NaN where there was none."""
+    blank = (np.nan, np.nan) if field == "interval" else np.nan
+    values = [getattr(t.components.get(component), field, None) for t in trials_of(messages)]
+    return np.array([blank if value is None else value for value in values])
+
+
+def epochs_of(recording: Recording, low: float, high: float) -> Array:
+    """Cut every marker's epoch as an offline tool would: (trials, channels, times)."""
+    times = np.array([time for time, _ in recording.markers])
+    rows = np.searchsorted(recording.stamps, times + low - 0.5 / recording.rate)
+    rows = rows[:, None] + np.arange(round((high - low) * recording.rate) + 1)
+    return recording.samples.take(rows, axis=0, mode="clip").mT
+
+
+def with_markers(recording: Recording, times: Iterable[float]) -> Recording:
+    return replace(recording, markers=[(float(time), "stimulus") for time in times])
+
+
+def align_config(low: float, high: float, max_shift: float) -> dict[str, Any]:
+    component = {"window": [low, high], "max_shift": max_shift}
+    return {
+        "conditions": {"stimulus": ["stimulus"]},
+        "align": {"components": {"response": component}},
+    }
+
+
+def real(pattern: str, label: str) -> Recording:
+    """Read real recordings as one session, a minute apart, keeping the markers with this label."""
+    parts = [read_recording(path) for path in sorted(DATA.glob(pattern))]
+    stamps, times, start = [], [], 0.0
+    for part in parts:
+        shift = start - part.stamps[0]
+        stamps.append(part.stamps + shift)
+        times += [time + shift for time, found in part.markers if found == label]
+        start = stamps[-1][-1] + 60
+    keep = [c for c, name in enumerate(parts[0].channels) if name != "Right AUX"]
+    samples = np.concatenate([part.samples[:, keep] for part in parts])
+    names = [parts[0].channels[c] for c in keep]
+    joined = replace(parts[0], samples=samples, stamps=np.concatenate(stamps), channels=names)
+    return with_markers(joined, times)
+
+
+def have_data() -> bool:
+    if not DATA.is_dir():
+        print("\nSkipped: the real recordings in ../shared/data are absent.")
+    return DATA.is_dir()
+
+
+def in_parallel(work: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(work, *zip(*cases, strict=True)))
+
+
+def table(
+    title: str, header: Sequence[Any], rows: Iterable[Sequence[Any]], digits: int = 2
+) -> None:
+    """Print a Markdown table."""
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        fixed = row is not header
+        cells = [f"{v:.{digits}f}" if fixed and isinstance(v, float) else str(v) for v in row]
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def outcome(met: object) -> str:
+    return "met" if met else "MISSED"

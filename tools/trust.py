@@ -1,0 +1,119 @@
+"""Whether the default estimator knows what it does not know: verdicts, absences, two components."""
+
+import numpy as np
+from scipy import stats
+
+from stream_realign._simulation import evoked
+from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign.messages import Quality
+from tools import harness
+from tools.accuracy import RECORDINGS
+from tools.harness import in_parallel, outcome, published, run, table
+
+# Truccolo's twelve levels, as the SD of the late component over that of the noise.
+RATIOS = np.exp(
+    np.array([-34.66, -27.73, -20.79, -13.86, -9.81, -6.93, -2.88, 0, 6.93, 13.86, 20.79, 27.73])
+    / 20
+)
+
+
+def _aligned(kind: str, method: str, seed: int) -> bool:
+    if kind in RECORDINGS:
+        recording = harness.real(*RECORDINGS[kind][:2])
+        times = np.random.default_rng(seed).choice(
+            recording.stamps[:: round(recording.rate / 8)], 80, False
+        )
+        recording = harness.with_markers(recording, np.sort(times))
+        config = harness.align_config(*RECORDINGS[kind][2], 0.2)
+    else:
+        session = {
+            "white": lambda: evoked.standard(snr=0, trials=80, seed=seed),
+            "1/f with alpha": lambda: evoked.eeg(16, 80, seed, snr=0),
+            "no jitter, SNR 0.5": lambda: evoked.standard("mono", 0.5, 80, seed, jitter="none"),
+            "SNR 0.5": lambda: evoked.standard(("mono", "bi")[seed % 2], 0.5, 80, seed),
+        }[kind]()
+        recording, config = session.recording, session.config
+    return harness.last(run(recording, config, method=method), Quality).verdict == "aligned"
+
+
+def _verdicts(seed: int) -> None:
+    kinds = {"white": 100, "1/f with alpha": 60, "no jitter, SNR 0.5": 60, "SNR 0.5": 60}
+    kinds |= {"eeglab-tutorial": 60, "muse-p300": 40} if harness.have_data() else {}
+    rows = []
+    for kind, count in kinds.items():
+        shares = [
+            float(np.mean(in_parallel(_aligned, [(kind, method, seed + s) for s in range(count)])))
+            for method in ("bayes", "woody", "dvca")
+        ]
+        target, met = (
+            (">= 0.95", min(shares) >= 0.95)
+            if kind == "SNR 0.5"
+            else ("<= 0.05", max(shares) <= 0.05)
+        )
+        rows.append(
+            [kind + ", random markers" * (kind in RECORDINGS), count, *shares, target, outcome(met)]
+        )
+    table(
+        "Share of 80-trial sessions that end `aligned`",
+        ["signal", "sessions", "bayes", "woody", "dvca", "target", ""],
+        rows,
+    )
+
+
+def _auc(shape: str, seed: int) -> float:
+    session = evoked.standard(shape, 0.79, seed=seed, absent=0.2)
+    p_response = published(run(session.recording, session.config, False), "response", "p_response")
+    present = (session.amplitudes["response"] > 0)[np.isfinite(p_response)]
+    p_response = p_response[np.isfinite(p_response)]
+    wins = stats.mannwhitneyu(p_response[present], p_response[~present]).statistic
+    return float(wins / present.sum() / (~present).sum())
+
+
+def _absences(seed: int) -> None:
+    means = {
+        s: float(np.mean(in_parallel(_auc, [(s, seed + k) for k in range(6)])))
+        for s in ("mono", "bi")
+    }
+    rows = [[shape, auc, 0.95, outcome(auc >= 0.95)] for shape, auc in means.items()]
+    table(
+        "AUC of p_response, 20 % of responses absent, SNR 0.79",
+        ["shape", "AUC", "target", ""],
+        rows,
+        3,
+    )
+
+
+def _two_components(ratio: float, seed: int) -> list[float]:
+    session, scores = evoked.two_components(ratio, seed=seed), []
+    for method in ("bayes", "dvca"):
+        messages = run(session.recording, session.config, False, method=method)
+        for field, truth in (("latency", session.latencies), ("amplitude", session.amplitudes)):
+            found = {name: published(messages, name, field)[50:] for name in truth}
+            scores += [jitter_reduction(found[name], truth[name][50:]) for name in truth]
+    return scores
+
+
+def _components(seed: int) -> None:
+    cases = [(ratio, seed + s) for ratio in RATIOS for s in range(6)]
+    means = np.reshape(in_parallel(_two_components, cases), (len(RATIOS), 6, 2, 4)).mean(axis=1)
+    rows = [
+        [
+            float(ratio),
+            *(f"{b:.3f} / {d:.3f}" for b, d in pair.T),
+            outcome((pair[0] >= pair[1]).all()),
+        ]
+        for ratio, pair in zip(RATIOS, means, strict=True)
+    ]
+    header = ["SD ratio", "early latency", "late latency", "early amplitude", "late amplitude", ""]
+    table("Two components: 1 - SD(error) / SD(truth), bayes / dvca", header, rows)
+
+
+def main() -> None:
+    parts = {"verdicts": _verdicts, "absences": _absences, "components": _components}
+    options = harness.arguments(__doc__, list(parts))
+    for part in options.parts:
+        parts[part](options.seed)
+
+
+if __name__ == "__main__":
+    main()
