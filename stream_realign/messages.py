@@ -36,6 +36,7 @@ class Status(Message, frozen=True, kw_only=True):
     unmatched: dict[str, int] = {}
     frozen: bool = False
     warnings: list[str] = []
+    control: str | None = None  # the control socket's address
     sequence: dict[str, int] = {}  # the last `seq` of every other topic
 
 

@@ -77,7 +77,7 @@ def realign(
         raise UserError("realign aligns the samples that it is given: pass it the envelope itself.")
     samples, sfreq, tmin = _samples(epochs, sfreq, tmin)
     layout = layout_for(settings, sfreq)
-    trials, before = _trials(samples, sfreq, tmin, layout)
+    trials, before = prepare(samples, sfreq, tmin, layout)
     if settings.discover:
         layout = discover(trials, layout)
 
@@ -122,7 +122,7 @@ def _samples(epochs: Any, sfreq: float | None, tmin: float) -> tuple[Array, floa
     return np.ascontiguousarray(samples), float(sfreq), float(tmin)
 
 
-def _trials(
+def prepare(
     samples: Array, sfreq: float, tmin: float, layout: Layout
 ) -> tuple[Trials, list[Array]]:
     """Return the trials on the estimators' time axis, and whatever precedes each."""

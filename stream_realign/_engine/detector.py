@@ -46,6 +46,11 @@ class Detector:
         self._best: tuple[int, Detection] | None = None
         self._previous = math.inf
 
+    def accepts(self, template: Template) -> bool:
+        """Return whether a template can take the present one's place."""
+        same = ("channels", "rate", "feature")
+        return all(getattr(template, name) == getattr(self.template, name) for name in same)
+
     def push(self, samples: Array, stamps: Array) -> list[Detection]:
         """Take (time, channels) and their stamps."""
         samples = np.ascontiguousarray(samples.take(self._picked, axis=1), np.float32)

@@ -77,24 +77,25 @@ class Halves:
         about = {"fit": self._fit, "conditions": self._conditions}
         return {"about": as_array(about)} | self.learner.state()
 
-    def restore(self, state: State, same_session: bool) -> None:
-        """Start from a saved model, or refuse it and name every difference."""
-        about = from_array(state["about"])
-        differences = [
-            _difference(key, saved, self._fit[key])
-            for key, saved in about["fit"].items()
-            if key in self._fit
-            and saved != self._fit[key]
-            and (key != "unit" or (saved and self._fit[key]))
-        ]
+    def misfit(self, state: State) -> str:
+        """Name every difference that keeps a saved model from being used here; empty if none."""
+        about, differences = from_array(state["about"]), []
+        for key, saved in about["fit"].items():
+            now = self._fit.get(key, saved)
+            if saved != now and (key != "unit" or (saved and now)):
+                differences.append(_difference(key, saved, now))
         if not set(about["conditions"]) & set(self._conditions):
             differences.append(_difference("conditions", about["conditions"], self._conditions))
-        if differences:
+        return "; ".join(differences)
+
+    def restore(self, state: State, same_session: bool) -> None:
+        """Start from a saved model, or refuse it."""
+        if misfit := self.misfit(state):
             raise UserError(
-                f"The model does not fit: {'; '.join(differences)}. "
+                f"The model does not fit: {misfit}. "
                 "Use the stream and config that it was made with, or calibrate anew."
             )
-        self.learner.restore(state, about["conditions"], same_session)
+        self.learner.restore(state, from_array(state["about"])["conditions"], same_session)
         if calibration := self.learner.calibration(0):
             self.intake.watch.install(calibration)
 

@@ -22,7 +22,15 @@ from stream_realign._engine.onset_model import Baselines, Found, OnsetModel, Win
 from stream_realign._engine.state import State, nested, part
 from stream_realign._engine.watch import FIRST_THRESHOLD, Calibration
 from stream_realign.config import Config
-from stream_realign.messages import Message, Network, NetworkChannel, Ongoing, Template, Trial
+from stream_realign.messages import (
+    Message,
+    Network,
+    NetworkChannel,
+    Ongoing,
+    Quality,
+    Template,
+    Trial,
+)
 
 _IDLE_THRESHOLD = 6.0  # z, for a channel that no condition finds task-related
 _FEWEST_TO_SCREEN = 5
@@ -108,6 +116,9 @@ class Learner:
         model.version += 1
         yield from self._summaries(cut.condition)
 
+    def aligner(self, condition: str) -> Aligner | None:
+        return self._models[condition].aligner
+
     def conclude(self) -> Iterator[Message]:
         """Give each condition's last verdict, and the last word on the trials in its window."""
         for name, model in self._models.items():
@@ -116,15 +127,24 @@ class Learner:
                     yield summaries.quality(model.aligner, name)
                 self.revisions += model.aligner.revisions()
 
-    def reset(self, condition: str | None = None) -> None:
-        """Forget one condition's model, or everything learned."""
+    def reset(self, condition: str | None = None) -> list[Message]:
+        """Forget one condition's model, or all, and return the messages that withdraw their results."""
+        messages: list[Message] = []
         for name in self._models if condition is None else [condition]:
             old = self._models[name]
             self.revisions += old.aligner.revisions() if old.aligner else []
             self._models[name] = self._new_model()
-            self._models[name].version = old.version
+            self._models[name].version = version = old.version + 1
+            messages.append(
+                Template(condition=name, version=version, trials=0, channels=self._channels)
+            )
+            if old.aligner:
+                messages.append(Quality(condition=name, trials=0, method=old.aligner.align.method))
+            if old.network:
+                messages.append(Network(condition=name, trials=0))
         if condition is None:
             self._baselines = Baselines(len(self._channels))
+        return messages
 
     def announce(self) -> Iterator[Message]:
         """Yield what a restored model knows."""

@@ -77,7 +77,7 @@ class Bayes(Estimator):
         self._whiten(trials)
         count, _, channels = trials.epochs.shape
         self._components = []
-        for span in self.layout.spans:
+        for span in self._spans():
             mass = np.zeros((count, 2 * span.reach * FINE + 1), np.float32)
             mass[:, span.reach * FINE] = 1
             blank = np.zeros((_FOLDS + 1, span.width, channels), np.float32)
@@ -114,12 +114,17 @@ class Bayes(Estimator):
         self._whiten(trials)
         self.fitted = Estimates(*state["fitted"])
         self._components = []
-        for k, span in enumerate(self.layout.spans):
+        for k, span in enumerate(self._spans()):
             size, variance, sources = state[f"{k}.scalars"].tolist()
             prior = Prior(state[f"{k}.shift"], state[f"{k}.level"], size)
             mass, square, templates = (state[f"{k}.{n}"] for n in ("mass", "square", "templates"))
             component = _Component(span, prior, mass, square, templates, variance, sources)
             self._components.append(component)
+
+    def _spans(self) -> list[Span]:
+        """Whitening draws a response out, so lengthen each window as far as the epoch allows."""
+        end = self.layout.length
+        return [replace(s, stop=min(s.stop + LEAD, end - s.reach)) for s in self.layout.spans]
 
     def _whiten(self, trials: Trials) -> None:
         assert trials.whitener is not None
@@ -177,7 +182,7 @@ class Bayes(Estimator):
                     self._calibrate(component)
                 belief, power = self._infer(component, residual, folds)
                 weights = trials.weights / np.maximum(power / np.median(power), 1)
-                component.update(belief, weights)
+                component.update(belief, trials.weights)
                 if several:
                     component.add_to(residual, component.mass, folds, -1)
                 beliefs.append(belief)

@@ -59,4 +59,4 @@ def _on_noise(taps: Array, noise: Array) -> tuple[float, float]:
     rank = max(3, round(0.02 * rate * len(score)))
     if len(highs) > 4 * rank:
         spread = max(spread, float(highs[rank] / np.sqrt(2 * np.log(rate * len(score) / rank))))
-    return spread, rate
+    return spread, float(rate)

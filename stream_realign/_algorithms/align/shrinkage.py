@@ -8,6 +8,7 @@ from scipy import fft
 from stream_realign._arrays import Array
 
 MAX_RANK = 6
+_NEGLIGIBLE = 0.02
 _LEAST_KEPT = 0.05  # of the leading pattern, so that a template always has a direction
 
 
@@ -44,8 +45,9 @@ def shrink(averages: Array) -> Array:
     if channels == 1:
         return basis.T @ (gains[..., None] * sines)
     gains /= gains.max(axis=-1, keepdims=True)
-    smooth = np.sqrt(np.maximum(gains, 1e-6))[..., None] * sines
-    rank = min(MAX_RANK, width, channels)
+    passed = int(np.count_nonzero(gains > _NEGLIGIBLE, axis=-1).max())  # gains only ever fall
+    smooth = np.sqrt(gains[..., :passed, None]) * sines[..., :passed, :]
+    rank = min(MAX_RANK, passed, channels)
     values, courses = np.linalg.eigh(smooth @ smooth.mT)
     values = np.maximum(values[..., -rank:], 1e-12)
     patterns = smooth.mT @ courses[..., -rank:] / np.sqrt(values)[..., None, :]

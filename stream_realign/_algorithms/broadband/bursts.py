@@ -8,17 +8,17 @@ holds and falls. Each channel learns from its earlier trials which shapes, gains
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from stream_realign._arrays import Array
 
-_RISES = (0.01, 0.04, 0.12)
-_LENGTHS = (0.05, 0.1, 0.15, 0.22, 0.35, 0.6)
-_GAINS = np.array([0.7, 2.0, 5.0, 14.0, 50.0])
+_RISES = (0.01, 0.06, 0.15)
+_SLOW_RISE = -6.0  # log odds: a weak burst says little about its rise, and a sharp one is usual
+_LENGTHS = np.geomspace(0.05, 0.6, 10)
+_GAINS = np.array([0.8, 2.5, 7.0, 18.0, 60.0])
 _FALL = 0.4  # of the length
 _BLUR = 0.004  # seconds: the SD by which the filters spread an edge
 _AHEAD = 0.01
-_INDEPENDENT = 0.7  # envelope samples a second, for each hertz of bandwidth
 _NEAR = 0.025  # the estimate is the mean of the most probable stretch this far to each side
 _FORGETTING = 0.99
 _POOL = 2  # envelope samples in one step of the fit
@@ -42,15 +42,12 @@ class BurstModel:
         self._rate, self._steps = rate / _POOL, length // _POOL
         self._ahead = round(_AHEAD * self._rate)
         times = np.arange(-self._ahead, max(_LENGTHS) * self._rate + 1) / self._rate
-        shapes = [
-            np.interp(times, [0, rise, (1 - _FALL) * span, span], [0, 1, 1, 0])
-            for rise in _RISES
-            for span in _LENGTHS
-            if rise < (1 - _FALL) * span
-        ]
+        kinds = [(rise, span) for rise in _RISES for span in _LENGTHS if rise < (1 - _FALL) * span]
+        shapes = [np.interp(times, [0, r, (1 - _FALL) * s, s], [0, 1, 1, 0]) for r, s in kinds]
+        self._shape_prior = np.array([_SLOW_RISE * (rise > _RISES[0]) for rise, _ in kinds])
         blurred = ndimage.gaussian_filter1d(np.square(shapes), _BLUR * self._rate, axis=1)
         excess = (blurred[:, None] * _GAINS[:, None]).reshape(-1, len(times))
-        share = min(1.0, _INDEPENDENT * bandwidth / self._rate)
+        share = min(1.0, bandwidth / self._rate)  # of the steps that are independent
         self._weights = (share * excess / (1 + excess)).astype(np.float32)
         seen = self._at_every_step(np.ones((1, self._steps), np.float32))[0]
         self._cost = (share * np.log1p(excess) @ seen).astype(np.float32)
@@ -67,9 +64,7 @@ class BurstModel:
         log_ratio -= top[:, None, None]
         ratio = np.exp(np.maximum(log_ratio, -40, out=log_ratio), out=log_ratio)
 
-        shape = _normalised(
-            np.exp(self.shape[channels] - self.shape[channels].max(axis=1)[:, None])
-        )
+        shape = special.softmax(self.shape[channels] + self._shape_prior, axis=1)
         gain = _normalised(self.gain[channels] + 0.3)
         spread = ndimage.gaussian_filter1d(self.latency[channels], 0.05 * self._rate, axis=1)
         latency = _normalised(spread + 3 / steps).astype(np.float32)

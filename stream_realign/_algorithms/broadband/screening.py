@@ -84,8 +84,10 @@ def choose_thresholds(task: Array, baseline: Array) -> Array:
     task_rate = task_hits.any(axis=1).mean(axis=0)
     baseline_rate = 1 - (1 - baseline_hits.mean(axis=0)) ** task.shape[1]
     gain = task_rate - baseline_rate
-    ties = np.cumsum(gain >= gain.max(axis=1, keepdims=True) - 1e-9, axis=1)
-    best = (ties >= ties[:, -1:] / 2).argmax(axis=1)  # the middle of a plateau
+    # The maximum is flat. Take the middle of the thresholds within a standard error of it.
+    error = np.sqrt((task_rate * (1 - task_rate) + baseline_rate * (1 - baseline_rate)) / len(task))
+    ties = np.cumsum(gain + error >= gain.max(axis=1, keepdims=True) - 1e-9, axis=1)
+    best = (ties > ties[:, -1:] / 2).argmax(axis=1)
     channels = np.arange(len(best))
     differences = (task_hits.mean(axis=1) - baseline_hits)[:, channels, best]
     z = differences.sum(axis=0) / np.sqrt(np.square(differences).sum(axis=0) + 1e-12)

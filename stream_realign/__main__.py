@@ -1,0 +1,3 @@
+from stream_realign._cli.main import main
+
+main()

@@ -1,0 +1,174 @@
+"""Writing an output folder as the session goes. A failed write is kept, reported and tried again."""
+
+import io
+import os
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from stream_realign._adapters.files import session_log as log
+from stream_realign._adapters.files.config_file import dump_config
+from stream_realign._adapters.files.model_file import replacing, save_arrays
+from stream_realign._adapters.files.session_log import About, Entry
+from stream_realign._adapters.files.to_mne import to_evoked
+from stream_realign._adapters.files.trial_table import Columns, realigned_events
+from stream_realign._engine.state import State, as_array, nested
+from stream_realign._errors import UserError
+from stream_realign.config import Config
+from stream_realign.messages import Message, Ongoing, Template, Trial
+
+
+class _Log:
+    """A file that is only appended to. What could not be written waits in memory."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.unwritten = path, bytearray()
+        if path.exists() and path.stat().st_size:
+            with path.open("rb") as file:
+                file.seek(-1, os.SEEK_END)
+                self.unwritten += b"" if file.read() == b"\n" else b"\n"
+
+    def flush(self) -> None:
+        if self.unwritten:
+            with io.FileIO(self.path, "a") as file:
+                while self.unwritten:
+                    del self.unwritten[: file.write(self.unwritten)]
+
+
+def create_folder(path: Path, config: Config, source: str) -> None:
+    """Begin an output folder. One that holds anything is never written over."""
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise UserError(
+            f"{path} already exists and is not empty. Choose another folder for --out, or carry on "
+            f"a live session with `run --resume {path}`."
+        )
+    path.mkdir(parents=True, exist_ok=True)
+    (path / log.CONFIG).write_text(dump_config(config), encoding="utf-8")
+    (path / log.SESSION).write_bytes(msgspec.json.encode(About(source=source)))
+
+
+class OutputFolder:
+    """Takes messages into memory, and puts them on disk at `flush`. Use it from one thread."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.problem = path, ""
+        self.templates = {
+            t.condition: t for t in log.read_templates(path) if isinstance(t, Template)
+        }
+        self._about = log.read_about(path)
+        self._messages, self._journal, self._table = (
+            _Log(path / n) for n in (log.MESSAGES, log.JOURNAL, log.TABLE)
+        )
+        self._columns = Columns(0.0)
+        self._chores: dict[str, Callable[[], None]] = {log.TABLE: self._write_table}
+
+    def begin(self, start: float) -> None:
+        """Note the time of the first sample, unless an earlier run has."""
+        if self._about.start is None:
+            self._about = msgspec.structs.replace(self._about, start=start)
+            self._chores[log.SESSION] = lambda: self._replace(
+                log.SESSION, msgspec.json.encode(self._about)
+            )
+            self._chores[log.TABLE] = self._write_table
+
+    def add(self, message: Message, header: bytes) -> None:
+        self._messages.unwritten += header + b"\n"
+        if isinstance(message, Template):
+            self.templates[message.condition] = message
+        elif isinstance(message, Ongoing):
+            self._chores[f"ongoing {message.trial}"] = partial(self._write_ongoing, message)
+        elif isinstance(message, Trial):
+            if self._columns.admit(message.components, message.onsets):
+                self._chores[log.TABLE] = self._write_table
+            self._table.unwritten += self._columns.row(message, {})
+
+    def note(self, entries: Iterable[Entry]) -> None:
+        self._journal.unwritten += b"".join(msgspec.json.encode(entry) + b"\n" for entry in entries)
+
+    def flush(self) -> None:
+        """Write what is waiting. A failure is put in `problem`, and the rest waits for next time."""
+        try:
+            self._journal.flush()
+            self._messages.flush()
+            for name in list(self._chores):
+                self._chores[name]()
+                del self._chores[name]
+            self._table.flush()
+        except OSError as error:
+            self.problem = describe_failure(self.path, error)
+        else:
+            self.problem = ""
+
+    def finish(self) -> None:
+        """Write everything that is made from the whole session."""
+        self._chores |= {log.TABLE: self._write_table, "exports": self._write_exports}
+        self.flush()
+
+    def _write_table(self) -> None:
+        trials, finals = log.read_trials(self.path), log.read_finals(self.path)
+        columns = Columns(self._about.start or 0.0)
+        for trial in trials:
+            columns.admit([*trial.components, *finals.get(trial.trial, {})], trial.onsets)
+        rows = (columns.row(trial, finals.get(trial.trial, {})) for trial in trials)
+        self._replace(log.TABLE, b"".join([columns.header(), *rows]))
+        self._replace("trials.json", columns.sidecar())
+        self._columns = columns
+        self._table.unwritten.clear()
+
+    def _write_exports(self) -> None:
+        aligned = [template for template in self.templates.values() if template.anchors]
+        if aligned:
+            import mne
+
+            events = realigned_events(
+                log.read_trials(self.path), log.read_finals(self.path), self._about.start or 0
+            )
+            self._replace("realigned-events.txt", events)
+            same = [
+                t for t in aligned if t.channels == aligned[-1].channels
+            ]  # one file, one layout
+            evoked = [to_evoked(t, which) for t in same for which in ("realigned", "average")]
+            for each in evoked:  # FIF holds Latin-1 only
+                each.comment = _latin(each.comment)
+                each.rename_channels(_latin, verbose="error")
+            mne.write_evokeds(
+                self.path / "templates-ave.fif", evoked, overwrite=True, verbose="error"
+            )
+
+    def _write_ongoing(self, message: Ongoing) -> None:
+        (self.path / "ongoing").mkdir(exist_ok=True)
+        np.savez(self.path / "ongoing" / f"trial-{message.trial:06}.npz", **message.arrays)
+
+    def _replace(self, name: str, content: bytes) -> None:
+        with replacing(self.path / name) as file:
+            file.write(content)
+
+
+def _latin(text: str) -> str:
+    return text.encode("ascii", "backslashreplace").decode()
+
+
+def describe_failure(folder: Path, error: OSError) -> str:
+    return f"cannot write to {folder}: {error.strerror or error}. Results wait in memory; free some space"
+
+
+def save_checkpoint(folder: Path, model: State, templates: list[Template]) -> None:
+    """Save the model, and the templates that a report is drawn from."""
+    save_arrays(folder / log.MODEL, model)
+    headers = [{"topic": t.topic} | msgspec.structs.asdict(t) | {"arrays": {}} for t in templates]
+    arrays = {"headers": as_array(headers)}
+    for i, template in enumerate(templates):
+        arrays |= nested(str(i), template.arrays)
+    save_arrays(folder / log.TEMPLATES, arrays)
+
+
+def save_snapshot(folder: Path, model: State, label: str) -> Path:
+    """Save the model under a new name that nothing will write over."""
+    number = 1
+    while (path := folder / f"model-{label}-{number}.npz").exists():
+        number += 1
+    save_arrays(path, model)
+    return path.resolve()

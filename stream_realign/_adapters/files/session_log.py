@@ -1,0 +1,90 @@
+"""Reading an output folder, which may have been cut off by a crash at any byte."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from stream_realign._adapters.files.model_file import FORMAT, load_arrays
+from stream_realign._adapters.files.trial_table import Finals
+from stream_realign._adapters.zeromq.wire import from_header
+from stream_realign._engine.state import from_array, part
+from stream_realign._errors import UserError
+from stream_realign.messages import ComponentEstimate, Message, Trial
+
+MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
+CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "trials.tsv"
+
+
+class Entry(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A line of the journal: a marker as it arrived, or a trial's last re-estimate."""
+
+    trial: int
+    marker: tuple[str, str, float] | None = None  # condition, label, time
+    final: dict[str, ComponentEstimate] | None = None
+
+
+class About(msgspec.Struct, frozen=True, kw_only=True):
+    """session.json. `start` is the first sample's time, from which trials.tsv counts."""
+
+    format: int = FORMAT
+    source: str = ""
+    start: float | None = None
+
+
+def read_about(folder: Path) -> About:
+    try:
+        about = msgspec.json.decode((folder / SESSION).read_bytes(), type=About)
+    except (OSError, ValueError):
+        raise UserError(
+            f"{folder} is not an output folder: it has no readable {SESSION}."
+        ) from None
+    if about.format > FORMAT:
+        raise UserError(
+            f"{folder} has format {about.format}, from a newer stream-realign. Upgrade."
+        )
+    return about
+
+
+def read_messages(folder: Path, topics: Collection[str]) -> Iterator[Message]:
+    """Yield the logged messages of some topics, without their arrays."""
+    starts = tuple(f'{{"topic":"{topic}"'.encode() for topic in topics)
+    for header in _lines(folder / MESSAGES, dict[str, Any], starts):
+        if message := from_header(header, {}):
+            yield message
+
+
+def read_trials(folder: Path) -> list[Trial]:
+    trials = [m for m in read_messages(folder, ["trial"]) if isinstance(m, Trial)]
+    return sorted(trials, key=lambda trial: trial.trial)
+
+
+def read_journal(folder: Path) -> Iterator[Entry]:
+    return _lines(folder / JOURNAL, Entry, (b"{",))
+
+
+def read_finals(folder: Path) -> Finals:
+    return {entry.trial: entry.final for entry in read_journal(folder) if entry.final}
+
+
+def read_templates(folder: Path) -> Iterator[Message]:
+    """Yield each condition's last saved template, with its arrays."""
+    if (folder / TEMPLATES).exists():
+        saved = load_arrays(folder / TEMPLATES, "template")
+        for i, header in enumerate(from_array(saved["headers"])):
+            if template := from_header(header, part(str(i), saved)):
+                yield template
+
+
+def _lines(path: Path, kind: Any, starts: tuple[bytes, ...]) -> Iterator[Any]:
+    if not path.exists():
+        return
+    with path.open("rb") as file:
+        for line in file:
+            try:
+                decoded = msgspec.json.decode(line, type=kind) if line.startswith(starts) else None
+            except ValueError:  # the line that a crash cut short
+                continue
+            if decoded is not None:
+                yield decoded

@@ -1,0 +1,136 @@
+"""A subscriber that gives typed messages, each once and in order."""
+
+import re
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Self
+
+import zmq
+
+from stream_realign._adapters.zeromq.controller import Controller
+from stream_realign._adapters.zeromq.security import Credentials
+from stream_realign._adapters.zeromq.wire import KINDS, decode
+from stream_realign._errors import UserError
+from stream_realign._validation import listing
+from stream_realign.config import Publish
+from stream_realign.messages import Message, Status
+
+_SUPERSEDED = {"status", "template", "quality", "network"}  # the next one makes a lost one moot
+_SLICE = 0.2  # seconds; on Windows, Ctrl-C cannot interrupt a wait
+
+
+class Subscriber:
+    """Receives a service's messages. Lost events are fetched again through its control socket.
+
+    With `history`, the events from before it joined are fetched too. Those that could not be had
+    again are counted in `lost`.
+
+    >>> with Subscriber(topics=["trial"]) as trials:  # doctest: +SKIP
+    ...     for trial in trials:
+    ...         print(trial.trial, trial.components)
+    """
+
+    def __init__(
+        self,
+        address: str = Publish().address,
+        topics: Iterable[str] | None = None,
+        *,
+        control: str | None = None,
+        history: bool = False,
+        key: str | Path | None = None,
+        server_key: str | Path | None = None,
+    ) -> None:
+        self.lost = 0
+        self._topics = {topics} if isinstance(topics, str) else set(topics or KINDS)
+        if unknown := self._topics - set(KINDS):
+            raise UserError(
+                f"There is no topic {listing(unknown)}. The topics are {listing(KINDS)}."
+            )
+        self._address, self._control, self._history = address, control, history
+        self._keys = {"key": key, "server_key": server_key}
+        self._socket = Credentials(key, server_key).connect(zmq.SUB, address, {zmq.RCVHWM: 2000})
+        for topic in [*sorted(self._topics - {"status"}), "status"]:  # status tells of gaps
+            self._socket.subscribe(topic)
+        self._run: str | None = None
+        self._reachable = True
+        self._last: dict[str, int] = {}
+        self._ready: deque[Message] = deque()
+        self._waiting: list[Message] = []  # events that came before the control address was known
+
+    def receive(self, timeout: float | None = None) -> Message | None:
+        """Return the next message, or None if none comes within `timeout` seconds."""
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        while not self._ready:
+            left = deadline - time.monotonic()
+            if self._socket.poll(max(0, round(1000 * min(left, _SLICE)))):
+                if message := decode(self._socket.recv_multipart()):
+                    self._take(message)
+            elif left <= _SLICE:
+                return None
+        return self._ready.popleft()
+
+    def __iter__(self) -> Iterator[Message]:
+        while message := self.receive():
+            yield message
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _take(self, message: Message) -> None:
+        if message.run != self._run:
+            self._history |= self._run is not None  # a restarted service: all of it is news
+            self._run, self._last, self._waiting = message.run, {}, []
+        if isinstance(message, Status):
+            self._control = self._control or _beside(self._address, message.control)
+            self._reachable = True
+            waiting, self._waiting = self._waiting, []
+            for event in waiting:
+                self._deliver(event)
+            for topic in self._topics - _SUPERSEDED:
+                self._catch_up(topic, message.sequence.get(topic, 0))
+        elif self._history and not self._control and not self._last.get("status"):
+            self._waiting.append(message)
+            return
+        self._deliver(message)
+
+    def _deliver(self, message: Message) -> None:
+        if message.topic not in _SUPERSEDED:
+            self._catch_up(message.topic, message.seq - 1)
+        if message.seq > self._last.get(message.topic, 0):
+            self._last[message.topic] = message.seq
+            self._ready += [message] if message.topic in self._topics else []
+
+    def _catch_up(self, topic: str, seq: int) -> None:
+        """Make sure that everything up to `seq` has been delivered, or counted as lost."""
+        last = self._last.setdefault(topic, 0 if self._history else seq)
+        if last >= seq:
+            return
+        found: list[Message] = []
+        if self._control and self._reachable:
+            try:
+                found = Controller(self._control, timeout=2, **self._keys).fetch(topic, last)
+            except UserError:
+                self._reachable = False  # until the next status, so that a backlog does not crawl
+        found = [message for message in found if message.run == self._run]
+        self._ready += found
+        self._last[topic] = max([seq, *(message.seq for message in found)])
+        self.lost += self._last[topic] - last - len(found)
+
+
+def _beside(address: str, control: str | None) -> str | None:
+    """Return the control address on the host that was subscribed to, whatever the service bound."""
+    host, port = (
+        re.fullmatch(r"(tcp://.+):\d+", address),
+        re.fullmatch(r"tcp://.+(:\d+)", control or ""),
+    )
+    if host:
+        return host[1] + port[1] if port else None
+    return control if control and control.startswith("ipc://") else None

@@ -1,0 +1,52 @@
+"""The `stream-realign` command. Each command imports what it needs when it runs, so help is quick."""
+
+import os
+import sys
+
+import typer
+
+from stream_realign._cli import clients, demo, files, inspection, live
+from stream_realign._errors import UserError
+
+app = typer.Typer(
+    help="Single-trial latencies and realigned templates from live LSL streams.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    demo.demo,
+    live.run,
+    live.replay,
+    files.analyze,
+    files.compare,
+    files.simulate,
+    inspection.inspect,
+    files.report,
+    clients.listen,
+    clients.control,
+    live.detect,
+    clients.monitor,
+    clients.keys,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(inspection.with_default_config_name(sys.argv[1:]), prog_name="stream-realign")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (UserError, OSError) as error:
+        from stream_realign._adapters.files.text import printable
+
+        cure = (
+            ""
+            if isinstance(error, UserError)
+            else ". Check the path, its permissions and the free space."
+        )
+        print("Error:", "\n".join(map(printable, f"{error}{cure}".split("\n"))), file=sys.stderr)
+        sys.exit(2)

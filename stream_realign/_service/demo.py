@@ -1,0 +1,83 @@
+"""A simulated source, the service and a subscriber in one process, joined by real sockets."""
+
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Self
+
+from stream_realign._adapters.lsl.library import stay_local
+from stream_realign._adapters.zeromq.subscriber import Subscriber
+from stream_realign._engine.engine import parse_config
+from stream_realign._errors import UserError
+from stream_realign._service.replay import Replay
+from stream_realign._service.service import Service, Start
+from stream_realign._simulation import evoked
+from stream_realign.messages import Message, Status
+
+_ANY_PORT = "tcp://127.0.0.1:*"
+_TO_CONNECT = 120.0  # seconds, compiling included
+
+
+class Demo:
+    """It has an LSL session and ports of its own, so that it cannot meet a real one."""
+
+    def __init__(self, out: Path | None, stop: threading.Event, speed: float) -> None:
+        stay_local(f"demo-{uuid.uuid4().hex}")
+        session = evoked.eeg(16, 60, snr=1.5)
+        config = parse_config(
+            session.config | {"publish": {"address": _ANY_PORT, "control": _ANY_PORT}}
+        )
+        self.truth = session.latencies["p3"]
+        self._stop, self._speed, self._ended = stop, speed, threading.Event()
+        self._service, self._replay = (
+            Service(config, Start(out), self._ended),
+            Replay(session.recording),
+        )
+        self._pool = ThreadPoolExecutor(4)
+        self._running: list[Future[None]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._ended.set()
+        self._stop.set()
+        self._pool.shutdown()
+        for future in self._running:
+            future.result()
+
+    def beside(
+        self, topics: Iterable[str], client: Callable[[Subscriber, threading.Event], None]
+    ) -> None:
+        """Run another subscriber until the demo ends."""
+
+        def run() -> None:
+            with Subscriber(self._service.publisher.address, topics, history=True) as subscriber:
+                client(subscriber, self._stop)
+
+        self._running.append(self._pool.submit(run))
+
+    def messages(self) -> Iterator[Message]:
+        """Play the session, and yield what a subscriber receives until the service stops."""
+        with Subscriber(self._service.publisher.address, history=True) as subscriber:
+            serving = self._pool.submit(self._service.run)
+            self._running += [serving, self._pool.submit(self._play)]
+            while (message := subscriber.receive(0.5)) or not serving.done():
+                yield from [message] if message else []
+                if isinstance(message, Status) and message.state == "stopped":
+                    return
+
+    def _play(self) -> None:
+        try:
+            if (
+                not self._replay.wait_for_consumers(self._stop, _TO_CONNECT)
+                and not self._stop.is_set()
+            ):
+                raise UserError(
+                    "LSL did not connect on 127.0.0.1. Let Python through the firewall."
+                )
+            self._replay.play(self._speed, False, self._stop, lambda _: None)
+        finally:
+            self._ended.set()

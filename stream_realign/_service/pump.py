@@ -1,0 +1,194 @@
+"""The thread of the samples: from the inlets through the engine's quick half."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from stream_realign._adapters.files.output import save_snapshot
+from stream_realign._adapters.files.session_log import Entry
+from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
+from stream_realign._adapters.lsl.library import lsl
+from stream_realign._arrays import Array
+from stream_realign._engine.cut import Cut
+from stream_realign._engine.engine import Halves
+from stream_realign._engine.jobs import Submit
+from stream_realign._engine.learner import rejection
+from stream_realign._engine.markers import Conditions
+from stream_realign._engine.state import State
+from stream_realign._service.connector import Connector
+from stream_realign._service.health import Drift
+from stream_realign._service.recorder import Recorder
+from stream_realign._service.trial_lane import TrialLane
+from stream_realign.config import Config
+from stream_realign.messages import Message, Onset
+
+_POLL = 0.02
+_STALL = 2.0  # seconds of silence after which the signal counts as stalled
+_GIVE_UP = 5.0  # seconds after which a window that is overdue is not waited for
+_AHEAD = 0.5  # stamps further in the future than this come from a sped-up replay
+
+
+class Pump:
+    """Call `step` again and again, from one thread. `saved` is a model to start from."""
+
+    def __init__(
+        self,
+        config: Config,
+        publish: Callable[[Message], Any],
+        lane: TrialLane,
+        submit: Submit,
+        recorder: Recorder | None,
+        saved: tuple[State, bool] | None,
+        trials: int,
+    ) -> None:
+        self.halves: Halves | None = None
+        self.signal = Connector("signal", config.signal, self._prepare)
+        self.markers = (
+            Connector("markers", config.markers) if config.markers.channel is None else None
+        )
+        self.frozen = False
+        self.drift = Drift()
+        self.durations: deque[float] = deque(maxlen=1000)  # of the latest chunks
+        self.notes: list[str] = []
+        self.rate = 0.0  # nominal
+        self._config, self._publish, self._lane, self._submit = config, publish, lane, submit
+        self._recorder, self._saved, self._trials = recorder, saved, trials
+        self._match, self._now = Conditions(config.conditions).match, lsl().local_clock
+        self._prepared: tuple[Any, Halves] | None = None  # by the connector: the layout, its engine
+        self._reading: Inlet | None = None
+        self._heard = self._checked = time.monotonic()
+        self._early: deque[tuple[float, str]] = deque(maxlen=100_000)  # markers before any signal
+        self._held: deque[tuple[Array, Array]] = deque()  # chunks pulled while waiting for learning
+        self._journalled = trials
+
+    def step(self) -> None:
+        """Wait briefly for samples, and deal with them and any markers."""
+        inlet = self.signal.inlet
+        if inlet is not self._reading and not self._held:
+            self._switch(inlet)
+        chunk = self._held.popleft() if self._held else self._pull(_POLL)
+        started = time.perf_counter()
+        self._take_markers()
+        if self.halves and chunk:
+            intake, stamps = self.halves.intake, chunk[1]
+            if self._recorder and not intake.front.clock.count:
+                self._recorder.begin(float(stamps[0]))
+            self._route(intake.push_samples(*chunk))
+            self.durations.append(time.perf_counter() - started)
+            self.drift.see(self._now(), float(stamps[-1]))
+            self._heard, self.signal.silent = time.monotonic(), False
+        elif self.halves and time.monotonic() - self._heard > _STALL:
+            self.signal.silent = True
+            self._route(
+                self.halves.intake.give_up(self._now() - _GIVE_UP, "the signal had stopped")
+            )
+
+    def finish(self) -> None:
+        """Take what has already arrived, and settle every marker."""
+        deadline = time.monotonic() + _GIVE_UP
+        while self._held or (
+            self._reading and self._reading.backlog() and time.monotonic() < deadline
+        ):
+            self.step()
+        self._take_markers()
+        if halves := self.halves:
+            self._route(halves.intake.interrupt("the service stopped during the window"))
+            self._lane.call(lambda: self._lane.emit(halves, halves.learner.conclude())).result()
+        matched = [(c, label, t) for t, label in self._early if (c := self._match(label))]
+        for number, marker in enumerate(matched, self._trials + 1):
+            self._publish(rejection(Cut(number, *marker), "no signal had arrived"))
+
+    def _prepare(self, inlet: Inlet) -> None:
+        """Build an engine for a new layout. This runs on the connector's thread."""
+        layout = inlet.channels, inlet.stream.rate, inlet.unit
+        if self._prepared is None or self._prepared[0] != layout:
+            halves = Halves(self._config, *layout, self._submit)
+            if self._saved and self.halves is None:
+                halves.restore(*self._saved)
+            self._prepared = layout, halves
+
+    def _switch(self, inlet: Inlet | None) -> None:
+        self._take_markers()
+        if self.halves and self._reading:
+            self._route(self.halves.intake.interrupt("the signal was lost during the window"))
+        self._reading, self._heard, self.drift = inlet, time.monotonic(), Drift()
+        if inlet is None or self._prepared is None or self._prepared[1] is self.halves:
+            return
+        old, new = self.halves, self._prepared[1]
+        if old:
+            self._route(old.intake.interrupt("the signal was lost during the window"))
+            self._lane.call(partial(self._retire, old, new))
+        new.intake.trials = old.intake.trials if old else self._trials
+        new.learner.frozen = self.frozen
+        self.halves, self.rate, self._saved = new, inlet.stream.rate, None
+        self._lane.call(lambda: [self._publish(message) for message in new.learner.announce()])
+
+    def _retire(self, old: Halves, new: Halves) -> None:
+        """Save a model whose stream has come back with another layout."""
+        note = (
+            f"the signal came back changed, so calibration starts again: {new.misfit(old.state())}"
+        )
+        self._lane.emit(old, old.learner.conclude())
+        new.learner.counts += old.learner.counts
+        try:
+            path = save_snapshot(
+                self._recorder.path if self._recorder else Path(), old.state(), "old"
+            )
+            self.notes.append(f"{note}. The old model is in {path}")
+        except OSError as error:
+            self.notes.append(f"{note}. The old model could not be saved: {error}")
+
+    def _pull(self, timeout: float) -> tuple[Array, Array] | None:
+        if not self._reading or self.signal.inlet is not self._reading:
+            time.sleep(timeout)
+            return None
+        try:
+            samples, stamps = self._reading.pull(timeout)
+        except StreamLostError:
+            self.signal.drop(self._reading)
+            return None
+        return (samples, stamps) if len(stamps) else None
+
+    def _pull_markers(self) -> None:
+        if self.markers and (inlet := self.markers.inlet):
+            try:
+                if probe := time.monotonic() - self._checked > _POLL * 10:
+                    self._checked = time.monotonic()
+                self._early += inlet.pull_markers(self._match, probe)
+            except StreamLostError:
+                self.markers.drop(inlet)
+
+    def _take_markers(self) -> None:
+        self._pull_markers()
+        while self.halves and self._early:
+            when, label = self._early.popleft()
+            self._route(self.halves.intake.push_marker(label, when))
+
+    def _route(self, events: Iterable[Onset | Cut]) -> None:
+        """Publish onsets, hand trials on, and journal new markers so that a crash cannot hide them."""
+        assert self.halves
+        intake = self.halves.intake
+        for event in events:
+            if isinstance(event, Onset):
+                self._publish(event)
+                continue
+            self._journal([event])
+            live = event.time + intake.plan.needed[1] < self._now() + _AHEAD
+            # Thresholds take effect at a fixed trial. Faster than real time, that is worth a wait.
+            while not live and self._config.onsets and self._lane.backlog:
+                self._held += filter(None, [self._pull(0.001)])
+                self._pull_markers()
+            self._lane.hand(self.halves, event, live)
+        self._journal([])
+
+    def _journal(self, cut: list[Cut]) -> None:
+        assert self.halves
+        if self._recorder and self.halves.intake.trials > self._journalled:
+            new = [c for c in [*cut, *self.halves.intake.pending()] if c.trial > self._journalled]
+            self._recorder.note(
+                Entry(trial=c.trial, marker=(c.condition, c.marker, c.time)) for c in new
+            )
+            self._journalled = self.halves.intake.trials

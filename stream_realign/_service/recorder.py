@@ -1,0 +1,83 @@
+"""The output folder behind threads of its own, so that a slow or full disk holds nothing up."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from stream_realign._adapters.files.output import OutputFolder, describe_failure, save_checkpoint
+from stream_realign._adapters.files.session_log import Entry
+from stream_realign._engine.state import State
+from stream_realign.messages import Message
+
+_RETRY = 1.0  # seconds
+
+
+class Recorder:
+    """Every method returns at once, and may be called from any thread."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._folder = OutputFolder(path)
+        self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._models: queue.SimpleQueue[State | None] = queue.SimpleQueue()
+        self._model_problem = ""
+        self._threads = [
+            threading.Thread(target=work, daemon=True) for work in (self._log, self._save)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    @property
+    def problem(self) -> str:
+        """Why the last write failed; empty if it did not."""
+        return self._folder.problem or self._model_problem
+
+    def begin(self, start: float) -> None:
+        self._tasks.put(partial(self._folder.begin, start))
+
+    def add(self, message: Message, header: bytes) -> None:
+        self._tasks.put(partial(self._folder.add, message, header))
+
+    def note(self, entries: Iterable[Entry]) -> None:
+        self._tasks.put(partial(self._folder.note, list(entries)))
+
+    def checkpoint(self, model: State) -> None:
+        """Save this model, after the messages so far, unless a newer one overtakes it."""
+        self._tasks.put(partial(self._models.put, model))
+
+    def close(self) -> None:
+        """Wait until everything is written."""
+        for thread, tasks in zip(self._threads, (self._tasks, self._models), strict=True):
+            tasks.put(None)
+            thread.join()
+        self._folder.finish()
+
+    def _log(self) -> None:
+        while True:
+            try:
+                task = self._tasks.get(timeout=_RETRY)
+                time.sleep(0.001)  # let the message that woke us reach its subscribers first
+                while task:
+                    task()
+                    task = self._tasks.get_nowait()
+            except queue.Empty:
+                self._folder.flush()
+            else:
+                return
+
+    def _save(self) -> None:
+        closing = False
+        while not closing:
+            models = [self._models.get()]
+            while not self._models.empty():
+                models.append(self._models.get())
+            closing = models[-1] is None
+            try:
+                for model in [model for model in models if model][-1:]:
+                    save_checkpoint(self.path, model, list(self._folder.templates.values()))
+                    self._model_problem = ""
+            except OSError as error:
+                self._model_problem = describe_failure(self.path, error)

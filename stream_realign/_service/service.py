@@ -1,0 +1,269 @@
+"""The running service: its sockets, its threads, its status, and the commands that it obeys."""
+
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from stream_realign._adapters.files import session_log
+from stream_realign._adapters.files.model_file import load_model
+from stream_realign._adapters.files.output import create_folder, save_snapshot
+from stream_realign._adapters.lsl.outlets import LatencyOutlet
+from stream_realign._adapters.zeromq.control import ControlSocket, Request
+from stream_realign._adapters.zeromq.publisher import Publisher
+from stream_realign._adapters.zeromq.security import Gate
+from stream_realign._engine.cut import Cut
+from stream_realign._engine.engine import Halves
+from stream_realign._engine.learner import rejection
+from stream_realign._engine.state import State
+from stream_realign._errors import UserError
+from stream_realign._service import health, warm_up
+from stream_realign._service.connector import Connector
+from stream_realign._service.pump import Pump
+from stream_realign._service.recorder import Recorder
+from stream_realign._service.trial_lane import TrialLane
+from stream_realign._validation import listing
+from stream_realign.config import Config
+from stream_realign.messages import Message, Status, Trial
+
+_TICK = 0.05
+_STATUS_EVERY = 1.0
+_COMMAND_TIMEOUT = 10.0
+_BEHIND = 1.0  # seconds of samples waiting in the inlet
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a session writes, and what it starts from."""
+
+    out: Path | None = None
+    resume: bool = False  # carry on in `out`
+    model: Path | None = None
+    frozen: bool = False
+
+
+class Service:
+    """Binds its sockets when built; `run` serves until `stop` is set, then completes the output."""
+
+    def __init__(
+        self,
+        config: Config,
+        start: Start,
+        stop: threading.Event,
+        watch: Callable[[Message], None] | None = None,
+    ) -> None:
+        self.stop = stop
+        self._config, self._watch = config, watch
+        self._failure: BaseException | None = None
+        saved, unfinished, trials = _starting_point(start)
+        with ExitStack() as stack:
+            gate = Gate(config.publish)
+            stack.callback(gate.close)
+            self.publisher = Publisher(
+                gate, config.publish.address, uuid.uuid4().hex[:12], self._record
+            )
+            stack.callback(self.publisher.close)
+            self.control = ControlSocket(gate, config.publish.control, self.publisher, self._obey)
+            stack.callback(self.control.close)
+            self._latencies = LatencyOutlet(config.publish.lsl) if config.publish.lsl else None
+            if start.out and not start.resume:
+                create_folder(start.out, config, "live")
+            self.recorder = Recorder(start.out) if start.out else None
+            self._sockets = stack.pop_all()
+        self._jobs = ThreadPoolExecutor(2)
+        self._lane = TrialLane(self._publish, self.recorder)
+        self._pump = Pump(
+            config, self._publish, self._lane, self._jobs.submit, self.recorder, saved, trials
+        )
+        self._pump.frozen = start.frozen
+        self._connectors = {"signal": self._pump.signal, "markers": self._pump.markers}
+        for cut in unfinished:
+            self._publish(rejection(cut, "the service was down during the window"))
+
+    def run(self) -> None:
+        connectors = [connector for connector in self._connectors.values() if connector]
+        finished = threading.Event()
+        threads = [
+            threading.Thread(target=self._guarded, args=(self._serve, finished), daemon=True),
+            threading.Thread(target=self._guarded, args=(self._stream, connectors), daemon=True),
+        ]
+        try:
+            for thread in threads:
+                thread.start()
+            while threads[1].is_alive():  # the main thread only waits, so that signals reach it
+                threads[1].join(_TICK * 4)
+                self._failure = self._failure or next(
+                    (c.fatal for c in connectors if c.fatal), None
+                )
+                if self._failure:
+                    self.stop.set()
+        finally:
+            self._lane.close()
+            self._jobs.shutdown(cancel_futures=True)
+            finished.set()
+            threads[0].join()
+            self._publish(msgspec.structs.replace(self.status(), state="stopped"))
+            for connector in connectors:
+                connector.close()
+            self._sockets.close()
+            if self.recorder:
+                self.recorder.close()
+        if self._failure:
+            raise self._failure
+
+    def status(self) -> Status:
+        pump, lane, signal = self._pump, self._lane, self._pump.signal
+        connectors = {role: c for role, c in self._connectors.items() if c}
+        fields = health.engine_fields(pump.halves, self._config, pump.rate) if pump.halves else {}
+        warnings = [note for c in connectors.values() for note in _notes(c)] + fields.pop(
+            "warnings", []
+        )
+        warnings += [
+            *pump.notes,
+            pump.drift.warning(),
+            lane.failure,
+            self.recorder and self.recorder.problem,
+        ]
+        if (inlet := signal.inlet) and inlet.backlog() > _BEHIND:
+            warnings.append("overloaded: samples are waiting to be read; none is dropped")
+        if time.monotonic() - lane.overloaded_at < 5 * _STATUS_EVERY:
+            warnings.append("overloaded: refits are put off, so results may differ from `analyze`")
+        if lane.unlearned:
+            warnings.append(f"overloaded: {lane.unlearned} trials were scored but not learned")
+        healthy = all(c.inlet and not c.silent for c in connectors.values())
+        met = pump.halves and all(c.last for c in connectors.values())
+        return Status(
+            state="waiting"
+            if not met and not signal.silent
+            else "running"
+            if healthy
+            else "stalled",
+            streams={role: _described(c) for role, c in connectors.items() if c.last},
+            lag=pump.drift.lag,
+            processing=health.percentiles("chunk", pump.durations.copy())
+            | health.percentiles("trial", lane.durations.copy()),
+            frozen=pump.frozen,
+            warnings=[warning for warning in warnings if warning],
+            control=self.control.address,
+            **fields,
+        )
+
+    def _guarded(self, work: Callable[[Any], None], argument: Any) -> None:
+        try:
+            work(argument)
+        except BaseException as error:
+            self._failure = error
+
+    def _stream(self, connectors: list[Connector]) -> None:
+        warm_up.one_blas_thread()
+        warm_up.compile_kernels(self._config)
+        warm_up.favour_latency()
+        for connector in connectors:
+            connector.start()
+        while not self.stop.is_set():
+            self._pump.step()
+        self._pump.finish()
+
+    def _serve(self, finished: threading.Event) -> None:
+        """Answer requests, greet subscribers, and publish the status each second and on change."""
+        last, told = None, 0.0
+        while not finished.is_set():
+            pump = self._pump
+            signs = (
+                [(c.inlet, c.silent, c.note) for c in self._connectors.values() if c],
+                pump.frozen,
+                pump.halves,
+            )
+            if signs != last or time.monotonic() - told >= _STATUS_EVERY:
+                last, told = signs, time.monotonic()
+                self._publish(self.status())
+            self.publisher.greet()
+            self.control.serve(_TICK)
+
+    def _publish(self, message: Message) -> None:
+        message = self.publisher.publish(message)
+        if self._latencies and isinstance(message, Trial):
+            self._latencies.push(message)
+        if self._watch:
+            self._watch(message)
+
+    def _record(self, message: Message, header: bytes) -> None:
+        if self.recorder:
+            self.recorder.add(message, header)
+
+    def _obey(self, request: Request) -> dict[str, Any]:
+        if request.verb == "status":
+            return {"status": msgspec.structs.replace(self.status(), run=self.publisher.run)}
+        if request.condition not in (None, *self._config.conditions):
+            known = listing(self._config.conditions)
+            raise UserError(
+                f"There is no condition {request.condition!r}. The conditions are {known}."
+            )
+        if request.verb in ("freeze", "unfreeze"):
+            self._pump.frozen = request.verb == "freeze"
+        if halves := self._pump.halves:
+            try:
+                return dict(
+                    self._lane.call(lambda: self._carry_out(request, halves)).result(
+                        _COMMAND_TIMEOUT
+                    )
+                )
+            except TimeoutError:
+                raise UserError(
+                    "The service is busy; the command is queued and will be done."
+                ) from None
+        if request.verb in ("save", "reset"):
+            raise UserError(f"There is no model to {request.verb} yet: no signal has arrived.")
+        return {}
+
+    def _carry_out(self, request: Request, halves: Halves) -> dict[str, Any]:
+        halves.learner.frozen = self._pump.frozen
+        if request.verb == "save":
+            folder = self.recorder.path if self.recorder else Path()
+            return {"path": str(save_snapshot(folder, halves.state(), "saved"))}
+        if request.verb == "reset":
+            self._lane.emit(halves, halves.learner.reset(request.condition))
+        return {}
+
+
+def _starting_point(start: Start) -> tuple[tuple[State, bool] | None, list[Cut], int]:
+    """Return the saved model, the trials that a crash left open, and the last trial's number."""
+    saved = (load_model(start.model), False) if start.model else None
+    if not (start.resume and start.out):
+        return saved, [], 0
+    session_log.read_about(start.out)
+    if (start.out / session_log.MODEL).exists():
+        saved = load_model(start.out), True
+    told = {trial.trial for trial in session_log.read_trials(start.out)}
+    journal = session_log.read_journal(start.out)
+    unfinished = {
+        e.trial: Cut(e.trial, *e.marker) for e in journal if e.marker and e.trial not in told
+    }
+    return saved, list(unfinished.values()), max([0, *told, *unfinished])
+
+
+def _notes(connector: Connector) -> list[str]:
+    notes, inlet = [connector.note], connector.inlet
+    if inlet and connector.silent:
+        notes.append(f"the stream {inlet.stream.name!r} is connected but sends no samples")
+    if inlet and not inlet.synchronised:
+        notes.append(
+            f"no clock offset has come from {inlet.stream.name!r}; its stamps are used as sent"
+        )
+    return notes
+
+
+def _described(connector: Connector) -> dict[str, Any]:
+    assert connector.last
+    stream = connector.last.stream
+    names = ("name", "type", "source_id", "channels", "rate")
+    return {name: getattr(stream, name) for name in names} | {
+        "connected": connector.inlet is not None
+    }

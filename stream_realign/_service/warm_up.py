@@ -1,0 +1,40 @@
+"""Getting the process ready for real time."""
+
+import gc
+import sys
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stream_realign._engine.engine import Halves
+from stream_realign._engine.playback import play
+from stream_realign._simulation.session import make_recording
+from stream_realign.config import Align, Component, Config, Onsets
+
+_SWITCH_INTERVAL = 0.0001  # seconds that learning may keep the interpreter from the samples
+
+
+def compile_kernels(config: Config) -> None:
+    """Run a tiny session with the config's methods, so that no trial waits for the compiler."""
+    windows = {
+        "a": Component(window=(0, 0.1), max_shift=0.02),
+        "b": Component(window=(0.1, 0.2), max_shift=0.02),
+    }
+    align = config.align and Align(method=config.align.method, components=windows, calibration=3)
+    onsets = config.onsets and Onsets(baseline=(-0.1, 0), task=(0, 0.2))
+    samples = np.random.default_rng(0).standard_normal((3000, 2))
+    recording = make_recording(samples, 500, 0.5 + 0.5 * np.arange(10), "warm-up")
+    tiny = Config(conditions={"stimulus": ["stimulus"]}, align=align, onsets=onsets)
+    list(play(Halves(tiny, recording.channels, recording.rate), recording))
+
+
+def one_blas_thread() -> None:
+    """More threads would spin on the cores that the stream needs, and sum in another order."""
+    threadpool_limits(1)
+
+
+def favour_latency() -> None:
+    """Hand the interpreter over quickly, and spare the collector everything loaded so far."""
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    gc.collect()
+    gc.freeze()

@@ -1,0 +1,92 @@
+"""The live page: a Bokeh server on 127.0.0.1, fed by an ordinary subscriber."""
+
+import asyncio
+import copy
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from bokeh.document import Document
+from bokeh.server.server import Server
+
+from stream_realign._adapters.zeromq.subscriber import Subscriber
+from stream_realign._errors import UserError
+from stream_realign._views.board import Board
+from stream_realign._views.session_view import SessionView
+
+TOPICS = ("status", "trial", "template", "quality", "network")
+_REDRAW = 700  # milliseconds
+_SILENCE = 5.0  # seconds without a message, after which the page says so
+
+
+class _Feed:
+    """Gathers the session. A new run that starts its trials from 1 is a new session."""
+
+    def __init__(self) -> None:
+        self.view, self._run, self._heard = SessionView(), "", time.monotonic()
+        self.sessions = 0
+
+    def drain(self, subscriber: Subscriber) -> None:
+        while message := subscriber.receive(0):
+            if message.run != self._run and getattr(message, "trial", None) == 1 and self._run:
+                self.view, self.sessions = (
+                    SessionView(copy.copy(self.view.status)),
+                    self.sessions + 1,
+                )
+            self._run = message.run if message.topic == "trial" else self._run
+            self._heard = time.monotonic()
+            self.view.take(message)
+
+    def alarm(self) -> str:
+        silent, status = time.monotonic() - self._heard, self.view.status
+        lost = status and status.state != "stopped" and silent > _SILENCE
+        return f"Nothing has been heard from the service for {silent:.0f} s." if lost else ""
+
+    def open_page(self, document: Document) -> None:
+        boards: dict[int, Board] = {}
+
+        def redraw() -> None:
+            if self.sessions not in boards:
+                for old in boards.values():
+                    document.remove_root(old.layout)
+                boards.clear()
+                boards[self.sessions] = Board("stream-realign monitor")
+                document.add_root(boards[self.sessions].layout)
+            boards[self.sessions].update(self.view, self.alarm())
+
+        document.title = "stream-realign monitor"
+        redraw()
+        document.add_periodic_callback(redraw, _REDRAW)
+
+
+def serve(
+    subscriber: Subscriber, port: int, stop: threading.Event, ready: Callable[[str], None]
+) -> None:
+    """Serve the page until `stop` is set. `ready` is given its address; port 0 takes a free one."""
+
+    async def main() -> None:
+        feed = _Feed()
+        try:
+            server = Server(
+                {"/": feed.open_page},
+                address="127.0.0.1",
+                port=port,
+                allow_websocket_origin=["127.0.0.1:*", "localhost:*"],
+            )
+        except OSError as error:
+            raise UserError(
+                f"Cannot serve on port {port}: {error.strerror}. Choose another with --port."
+            ) from None
+        server.start()
+        ready(f"http://127.0.0.1:{server.port}/")
+        try:
+            while not stop.is_set():
+                feed.drain(subscriber)
+                await asyncio.sleep(0.05)
+        finally:
+            server.stop()
+
+    for name in ("bokeh", "tornado"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    asyncio.run(main())

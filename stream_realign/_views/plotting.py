@@ -1,0 +1,48 @@
+"""What every figure shares: size, colours, and labels that stay text."""
+
+import html
+import re
+from typing import Any
+
+from bokeh.models import Legend
+from bokeh.plotting import figure
+
+from stream_realign._adapters.files.text import printable
+
+PLAIN, REALIGNED, REJECTED = "#7f7f7f", "#0072b2", "#d55e00"
+COMPONENTS = [REALIGNED, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000", "#f0e442", REJECTED]
+TIME_AXIS = "time from marker (ms)"
+
+
+def label(text: str) -> str:
+    """Return text that Bokeh draws as it stands, and does not take for TeX."""
+    return re.sub(r"(\$(?=\$)|\\(?=[\[(]))", "\\1\u200b", printable(text))
+
+
+def escaped(text: str) -> str:
+    """Return text for HTML."""
+    return html.escape(printable(text))
+
+
+def new_figure(title: str, x_label: str, y_label: str, legend: bool = False, **options: Any) -> Any:
+    """Return a figure that shares its row's width. A legend goes below it, clear of the data."""
+    plot = figure(
+        title=title,
+        x_axis_label=x_label,
+        y_axis_label=y_label,
+        tools="box_zoom,reset,save",
+        sizing_mode="stretch_width",
+        **({"height": 320} | options),
+    )
+    plot.toolbar.logo, plot.toolbar.autohide = None, True
+    plot.axis.axis_label_text_font_style = "normal"
+    plot.grid.grid_line_alpha = 0.5
+    if legend:
+        options = {
+            "orientation": "horizontal",
+            "border_line_color": None,
+            "padding": 0,
+            "margin": 2,
+        }
+        plot.add_layout(Legend(**options, spacing=14, label_text_font_size="12px"), "below")
+    return plot
