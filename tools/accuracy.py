@@ -97,7 +97,11 @@ def _reaction_times() -> list[float]:
         trial = np.searchsorted(times, press) - 1
         reaction[trial] = press - times[trial]
     return [
-        max(stats.spearmanr(f[20:], reaction[20:], nan_policy="omit")[0] for f in fits if f[20:].std())
+        max(
+            stats.spearmanr(f[20:], reaction[20:], nan_policy="omit")[0]
+            for f in fits
+            if f[20:].std()
+        )
         for fits in _all_estimates(recording, window)[:-1]
     ]
 

@@ -108,7 +108,10 @@ def _dtav_is_right(shape: str, snr: float, seed: int) -> list[float]:
         shifts = np.round(1000 * jitter * (1 - sd / 0.06))
         dtav.append(tav(epochs, weights, layout) - tav(epochs, weights, layout, shifts))
     large = np.abs(after - 0.06) > 0.04
-    return [np.mean(((np.array(dtav) > 0) == (after < 0.06))[large]), np.corrcoef(dtav, -after)[0, 1]]
+    return [
+        np.mean(((np.array(dtav) > 0) == (after < 0.06))[large]),
+        np.corrcoef(dtav, -after)[0, 1],
+    ]
 
 
 def _dtav(seed: int) -> None:
@@ -125,15 +128,17 @@ def _dtav(seed: int) -> None:
 
 
 def _qda_and_maxcorr(shape: str, snr: float, seed: int) -> list[float]:
-    epochs, truth = _standard_epochs(shape, snr, 200, seed)
-    plain = {"smoothing": 0.25, "repeats": 1, "max_lag": 0.5}  # as the preprint ran it
+    """The preprint's trials last about 3 s, and its MaxCorr looks up to half of that, once."""
+    session = evoked.standard(shape, snr, 200, seed, spacing=4.0)
+    epochs = harness.epochs_of(session.recording, -1.0, 2.0)
+    plain = {"smoothing": 0.25, "repeats": 1, "max_lag": 1.5}
     settings = [
-        {"method": "qda", "options": {"smoothing": 0.25}, "tune": True},
-        {"method": "maxcorr", "options": plain},
-        {"method": "maxcorr"},
+        _STANDARD | {"method": "qda", "options": {"smoothing": 0.25}, "tune": True},
+        {"method": "maxcorr", "options": plain, "window": (-0.5, 1.5), "max_shift": 0.5},
+        _STANDARD | {"method": "maxcorr"},
     ]
-    fits = [realign(epochs, sfreq=1000, tmin=-0.6, test=False, **_STANDARD, **s) for s in settings]
-    return [jitter_reduction(fit.latencies[:, 0], truth) for fit in fits]
+    fits = [realign(epochs, sfreq=1000, tmin=-1.0, test=False, **s) for s in settings]
+    return [jitter_reduction(fit.latencies[:, 0], session.latencies["response"]) for fit in fits]
 
 
 def _qda(seed: int) -> None:
@@ -141,7 +146,7 @@ def _qda(seed: int) -> None:
     for shape in ("mono", "bi"):
         cases = [(shape, snr, seed + s) for snr in snrs for s in range(8)]
         means = np.reshape(in_parallel(_qda_and_maxcorr, cases), (len(snrs), 8, -1)).mean(axis=1).T
-        names = ("QDA", "MaxCorr, one pass", "MaxCorr, our defaults")
+        names = ("QDA", "MaxCorr on whole trials", "MaxCorr told the window")
         panels[f"jitter reduction, {shape}-phasic"] = dict(zip(names, means, strict=True))
     rows = [[f"{k.split()[-1]}: {n}", *v] for k, lines in panels.items() for n, v in lines.items()]
     table("3. QDA against untuned MaxCorr", ["SNR", *snrs], rows)
@@ -176,25 +181,29 @@ def _delay_errors(kind: str, decibels: float, seed: int) -> Array:
             estimator.fit(Trials(epochs[..., None].astype(np.float32), np.ones(5)))
             row.append(np.std(np.round(estimator.fitted.shifts[:, 0]) - delays))
         errors.append(row)
-    return np.mean(errors, axis=0)
+    return np.array(errors)
 
 
 def _kim(seed: int) -> None:
-    levels, panels, rows = [-9, -6, -3, 0, 3, 6], {}, []
+    levels, panels, rows = [-9, -7, -5, -3, 0, 3], {}, []
     for kind in ("white", "coloured", "sinusoidal"):
-        errors = np.transpose(in_parallel(_delay_errors, [(kind, level, seed) for level in levels]))
+        runs = np.array(
+            in_parallel(_delay_errors, [(kind, level, seed + level + 9) for level in levels])
+        )
+        errors, steps = runs.mean(axis=1).T, np.diff(runs.reshape(-1, len(_KIM)), axis=1)
+        z = steps.mean(axis=0) / steps.std(axis=0) * np.sqrt(len(steps))
+        signs = ["", *("worse" if v > 2 else "BETTER" if v < -2 else "tie" for v in z)]
         panels[f"RMS error in samples, {kind}"] = dict(zip(_KIM, errors, strict=True))
         rows += [
-            [f"{kind}: {name}", *row, row.mean()] for name, row in zip(_KIM, errors, strict=True)
+            [f"{kind}: {n}", *row, row.mean(), s]
+            for n, row, s in zip(_KIM, errors, signs, strict=True)
         ]
-        rows.append(
-            [
-                f"{kind}: the paper's order",
-                *[""] * len(levels),
-                outcome((np.diff(errors.mean(axis=1)) > 0).all()),
-            ]
-        )
-    table("4. RMS error of delay, in samples", ["SNR, dB", *levels, "mean"], rows, 3)
+    table(
+        "4. RMS error of delay, in samples",
+        ["SNR, dB", *levels, "mean", "than the row above"],
+        rows,
+        3,
+    )
     _plot("kim", "SNR (dB)", levels, panels, log=False)
 
 

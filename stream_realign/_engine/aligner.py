@@ -6,8 +6,6 @@ from dataclasses import asdict, astuple, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from stream_realign._algorithms.align import methods
 from stream_realign._algorithms.align.discovery import discover
 from stream_realign._algorithms.align.estimator import Estimates, Estimator, Trials

@@ -117,8 +117,8 @@ def line(message: Message) -> str:
                     f" [{', '.join(map(ms, estimate.interval))}]" if estimate.interval else ""
                 )
                 parts.append(
-                    estimate.latency is not None
-                    and f"{name} {ms(estimate.latency)}{interval}"
+                    (estimate.latency is not None
+                    and f"{name} {ms(estimate.latency)}{interval}")
                     or None
                 )
             parts.append(f"{len(message.onsets)} onsets" if message.onsets else None)

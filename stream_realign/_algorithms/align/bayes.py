@@ -5,9 +5,14 @@ over lags by its posterior, shrinks the average, and scores each trial against a
 its fold out. The response's size is measured on those held-out scores too, so a template made of
 noise gets a size near zero and moves nothing. Each trial's level is left free in every channel:
 an offset would otherwise pass for a broad response.
+
+What is published is more cautious than what is learned from. A template with several spatial sources
+has their evidence about the shift averaged, not summed, since a brain need not move them as one; and
+a size that is small beside its own error counts for less.
 """
 
 from dataclasses import astuple, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +29,16 @@ _FOLDS = 10
 _FIT_PASSES = 8
 _SWEEPS = 3  # over the components of a trial that is new
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
+_SIZE_DOUBT = 12.0  # the variance of the size is about this over the number of trials
 _POWER_SD = 0.15  # how much the log of the noise's power differs between ordinary trials
+
+
+class _Seen(NamedTuple):
+    """Trials as one component sees them."""
+
+    belief: Posterior
+    scores: Array  # (trials, steps)
+    variances: Array  # (trials,)
 
 
 @dataclass
@@ -92,8 +106,8 @@ class Bayes(Estimator):
             self._white.append(_without_level(new)[0], keep=count)
         else:
             self._whiten(trials)
-        beliefs = self._infer_unseen(self._white.rows[-1:])
-        for component, belief in zip(self._components, beliefs, strict=True):
+        seen = self._infer_unseen(self._white.rows[-1:])
+        for component, (belief, _, _) in zip(self._components, seen, strict=True):
             component.mass = np.concatenate([component.mass[1 - count :], belief.mass])
             component.square = np.concatenate([component.square[1 - count :], belief.square])
         self._iterate(trials, min(max(100 // count, 1), 4))
@@ -131,26 +145,26 @@ class Bayes(Estimator):
         self._whitener = trials.whitener
         self._white = Sliding(_without_level(trials.whitener.held_out(trials.epochs, trials.first)))
 
-    def _infer_unseen(self, white: Array) -> list[Posterior]:
+    def _infer_unseen(self, white: Array) -> list[_Seen]:
         """Score whitened trials against the whole templates, each component beside the others."""
         folds = np.full(len(white), _FOLDS, np.int64)
         if len(self._components) == 1:
-            return [self._infer(self._components[0], white, folds)[0]]
+            return [self._infer(self._components[0], white, folds)]
         residual = white.copy()
         masses = [np.tile(c.prior.shift, (len(white), 1)) for c in self._components]
         for component, mass in zip(self._components, masses, strict=True):
             component.add_to(residual, mass, folds, -1)
         for _ in range(_SWEEPS):
-            beliefs = []
+            seen = []
             for k, component in enumerate(self._components):
                 component.add_to(residual, masses[k], folds, +1)
-                beliefs.append(self._infer(component, residual, folds)[0])
-                masses[k] = beliefs[k].mass
+                seen.append(self._infer(component, residual, folds))
+                masses[k] = seen[k].belief.mass
                 component.add_to(residual, masses[k], folds, -1)
-        return beliefs
+        return seen
 
-    def _infer(self, component: _Component, white: Array, folds: Array) -> tuple[Posterior, Array]:
-        """Return the posterior, and each trial's noise power relative to the usual."""
+    def _infer(self, component: _Component, white: Array, folds: Array) -> _Seen:
+        """Score trials. One with more unexplained power than usual is trusted less."""
         reach = component.span.reach
         scores = lags.correlate(white, component.templates, folds, component.first, 2 * reach + 1)
         scores = scores @ posterior.upsampler(reach)
@@ -162,7 +176,8 @@ class Bayes(Estimator):
         if not component.prior.size:
             size = max(float(scores[:, reach * FINE].mean()), 0.5)
             component.prior = replace(component.prior, size=size)
-        return posterior.infer(scores, component.variance * power, component.prior), power
+        variances = component.variance * power
+        return _Seen(posterior.infer(scores, variances, component.prior), scores, variances)
 
     def _iterate(self, trials: Trials, passes: int) -> None:
         folds = (trials.first + np.arange(len(trials.epochs), dtype=np.int64)) % _FOLDS
@@ -172,7 +187,7 @@ class Bayes(Estimator):
             component.add_to(residual, component.mass, folds, -1)
         weights = trials.weights
         for turn in range(passes):
-            beliefs = []
+            seen = []
             for component in self._components:
                 if several:
                     component.add_to(residual, component.mass, folds, +1)
@@ -180,13 +195,13 @@ class Bayes(Estimator):
                 self._average(component, residual, weights, folds)
                 if turn in (0, passes - 1):
                     self._calibrate(component)
-                belief, power = self._infer(component, residual, folds)
-                weights = trials.weights / np.maximum(power / np.median(power), 1)
+                seen.append(self._infer(component, residual, folds))
+                belief, _, variances = seen[-1]
+                weights = trials.weights / np.maximum(variances / np.median(variances), 1)
                 component.update(belief, trials.weights)
                 if several:
                     component.add_to(residual, component.mass, folds, -1)
-                beliefs.append(belief)
-        self.fitted = self._estimates(beliefs)
+        self.fitted = self._estimates(seen)
 
     def _average(self, component: _Component, white: Array, weights: Array, folds: Array) -> None:
         """Renew the templates: one without each fold, and one from all trials."""
@@ -225,11 +240,12 @@ class Bayes(Estimator):
         trusted = excess * excess**2 / (excess**2 + doubt)
         component.variance = float(self._whitener.power * np.exp(trusted))
 
-    def _estimates(self, beliefs: list[Posterior]) -> Estimates:
-        columns = [
-            posterior.summarise(belief, c.prior, c.span.reach, c.sources)
-            for belief, c in zip(beliefs, self._components, strict=True)
-        ]
+    def _estimates(self, seen: list[_Seen]) -> Estimates:
+        columns = []
+        for (belief, scores, variances), c in zip(seen, self._components, strict=True):
+            caution = c.sources * (1 + _SIZE_DOUBT / (len(c.mass) * c.prior.size**2 + 1))
+            timing = posterior.infer(scores, variances * caution, c.prior)
+            columns.append(posterior.summarise(belief, timing, c.prior, c.span.reach))
         return Estimates(*np.stack(columns, axis=-1))
 
 

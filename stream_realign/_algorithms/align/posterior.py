@@ -39,6 +39,7 @@ class Posterior:
     """What is believed of each trial once it is seen."""
 
     shift: Array  # (trials, steps): probabilities on the fine grid, given a response
+    widened: Array  # (trials,): by how much its variance was raised to fit that grid
     response: Array  # (trials,): the probability of a response
     amplitude: Array  # (trials, steps): the mean, given the shift and a response; 1 is `size`
     square: Array  # (trials,): the mean of the amplitude's square
@@ -150,11 +151,12 @@ def infer(scores: Array, variances: Array, prior: Prior) -> Posterior:
     joint = present * prior.shift
     evidence = joint.sum(axis=1)
     response = evidence / (evidence + prior.level[0] * none[:, 0])
-    shift, _ = _within_grid(joint)
+    shift, widened = _within_grid(joint)
     levels = ratio @ prior.shift
     doubt = (levels * (level * pull * noise)[..., 0]).sum(axis=0) / evidence / prior.size**2
     return Posterior(
         shift,
+        widened,
         response,
         amplitude,
         response * ((shift * amplitude**2).sum(axis=1) + doubt),
@@ -179,16 +181,14 @@ def _within_grid(joint: Array) -> tuple[Array, Array]:
     return shift / shift.sum(axis=1, keepdims=True), widened
 
 
-def summarise(posterior: Posterior, prior: Prior, reach: int, sources: float) -> Array:
+def summarise(posterior: Posterior, timing: Posterior, prior: Prior, reach: int) -> Array:
     """Return shift, amplitude, the 90 % interval's ends and the probability of a response.
 
-    The template's `sources` do not move as one in a real brain, so their evidence about the shift
-    is averaged, not multiplied. A trial with no response gets the prior's mean and interval.
+    The shift is read from `timing`. A trial with no response gets the prior's mean and interval.
     """
-    grid = fine_shifts(reach)
-    evidence = posterior.shift_evidence
-    relative = evidence / evidence.max(axis=1, keepdims=True)
-    shift, widened = _within_grid(relative ** (1 / sources) * prior.shift)
+    grid, response = fine_shifts(reach), posterior.response[:, None]
+    shift = response * timing.shift + (1 - response) * prior.shift
+    widened = np.where(posterior.response > 0.99, timing.widened, 1)
     mean = shift @ grid
     below = np.cumsum(shift, axis=1)
     rows = np.arange(len(mean))

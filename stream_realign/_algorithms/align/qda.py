@@ -22,14 +22,15 @@ from stream_realign._algorithms.align.series import (
 )
 from stream_realign._arrays import Array
 
+_BORROWED = 8.0  # trials
 _USABLE = 0.1  # trials of less weight, artefacts, are kept out of the tight half
 
 
 class QdaOptions(SeriesOptions, frozen=True, kw_only=True):
     """The features span a share `extent` of the window, placed from its start (0) to its end (1)."""
 
-    features: Annotated[int, Meta(ge=2, le=64)] = 8
-    extent: Annotated[float, Meta(gt=0, le=1)] = 1.0
+    features: Annotated[int, Meta(ge=2, le=64)] = 4
+    extent: Annotated[float, Meta(gt=0, le=1)] = 0.6
     position: Annotated[float, Meta(ge=0, le=1)] = 0.5
 
 
@@ -63,9 +64,9 @@ class Qda(SeriesEstimator):
         baseline = np.delete(tight, span.reach, axis=1).reshape(-1, tight.shape[2])
         broad = np.atleast_2d(np.cov(baseline.T))
         broad += (1e-4 * np.trace(broad) / len(broad) + 1e-12) * np.eye(len(broad))
-        # A few trials cannot span the features: each feature borrows one trial from the baseline.
+        # A few trials cannot span the features: borrow some covariance from the baseline.
         centred = response - response.mean(axis=0)
-        narrow = (centred.T @ centred + len(broad) * broad) / (len(response) - 1 + len(broad))
+        narrow = (centred.T @ centred + _BORROWED * broad) / (len(response) - 1 + _BORROWED)
         model = (
             _Gaussian(response.mean(axis=0), np.linalg.inv(narrow)),
             _Gaussian(baseline.mean(axis=0), np.linalg.inv(broad)),
