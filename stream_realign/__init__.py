@@ -1,7 +1,8 @@
 """Single-trial latencies and realigned templates from live brain signals.
 
-The public API is what this module names, with `stream_realign.config` and `stream_realign.messages`.
-Names are imported on first use, so that a subscriber does not load numba or MNE.
+The public API is what this module names, with `stream_realign.config` and
+`stream_realign.messages`. Names are imported on first use, so that a subscriber does not load numba
+or MNE.
 """
 
 from importlib import import_module

@@ -31,7 +31,7 @@ def suggestion(wrong: object, names: Iterable[str]) -> str:
 
 def convert(data: Any, kind: type[_T], place: str = "") -> _T:
     """Check `data` against a Struct type and build it. Numbers may come as text."""
-    return _convert(data, inspect.type_info(kind), place)  # type: ignore[no-any-return]
+    return _convert(data, inspect.type_info(kind), place)
 
 
 def _convert(value: Any, kind: inspect.Type, place: str) -> Any:

@@ -112,7 +112,7 @@ class Template(Message, frozen=True, kw_only=True):
 
 
 class Ongoing(Message, frozen=True, kw_only=True):
-    """A trial minus its fitted components: `arrays` holds `times` and `ongoing` (channels, times)."""
+    """A trial less its fitted components. `arrays`: `times`, and `ongoing` (channels, times)."""
 
     topic = "ongoing"
     trial: int

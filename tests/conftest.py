@@ -39,3 +39,11 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real recordings in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture
+def lab(tmp_path):
+    from tests.processes import Lab
+
+    with Lab(tmp_path) as opened:
+        yield opened

@@ -1,4 +1,4 @@
-"""Latency accuracy of the default estimator, as published online, beside its limit and its peers."""
+"""Latency accuracy of the default estimator, as published online, beside its limit and peers."""
 
 from dataclasses import replace
 
@@ -63,7 +63,7 @@ def _simulation(title: str, kinds: list[tuple[str, str]], seed: int, with_peers:
 
 
 def _all_estimates(recording: Recording, window: tuple[float, float]) -> list[list[Array]]:
-    """Return the latencies of bayes, woody, dvca, affinewarp (one for each penalty) and a constant."""
+    """Return the latencies of bayes, woody, dvca, affinewarp (at each penalty) and a constant."""
     config = harness.align_config(*window, 0.2)
     ours = [
         published(run(recording, config, False, method=m), "response")

@@ -42,7 +42,7 @@ def _templates(training: Recording, config: dict) -> list[Template]:
 
 
 def _score(template: Template, test: Recording, truth: Array) -> list[float]:
-    """Return hit rate and timing SD at the allowed false alarms, and those had by asking for them."""
+    """Return hit rate and timing SD at the allowed false alarms, and those had when asked for."""
     found = Detector(template, test.channels, test.rate, 40, Onsets()).push(
         test.samples, test.stamps
     )

@@ -96,7 +96,8 @@ def _tuned_maxcorr(seed: int) -> None:
 def _dtav_is_right(shape: str, snr: float, seed: int) -> list[float]:
     """Shift 100 trials so that 60 ms of jitter becomes 0 to 120 ms, and measure dTAV over 600 ms.
 
-    Return how often its sign is right for a change of over 40 ms, and its correlation with the change.
+    Return how often its sign is right for a change of over 40 ms, and its correlation with the
+    change.
     """
     rng, times = np.random.default_rng(seed), np.arange(-0.55, 1.05, 0.001)
     layout = Layout(1000, 0, len(times), (Span("response", 500, 1100, 0),))

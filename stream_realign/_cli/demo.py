@@ -15,7 +15,7 @@ def demo(
     monitor: Annotated[bool, typer.Option("--monitor", help="Open the live page too.")] = False,
     out: Annotated[Path | None, typer.Option(help="A new folder for the results.")] = None,
 ) -> None:
-    """Play a simulated session through LSL, the service and ZeroMQ, and compare it with the truth."""
+    """Play a simulated session through LSL, the service and ZeroMQ, against the truth."""
     stop = options.stop_on_signals()
     import contextlib
 

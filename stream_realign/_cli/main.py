@@ -1,4 +1,4 @@
-"""The `stream-realign` command. Each command imports what it needs when it runs, so help is quick."""
+"""The `stream-realign` command. Commands import what they need when run, so help is quick."""
 
 import os
 import sys

@@ -76,7 +76,7 @@ def summarise(view: SessionView) -> None:
 
 
 class Display:
-    """Shows a service's messages from a thread of its own, so that a stuck terminal holds nothing up."""
+    """Shows messages from a thread of its own, so that a stuck terminal holds nothing up."""
 
     def __init__(self) -> None:
         self.view = SessionView()

@@ -56,9 +56,8 @@ class Aligner:
         """Return one trial's estimates as they are published."""
         if estimates is None or self.reference is None:
             return {span.name: ComponentEstimate() for span in self.layout.spans}
-        shifts, amplitudes, low, high, p_response = (
-            None if values is None else values[row] for values in vars(estimates).values()
-        )
+        fields: list[Any] = [None if v is None else v[row] for v in vars(estimates).values()]
+        shifts, amplitudes, low, high, p_response = fields
         latency = self.reference.latencies
         return {
             span.name: ComponentEstimate(
@@ -148,7 +147,7 @@ class Aligner:
         return Trials(whole.epochs[-TESTED:], weights / weights.max(), whole.whitener, first)
 
     def _test(self) -> partial[Verdict]:
-        # Tuned settings were picked for their dTAV, which would flatter them: test the untuned ones.
+        # Tuned settings were picked for their dTAV, which flatters them: test the untuned ones.
         return partial(judge, partial(self._new_estimator, {}), self._recent(), self.window.quiet)
 
     def _tune(self) -> partial[dict[str, Any]]:

@@ -130,7 +130,8 @@ def prepare(
     slack = 1 / layout.rate + 1 / sfreq
     if low < tmin - slack or high > tmax + slack:
         raise UserError(
-            f"The epochs run from {tmin:g} to {tmax:g} s, but the windows with their max_shift reach "
+            f"The epochs run from {tmin:g} to {tmax:g} s, "
+            "but the windows with their max_shift reach "
             f"from {low:.2f} to {high:.2f} s. Cut longer epochs, or narrow the window or max_shift."
         )
     ahead = max(0, int(layout.first - tmin * layout.rate))

@@ -54,7 +54,8 @@ class Detector:
     def push(self, samples: Array, stamps: Array) -> list[Detection]:
         """Take (time, channels) and their stamps."""
         samples = np.ascontiguousarray(samples.take(self._picked, axis=1), np.float32)
-        stamps, found = np.ascontiguousarray(stamps, np.float64), []
+        stamps = np.ascontiguousarray(stamps, np.float64)
+        found: list[Detection] = []
         while len(stamps):
             taken, _, _ = self._front.advance(samples[:BLOCK], stamps[:BLOCK], math.inf)
             found += self._score_new_samples()
@@ -64,7 +65,8 @@ class Detector:
         return found
 
     def _score_new_samples(self) -> list[Detection]:
-        track, found = self._track, []
+        track = self._track
+        found: list[Detection] = []
         while True:
             centre = _SETTLED + self._reach + self._next * self._stride
             rows = np.arange(math.floor(centre - self._reach), math.ceil(centre + self._reach) + 1)

@@ -35,7 +35,8 @@ def parse_config(data: Any) -> Config:
             if getattr(options, "search", None) == "exact":
                 raise UserError(
                     "An exact joint_ml search grows exponentially with the trials, and a stream's "
-                    f"window holds {align.memory}. Use `search: auto`, which is exact for a handful."
+                    f"window holds {align.memory}. Use `search: auto`, "
+                    "which is exact for a handful."
                 )
     return config
 

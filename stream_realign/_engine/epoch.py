@@ -1,4 +1,4 @@
-"""From a cut stretch to an epoch on the estimators' time axis, and to the noise that came before."""
+"""From a cut stretch to an epoch on the estimators' time axis, and the noise before it."""
 
 from dataclasses import dataclass
 
@@ -84,8 +84,8 @@ def _read(stretch: Stretch, first: float, count: int, rate: float) -> Array:
 def repair_matrix(known: Array, missing: Array) -> tuple[Array, Array]:
     """Return donor channels, and the matrix that predicts the missing ones from them.
 
-    Whitening cancels what channels share, so a channel of zeros among live neighbours would look like
-    a huge signal. `known` is earlier epochs, (trials, time, channels).
+    Whitening cancels what channels share, so a channel of zeros among live neighbours would look
+    like a huge signal. `known` is earlier epochs, (trials, time, channels).
     """
     samples = known.reshape(-1, known.shape[2]).astype(np.float64)
     scale = np.sqrt(np.square(samples).mean(axis=0)) + 1e-300

@@ -1,4 +1,4 @@
-"""Everything that is done to every sample, in one kernel: clock, decimation, envelope, threshold."""
+"""All that is done to every sample, in one kernel: clock, decimation, envelope, threshold."""
 
 import math
 

@@ -110,9 +110,11 @@ class Learner:
         if calibration := self.calibration(cut.trial):
             self._calibrate(calibration)
         if aligner:
-            noise = [repair(part) for part in epoch.noise(aligner.layout, cut.since_previous)]
+            between, quiet = map(repair, epoch.noise(aligner.layout, cut.since_previous))
             aligner.window.see(channel_power(epoch.samples))
-            self.revisions += aligner.learn(cut.trial, (epoch.samples, *noise), estimates, hurry)
+            self.revisions += aligner.learn(
+                cut.trial, (epoch.samples, between, quiet), estimates, hurry
+            )
         model.version += 1
         yield from self._summaries(cut.condition)
 
@@ -128,7 +130,7 @@ class Learner:
                 self.revisions += model.aligner.revisions()
 
     def reset(self, condition: str | None = None) -> list[Message]:
-        """Forget one condition's model, or all, and return the messages that withdraw their results."""
+        """Forget one condition's model, or all, and return messages that withdraw the results."""
         messages: list[Message] = []
         for name in self._models if condition is None else [condition]:
             old = self._models[name]

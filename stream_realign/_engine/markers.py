@@ -13,7 +13,7 @@ from stream_realign._validation import listing, suggestion
 
 
 class Conditions:
-    """Matches labels whole. A literal label wins over a pattern, and an earlier pattern over a later."""
+    """Matches labels whole. A literal wins over a pattern, an earlier pattern over a later."""
 
     def __init__(self, conditions: Mapping[str, list[str]]) -> None:
         self._conditions = conditions

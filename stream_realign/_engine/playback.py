@@ -9,15 +9,23 @@ from stream_realign._recording import Recording
 from stream_realign.messages import Message
 
 _CHUNK = 0.5  # seconds
+_RESET = 5.0  # seconds by which stamps must fall to be on a new clock
 
 
 def in_order(recording: Recording, size: int) -> Iterator[tuple[list[tuple[float, str]], slice]]:
     """Yield chunks of `size` samples, each with the markers that are due before its end."""
     markers, given, count = recording.markers, 0, len(recording.stamps)
+    last_reset = np.flatnonzero(np.diff(recording.stamps) < -_RESET).max(initial=-1)
     for start in range(0, count, size):
         rows, first = slice(start, start + size), given
-        end = np.inf if start + size >= count else recording.stamps[rows].max()
-        while given < len(markers) and not markers[given][0] > end:
+        stamps = recording.stamps[rows]
+        # Markers from after a clock was set back look overdue, but must wait for their samples.
+        low = stamps.min() - _RESET if start <= last_reset and given else -np.inf
+        low, high = (low, stamps.max()) if start + size < count else (-np.inf, np.inf)
+        while given < len(markers):
+            time = markers[given][0]
+            if time > high or (time < low and time < markers[given - 1][0]):
+                break
             given += 1
         yield markers[first:given], rows
 

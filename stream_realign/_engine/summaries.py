@@ -43,7 +43,7 @@ def template_fields(aligner: Aligner, channels: list[str]) -> dict[str, Any]:
         "trace_times": times[LEAD:],
         "traces": trials.epochs[:, LEAD:, clearest].copy(),
     }
-    fields = {
+    fields: dict[str, Any] = {
         "rate": layout.rate,
         "feature": aligner.align.feature,
         "windows": {

@@ -29,8 +29,8 @@ class Calibration:
 class Watch:
     """Sets the front end's thresholds.
 
-    What one trial teaches takes effect when the next is cut: a sample fixed by the data. If learning
-    has not got that far, which happens only under overload, the older thresholds stay.
+    What one trial teaches takes effect when the next is cut: a sample fixed by the data. If
+    learning has not got that far, which happens only under overload, the older thresholds stay.
     """
 
     def __init__(

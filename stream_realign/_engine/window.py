@@ -60,7 +60,7 @@ class Window:
         return Trials(self.epochs, weights / weights.max(), whitener, self.learned - count)
 
     def noise_before(self) -> list[Array]:
-        """Return the stretch before each trial; empty for the oldest, whose stretches were let go."""
+        """Return the stretch before each trial; empty for the oldest, which were let go."""
         return [self.epochs[0][:0]] * (len(self.epochs) - len(self._between)) + list(self._between)
 
     def state(self) -> dict[str, Array]:

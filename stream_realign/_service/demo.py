@@ -25,7 +25,7 @@ class Demo:
 
     def __init__(self, out: Path | None, stop: threading.Event, speed: float) -> None:
         stay_local(f"demo-{uuid.uuid4().hex}")
-        session = evoked.eeg(16, 60, snr=1.5)
+        session = evoked.eeg(16, 60, snr=3.0)
         config = parse_config(
             session.config | {"publish": {"address": _ANY_PORT, "control": _ANY_PORT}}
         )

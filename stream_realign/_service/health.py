@@ -39,7 +39,8 @@ class Drift:
         creep = min((floor - self._first[1] for floor in list(self._floors)), key=abs)
         if 0.03 < abs(creep) < 0.05 * (self._opened - self._first[0]):  # more is a sped-up replay
             return (
-                f"the signal's stamps have drifted {-1000 * creep:+.0f} ms against their arrival, which "
+                f"the signal's stamps have drifted {-1000 * creep:+.0f} ms against their arrival, "
+                "which "
                 "would pass for a change of latency. Have the source stamp with the LSL clock"
             )
         return None

@@ -102,7 +102,8 @@ def compare(recording: Recording, config: Config, advance: Advance) -> list[Qual
     if config.align is None:
         raise UserError("compare needs an `align` section in the config, for its windows.")
     one_blas_thread()
-    latest, replace = {}, msgspec.structs.replace
+    latest: dict[tuple[str, str], Quality] = {}
+    replace = msgspec.structs.replace
     onsets = config.onsets if config.align.feature == "envelope" else None
     for method in METHODS:
         options = config.align.options if method == config.align.method else {}

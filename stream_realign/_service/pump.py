@@ -168,7 +168,7 @@ class Pump:
             self._route(self.halves.intake.push_marker(label, when))
 
     def _route(self, events: Iterable[Onset | Cut]) -> None:
-        """Publish onsets, hand trials on, and journal new markers so that a crash cannot hide them."""
+        """Publish onsets, hand trials on, and journal new markers against a crash."""
         assert self.halves
         intake = self.halves.intake
         for event in events:

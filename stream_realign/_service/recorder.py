@@ -50,9 +50,10 @@ class Recorder:
 
     def close(self) -> None:
         """Wait until everything is written."""
-        for thread, tasks in zip(self._threads, (self._tasks, self._models), strict=True):
-            tasks.put(None)
-            thread.join()
+        self._tasks.put(None)
+        self._threads[0].join()
+        self._models.put(None)
+        self._threads[1].join()
         self._folder.finish()
 
     def _log(self) -> None:

@@ -11,7 +11,7 @@ from stream_realign._simulation.session import Session, coloured_noise, make_rec
 Waveform = Callable[[Array], Array]
 
 
-def _bump(times: Array, centre: float, sd: float) -> Array:
+def _bump(times: Array, centre: float | Array, sd: float) -> Array:
     return np.exp(-0.5 * ((times - centre) / sd) ** 2)
 
 
@@ -44,12 +44,13 @@ DVCA_SHAPES: dict[str, Waveform] = {"early": _early, "late": _late}
 
 def draw_jitter(rng: np.random.Generator, kind: str, trials: int) -> Array:
     """Draw `gaussian` or `skewed` (SD 0.1 s, cut at 0.3 s), `uniform` (+-0.2 s) or `none`."""
-    draws = {
+    kinds: dict[str, Callable[[int], Array]] = {
         "gaussian": lambda n: rng.normal(0, 0.1, n),
         "uniform": lambda n: rng.uniform(-0.2, 0.2, n),
         "skewed": lambda n: rng.gamma(4, 0.05, n) - 0.2,
         "none": np.zeros,
-    }[kind](2 * trials + 20)
+    }
+    draws = kinds[kind](2 * trials + 20)
     return np.asarray(draws[np.abs(draws) <= 0.3][:trials])
 
 

@@ -27,7 +27,8 @@ def simulate(
     """Return a preset's session. What is None keeps the preset's own value."""
     if name not in PRESETS:
         raise UserError(
-            f"There is no preset {name!r}.{suggestion(name, PRESETS)} The presets are {listing(PRESETS)}."
+            f"There is no preset {name!r}.{suggestion(name, PRESETS)} The presets are "
+            f"{listing(PRESETS)}."
         )
     accepted = inspect.signature(PRESETS[name]).parameters
     if channels and "channels" not in accepted:

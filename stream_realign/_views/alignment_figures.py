@@ -147,7 +147,7 @@ class Latencies:
         )
 
     def update(self, view: ConditionView) -> None:
-        rows = [
+        rows: list[Any] = [
             (
                 trial.trial,
                 *(1000 * v for v in (e.latency, *(e.interval or (np.nan, np.nan)))),

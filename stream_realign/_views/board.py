@@ -1,4 +1,4 @@
-"""The page that the monitor and the report share: health, verdicts, then each condition's figures."""
+"""The page that monitor and report share: health, verdicts, then each condition's figures."""
 
 from bokeh.layouts import column
 from bokeh.models import Div
@@ -30,7 +30,8 @@ def block(markup: str = "") -> Div:
 def _box(tone: str, headline: str, detail: str) -> str:
     ink, paper = _TONES[tone]
     style = f"border-left: 5px solid {ink}; background: {paper}; padding: 6px 12px"
-    return f'<p style="{style}"><strong style="color: {ink}">{escaped(headline)}.</strong> {escaped(detail)}</p>'
+    lead = f'<strong style="color: {ink}">{escaped(headline)}.</strong>'
+    return f'<p style="{style}">{lead} {escaped(detail)}</p>'
 
 
 class _Section:

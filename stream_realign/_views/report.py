@@ -31,7 +31,8 @@ def write_report(folder: Path) -> Path:
     board.update(view, "" if ended else "The session was not stopped cleanly, or is still running.")
     settings = html.escape((folder / session_log.CONFIG).read_text(encoding="utf-8"))
     rejected = [trial for trial in session_log.read_trials(folder) if trial.status == "rejected"]
-    closing = f"<h2>Rejected trials</h2>{_table(rejected, about.start or 0)}<h2>Settings</h2><pre>{settings}</pre>"
+    closing = f"<h2>Rejected trials</h2>{_table(rejected, about.start or 0)}"
+    closing += f"<h2>Settings</h2><pre>{settings}</pre>"
     board.layout.children = [*board.layout.children, block(closing)]
     with replacing(folder / "report.html") as file:
         file.write(file_html(board.layout, INLINE, "stream-realign report").encode())

@@ -68,7 +68,8 @@ def _alignment(quality: Quality, template: Template | None) -> Finding:
         return Finding(
             "bad",
             "No gain: these latencies cannot be told from noise",
-            f"Realigning does no better than it does on noise ({test}). Either there is only noise, "
+            f"Realigning does no better than it does on noise ({test}). "
+            "Either there is only noise, "
             "or the response is too weak or too steady to realign. Use the plain average.",
         )
     jitter = ", ".join(f"{name} {ms(sd)}" for name, sd in quality.jitter_sd.items())
@@ -87,7 +88,10 @@ def _enough(quality: Quality, template: Template | None) -> str:
     if share <= _ENOUGH:
         return f"Enough trials: noise is about {max(share, 0.01):.0%} of the template's power."
     needed = math.ceil(count * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
-    return f"Noise is about {share:.0%} of the template's power; some {needed} trials would make it {_ENOUGH:.0%}."
+    return (
+        f"Noise is about {share:.0%} of the template's power; "
+        f"some {needed} trials would make it {_ENOUGH:.0%}."
+    )
 
 
 def tally(view: ConditionView) -> str:
@@ -117,8 +121,7 @@ def line(message: Message) -> str:
                     f" [{', '.join(map(ms, estimate.interval))}]" if estimate.interval else ""
                 )
                 parts.append(
-                    (estimate.latency is not None
-                    and f"{name} {ms(estimate.latency)}{interval}")
+                    (estimate.latency is not None and f"{name} {ms(estimate.latency)}{interval}")
                     or None
                 )
             parts.append(f"{len(message.onsets)} onsets" if message.onsets else None)

@@ -1,4 +1,4 @@
-"""BCI2000 .dat files, versions 1.0 and 1.1: a text header, then samples each with a state vector."""
+"""BCI2000 .dat files, versions 1.0 and 1.1: a text header, then samples with state vectors."""
 
 import re
 from pathlib import Path

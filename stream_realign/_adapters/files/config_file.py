@@ -44,7 +44,8 @@ def _parse(text: str) -> Any:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         raise UserError(
-            f"line {mark.line + 1 if mark else '?'} is not valid YAML: {error.problem}. Indent with "
+            f"line {mark.line + 1 if mark else '?'} is not valid YAML: {error.problem}. "
+            "Indent with "
             "spaces, and put quotes around text that holds any of * & ! % @ : , [ ] { } #."
         ) from None
     except yaml.YAMLError as error:
@@ -54,13 +55,14 @@ def _parse(text: str) -> Any:
 
 
 def _plain(node: yaml.Node, budget: Any) -> Any:
-    """Build plain data, leaving scalars as text: YAML would read a marker `on` as true, `010` as 8."""
+    """Build plain data with scalars as text: YAML would read a marker `on` as true, `010` as 8."""
     if next(budget, None) is None:
         raise UserError(f"it holds more than {_MOST_VALUES:,} values.")
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, budget) for item in node.value]
     if isinstance(node, yaml.MappingNode):
-        own, merged = {}, {}
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
         for key, item in node.value:
             if not isinstance(key, yaml.ScalarNode) or key.value in own:
                 problem = "is given twice" if isinstance(key, yaml.ScalarNode) else "is not a name"

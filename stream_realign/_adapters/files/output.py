@@ -1,4 +1,4 @@
-"""Writing an output folder as the session goes. A failed write is kept, reported and tried again."""
+"""Writing an output folder as the session goes. A failed write is reported and tried again."""
 
 import io
 import os
@@ -89,7 +89,7 @@ class OutputFolder:
         self._journal.unwritten += b"".join(msgspec.json.encode(entry) + b"\n" for entry in entries)
 
     def flush(self) -> None:
-        """Write what is waiting. A failure is put in `problem`, and the rest waits for next time."""
+        """Write what is waiting. A failure is put in `problem`, and the rest goes on waiting."""
         try:
             self._journal.flush()
             self._messages.flush()
@@ -152,13 +152,15 @@ def _latin(text: str) -> str:
 
 
 def describe_failure(folder: Path, error: OSError) -> str:
-    return f"cannot write to {folder}: {error.strerror or error}. Results wait in memory; free some space"
+    return f"cannot write to {folder} ({error.strerror or error}): free some space there"
 
 
 def save_checkpoint(folder: Path, model: State, templates: list[Template]) -> None:
     """Save the model, and the templates that a report is drawn from."""
     save_arrays(folder / log.MODEL, model)
-    headers = [{"topic": t.topic} | msgspec.structs.asdict(t) | {"arrays": {}} for t in templates]
+    headers: list[dict[str, object]] = [
+        {"topic": t.topic} | msgspec.structs.asdict(t) | {"arrays": {}} for t in templates
+    ]
     arrays = {"headers": as_array(headers)}
     for i, template in enumerate(templates):
         arrays |= nested(str(i), template.arrays)

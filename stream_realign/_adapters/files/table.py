@@ -137,7 +137,7 @@ def _data_start(rows: list[Row], path: Path) -> int:
 
 
 def _complete(rows: Iterator[Row], table: Table) -> Iterator[Row]:
-    """Give every row the header's width. A short last row was cut off by a crash, and is dropped."""
+    """Give every row the header's width. A short last row was cut off, and is dropped."""
     width, held, whole = len(table.header), None, 0
     for row in rows:
         if held:

@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
 def open_text(path: Path) -> TextIO:
-    """Open a file in the encoding that it marks, or else UTF-8. Check lines with `require_decoded`."""
+    """Open a file in the encoding that it marks, or else UTF-8; see `require_decoded`."""
     try:
         binary = path.open("rb")
     except OSError as error:
@@ -54,8 +54,3 @@ def spreadsheet_safe(text: str) -> str:
     text = printable(text)
     formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
     return f"'{text}" if formula else text
-
-
-def file_name_safe(text: str) -> str:
-    """Keep letters, digits and a few marks. Callers add a number, since two names may then be one."""
-    return re.sub(r"[^\w-]+", "_", text)[:40]

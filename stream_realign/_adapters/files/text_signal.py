@@ -109,7 +109,8 @@ def _timing(
     period = float(np.median(stamps[reach:] - stamps[:-reach])) / reach
     if not 1e-6 < period < 0.15:
         raise UserError(
-            f"{table.path}: the column {table.header[column]!r} gives {period:g} s between samples. "
+            f"{table.path}: the column {table.header[column]!r} gives {period:g} s between "
+            "samples. "
             "If it counts milliseconds, set `signal.time_unit: ms`; else set `signal.rate`."
         )
     whole = abs(round(1 / period) * period - 1) < 0.002

@@ -117,7 +117,7 @@ def _describe(stream: Any, stores: dict[int, bytearray]) -> Description:
     info, stamps, values = stream["info"], stream["time_stamps"], stream["time_series"]
     count, numeric = int(info["channel_count"][0]), info["channel_format"][0] != "string"
     if numeric:
-        flat = np.frombuffer(stores[info["stream_id"]], _precision(count))
+        flat: Array = np.frombuffer(stores[info["stream_id"]], _precision(count))
         values = flat.reshape(-1, max(count, 1))[: len(stamps)]
     listed = _child(_child(info, "desc"), "channels")
     channels = listed.get("channel", []) if isinstance(listed, dict) else []

@@ -86,7 +86,7 @@ class Inlet:
         return samples, stamps
 
     def pull_markers(self, match: Callable[[str], Any], probe: bool) -> list[tuple[float, str]]:
-        """Return the markers that have arrived, as (time, label). To `probe` finds a lost stream."""
+        """Return the new markers as (time, label). Only a `probe` notices a lost stream."""
         markers: list[tuple[float, str]] = []
         if probe or self._inlet.samples_available():
             values, stamps = self.pull(0.0)

@@ -50,7 +50,7 @@ class Controller:
         return str(self._ask("save")[0]["path"])
 
     def fetch(self, topic: str = "trial", since: int = 0) -> list[Message]:
-        """Return the messages of a topic after `seq` number `since`, as far as the service has them."""
+        """Return a topic's messages after `seq` number `since`, as far as they are kept."""
         messages: list[Message] = []
         while True:
             reply, frames = self._ask(
@@ -66,7 +66,8 @@ class Controller:
             socket.send(msgspec.json.encode({"verb": verb} | fields))
             if not socket.poll(round(1000 * self._timeout)):
                 raise UserError(
-                    f"No answer from {self._address} in {self._timeout:g} s. Check that the service "
+                    f"No answer from {self._address} in {self._timeout:g} s. "
+                    "Check that the service "
                     "runs, that this is its `publish.control` address, and any keys."
                 )
             first, *frames = socket.recv_multipart()

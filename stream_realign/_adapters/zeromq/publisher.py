@@ -69,8 +69,8 @@ class Publisher:
     def greet(self) -> None:
         """Send the latest state again if anyone has subscribed. Others know it by its `seq`."""
         with self._lock:
-            prefixes = set()
-            while len(prefixes) < 100 and self._socket.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            prefixes: set[bytes] = set()
+            while len(prefixes) < 100 and self._socket.poll(0):
                 request = self._socket.recv()
                 prefixes |= {request[1:]} if request[:1] == b"\1" else set()
             for frames in self._latest.values() if prefixes else ():

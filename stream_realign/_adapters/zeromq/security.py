@@ -1,4 +1,4 @@
-"""Who may connect: loopback by default, and anyone else only by CURVE key or by explicit consent."""
+"""Who may connect: loopback by default, and others only by CURVE key or by consent."""
 
 import ipaddress
 import os
@@ -77,12 +77,15 @@ class Gate:
         """Tell pyzmq's authenticator whether a client's key is on the list."""
         return key in self._clients
 
-    def bind(self, kind: int, address: str, place: str, options: dict[int, int]) -> zmq.Socket:
+    def bind(
+        self, kind: int, address: str, place: str, options: dict[zmq.SocketOption, int]
+    ) -> zmq.Socket:
         if not is_local(address) and not self._keys and not self._settings.unprotected:
             raise UserError(
                 f"{place} is {address}, which other machines can reach. Protect it with "
                 "`publish.curve` (`stream-realign keys` makes the keys), or set "
-                "`publish.unprotected: true` to let anyone read the results and control the session."
+                "`publish.unprotected: true` to let anyone read the results and control the "
+                "session."
             )
         socket = self._context.socket(kind)
         for option, value in ({zmq.LINGER: 1000, zmq.IPV6: "[" in address} | options).items():
@@ -113,7 +116,7 @@ class Credentials:
     key: str | Path | None = None
     server_key: str | Path | None = None
 
-    def connect(self, kind: int, address: str, options: dict[int, int]) -> zmq.Socket:
+    def connect(self, kind: int, address: str, options: dict[zmq.SocketOption, int]) -> zmq.Socket:
         is_local(address)
         if (self.key is None) != (self.server_key is None):
             raise UserError(

@@ -1,4 +1,4 @@
-"""Messages as ZeroMQ frames: the topic, a JSON header, then the arrays that the header describes."""
+"""Messages as ZeroMQ frames: the topic, a JSON header, then the arrays that it describes."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _ENCODER = msgspec.json.Encoder()  # writes NaN as null
 
 def encode(message: Message) -> list[bytes]:
     """Return the frames of a message."""
-    header = {"topic": message.topic} | msgspec.structs.asdict(message)
+    header: dict[str, Any] = {"topic": message.topic} | msgspec.structs.asdict(message)
     frames = []
     if "arrays" in header:
         described = []
@@ -55,7 +55,7 @@ def from_header(header: dict[str, Any], arrays: dict[str, Any]) -> Message | Non
             f"The message has schema {header['schema']!r}; upgrade stream-realign to read it."
         )
     kind = KINDS.get(header["topic"])
-    return kind and msgspec.convert(header | {"arrays": arrays}, kind)
+    return msgspec.convert(header | {"arrays": arrays}, kind) if kind else None
 
 
 def _array(about: dict[str, Any], frame: bytes) -> Any:

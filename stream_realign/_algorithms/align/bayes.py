@@ -6,9 +6,9 @@ its fold out. The response's size is measured on those held-out scores too, so a
 noise gets a size near zero and moves nothing. Each trial's level is left free in every channel:
 an offset would otherwise pass for a broad response.
 
-What is published is more cautious than what is learned from. A template with several spatial sources
-has their evidence about the shift averaged, not summed, since a brain need not move them as one; and
-a size that is small beside its own error counts for less.
+What is published is more cautious than what is learned from. A template with several spatial
+sources has their evidence about the shift averaged, not summed, since a brain need not move them as
+one; and a size that is small beside its own error counts for less.
 """
 
 from dataclasses import astuple, dataclass, replace
@@ -39,6 +39,7 @@ class _Seen(NamedTuple):
     belief: Posterior
     scores: Array  # (trials, steps)
     variances: Array  # (trials,)
+    places: Array  # (trials,): how far each lies after the middle of the window
 
 
 @dataclass
@@ -66,16 +67,16 @@ class _Component:
         _without_level(white)
 
     def centre(self, weights: Array) -> None:
-        """Move the template to the mean shift, where the prior and the range of lags are centred."""
+        """Move the template to the mean shift, where the prior and the lags are centred."""
         spread = weights / np.maximum(self.mass.sum(axis=1), 1) @ np.maximum(self.mass, 0)
         mean = spread @ posterior.fine_shifts(self.span.reach) / max(spread.sum(), 1e-9)
         if step := round(mean * FINE):
             self.mass = np.roll(self.mass, -step, axis=1)
             self.mass[:, slice(-step, None) if step > 0 else slice(None, -step)] = 0
 
-    def update(self, belief: Posterior, weights: Array) -> None:
+    def update(self, belief: Posterior, weights: Array, places: Array) -> None:
         """Take new posteriors, and the prior that they support."""
-        prior = posterior.next_prior(belief, weights, self.span.reach)
+        prior = posterior.next_prior(belief, weights, places, self.span.reach)
         scale = self.prior.size / prior.size
         self.prior, self.mass, self.square = prior, belief.mass * scale, belief.square * scale**2
 
@@ -86,6 +87,7 @@ class Bayes(Estimator):
     _whitener: Whitener
     _white: Sliding
     _components: list[_Component]
+    _ahead: float  # how many trials the next one lies after the middle of the window
 
     def fit(self, trials: Trials) -> None:
         self._whiten(trials)
@@ -107,7 +109,7 @@ class Bayes(Estimator):
         else:
             self._whiten(trials)
         seen = self._infer_unseen(self._white.rows[-1:])
-        for component, (belief, _, _) in zip(self._components, seen, strict=True):
+        for component, (belief, *_) in zip(self._components, seen, strict=True):
             component.mass = np.concatenate([component.mass[1 - count :], belief.mass])
             component.square = np.concatenate([component.square[1 - count :], belief.square])
         self._iterate(trials, min(max(100 // count, 1), 4))
@@ -120,17 +122,18 @@ class Bayes(Estimator):
         for k, c in enumerate(self._components):
             arrays = {"mass": c.mass, "square": c.square, "templates": c.templates}
             arrays |= {"shift": c.prior.shift, "level": c.prior.level}
-            arrays["scalars"] = np.array([c.prior.size, c.variance, c.sources])
+            arrays["scalars"] = np.array([c.prior.size, c.prior.drift, c.variance, c.sources])
             state |= {f"{k}.{name}": array for name, array in arrays.items()}
         return state
 
     def restore(self, state: dict[str, Array], trials: Trials) -> None:
         self._whiten(trials)
         self.fitted = Estimates(*state["fitted"])
+        self._ahead = _places(trials)[-1] + 1
         self._components = []
         for k, span in enumerate(self._spans()):
-            size, variance, sources = state[f"{k}.scalars"].tolist()
-            prior = Prior(state[f"{k}.shift"], state[f"{k}.level"], size)
+            size, drift, variance, sources = state[f"{k}.scalars"].tolist()
+            prior = Prior(state[f"{k}.shift"], state[f"{k}.level"], size, drift)
             mass, square, templates = (state[f"{k}.{n}"] for n in ("mass", "square", "templates"))
             component = _Component(span, prior, mass, square, templates, variance, sources)
             self._components.append(component)
@@ -147,23 +150,23 @@ class Bayes(Estimator):
 
     def _infer_unseen(self, white: Array) -> list[_Seen]:
         """Score whitened trials against the whole templates, each component beside the others."""
-        folds = np.full(len(white), _FOLDS, np.int64)
+        folds, places = np.full(len(white), _FOLDS, np.int64), np.full(len(white), self._ahead)
         if len(self._components) == 1:
-            return [self._infer(self._components[0], white, folds)]
+            return [self._infer(self._components[0], white, folds, places)]
         residual = white.copy()
-        masses = [np.tile(c.prior.shift, (len(white), 1)) for c in self._components]
+        masses = [c.prior.at(places) for c in self._components]
         for component, mass in zip(self._components, masses, strict=True):
             component.add_to(residual, mass, folds, -1)
         for _ in range(_SWEEPS):
             seen = []
             for k, component in enumerate(self._components):
                 component.add_to(residual, masses[k], folds, +1)
-                seen.append(self._infer(component, residual, folds))
+                seen.append(self._infer(component, residual, folds, places))
                 masses[k] = seen[k].belief.mass
                 component.add_to(residual, masses[k], folds, -1)
         return seen
 
-    def _infer(self, component: _Component, white: Array, folds: Array) -> _Seen:
+    def _infer(self, component: _Component, white: Array, folds: Array, places: Array) -> _Seen:
         """Score trials. One with more unexplained power than usual is trusted less."""
         reach = component.span.reach
         scores = lags.correlate(white, component.templates, folds, component.first, 2 * reach + 1)
@@ -177,7 +180,9 @@ class Bayes(Estimator):
             size = max(float(scores[:, reach * FINE].mean()), 0.5)
             component.prior = replace(component.prior, size=size)
         variances = component.variance * power
-        return _Seen(posterior.infer(scores, variances, component.prior), scores, variances)
+        return _Seen(
+            posterior.infer(scores, variances, places, component.prior), scores, variances, places
+        )
 
     def _iterate(self, trials: Trials, passes: int) -> None:
         folds = (trials.first + np.arange(len(trials.epochs), dtype=np.int64)) % _FOLDS
@@ -185,7 +190,8 @@ class Bayes(Estimator):
         residual = self._white.rows.copy() if several else self._white.rows
         for component in self._components if several else []:
             component.add_to(residual, component.mass, folds, -1)
-        weights = trials.weights
+        weights, places = trials.weights, _places(trials)
+        self._ahead = places[-1] + 1
         for turn in range(passes):
             seen = []
             for component in self._components:
@@ -195,10 +201,10 @@ class Bayes(Estimator):
                 self._average(component, residual, weights, folds)
                 if turn in (0, passes - 1):
                     self._calibrate(component)
-                seen.append(self._infer(component, residual, folds))
-                belief, _, variances = seen[-1]
+                seen.append(self._infer(component, residual, folds, places))
+                belief, variances = seen[-1].belief, seen[-1].variances
                 weights = trials.weights / np.maximum(variances / np.median(variances), 1)
-                component.update(belief, trials.weights)
+                component.update(belief, trials.weights, places)
                 if several:
                     component.add_to(residual, component.mass, folds, -1)
         self.fitted = self._estimates(seen)
@@ -242,11 +248,16 @@ class Bayes(Estimator):
 
     def _estimates(self, seen: list[_Seen]) -> Estimates:
         columns = []
-        for (belief, scores, variances), c in zip(seen, self._components, strict=True):
+        for (belief, scores, variances, places), c in zip(seen, self._components, strict=True):
             caution = c.sources * (1 + _SIZE_DOUBT / (len(c.mass) * c.prior.size**2 + 1))
-            timing = posterior.infer(scores, variances * caution, c.prior)
-            columns.append(posterior.summarise(belief, timing, c.prior, c.span.reach))
+            timing = posterior.infer(scores, variances * caution, places, c.prior)
+            columns.append(posterior.summarise(belief, timing, c.span.reach))
         return Estimates(*np.stack(columns, axis=-1))
+
+
+def _places(trials: Trials) -> Array:
+    numbers = np.arange(len(trials.weights))
+    return np.asarray(numbers - np.average(numbers, weights=trials.weights))
 
 
 def _without_level(white: Array) -> Array:

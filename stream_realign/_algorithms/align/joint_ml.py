@@ -136,9 +136,9 @@ def _ascend(features: Array, own: Array, lags: Array) -> float:
             total += features[i, best]
         if not moved:
             break
-    height = total @ total
+    height = float(np.sum(total * total))
     for i in range(len(lags)):
-        height += own[i, lags[i]] - features[i, lags[i]] @ features[i, lags[i]]
+        height += own[i, lags[i]] - float(np.sum(features[i, lags[i]] ** 2))
     return float(height)
 
 

@@ -1,8 +1,8 @@
 """MaxCorr, as Milekovic and Mehring (2016) describe it.
 
 A parabola is fitted to the peak of every pair's cross-correlation. Their sum is quadratic in the
-shifts, so one linear system gives its maximum. A repeat searches the same correlations again, around
-the shifts so far and half as widely.
+shifts, so one linear system gives its maximum. A repeat searches the same correlations again,
+around the shifts so far and half as widely.
 """
 
 from typing import Annotated, Any, Literal

@@ -15,6 +15,7 @@ from stream_realign._arrays import Array
 
 FINE = 4  # steps of the shift grid in one sample
 _LEAST_SIZE = 0.05
+_DRIFT_EVIDENCE = 2.5**2  # a slope within so many standard errors of 0 is taken for 0
 
 # Amplitude is a mixture of Gaussians, each with an SD in proportion to its mean, plus exactly zero.
 _LEVELS = 2.0 ** (np.arange(-5, 6) * 0.6)
@@ -32,12 +33,21 @@ class Prior:
     shift: Array  # (steps,): probabilities on the fine grid
     level: Array  # (1 + levels,): probabilities of no response, then of each amplitude level
     size: float  # the mean response, in units of the noise
+    drift: float = 0.0  # of the mean shift, in steps of the grid for each trial
+
+    def at(self, places: Array) -> Array:
+        """Return `shift` for trials this far after the middle of the window, (trials, steps)."""
+        moved = _moved(
+            np.broadcast_to(self.shift, (len(places), len(self.shift))), self.drift * places
+        )
+        return np.asarray(moved / moved.sum(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True)
 class Posterior:
     """What is believed of each trial once it is seen."""
 
+    expected: Array  # (trials, steps): the prior of each trial's shift
     shift: Array  # (trials, steps): probabilities on the fine grid, given a response
     widened: Array  # (trials,): by how much its variance was raised to fit that grid
     response: Array  # (trials,): the probability of a response
@@ -117,18 +127,47 @@ def first_prior(reach: int, size: float) -> Prior:
     return Prior(_average(shifts, shifts[0][:0], none), _average(levels, levels[0][:0], none), size)
 
 
-def next_prior(posterior: Posterior, weights: Array, reach: int) -> Prior:
+def next_prior(posterior: Posterior, weights: Array, places: Array, reach: int) -> Prior:
     """Return the prior that these trials support."""
     counted = weights * posterior.response + 1e-9
     size = float(counted @ posterior.score / counted.sum())
+    drift = _drift(posterior, counted, places)
     return Prior(
-        _average(_shift_family(reach), posterior.shift_evidence, weights),
+        _average(_shift_family(reach), _moved(posterior.shift_evidence, -drift * places), weights),
         _average(_level_family(), posterior.level_evidence, weights),
         max(size, _LEAST_SIZE),
+        drift,
     )
 
 
-def infer(scores: Array, variances: Array, prior: Prior) -> Posterior:
+def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
+    """Return the slope of the shift over the trials, as far as it stands out from chance.
+
+    Without it, estimates would be pulled back to the mean, and the template would drift instead.
+    """
+    steps = np.arange(posterior.shift.shape[1], dtype=float)
+    before, after = posterior.expected @ steps, posterior.shift @ steps
+    spread = float(np.mean(posterior.expected @ steps**2 - before**2))
+    doubt = np.average(posterior.shift @ steps**2 - after**2, weights=weights)
+    learned = max(1 - doubt / spread, 0.05)  # the share of a trial's true shift that shows
+    lever = weights @ places**2 + 1e-9
+    unshrunk = before + (after - before) / learned
+    unshrunk -= np.average(unshrunk, weights=weights)
+    slope = weights @ (places * unshrunk) / lever
+    scatter = np.average((unshrunk - slope * places) ** 2, weights=weights)
+    error = max(scatter, spread) * np.sum((weights * places) ** 2) / lever**2
+    return float(slope * (1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4))
+
+
+def _moved(rows: Array, steps: Array) -> Array:
+    """Move each row later by some whole steps, repeating its ends."""
+    if not steps.any():
+        return rows
+    sources = np.arange(rows.shape[1]) - np.rint(steps).astype(int)[:, None]
+    return np.take_along_axis(rows, np.clip(sources, 0, rows.shape[1] - 1), axis=1)
+
+
+def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Posterior:
     """Return the posterior from scores on the fine grid, (trials, steps), and their variances."""
     means = (prior.size * _LEVELS).astype(np.float32)[:, None, None]
     noise = variances.astype(np.float32)[:, None]
@@ -148,13 +187,15 @@ def infer(scores: Array, variances: Array, prior: Prior) -> Posterior:
     summed = terms.transpose(1, 2, 0) @ ratio.transpose(1, 0, 2)
     present, slope, intercept = summed.transpose(1, 0, 2)
     amplitude = (slope * scores + intercept) / present / np.float32(prior.size)
-    joint = present * prior.shift
+    expected = prior.at(places)
+    joint = present * expected
     evidence = joint.sum(axis=1)
     response = evidence / (evidence + prior.level[0] * none[:, 0])
     shift, widened = _within_grid(joint)
-    levels = ratio @ prior.shift
+    levels = np.vecdot(ratio, expected)
     doubt = (levels * (level * pull * noise)[..., 0]).sum(axis=0) / evidence / prior.size**2
     return Posterior(
+        expected,
         shift,
         widened,
         response,
@@ -181,13 +222,13 @@ def _within_grid(joint: Array) -> tuple[Array, Array]:
     return shift / shift.sum(axis=1, keepdims=True), widened
 
 
-def summarise(posterior: Posterior, timing: Posterior, prior: Prior, reach: int) -> Array:
+def summarise(posterior: Posterior, timing: Posterior, reach: int) -> Array:
     """Return shift, amplitude, the 90 % interval's ends and the probability of a response.
 
     The shift is read from `timing`. A trial with no response gets the prior's mean and interval.
     """
     grid, response = fine_shifts(reach), posterior.response[:, None]
-    shift = response * timing.shift + (1 - response) * prior.shift
+    shift = response * timing.shift + (1 - response) * posterior.expected
     widened = np.where(posterior.response > 0.99, timing.widened, 1)
     mean = shift @ grid
     below = np.cumsum(shift, axis=1)

@@ -54,7 +54,7 @@ def _on_noise(taps: Array, noise: Array) -> tuple[float, float]:
     pairs = zip((noise @ patterns).T, (taps @ patterns).T, strict=True)
     score = np.sum([np.correlate(series, course, "same") for series, course in pairs], axis=0)
     spread = max(float(np.percentile(np.abs(score), 68.3)), 1e-6)
-    rate = max(np.count_nonzero(np.diff(score > 0)), 2) / 2 / len(score)
+    rate = max(int(np.count_nonzero(np.diff(score > 0))), 2) / 2 / len(score)
     highs = np.sort(score[signal.find_peaks(score, distance=len(taps) // 4 + 1)[0]])[::-1]
     rank = max(3, round(0.02 * rate * len(score)))
     if len(highs) > 4 * rank:

@@ -1,7 +1,7 @@
 """Realignment by a sliding quadratic discriminant (Milekovic and Mehring's preprint, section 2.3).
 
-The half of the trials that lie closest together in a few equidistant samples stand for the response;
-the same trials at every other shift stand for the baseline.
+The half of the trials that lie closest together in a few equidistant samples stand for the
+response; the same trials at every other shift stand for the baseline.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ _USABLE = 0.1  # trials of less weight, artefacts, are kept out of the tight hal
 
 
 class QdaOptions(SeriesOptions, frozen=True, kw_only=True):
-    """The features span a share `extent` of the window, placed from its start (0) to its end (1)."""
+    """The features span a share `extent` of the window, placed from its start (0) to end (1)."""
 
     features: Annotated[int, Meta(ge=2, le=64)] = 4
     extent: Annotated[float, Meta(gt=0, le=1)] = 0.6

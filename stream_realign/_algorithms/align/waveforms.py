@@ -60,7 +60,7 @@ def _moments(
         for j in range(len(values)):
             sums[j] += weight * values[j]
             energy += np.float64(values[j]) ** 2
-        squares += weight * energy
+        squares += weights[i] * energy
     return total, squares
 
 

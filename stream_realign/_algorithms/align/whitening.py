@@ -90,7 +90,8 @@ def fit_whitener(stretches: Sequence[tuple[int, Array]]) -> Whitener:
     kept = _newest([(n % _GROUPS, s) for n, s in stretches if len(s) > LEAD], MAX_ROWS)
     samples = np.concatenate([stretch for _, stretch in kept], dtype=np.float32)
     groups = np.concatenate([np.where(np.arange(len(s)) < LEAD, -1, group) for group, s in kept])
-    spread = np.abs(samples).mean(axis=0) * np.float32(np.sqrt(np.pi / 2))
+    spread = np.median([np.abs(stretch).mean(axis=0) for _, stretch in kept], axis=0)
+    spread = (spread * np.sqrt(np.pi / 2)).astype(np.float32)
     gains = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-30)
     samples *= gains
     if len(gains) <= _MAX_FULL:

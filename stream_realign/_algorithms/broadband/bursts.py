@@ -2,7 +2,8 @@
 
 A crossing is late by an amount that depends on the burst's size. Here the envelope's power is
 exponential, with a mean of 1 + g a(t - onset)^2 times the baseline's. The shape a rises in a line,
-holds and falls. Each channel learns from its earlier trials which shapes, gains and latencies it has.
+holds and falls. Each channel learns from its earlier trials which shapes, gains and latencies it
+has.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,8 @@
 """The causal broadband envelope and its threshold crossings, sample by sample across all channels.
 
 The chain is: first difference, common average reference, mains notches, a third-order Butterworth
-band-pass, and the envelope. The first difference stands in for one of the band-pass's zeros at 0 Hz.
-It costs nothing, and it means that an offset, a step or a NaN never enters the filters' state.
+band-pass, and the envelope. The first difference stands in for one of the band-pass's zeros at 0
+Hz. It costs nothing, and it means that an offset, a step or a NaN never enters the filters' state.
 The quadrature part of the envelope is a difference over half a period of the band's centre.
 """
 
@@ -57,7 +57,8 @@ def design(settings: Onsets, rate: float, channels: int) -> Design:
     if high > 0.48 * rate:
         raise UserError(
             f"onsets.band reaches {high:g} Hz, but a signal sampled at {rate:g} Hz carries at most "
-            f"{0.48 * rate:g} Hz. Lower the band, sample at {np.ceil(high / 0.48):g} Hz or more, or "
+            f"{0.48 * rate:g} Hz. Lower the band, sample at {np.ceil(high / 0.48):g} Hz or more, "
+            "or "
             "leave out `onsets` and the envelope feature."
         )
     zeros, poles, gain = signal.butter(3, settings.band, "bandpass", fs=rate, output="zpk")

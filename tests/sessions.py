@@ -1,0 +1,61 @@
+"""Driving the engine in tests."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stream_realign._engine.engine import Halves, parse_config
+from stream_realign._engine.playback import play
+from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign.messages import Trial
+
+
+def build(session, **align):
+    config = session.config | ({"align": session.config["align"] | align} if align else {})
+    recording = session.recording
+    return Halves(parse_config(config), recording.channels, recording.rate, recording.unit)
+
+
+def feed(halves, recording, size=None):
+    return [message for _, messages in play(halves, recording, size) for message in messages]
+
+
+def run(session, size=None, **align):
+    return feed(build(session, **align), session.recording, size)
+
+
+def changed(session, config=None, **fields):
+    """Return the session with other recording fields, and more config."""
+    recording = replace(session.recording, **fields)
+    return replace(session, recording=recording, config=session.config | (config or {}))
+
+
+def part(recording, low, high):
+    rows = slice(*np.searchsorted(recording.stamps, [low, high]))
+    markers = [marker for marker in recording.markers if low <= marker[0] < high]
+    return replace(
+        recording, samples=recording.samples[rows], stamps=recording.stamps[rows], markers=markers
+    )
+
+
+def of(kind, messages):
+    return [message for message in messages if isinstance(message, kind)]
+
+
+def trials(messages):
+    return sorted(of(Trial, messages), key=lambda trial: trial.trial)
+
+
+def values(messages, component="response", field="latency"):
+    found = [getattr(t.components.get(component), field, None) for t in trials(messages)]
+    return np.array([np.nan if value is None else value for value in found])
+
+
+def rejected(messages):
+    return {t.trial: t.reason for t in trials(messages) if t.status == "rejected"}
+
+
+def reduction(messages, session, component="response", start=20):
+    """Return the jitter reduction on the trials that have an estimate."""
+    found, truth = values(messages, component)[start:], session.latencies[component][start:]
+    return jitter_reduction(found[np.isfinite(found)], truth[np.isfinite(found)])

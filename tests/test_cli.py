@@ -1,0 +1,111 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stream_realign._adapters.files.session_log import read_trials
+from stream_realign._algorithms.align.methods import METHODS
+from stream_realign._simulation.scoring import jitter_reduction
+from tests.processes import command
+from tests.sessions import values
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_help_loads_neither_numba_nor_mne():
+    loaded = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "stream_realign", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "analyze" in loaded.stdout
+    assert not re.search(r"\| +(numba|mne|bokeh)\b", loaded.stderr)
+
+
+def test_demo(tmp_path):
+    result = command("demo", cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert len(re.findall(r"true \d+ ms, estimated \d+ ms", result.stdout)) == 52
+    assert int(re.search(r"Jitter removed: (\d+)%", result.stdout)[1]) > 60
+
+
+def test_from_an_unseen_recording_to_a_report(tmp_path):
+    assert (
+        command(
+            "simulate", "bi", "--trials", 30, "--snr", 2, "--out", "s.xdf", cwd=tmp_path
+        ).returncode
+        == 0
+    )
+    assert re.search(
+        r"30 +stimulus", command("inspect", "s.xdf", "--write-config", cwd=tmp_path).stdout
+    )
+    draft = tmp_path / "config.yaml"
+    draft.write_text(draft.read_text().replace("[0.1, 0.7]", "[0, 0.5]"))
+    result = command("analyze", "s.xdf", "--config", draft, "--out", "out", cwd=tmp_path)
+    assert ("Aligned" in result.stdout, "\x1b" in result.stdout) == (True, False)
+    assert (tmp_path / "out" / "report.html").stat().st_size > 1_000_000
+    truth = np.loadtxt(tmp_path / "s.truth.tsv", skiprows=1)[:, 2]
+    assert jitter_reduction(values(read_trials(tmp_path / "out"))[8:], truth[8:]) > 0.8
+    assert "already exists" in command("inspect", "s.xdf", "--write-config", cwd=tmp_path).stderr
+
+
+def test_compare_lists_every_method():
+    result = command(
+        "compare", ROOT / "replay_data" / "eeg.xdf", "--config", ROOT / "configs" / "eeg.yaml"
+    )
+    assert re.findall(r"^stimulus +(\w+) +60 .*(?:aligned|no_gain)", result.stdout, re.M) == list(
+        METHODS
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("analyze missing.edf --config {config} --out out", "There is no file missing.edf"),
+        ("analyze {config} --config {config} --out out", "Cannot read"),
+        (
+            "analyze {eeg} --config other.yaml --out out",
+            "Did you mean 'stimulus'? The markers there are: 'stimulus'",
+        ),
+        ("analyze {eeg} --config {ecog} --out out", "sampled at 250 Hz"),
+        ("run --config none.yaml", "Cannot open none.yaml"),
+        ("run --resume .", "not an output folder"),
+        ("simulate eg --out a.xdf", "Did you mean 'eeg'"),
+        ("replay {eeg} --speed 0", "above 0"),
+        ("listen --topic trials", "The topics are"),
+        ("listen --address 5570", "not an address"),
+    ],
+)
+def test_a_mistake_exits_2_with_its_cause(arguments, cause, tmp_path):
+    config = ROOT / "configs" / "eeg.yaml"
+    (tmp_path / "other.yaml").write_text(config.read_text().replace("[stimulus]", "[stimulsu]"))
+    paths = {
+        "config": config,
+        "eeg": ROOT / "replay_data" / "eeg.xdf",
+        "ecog": ROOT / "configs" / "ecog.yaml",
+    }
+    result = command(*(word.format(**paths) for word in arguments.split()), cwd=tmp_path)
+    assert (result.returncode, "Traceback" in result.stderr) == (2, False)
+    assert cause in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_markers_cannot_steer_the_terminal(tmp_path):
+    (tmp_path / "a.csv").write_text("time,Cz,marker\n0,1,\x1b[31m[red]\n0.01,2,0\n0.02,1,0\n")
+    assert "\\x1b[31m[red]" in command("inspect", tmp_path / "a.csv").stdout
+
+
+def test_imports_point_one_way():
+    layers = ["_algorithms", "_simulation", "_engine", "_adapters", "_service", "_views", "_cli"]
+    for level, layer in enumerate(layers):
+        text = "".join(
+            path.read_text(encoding="utf-8")
+            for path in (ROOT / "stream_realign" / layer).rglob("*.py")
+        )
+        assert not set(re.findall(r"from stream_realign\.(\w+)", text)) & set(
+            layers[level + 1 :]
+        ), layer

@@ -1,0 +1,138 @@
+import csv
+import errno
+import io
+import json
+import os
+import threading
+
+import mne
+import numpy as np
+import pytest
+
+from stream_realign import UserError, to_evoked
+from stream_realign._adapters.files import model_file, output, session_log
+from stream_realign._adapters.zeromq.wire import encode
+from stream_realign._engine.engine import parse_config
+from stream_realign._service import offline
+from stream_realign._service.trial_lane import TrialLane
+from stream_realign._simulation import evoked
+from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign.messages import Template, Trial
+from tests.sessions import build, changed, of, trials
+
+SESSION = evoked.eeg(3, 40, snr=4, rate=125)
+MARKERS = ["=1+1", "-5", 'tab\there "x"', "@é,#"]
+
+
+@pytest.fixture(scope="module")
+def analysed(tmp_path_factory):
+    folder, messages = tmp_path_factory.mktemp("analysed"), []
+    markers = [(time, MARKERS[i % 4]) for i, (time, _) in enumerate(SESSION.recording.markers)]
+    session = changed(
+        SESSION, {"conditions": {"+目标,": "*"}}, markers=markers, channels=["Cz", "通道", "a:b"]
+    )
+    config = parse_config(session.config | {"align": session.config["align"] | {"memory": 20}})
+    offline.analyze(
+        session.recording,
+        config,
+        folder,
+        None,
+        False,
+        threading.Event(),
+        lambda _: None,
+        messages.append,
+    )
+    return folder, messages
+
+
+def test_the_table_holds_every_trial_as_published_and_as_final(analysed):
+    folder, messages = analysed
+    with (folder / "trials.tsv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    assert list(rows[0])[:3] == ["onset", "duration", "trial_type"]
+    assert list(rows[0]) == list(json.loads((folder / "trials.json").read_bytes()))
+    assert [row["marker"] for row in rows[:4]] == ["'=1+1", "-5", 'tab\\there "x"', "'@é,#"]
+    assert rows[0]["p3_latency"] == "n/a"
+    assert float(rows[20]["p3_latency"]) == pytest.approx(
+        trials(messages)[20].components["p3"].latency, abs=1e-6
+    )
+    final = np.array([float(row["p3_latency_final"]) for row in rows])
+    assert jitter_reduction(final, SESSION.latencies["p3"]) > 0.7
+
+
+def test_the_log_holds_every_header_in_order(analysed):
+    folder, messages = analysed
+    assert (folder / "messages.jsonl").read_bytes().splitlines() == [encode(m)[1] for m in messages]
+
+
+def test_mne_reads_the_events_and_the_templates(analysed):
+    folder, messages = analysed
+    truth = np.array([t for t, _ in SESSION.recording.markers]) - 1000 + SESSION.latencies["p3"]
+    np.testing.assert_allclose(
+        mne.read_annotations(folder / "realigned-events.txt").onset, truth, atol=0.06
+    )
+    template = of(Template, messages)[-1]
+    saved = mne.read_evokeds(folder / "templates-ave.fif", verbose="error")[0]
+    np.testing.assert_allclose(saved.data, template.arrays["realigned"][0] * 1e-6, rtol=1e-5)
+    np.testing.assert_allclose(to_evoked(template, "p3").times, template.arrays["times"])
+
+
+def test_a_full_disk_is_reported_and_nothing_is_lost(tmp_path, monkeypatch):
+    class Filling(io.FileIO):
+        room = 50
+
+        def write(self, content):
+            if not Filling.room:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            written, Filling.room = super().write(content[: Filling.room]), 0
+            return written
+
+    output.create_folder(tmp_path, parse_config(SESSION.config), "test")
+    folder = output.OutputFolder(tmp_path)
+    sent = [Trial(trial=n, condition="a", marker="a", time=1.0, status="ok") for n in (1, 2, 3)]
+    with monkeypatch.context() as patch:
+        patch.setattr(io, "FileIO", Filling)
+        for trial in sent:
+            folder.add(trial, encode(trial)[1])
+            folder.flush()
+            assert os.strerror(errno.ENOSPC) in folder.problem
+    folder.flush()
+    assert (folder.problem, session_log.read_trials(tmp_path)) == ("", sent)
+    assert len((tmp_path / "trials.tsv").read_text().splitlines()) == 4
+
+
+def test_a_failed_save_leaves_the_old_model(tmp_path):
+    model_file.save_arrays(tmp_path / "model.npz", {"about": np.ones(2)})
+    with pytest.raises(TypeError):
+        model_file.save_arrays(tmp_path / "model.npz", {"about": np.array([{}, {}])})
+    assert model_file.load_model(tmp_path)["about"].tolist() == [1, 1]
+    assert [path.name for path in tmp_path.iterdir()] == ["model.npz"]
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"format": 99}, "newer stream-realign"),
+        ({"format": 1, "about": np.array([{}])}, "damaged"),
+        ({"x": 1}, "not a stream-realign model"),
+    ],
+)
+def test_a_foreign_model_is_refused(arrays, cause, tmp_path):
+    np.savez(tmp_path / "model.npz", **arrays)
+    with pytest.raises(UserError, match=cause):
+        model_file.load_model(tmp_path)
+
+
+def test_under_overload_every_trial_is_still_scored(monkeypatch):
+    from stream_realign._service import trial_lane
+
+    monkeypatch.setattr(trial_lane, "_SHED", -1)
+    halves, published, recording = build(SESSION), [], SESSION.recording
+    lane = TrialLane(published.append, None)
+    cuts = [
+        cut for time, label in recording.markers for cut in halves.intake.push_marker(label, time)
+    ]
+    for cut in [*cuts, *halves.intake.push_samples(recording.samples, recording.stamps)]:
+        lane.hand(halves, cut, live=True)
+    lane.close()
+    assert (len(trials(published)), lane.unlearned, of(Template, published)) == (40, 40, [])

@@ -1,0 +1,262 @@
+"""The service in a process of its own, with real outlets in others."""
+
+import json
+import signal
+import sys
+
+import numpy as np
+import pytest
+
+from stream_realign import Controller, Subscriber, UserError
+from stream_realign._adapters.files.model_file import load_model
+from stream_realign._adapters.files.session_log import read_messages, read_trials
+from stream_realign._adapters.lsl.inlets import Inlet, resolve
+from stream_realign._simulation import ecog, evoked
+from stream_realign.config import Stream
+from stream_realign.messages import Detection, Onset, Quality, Template, Trial
+from tests.processes import command
+from tests.sessions import of, reduction, rejected, run, trials, values
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these send POSIX signals")
+SESSION = evoked.standard("mono", 4, 40, rate=250, spacing=2)
+OUTLET = """
+import sys, pylsl
+name, source, kind = sys.argv[1:]
+outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EEG", 2, 100, kind, source))
+print("up", flush=True)
+sys.stdin.read()
+"""
+ODD_LAB = """
+import sys, time, numpy as np, pylsl
+name = sys.argv[1]
+info = pylsl.StreamInfo(name, "eeg", 2, 250, "int16", name)
+info.desc().append_child("channels").append_child("channel").append_child_value("label", "lonely")
+signal = pylsl.StreamOutlet(info)
+markers = pylsl.StreamOutlet(pylsl.StreamInfo(name + "-markers", "Markers", 1, 100, "string", name))
+assert signal.wait_for_consumers(90) and markers.wait_for_consumers(90)
+now, unix = pylsl.local_clock(), time.time()
+for label, after in ((b"caf\\xe9", 2.0), (b"1.0", 2.013), (b"other", 3)):
+    markers.push_sample([label], 1000 * (unix + after))
+samples = np.random.default_rng(0).integers(-999, 999, (1500, 2))
+signal.push_chunk(samples, (now + np.arange(1500) / 250).tolist())
+print(now, flush=True)
+sys.stdin.read()
+"""
+
+
+def outlet(lab, source="a"):
+    process = lab.start("-c", OUTLET, lab.name, source, "float32", program=[sys.executable])
+    assert process.stdout.readline() == "up\n"
+    return process
+
+
+def test_real_eeg_live_equals_analyze(lab, shared_data):
+    file = shared_data / "eeglab-tutorial" / "eeglab_data.set"
+    align = {"components": {"p3": {"window": [0.1, 0.7], "max_shift": 0.2}}}
+    lab.configure({"conditions": {"target": ["square"]}, "align": align})
+    listener = lab.start(
+        "listen", "--config", lab.config, "--topic", "trial", "--json", "--history", "--count", 80
+    )
+    replay = lab.start("replay", file, "--speed", 50, "--config", lab.config, "--local")
+    service = lab.serve("--out", lab.out, "--local")
+    printed = [json.loads(line) for line in listener.communicate()[0].splitlines()]
+    assert replay.wait() == 0
+    lab.stop(service)
+    assert (
+        command("analyze", file, "--config", lab.config, "--out", lab.folder / "offline").returncode
+        == 0
+    )
+    offline = values(read_trials(lab.folder / "offline"), "p3")
+    assert np.isfinite(offline).sum() == 72
+    live = np.array([trial["components"]["p3"]["latency"] for trial in printed], float)
+    np.testing.assert_allclose(live, offline, atol=1e-5)
+    assert of(Template, lab.heard)[-1].arrays["realigned"].shape == (1, 32, 40)
+    assert (of(Quality, lab.heard)[-1].tested_at, of(Quality, lab.heard)[-1].verdict) == (
+        80,
+        "aligned",
+    )
+
+
+def test_a_session_from_waiting_to_ctrl_c(lab):
+    session = ecog.ecog(8, 2, 16, rate=500, window=0.5)
+    align = {"components": {"p3": {"window": [0, 0.4], "max_shift": 0.1}}}
+    lab.configure(session.config, align=align, publish={"lsl": f"{lab.name}-latencies"})
+    service = lab.serve()
+    lab.warning("waiting for the signal stream")
+    (offered,) = [stream for stream in resolve() if stream.name == f"{lab.name}-latencies"]
+    recorder = Inlet(offered, Stream())
+    recorder.open()
+    lab.replay(session, speed=20)
+    lab.trial(16)
+    with Subscriber(lab.address, ["template"]) as late:
+        assert late.receive(10).trials >= 15
+    first = json.loads(recorder.pull(10)[0][0, 0])
+    assert (first["trial"], first["time"]) == (1, trials(lab.heard)[0].time)
+    service.send_signal(signal.SIGINT)
+    assert service.wait() == 0
+    lab.state("stopped")
+
+    assert read_trials(lab.out) == trials(lab.heard)
+    assert [m.seq for m in read_messages(lab.out, ["onset"])] == [
+        m.seq for m in of(Onset, lab.heard)
+    ]
+    expected = of(Onset, run(session))
+    assert [(o.channel, o.trial) for o in of(Onset, lab.heard)] == [
+        (o.channel, o.trial) for o in expected
+    ]
+    assert len((lab.out / "trials.tsv").read_text().splitlines()) == 17
+    assert {"report.html", "model.npz", "config.yaml"} <= {path.name for path in lab.out.iterdir()}
+    assert "already exists" in command("run", "--config", lab.config, "--out", lab.out).stderr
+
+
+def test_a_source_that_dies_returns_and_then_changes(lab):
+    lab.configure(SESSION.config)
+    service, source = lab.serve(), lab.replay(SESSION, speed=20)
+    lab.trial(15)
+    source.kill()
+    before = lab.state("stalled").counts["trials"]
+    source = lab.replay(SESSION)
+    lab.trial(before + 40)
+    assert "calibrating" not in {trial.status for trial in trials(lab.heard)[8:]}
+    source.kill()
+    lab.replay(SESSION, channels=["Cz"])
+    note = " ".join(lab.warning("came back changed").warnings)
+    assert "missing here: 'ch1'; new here: 'Cz'" in note
+    lab.trial(before + 80)
+    lab.stop(service)
+    assert [trial.trial for trial in trials(lab.heard)] == list(range(1, before + 81))
+    assert trials(lab.heard)[before + 40].status == "calibrating"
+    assert load_model(lab.out / "model-old-1.npz")["0/version"] >= 54
+
+
+def test_a_source_that_freezes_is_stalled_and_then_goes_on(lab):
+    lab.configure(SESSION.config)
+    service, source = lab.serve(), lab.replay(SESSION, speed=20)
+    lab.trial(10)
+    source.send_signal(signal.SIGSTOP)
+    assert lab.warning("sends no samples").state == "stalled"
+    source.send_signal(signal.SIGCONT)
+    lab.trial(40)
+    lab.stop(service)
+    assert not rejected(lab.heard)
+
+
+def test_the_loop_seam_is_a_gap_and_the_model_is_kept(lab):
+    lab.configure(SESSION.config)
+    markers = [*SESSION.recording.markers, (SESSION.recording.stamps[-1] - 0.1, "stimulus")]
+    lab.serve()
+    lab.start("replay", lab.record(SESSION, markers=markers), "--speed", 60, "--loop")
+    assert lab.trial(45).status == "ok"
+    assert rejected(lab.heard) == {41: "the signal has a gap in the window"}
+
+
+def test_a_stream_with_no_samples_is_stalled(lab):
+    lab.configure(SESSION.config)
+    outlet(lab)
+    lab.serve()
+    assert lab.warning("sends no samples").state == "stalled"
+
+
+def test_two_streams_with_one_name_are_listed(lab):
+    lab.configure(SESSION.config)
+    outlet(lab, "first")
+    outlet(lab, "second")
+    service = lab.serve()
+    error = service.communicate()[1]
+    assert service.returncode == 2
+    assert all(words in error for words in ("'first'", "'second'", "signal.source_id"))
+    assert not lab.out.exists()
+
+
+def test_integers_partial_labels_odd_bytes_and_unix_milliseconds(lab):
+    markers = {"name": f"{lab.name}-markers", "clock": "unix", "time_unit": "ms"}
+    lab.configure(SESSION.config, markers=markers, conditions={"a": ["café", 1]})
+    start = float(
+        lab.serve()
+        and lab.start("-c", ODD_LAB, lab.name, program=[sys.executable]).stdout.readline()
+    )
+    lab.trial(2)
+    first, second = trials(lab.heard)
+    assert [(t.marker, t.status) for t in (first, second)] == [
+        ("café", "calibrating"),
+        ("1", "calibrating"),
+    ]
+    assert (first.time - start, second.time - first.time) == (
+        pytest.approx(2, abs=0.05),
+        pytest.approx(0.013, abs=1e-5),
+    )
+    assert lab.until(lambda m: getattr(m, "unmatched", None)).unmatched == {"other": 1}
+    assert of(Template, lab.heard)[-1].channels == ["ch1", "ch2"]
+
+
+def test_clock_offsets_that_never_arrive_end_in_a_bounded_wait(lab):
+    source = outlet(lab)
+    inlet = Inlet(next(stream for stream in resolve() if stream.name == lab.name), Stream())
+    source.send_signal(signal.SIGSTOP)
+    inlet.synchronise(timeout=0.5)
+    assert not inlet.synchronised
+    source.send_signal(signal.SIGCONT)
+    inlet.synchronise(timeout=20)
+    assert inlet.synchronised
+
+
+def test_resume_after_kill_keeps_the_count_and_the_reference(lab):
+    lab.configure(SESSION.config)
+    service, source = lab.serve(), lab.replay(SESSION, speed=15)
+    lab.trial(20)
+    service.kill()
+    source.kill()
+    with (lab.out / "messages.jsonl").open("a") as file:
+        file.write('{"topic":"trial","sch')
+    with (lab.out / "journal.jsonl").open("a") as file:
+        file.write('\n{"trial":21,"marker":["stimulus","stimulus",1.0]}\n')
+    before = max(21, len(read_trials(lab.out)))
+    assert command("report", lab.out).returncode == 0
+    service = lab.start("run", "--resume", lab.out)
+    lab.replay(SESSION)
+    lab.trial(before + 40)
+    lab.stop(service)
+    logged = read_trials(lab.out)
+    assert [trial.trial for trial in logged] == list(range(1, len(logged) + 1))
+    assert logged[20].reason == "the service was down during the window"
+    np.testing.assert_allclose(values(logged[-40:])[8:19], values(logged)[8:19], atol=0.008)
+
+
+def test_control_and_a_frozen_model_in_a_new_session(lab):
+    lab.configure(SESSION.config)
+    service, control = lab.serve(), Controller(lab.control)
+    source = lab.replay(SESSION)
+    lab.trial(40)
+    source.kill()
+    saved = command("control", "save", "--config", lab.config).stdout.removeprefix("Saved ").strip()
+    assert [trial.seq for trial in control.fetch("trial", 37)] == [38, 39, 40]
+    control.freeze()
+    assert control.status().frozen
+    with pytest.raises(UserError, match="no condition 'x'"):
+        control.reset("x")
+    control.reset()
+    assert lab.until(lambda m: isinstance(m, Template) and not m.trials).anchors == {}
+    lab.stop(service)
+
+    lab.heard.clear()
+    later = evoked.standard("mono", 4, 25, seed=1, rate=250, spacing=2)
+    service = lab.serve("--model", saved, "--frozen", "--out", lab.folder / "second")
+    lab.replay(later)
+    lab.trial(25)
+    lab.stop(service)
+    assert reduction(lab.heard, later, start=0) > 0.85
+    assert {template.trials for template in of(Template, lab.heard)} == {40}
+
+
+def test_detect_runs_beside_the_service(lab):
+    lab.configure(SESSION.config)
+    detections = lab.enter_context(Subscriber(lab.spare, ["detection"]))
+    lab.serve()
+    lab.start("detect", "--config", lab.config, "--publish", lab.spare)
+    lab.start("replay", lab.record(SESSION), "--speed", 15, "--loop")
+    found = [detections.receive(60) for _ in range(15)]
+    lab.until(lambda m: isinstance(m, Trial) and m.time > found[-1].time)
+    moments = np.array([t.time for t in trials(lab.heard)]) + values(lab.heard)
+    assert all(isinstance(detection, Detection) for detection in found)
+    assert np.median([np.nanmin(np.abs(moments - detection.time)) for detection in found]) < 0.03
+    assert len({detection.version for detection in found}) > 5

@@ -1,0 +1,205 @@
+import json
+import threading
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import pytest
+import zmq
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+
+from stream_realign import Controller, Subscriber, UserError
+from stream_realign._adapters.zeromq.control import ControlSocket
+from stream_realign._adapters.zeromq.publisher import Publisher
+from stream_realign._adapters.zeromq.security import Gate, make_keys
+from stream_realign._adapters.zeromq.wire import decode, encode
+from stream_realign.config import Curve, Publish
+from stream_realign.messages import ComponentEstimate, Onset, Quality, Status, Template, Trial
+
+ANY = "tcp://127.0.0.1:*"
+numbers = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@given(
+    st.builds(
+        Trial,
+        trial=st.integers(1, 2**40),
+        condition=st.text(),
+        marker=st.text(),
+        time=numbers,
+        status=st.just("ok"),
+        onsets=st.dictionaries(st.text(), numbers),
+        components=st.dictionaries(
+            st.text(),
+            st.builds(
+                ComponentEstimate, latency=st.none() | numbers, interval=st.tuples(numbers, numbers)
+            ),
+        ),
+    )
+)
+def test_a_trial_survives_the_wire(trial):
+    frames = encode(trial)
+    assert (frames[0], json.loads(frames[1])["topic"], decode(frames)) == (b"trial", "trial", trial)
+
+
+@given(arrays(st.sampled_from(["<f4", ">f4", "<f8"]), array_shapes(min_side=0)))
+def test_arrays_survive_the_wire_little_endian(values):
+    frames = encode(
+        Template(condition="a", version=1, trials=1, channels=[], arrays={"x": values.T})
+    )
+    assert json.loads(frames[1])["arrays"][0]["dtype"].startswith("<")
+    np.testing.assert_array_equal(decode(frames).arrays["x"], values.T)
+
+
+def test_nan_goes_as_null():
+    assert (
+        json.loads(encode(Quality(condition="a", trials=1, method="qda", dtav=float("nan")))[1])[
+            "dtav"
+        ]
+        is None
+    )
+
+
+@given(st.integers(0, 400), st.binary(max_size=6), st.integers(0, 6))
+def test_damaged_frames_decode_or_are_refused(place, junk, length):
+    frames = encode(
+        Template(condition="a", version=1, trials=1, channels=["x"], arrays={"x": np.ones((2, 3))})
+    )
+    frames[1] = frames[1][:place] + junk + frames[1][place + length :]
+    try:
+        message = decode(frames)
+    except UserError:
+        return
+    assert message is None or isinstance(message, Template)
+
+
+@contextmanager
+def serving(settings=None):
+    """A publisher and a control socket, served as the service serves them."""
+    stop = threading.Event()
+    with ExitStack() as stack:
+        gate = Gate(settings or Publish())
+        stack.callback(gate.close)
+        publisher = Publisher(gate, ANY, "run")
+        control = ControlSocket(gate, ANY, publisher, lambda request: {})
+
+        def serve():
+            while not stop.is_set():
+                publisher.greet()
+                control.serve(0.01)
+
+        publisher.publish(Status(state="running", control=control.address))
+        thread = threading.Thread(target=serve)
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(stop.set)
+        yield publisher, control.address
+
+
+def onset(channel="a"):
+    return Onset(channel=channel, time=0.0, z=5.0)
+
+
+def test_a_late_subscriber_gets_each_conditions_latest_template_and_others_no_repeat():
+    with serving() as (publisher, _), Subscriber(publisher.address) as early:
+        assert early.receive(10).topic == "status"
+        for version, condition in enumerate("abab"):
+            publisher.publish(Template(condition=condition, version=version, trials=1, channels=[]))
+        with Subscriber(publisher.address, "template") as late:
+            assert [late.receive(10).version for _ in range(2)] == [2, 3]
+        publisher.publish(onset())
+        assert [early.receive(10).topic for _ in range(5)] == ["template"] * 4 + ["onset"]
+
+
+def test_a_slow_subscriber_holds_nothing_up_and_fills_its_gap(monkeypatch):
+    fetched, fetch = [], Controller.fetch
+    monkeypatch.setattr(Controller, "fetch", lambda *given: fetched.append(1) or fetch(*given))
+    with serving() as (publisher, control), Subscriber(publisher.address) as slow:
+        assert slow.receive(10).topic == "status"
+        for _ in range(14_000):
+            publisher.publish(onset("x" * 1000))
+        seen = []
+        while len(seen) < 14_000:
+            message = slow.receive(0.05)
+            seen += [message.seq] if isinstance(message, Onset) else []
+            message or publisher.publish(Status(state="running", control=control))
+    assert (seen, slow.lost) == (list(range(1, 14_001)), 0)
+    assert fetched
+
+
+@pytest.mark.parametrize(("history", "first"), [(True, 1), (False, 4)])
+def test_history_is_fetched_when_asked_for(history, first):
+    with serving() as (publisher, control):
+        for _ in range(3):
+            publisher.publish(onset())
+        publisher.publish(Status(state="running", control=control))
+        with Subscriber(publisher.address, ["onset", "status"], history=history) as subscriber:
+            messages = [subscriber.receive(10)]
+            publisher.publish(onset())
+            messages += [subscriber.receive(10)]
+            assert next(m.seq for m in messages if isinstance(m, Onset)) == first
+
+
+@pytest.mark.parametrize(
+    "frames",
+    [
+        [b"{"],
+        [b"\xff"],
+        [b"[]"],
+        [b"{}"],
+        [b'{"verb": "frieze"}'],
+        [b'{"verb": "fetch", "since": -1}'],
+        [b'{"verb": "fetch", "topic": "x"}'],
+        [b"[" * 60_000],
+        [b" " * 70_000],
+        [b"{}", b"{}"],
+    ],
+    ids=range(10),
+)
+def test_a_malformed_request_gets_an_error_and_the_socket_goes_on(frames):
+    with serving() as (_, control), zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        socket.connect(control)
+        socket.send_multipart(frames)
+        reply = socket.recv_json()
+        assert (reply["ok"], bool(reply["error"])) == (False, True)
+        socket.send_json({"verb": "freeze"})
+        assert socket.recv_json()["ok"]
+
+
+@pytest.mark.parametrize("address", ["tcp://*:5570", "tcp://0.0.0.0:5570", "tcp://eth0:5570"])
+def test_an_open_address_is_refused_before_it_is_bound(address):
+    gate = Gate(Publish())
+    with pytest.raises(UserError, match=r"publish\.curve.*publish\.unprotected"):
+        Publisher(gate, address, "run")
+    gate.close()
+
+
+def test_a_port_in_use_is_named():
+    with serving() as (publisher, _):
+        gate = Gate(Publish())
+        with pytest.raises(UserError, match=f"Cannot listen on {publisher.address}"):
+            Publisher(gate, publisher.address, "run")
+        gate.close()
+
+
+def test_curve_admits_only_the_listed_clients(tmp_path):
+    make_keys(tmp_path, ["service", "friend", "stranger"])
+    with pytest.raises(UserError, match="already has a key"):
+        make_keys(tmp_path, ["friend"])
+    curve = Curve(key=str(tmp_path / "service.key_secret"), clients=[str(tmp_path / "friend.key")])
+    friend, stranger = (
+        {"key": tmp_path / f"{name}.key_secret", "server_key": tmp_path / "service.key"}
+        for name in ("friend", "stranger")
+    )
+    with serving(Publish(curve=curve)) as (publisher, control):
+        with (
+            Subscriber(publisher.address, **stranger) as refused,
+            Subscriber(publisher.address, **friend) as admitted,
+        ):
+            assert admitted.receive(10).state == "running"
+            assert len(Controller(control, **friend).fetch("status")) == 1
+            for keys in (stranger, {}):
+                with pytest.raises(UserError, match="No answer"):
+                    Controller(control, timeout=0.3, **keys).freeze()
+            assert refused.receive(0) is None
