@@ -9,23 +9,13 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-_LSL_CONFIG = f"""\
-[ports]
-IPv6 = disable
-[multicast]
-ResolveScope = machine
-MachineAddresses = {{127.0.0.1}}
-ListenAddress = 127.0.0.1
-Interfaces = {{127.0.0.1}}
-[lab]
-KnownPeers = {{127.0.0.1}}
-SessionID = tests-{uuid.uuid4().hex}
-[log]
-level = -2
-"""
+from stream_realign._adapters.lsl.library import local_config
+
+pytest.register_assert_rewrite("tests.processes")
+
 _folder = tempfile.TemporaryDirectory()
 atexit.register(_folder.cleanup)
-Path(_folder.name, "lsl_api.cfg").write_text(_LSL_CONFIG)
+Path(_folder.name, "lsl_api.cfg").write_text(local_config(f"tests-{uuid.uuid4().hex}"))
 os.environ["LSLAPICFG"] = str(Path(_folder.name, "lsl_api.cfg"))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

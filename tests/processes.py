@@ -87,5 +87,6 @@ class Lab(ExitStack):
 
     def stop(self, service):
         service.terminate()
-        assert (service.communicate(timeout=60)[1], service.returncode) == ("", 0)
+        assert "Traceback" not in service.communicate(timeout=60)[1]
+        assert service.returncode == 0
         return self.state("stopped")

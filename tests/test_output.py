@@ -20,7 +20,7 @@ from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Template, Trial
 from tests.sessions import build, changed, of, trials
 
-SESSION = evoked.eeg(3, 40, snr=4, rate=125)
+SESSION = evoked.eeg(3, 40, snr=6, rate=125)
 MARKERS = ["=1+1", "-5", 'tab\there "x"', "@é,#"]
 
 

@@ -24,7 +24,7 @@ _SCORED = slice(50, None)
 def _simulated(shape: str, jitter: str, snr: float, seed: int, with_peers: bool) -> list[float]:
     session = evoked.standard(shape, snr, seed=seed, jitter=jitter)
     recording, truth = session.recording, session.latencies["response"][_SCORED]
-    messages = run(recording, session.config, jobs=False)
+    messages = run(recording, session.config, "none")
     latency = published(messages, "response")[_SCORED]
     low, high = published(messages, "response", "interval")[_SCORED].T - np.nanmean(latency - truth)
     scores = [
@@ -34,7 +34,7 @@ def _simulated(shape: str, jitter: str, snr: float, seed: int, with_peers: bool)
     ]
     if with_peers:
         for method in ("woody", "dvca"):
-            found = published(run(recording, session.config, jobs=False, method=method), "response")
+            found = published(run(recording, session.config, "none", method=method), "response")
             scores.append(jitter_reduction(found[_SCORED], truth))
         epochs = harness.epochs_of(recording, -0.3, 0.799).reshape(200, 1, -1, 10).mean(axis=3)
         fits = [peers.affinewarp_shifts(epochs, 100, 0.3, penalty) for penalty in peers.PENALTIES]
@@ -66,7 +66,7 @@ def _all_estimates(recording: Recording, window: tuple[float, float]) -> list[li
     """Return the latencies of bayes, woody, dvca, affinewarp (at each penalty) and a constant."""
     config = harness.align_config(*window, 0.2)
     ours = [
-        published(run(recording, config, False, method=m), "response")
+        published(run(recording, config, "none", method=m), "response")
         for m in ("bayes", "woody", "dvca")
     ]
     filtered = replace(recording, samples=peers.band_passed(recording, 0.5, 8))

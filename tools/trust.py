@@ -1,9 +1,11 @@
-"""Whether the default estimator knows what it does not know: verdicts, absences, two components."""
+"""Whether the default estimator can be trusted: verdicts, absences, two components, faults."""
 
 import numpy as np
 from scipy import stats
 
+from stream_realign._algorithms.align.methods import METHODS
 from stream_realign._simulation import evoked
+from stream_realign._simulation.faults import FAULTS
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Quality
 from tools import harness
@@ -33,7 +35,7 @@ def _aligned(kind: str, method: str, seed: int) -> bool:
             "SNR 0.5": lambda: evoked.standard(("mono", "bi")[seed % 2], 0.5, 80, seed),
         }[kind]()
         recording, config = session.recording, session.config
-    return harness.last(run(recording, config, method=method), Quality).verdict == "aligned"
+    return harness.last(run(recording, config, "last", method=method), Quality).verdict == "aligned"
 
 
 def _verdicts(seed: int) -> None:
@@ -43,7 +45,7 @@ def _verdicts(seed: int) -> None:
     for kind, count in kinds.items():
         shares = [
             float(np.mean(in_parallel(_aligned, [(kind, method, seed + s) for s in range(count)])))
-            for method in ("bayes", "woody", "dvca")
+            for method in METHODS
         ]
         target, met = (
             (">= 0.95", min(shares) >= 0.95)
@@ -55,14 +57,14 @@ def _verdicts(seed: int) -> None:
         )
     table(
         "Share of 80-trial sessions that end `aligned`",
-        ["signal", "sessions", "bayes", "woody", "dvca", "target", ""],
+        ["signal", "sessions", *METHODS, "target", ""],
         rows,
     )
 
 
 def _auc(shape: str, seed: int) -> float:
     session = evoked.standard(shape, 0.79, seed=seed, absent=0.2)
-    p_response = published(run(session.recording, session.config, False), "response", "p_response")
+    p_response = published(run(session.recording, session.config, "none"), "response", "p_response")
     present = (session.amplitudes["response"] > 0)[np.isfinite(p_response)]
     p_response = p_response[np.isfinite(p_response)]
     wins = stats.mannwhitneyu(p_response[present], p_response[~present]).statistic
@@ -86,7 +88,7 @@ def _absences(seed: int) -> None:
 def _two_components(ratio: float, seed: int) -> list[float]:
     session, scores = evoked.two_components(ratio, seed=seed), []
     for method in ("bayes", "dvca"):
-        messages = run(session.recording, session.config, False, method=method)
+        messages = run(session.recording, session.config, "none", method=method)
         for field, truth in (("latency", session.latencies), ("amplitude", session.amplitudes)):
             found = {name: published(messages, name, field)[50:] for name in truth}
             scores += [jitter_reduction(found[name], truth[name][50:]) for name in truth]
@@ -108,8 +110,39 @@ def _components(seed: int) -> None:
     table("Two components: 1 - SD(error) / SD(truth), bayes / dvca", header, rows)
 
 
+def _faulty(fault: str, shape: str, seed: int) -> list[float]:
+    """Return the cost on the trials kept, the rejections, and those of them that were untouched."""
+    clean = evoked.standard(shape, 0.79, seed=seed)
+    session, touched = FAULTS[fault](clean, np.random.default_rng(seed))
+    messages = run(session.recording, session.config, "none")
+    found = [
+        published(m, "response") for m in (run(clean.recording, clean.config, "none"), messages)
+    ]
+    kept = np.isfinite(found[1]) & (np.arange(len(found[1])) >= 50)
+    before, after = (jitter_reduction(f[kept], clean.latencies["response"][kept]) for f in found)
+    rejected = {t.trial for t in harness.trials_of(messages) if t.status == "rejected"}
+    return [before - after, len(rejected), len(rejected - touched)]
+
+
+def _faults(seed: int) -> None:
+    rows = []
+    for fault in FAULTS:
+        results = np.array(
+            in_parallel(_faulty, [(fault, ("mono", "bi")[s % 2], seed + s) for s in range(4)])
+        )
+        cost, (rejected, wrongly) = results[:, 0].max(), results[:, 1:].sum(axis=0).astype(int)
+        rows.append([fault, cost, rejected, wrongly, outcome(cost <= 0.04 and not wrongly)])
+    header = ["fault", "worst cost (target 0.04)", "rejected", "of those, untouched", ""]
+    table("Faults at SNR 0.79, 4 sessions of 200 trials", header, rows, 3)
+
+
 def main() -> None:
-    parts = {"verdicts": _verdicts, "absences": _absences, "components": _components}
+    parts = {
+        "verdicts": _verdicts,
+        "absences": _absences,
+        "components": _components,
+        "faults": _faults,
+    }
     options = harness.arguments(__doc__, list(parts))
     for part in options.parts:
         parts[part](options.seed)

@@ -58,6 +58,7 @@ class Intake:
             self.front.potential.step, self.front.envelope.step
         )
         self._margin = plan.margin + lag / rate
+        self.wait = plan.needed[1] + self._margin  # from a marker to its cut
         self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
 
     def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | Cut]:
@@ -104,7 +105,7 @@ class Intake:
         elif crowded:
             yield replace(cut, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
         else:
-            due = time + self.plan.needed[1] + self._margin
+            due = time + self.wait
             heapq.heappush(self._pending, _Pending(due, cut.trial, cut))
             yield from self._complete()
 

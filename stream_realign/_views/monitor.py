@@ -1,8 +1,8 @@
 """The live page: a Bokeh server on 127.0.0.1, fed by an ordinary subscriber."""
 
 import asyncio
-import copy
 import logging
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class _Feed:
         while message := subscriber.receive(0):
             if message.run != self._run and getattr(message, "trial", None) == 1 and self._run:
                 self.view, self.sessions = (
-                    SessionView(copy.copy(self.view.status)),
+                    SessionView(self.view.status),
                     self.sessions + 1,
                 )
             self._run = message.run if message.topic == "trial" else self._run
@@ -68,11 +68,14 @@ def serve(
     async def main() -> None:
         feed = _Feed()
         try:
+            with socket.create_server(("127.0.0.1", port)) as probe:
+                chosen = probe.getsockname()[1]
+            origins = [f"127.0.0.1:{chosen}", f"localhost:{chosen}"]
             server = Server(
                 {"/": feed.open_page},
                 address="127.0.0.1",
-                port=port,
-                allow_websocket_origin=["127.0.0.1:*", "localhost:*"],
+                port=chosen,
+                allow_websocket_origin=origins,
             )
         except OSError as error:
             raise UserError(

@@ -35,6 +35,11 @@ def lsl() -> Any:
     return pylsl
 
 
+def local_config(session: str) -> str:
+    """Return the text of an lsl_api.cfg that keeps discovery on this machine."""
+    return _LOCAL.format(session=session)
+
+
 def stay_local(session: str | None = None) -> None:
     """Keep discovery on this machine. Call it before anything else touches LSL.
 
@@ -43,4 +48,4 @@ def stay_local(session: str | None = None) -> None:
     configured = Path(os.environ.get("LSLAPICFG", ""))
     text = configured.read_text(errors="replace") if configured.is_file() else ""
     named = re.search(r"^SessionID\s*=\s*(\S+)", text, re.MULTILINE)
-    lsl().set_config_content(_LOCAL.format(session=session or (named[1] if named else "default")))
+    lsl().set_config_content(local_config(session or (named[1] if named else "default")))

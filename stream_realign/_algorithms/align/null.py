@@ -34,17 +34,17 @@ class Verdict:
 
 
 def judge(make: Callable[[], Estimator], trials: Trials, quiet: Array) -> Verdict:
-    """Test `trials`, given an event-free stretch for each, or all zeros where it has none."""
+    """Test `trials`, given an event-free stretch for each, or zeros where its residual must do."""
     rng = np.random.default_rng(len(quiet))
     share = trials.weights / trials.weights.sum()
     average = weighted_sum(share, trials.epochs)
-    lacking = np.flatnonzero(~quiet.any(axis=(1, 2)))
-    residuals = trials.epochs[lacking] - average
+    source = np.where(quiet.any(axis=(1, 2), keepdims=True), quiet, trials.epochs - average)
+    source -= (line := _end_to_end(source))
     observed = _dtav(make(), trials)
     null: list[float] = []
     while True:
-        noise = quiet.copy()
-        noise[lacking] = _rotated(residuals, rng)
+        noise = _rotated(source, rng)
+        noise += line
         noise *= rng.choice(np.array([-1, 1], np.float32), (len(noise), 1, 1))
         noise += average - weighted_sum(share, noise)
         null.append(_dtav(make(), replace(trials, epochs=noise)))
@@ -62,17 +62,17 @@ def _dtav(estimator: Estimator, trials: Trials) -> float:
     return before - after
 
 
-def _rotated(residuals: Array, rng: np.random.Generator) -> Array:
-    """Turn each residual about in time, which frees what jitter left in it from the marker.
+def _end_to_end(noise: Array) -> Array:
+    """Return the line between each stretch's ends. Without it, a stretch rotates with no step."""
+    ramp = np.linspace(-0.5, 0.5, noise.shape[1], dtype=np.float32)[:, None]
+    return np.asarray(ramp * (noise[:, -3:].mean(axis=1) - noise[:, :3].mean(axis=1))[:, None])
 
-    The line between its ends stays in place, so that the seam makes no step.
-    """
-    length = residuals.shape[1]
-    ramp = np.linspace(-0.5, 0.5, length, dtype=np.float32)[:, None]
-    ends = residuals[:, -3:].mean(axis=1) - residuals[:, :3].mean(axis=1)
-    line = ramp * ends[:, None]
-    rows = (np.arange(length) + rng.integers(length, size=(len(residuals), 1))) % length
-    return np.asarray((residuals - line)[np.arange(len(residuals))[:, None], rows] + line)
+
+def _rotated(noise: Array, rng: np.random.Generator) -> Array:
+    """Turn each stretch about in time, so that every surrogate has other noise in its window."""
+    count, length, _ = noise.shape
+    rows = (np.arange(length) + rng.integers(length, size=(count, 1))) % length
+    return np.asarray(noise[np.arange(count)[:, None], rows])
 
 
 def _tail(observed: float, null: list[float]) -> float:

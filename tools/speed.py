@@ -1,0 +1,245 @@
+"""Speed beside the peers: one thread, 10 ms chunks, after warm-up. `endurance` takes 10 minutes."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import psutil
+
+from stream_realign._adapters.files.xdf_writer import write_xdf
+from stream_realign._algorithms.align import methods
+from stream_realign._algorithms.align.estimator import Trials
+from stream_realign._algorithms.align.layout import LEAD
+from stream_realign._algorithms.align.waveforms import tav
+from stream_realign._engine.batch import prepare
+from stream_realign._engine.engine import Halves, parse_config
+from stream_realign._engine.front_end import FrontEnd
+from stream_realign._engine.plan import layout_for
+from stream_realign._service.warm_up import compile_kernels
+from stream_realign._simulation import evoked
+from stream_realign._simulation.session import make_recording
+from stream_realign.config import Onsets
+from stream_realign.messages import Template
+from tools import harness, peers, speed_live, speed_peers
+from tools.harness import outcome, table
+from tools.live import Amplifier, Bench, bench_config
+
+_MAINS = Onsets(mains=60)
+
+
+def _seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """Return the least time of some repeats, after one that warms up."""
+    times = []
+    for _ in range(repeats + 1):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times[1:])
+
+
+def _front_ends() -> dict[str, float]:
+    """Return each front end's seconds for a second of 256 channels at 2 kHz."""
+    chunks = np.split(Amplifier(256, 2000, 3).chunk(0, 20_000), 1000)
+    front, count = FrontEnd(2000, 256, 50, None, _MAINS), itertools.count()
+    front.broadband.level[:], ticks = 3, np.arange(20) / 2000
+    kinds = {
+        "ours": lambda chunk: front.advance(chunk, ticks + next(count) / 100, math.inf),
+        "scipy": speed_peers.scipy_front_end(_MAINS, 2000, 256),
+        "ezmsg-sigproc": speed_peers.ezmsg_front_end(_MAINS, 2000, 256),
+    }
+    return {
+        name: _seconds(lambda f=f: [f(chunk) for chunk in chunks]) / 10 for name, f in kinds.items()
+    }
+
+
+def _session(
+    channels: int, rate: float, spacing: float, trials: int, config: dict
+) -> tuple[list[float], list[float]]:
+    """Return the engine's seconds for each trial's stretch of signal, and the megabytes held."""
+    amplifier, settings, size = (
+        Amplifier(channels, rate, spacing),
+        parse_config(config),
+        round(0.01 * rate),
+    )
+    compile_kernels(settings)
+    process, length = psutil.Process(), round(spacing * rate)
+    before = process.memory_info().rss
+    halves, times, memory = Halves(settings, amplifier.described.channels, rate), [], []
+    for start in range(0, trials * length, length):
+        samples, stamps = amplifier.chunk(start, length), np.arange(start, start + length) / rate
+        started = time.perf_counter()
+        for when in amplifier.markers(start, length):
+            halves.drive(halves.intake.push_marker("stimulus", when))
+        for row in range(0, length, size):
+            halves.drive(
+                halves.intake.push_samples(samples[row : row + size], stamps[row : row + size])
+            )
+        times.append(time.perf_counter() - started)
+        memory.append((process.memory_info().rss - before) / 1e6)
+    return times, memory
+
+
+def _alone(*arguments: object) -> tuple[list[float], list[float]]:
+    """Run a session in a new process, so that its memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_session, *arguments).result()
+
+
+def _throughput(_: int) -> None:
+    costs = _front_ends()
+    peer = min(costs["scipy"], costs["ezmsg-sigproc"])
+    rows = [
+        [f"front end, {name}", 1000 * cost, peer / cost, "", ""] for name, cost in costs.items()
+    ]
+    rows[0][3:] = ">= 4", outcome(peer / costs["ours"] >= 4)
+    for name, parts in {
+        "onsets": (False, True),
+        "alignment": (True, False),
+        "both": (True, True),
+    }.items():
+        cost = float(np.mean(_session(256, 2000, 3, 300, bench_config(*parts))[0])) / 3
+        rows.append(
+            [
+                f"whole engine, {name}, 300 trials",
+                1000 * cost,
+                peer / cost,
+                ">= 1",
+                outcome(cost <= peer),
+            ]
+        )
+    table(
+        "256 channels x 2 kHz, a trial every 3 s",
+        ["", "ms a second", "times as fast as the faster peer", "target", ""],
+        rows,
+    )
+
+
+def _template(seed: int) -> None:
+    session, rows = evoked.standard(trials=210, seed=seed), []
+    recording = session.recording
+    halves = Halves(parse_config(session.config), recording.channels, recording.rate)
+    for when, label in recording.markers:
+        halves.drive(halves.intake.push_marker(label, when))
+    times = []
+    for cut in halves.intake.push_samples(recording.samples, recording.stamps):
+        started = time.perf_counter()
+        times += [
+            time.perf_counter() - started
+            for m in halves.learner.process(cut)
+            if isinstance(m, Template)
+        ]
+    ours, epochs = float(np.mean(times[190:])), harness.epochs_of(recording, -0.3, 0.8)[:200]
+    theirs = _seconds(lambda: peers.affinewarp_shifts(epochs, 1000, 0.3, 0.1), 1)
+    rows.append(
+        [
+            "a template at trial 200; refitting affinewarp",
+            1000 * ours,
+            1000 * theirs,
+            theirs / ours,
+            ">= 20",
+            outcome(theirs >= 20 * ours),
+        ]
+    )
+
+    align = parse_config(
+        session.config | {"align": session.config["align"] | {"method": "maxcorr", "tune": True}}
+    ).align
+    layout = layout_for(align, 1000)
+    epochs = prepare(harness.epochs_of(recording, -0.6, 0.9)[:200].mT, 1000, -0.6, layout)[0].epochs
+    ones, found = np.ones(len(epochs)), {}
+
+    def plain() -> None:
+        fits = [
+            speed_peers.numpy_maxcorr(epochs[:, LEAD:, 0], layout.rate, s)
+            for s in methods.candidates(align)
+        ]
+        found["plain"] = min(fits, key=lambda shifts: tav(epochs, ones, layout, shifts[:, None]))
+
+    def search() -> None:
+        gains, shifts = methods.try_settings(align, layout, Trials(epochs, ones))
+        found["ours"] = shifts[gains.argmax(), :, 0]
+
+    ours, theirs = _seconds(search), _seconds(plain, 1)
+    rows.append(
+        [
+            "240 MaxCorr settings; plain numpy",
+            1000 * ours,
+            1000 * theirs,
+            theirs / ours,
+            ">= 10",
+            outcome(theirs >= 10 * ours),
+        ]
+    )
+    table("Learning, 200 trials", ["", "ours, ms", "peer, ms", "ratio", "target", ""], rows, 1)
+    print(f"\nThe two searches' shifts agree with r = {np.corrcoef(*found.values())[0, 1]:.4f}")
+
+
+def _long_session(_: int) -> None:
+    times, memory = _alone(32, 1000, 1.5, 5100, bench_config(True, True, 0.7))
+    early, late = slice(400, 600), slice(4900, 5100)
+    pairs = {"ms a trial": 1000 * np.array(times), "MB": np.array(memory)}
+    means = {name: (values[early].mean(), values[late].mean()) for name, values in pairs.items()}
+    rows = [[name, a, b, b / a, "<= 1.2", outcome(b <= 1.2 * a)] for name, (a, b) in means.items()]
+    table(
+        "32 channels x 1 kHz, alignment and onsets",
+        ["", "trial 500", "trial 5,000", "ratio", "target", ""],
+        rows,
+    )
+
+
+def _scaling(_: int) -> None:
+    rows = []
+    for channels, trials in ((32, 100), (128, 100), (256, 100), (1024, 100), (128, 1000)):
+        times, memory = _alone(channels, 2000, 3, trials, bench_config(True, True))
+        rows.append([channels, trials, sum(times), 1000 * float(np.mean(times)), max(memory)])
+    table(
+        "The engine at 2 kHz, a trial every 3 s",
+        ["channels", "trials", "seconds", "ms a trial", "MB"],
+        rows,
+        1,
+    )
+    rows = []
+    for seconds in (150, 1500):
+        with Bench(bench_config(True, False)) as bench:
+            samples = Amplifier(128, 1000, 3).chunk(0, 1000 * seconds)
+            write_xdf(
+                bench.folder / "a.xdf",
+                make_recording(samples, 1000, np.arange(3, seconds - 3, 3), "a"),
+            )
+            arguments = (
+                "analyze",
+                bench.folder / "a.xdf",
+                "--config",
+                bench.config,
+                "--out",
+                bench.out,
+            )
+            running, peak = bench.start("stream_realign", *arguments), 0
+            watched = psutil.Process(running.pid)
+            while running.poll() is None:
+                peak = max(peak, watched.memory_info().rss)
+                time.sleep(0.02)
+            rows.append([seconds, samples.nbytes / 1e6, peak / 1e6])
+    table(
+        "`analyze` of an XDF file, 128 channels x 1 kHz",
+        ["seconds", "samples, MB", "peak memory, MB"],
+        rows,
+        0,
+    )
+
+
+def main() -> None:
+    parts = {"latency": speed_live.latency, "throughput": _throughput, "learning": _template}
+    parts |= {"long": _long_session, "scaling": _scaling}
+    parts |= {"speller": speed_live.speller, "endurance": speed_live.endurance}
+    options = harness.arguments(__doc__, list(parts))
+    for part in options.parts:
+        parts[part](options.seed)
+
+
+if __name__ == "__main__":
+    main()
