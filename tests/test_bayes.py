@@ -21,8 +21,11 @@ def test_it_helps_where_peak_picking_harms():
     assert reduction(run(session, method="woody"), session, start=50) < 0
 
 
-def test_on_noise_it_hardly_moves():
-    assert np.nanstd(values(run(evoked.standard(snr=0, trials=80, rate=250)))[20:]) < 0.03
+@pytest.mark.parametrize("channels", [1, 16])
+def test_on_noise_it_hardly_moves_and_finds_no_drift(channels):
+    messages = run(evoked.eeg(channels, snr=0))
+    assert np.nanstd(values(messages, "p3")[20:]) < 0.02
+    assert of(Quality, messages)[-1].verdict == "no_gain"
 
 
 def test_absent_responses_are_told_and_do_not_shrink_the_template():

@@ -192,14 +192,14 @@ def test_curve_admits_only_the_listed_clients(tmp_path):
         {"key": tmp_path / f"{name}.key_secret", "server_key": tmp_path / "service.key"}
         for name in ("friend", "stranger")
     )
-    with serving(Publish(curve=curve)) as (publisher, control):
-        with (
-            Subscriber(publisher.address, **stranger) as refused,
-            Subscriber(publisher.address, **friend) as admitted,
-        ):
-            assert admitted.receive(10).state == "running"
-            assert len(Controller(control, **friend).fetch("status")) == 1
-            for keys in (stranger, {}):
-                with pytest.raises(UserError, match="No answer"):
-                    Controller(control, timeout=0.3, **keys).freeze()
-            assert refused.receive(0) is None
+    with (
+        serving(Publish(curve=curve)) as (publisher, control),
+        Subscriber(publisher.address, **stranger) as refused,
+        Subscriber(publisher.address, **friend) as admitted,
+    ):
+        assert admitted.receive(10).state == "running"
+        assert len(Controller(control, **friend).fetch("status")) == 1
+        for keys in (stranger, {}):
+            with pytest.raises(UserError, match="No answer"):
+                Controller(control, timeout=0.3, **keys).freeze()
+        assert refused.receive(0) is None

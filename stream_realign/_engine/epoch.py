@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
 from stream_realign._algorithms.align.layout import Layout
 from stream_realign._algorithms.align.resampling import LOBES, resample
@@ -12,6 +13,7 @@ from stream_realign._engine.tracks import Stretch
 
 _LEVEL_FROM = 0.2  # seconds before the epoch from which its level is taken, up to the first window
 _DONORS = 32
+_HUGE = np.float32(1e15)  # its square is near the end of float32
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,7 @@ class Epoch:
     @classmethod
     def of(cls, stretch: Stretch, layout: Layout) -> "Epoch":
         low, high = shifted_span(layout)
-        core = stretch.between(low, high).rows
-        with np.errstate(invalid="ignore", over="ignore"):
-            size = core.max(axis=0) - core.min(axis=0)
-        missing = ~((size > 0) & (size < 1e15))
+        missing = _missing(stretch.between(low, high).rows)
         ahead = round(_LEVEL_FROM * layout.rate)
         first = (layout.first - ahead) / layout.rate
         near = stretch.between(first - LOBES / layout.rate, stretch.end)
@@ -68,17 +67,41 @@ def without_level(samples: Array, before: int) -> Array:
 def _finite_around(stretch: Stretch, missing: Array, low: float, high: float) -> Stretch:
     """Zero the missing channels, and keep the finite rows on either side of `low` to `high`."""
     rows = np.where(missing, np.float32(0), stretch.rows) if missing.any() else stretch.rows
-    bad = np.flatnonzero(~(np.abs(rows).max(axis=1) < 1e15))
-    first = bad[bad <= stretch.row(low)].max(initial=-1) + 1
-    stop = bad[bad > stretch.row(high)].min(initial=len(rows))
+    first, stop = _finite_run(rows, stretch.row(low), stretch.row(high))
     return Stretch(rows[first:stop], stretch.start + first / stretch.rate, stretch.rate)
 
 
 def _read(stretch: Stretch, first: float, count: int, rate: float) -> Array:
     if not len(stretch.rows):
         return np.zeros((count, stretch.rows.shape[1]), np.float32)
-    rows = stretch.rows - stretch.rows[-1]  # float32 keeps more of the signal without its offset
-    return resample(rows, (first - stretch.start) * stretch.rate, stretch.rate / rate, count)
+    position = (first - stretch.start) * stretch.rate
+    return resample(stretch.rows, position, stretch.rate / rate, count, stretch.rows[-1])
+
+
+@njit(cache=True, nogil=True)
+def _missing(rows: Array) -> Array:
+    """Return which channels are constant, or anywhere NaN or absurdly large."""
+    varies, broken = np.zeros(rows.shape[1], np.int32), np.zeros(rows.shape[1], np.int32)
+    first = rows[0]
+    for row in rows:
+        for c in range(len(row)):
+            varies[c] |= row[c] != first[c]
+            broken[c] |= not abs(row[c]) < _HUGE
+    return (varies == 0) | (broken != 0)
+
+
+@njit(cache=True, nogil=True)
+def _finite_run(rows: Array, low: int, high: int) -> tuple[int, int]:
+    """Return the row after the last broken one up to `low`, and the next broken past `high`."""
+    first = 0
+    for t, row in enumerate(rows):
+        broken = 0
+        for c in range(len(row)):
+            broken += not abs(row[c]) < _HUGE
+        if broken and t > high:
+            return first, t
+        first = t + 1 if broken and t <= low else first
+    return first, len(rows)
 
 
 def repair_matrix(known: Array, missing: Array) -> tuple[Array, Array]:

@@ -59,6 +59,7 @@ class _Component:
         return self.span.start - self.span.reach
 
     def lag_weights(self, mass: Array) -> Array:
+        mass = mass * (np.abs(mass) > 1e-9)  # subnormal numbers are slow
         return np.asarray(mass @ posterior.upsampler(self.span.reach).T, np.float32)
 
     def add_to(self, white: Array, mass: Array, folds: Array, sign: int) -> None:

@@ -1,8 +1,11 @@
 """Whether a dTAV is more than the estimator gets from noise.
 
-dTAV is positive on pure noise. So the estimator is fitted from scratch to the trials and to
-surrogate sessions with no jitter: the plain average plus noise. The surrogates' noise is centred,
-so that each has exactly the trials' average and offers the estimator the same first template.
+dTAV is positive on pure noise. So the estimator is fitted from scratch to the trials, and to
+surrogate sessions with no jitter: the plain average plus noise. Each surrogate trial's noise is, at
+the toss of a coin, an event-free stretch or the trial's own residual, with a random sign. If there
+is no jitter, the real session is one more such draw, so this is a permutation test. Event-free
+stretches alone would give a null that is too narrow, having the same noise in every surrogate.
+The noise is centred, so that every surrogate has the trials' own average to start from.
 """
 
 from collections.abc import Callable
@@ -16,8 +19,10 @@ from stream_realign._algorithms.align.waveforms import weighted_sum
 from stream_realign._arrays import Array
 
 _LEVEL = 0.01
-_FEWEST, _MOST = 6, 19  # surrogates; the test stops between these once its outcome is plain
-_PLAIN = 1e-4
+_FEWEST, _USUAL, _MOST = 6, 19, 59  # surrogates; the test stops once its outcome is plain
+_REGULAR = 0.1
+_PLAIN = 1e-3
+_ARTEFACT = 3.0  # times the usual power of an event-free stretch
 
 
 @dataclass(frozen=True)
@@ -34,24 +39,30 @@ class Verdict:
 
 
 def judge(make: Callable[[], Estimator], trials: Trials, quiet: Array) -> Verdict:
-    """Test `trials`, given an event-free stretch for each, or zeros where its residual must do."""
+    """Test `trials`, given an event-free stretch for each, or all zeros where it has none."""
     rng = np.random.default_rng(len(quiet))
     share = trials.weights / trials.weights.sum()
     average = weighted_sum(share, trials.epochs)
-    source = np.where(quiet.any(axis=(1, 2), keepdims=True), quiet, trials.epochs - average)
-    source -= (line := _end_to_end(source))
+    residuals = trials.epochs - average
+    power = np.einsum("ntc,ntc->n", quiet, quiet, dtype=np.float64)
+    usable = (power > 0) & (power <= _ARTEFACT * np.median(power[power > 0] if power.any() else 0))
     observed = _dtav(make(), trials)
     null: list[float] = []
     while True:
-        noise = _rotated(source, rng)
-        noise += line
+        swapped = usable & (rng.random(len(quiet)) < 0.5)
+        noise = residuals.copy()
+        noise[swapped] = quiet[swapped]
         noise *= rng.choice(np.array([-1, 1], np.float32), (len(noise), 1, 1))
         noise += average - weighted_sum(share, noise)
         null.append(_dtav(make(), replace(trials, epochs=noise)))
         if len(null) >= _FEWEST:
             beaten = sum(value >= observed for value in null)
             p_value = _tail(observed, null)
-            if beaten or p_value < _PLAIN or len(null) == _MOST:
+            # On noise, `bayes` mostly moves nothing and now and then a lot. Student's tail says
+            # little about a null like that, and only counting will do.
+            regular = np.median(null) > _REGULAR * observed
+            enough = regular and (p_value < _PLAIN or len(null) >= _USUAL)
+            if beaten or enough or len(null) == _MOST:
                 rank = (beaten + 1) / (len(null) + 1)
                 return Verdict(observed, null, max(p_value, rank) if beaten else p_value)
 
@@ -60,19 +71,6 @@ def _dtav(estimator: Estimator, trials: Trials) -> float:
     estimator.fit(trials)
     before, after = estimator.tavs(trials)
     return before - after
-
-
-def _end_to_end(noise: Array) -> Array:
-    """Return the line between each stretch's ends. Without it, a stretch rotates with no step."""
-    ramp = np.linspace(-0.5, 0.5, noise.shape[1], dtype=np.float32)[:, None]
-    return np.asarray(ramp * (noise[:, -3:].mean(axis=1) - noise[:, :3].mean(axis=1))[:, None])
-
-
-def _rotated(noise: Array, rng: np.random.Generator) -> Array:
-    """Turn each stretch about in time, so that every surrogate has other noise in its window."""
-    count, length, _ = noise.shape
-    rows = (np.arange(length) + rng.integers(length, size=(count, 1))) % length
-    return np.asarray(noise[np.arange(count)[:, None], rows])
 
 
 def _tail(observed: float, null: list[float]) -> float:

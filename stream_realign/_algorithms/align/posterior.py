@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numba import njit
 from scipy import interpolate, special, stats
 
 from stream_realign._arrays import Array
@@ -37,6 +38,8 @@ class Prior:
 
     def at(self, places: Array) -> Array:
         """Return `shift` for trials this far after the middle of the window, (trials, steps)."""
+        if not self.drift:
+            return self.shift[None].repeat(len(places), axis=0)
         moved = _moved(
             np.broadcast_to(self.shift, (len(places), len(self.shift))), self.drift * places
         )
@@ -147,15 +150,15 @@ def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
     """
     steps = np.arange(posterior.shift.shape[1], dtype=float)
     before, after = posterior.expected @ steps, posterior.shift @ steps
-    spread = float(np.mean(posterior.expected @ steps**2 - before**2))
     doubt = np.average(posterior.shift @ steps**2 - after**2, weights=weights)
-    learned = max(1 - doubt / spread, 0.05)  # the share of a trial's true shift that shows
+    shown = np.average((after - before) ** 2, weights=weights)
+    learned = max(shown / (shown + doubt), 1e-6)  # the share of a trial's true shift that shows
     lever = weights @ places**2 + 1e-9
     unshrunk = before + (after - before) / learned
     unshrunk -= np.average(unshrunk, weights=weights)
     slope = weights @ (places * unshrunk) / lever
     scatter = np.average((unshrunk - slope * places) ** 2, weights=weights)
-    error = max(scatter, spread) * np.sum((weights * places) ** 2) / lever**2
+    error = max(scatter, doubt / learned) * np.sum((weights * places) ** 2) / lever**2
     return float(slope * (1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4))
 
 
@@ -191,7 +194,7 @@ def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Poste
     joint = present * expected
     evidence = joint.sum(axis=1)
     response = evidence / (evidence + prior.level[0] * none[:, 0])
-    shift, widened = _within_grid(joint)
+    shift, widened = _within_grid(np.ascontiguousarray(joint, np.float32))
     levels = np.vecdot(ratio, expected)
     doubt = (levels * (level * pull * noise)[..., 0]).sum(axis=0) / evidence / prior.size**2
     return Posterior(
@@ -207,19 +210,22 @@ def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Poste
     )
 
 
+@njit(cache=True, nogil=True)
 def _within_grid(joint: Array) -> tuple[Array, Array]:
     """Normalise, widening a peak too narrow for the grid, which would round its mean to a step.
 
     Also return by how much each trial's variance was widened.
     """
-    logs = np.log(joint)
-    logs -= logs.max(axis=1, keepdims=True)
-    around = np.clip(logs.argmax(axis=1), 1, logs.shape[1] - 2)[:, None] + np.arange(-1, 2)
-    bend = logs[np.arange(len(logs))[:, None], around] @ np.array([-1, 2, -1], np.float32)
-    widened = np.maximum(bend / 1.5, 1)
-    shift = np.exp(logs / widened[:, None]) * (logs > -45)
-    shift[shift < 1e-9] = 0
-    return shift / shift.sum(axis=1, keepdims=True), widened
+    shift, widened = np.zeros_like(joint), np.ones(len(joint))
+    for i, row in enumerate(joint):
+        best = min(max(row.argmax(), 1), len(row) - 2)
+        bend = 2 * np.log(row[best]) - np.log(row[best - 1]) - np.log(row[best + 1])
+        widened[i], top = max(bend / 1.5, 1), row.max()
+        for step, value in enumerate(row / top):
+            if value > 1e-19:  # lower is the floor under the likelihood, not the likelihood
+                shift[i, step] = value ** (1 / widened[i]) if widened[i] > 1 else value
+        shift[i] /= shift[i].sum()
+    return shift, widened
 
 
 def summarise(posterior: Posterior, timing: Posterior, reach: int) -> Array:
@@ -227,16 +233,25 @@ def summarise(posterior: Posterior, timing: Posterior, reach: int) -> Array:
 
     The shift is read from `timing`. A trial with no response gets the prior's mean and interval.
     """
-    grid, response = fine_shifts(reach), posterior.response[:, None]
-    shift = response * timing.shift + (1 - response) * posterior.expected
-    widened = np.where(posterior.response > 0.99, timing.widened, 1)
-    mean = shift @ grid
-    below = np.cumsum(shift, axis=1)
-    rows = np.arange(len(mean))
-    ends = []
-    for share in (0.05, 0.95):
-        step = (below < share).sum(axis=1)
-        end = grid[step] + (0.5 - (below[rows, step] - share) / shift[rows, step]) / FINE
-        ends.append(mean + (end - mean) / np.sqrt(widened))
-    low, high = np.minimum(ends[0], mean), np.maximum(ends[1], mean)
-    return np.stack([mean, posterior.mass.sum(axis=1), low, high, posterior.response])
+    response = posterior.response
+    shift = response[:, None] * timing.shift + (1 - response[:, None]) * posterior.expected
+    widened = np.where(response > 0.99, timing.widened, 1)
+    mean, low, high = _interval(shift.astype(np.float64), widened, fine_shifts(reach))
+    return np.array([mean, posterior.mass.sum(axis=1), low, high, response])
+
+
+@njit(cache=True, nogil=True)
+def _interval(shift: Array, widened: Array, grid: Array) -> Array:
+    """Return each trial's mean, and its 5th and 95th percentiles with the widening undone."""
+    out = np.empty((3, len(shift)))
+    for i, row in enumerate(shift):
+        out[:, i] = mean = (row * grid).sum()
+        below, end = 0.0, 1
+        for step, probability in enumerate(row):
+            below += probability
+            while end < 3 and below >= (share := 0.05 if end == 1 else 0.95):
+                at = grid[step] + (0.5 - (below - share) / probability) / FINE
+                out[end, i] += (at - mean) / np.sqrt(widened[i])
+                end += 1
+        out[1, i], out[2, i] = min(out[1, i], mean), max(out[2, i], mean)
+    return out

@@ -15,8 +15,8 @@ def lanczos(distances: Array) -> Array:
     return (weights / weights.sum()).astype(np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _resample(samples: Array, first: float, step: float, count: int) -> Array:
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _resample(samples: Array, level: Array, first: float, step: float, count: int) -> Array:
     out = np.zeros((count, samples.shape[1]), np.float32)
     width = max(step, 1.0)
     for i in range(count):
@@ -26,14 +26,20 @@ def _resample(samples: Array, first: float, step: float, count: int) -> Array:
         for k, weight in enumerate(lanczos((rows - centre) / width)):
             source = samples[min(max(rows[k], 0), len(samples) - 1)]
             for c in range(len(target)):
-                target[c] += weight * source[c]
+                target[c] += weight * (source[c] - level[c])
     return out
 
 
-def resample(samples: Array, first: float, step: float, count: int) -> Array:
+def resample(
+    samples: Array, first: float, step: float, count: int, level: Array | None = None
+) -> Array:
     """Return `count` samples of (time, channels), `step` apart from position `first`.
 
     The filter is Lanczos's, cut off at the new Nyquist frequency, so white noise stays white.
-    Past its ends the signal repeats its last sample.
+    Past its ends the signal repeats its last sample. Taking off a `level` first, (channels,), keeps
+    a large offset from using up float32's precision.
     """
-    return _resample(np.ascontiguousarray(samples, np.float32), float(first), float(step), count)
+    level = np.zeros(samples.shape[1], np.float32) if level is None else level
+    return _resample(
+        np.ascontiguousarray(samples, np.float32), level, float(first), float(step), count
+    )

@@ -1,0 +1,24 @@
+"""Calibrate until the template can be trusted, freeze it, then act on detections.
+
+Usage: python closed_loop.py [SERVICE_ADDRESS CONTROL_ADDRESS DETECTOR_ADDRESS]
+"""
+
+import itertools
+import sys
+
+from stream_realign import Controller, Subscriber
+
+service, control, detector = sys.argv[1:] or [f"tcp://127.0.0.1:{p}" for p in (5570, 5571, 5572)]
+
+with Subscriber(service, ["quality"]) as qualities:
+    for quality in qualities:
+        print(f"calibrating: {quality.trials} trials, {quality.verdict}", flush=True)
+        if quality.verdict == "aligned" and quality.trials >= 40:
+            break
+
+Controller(control).freeze()
+print("frozen; the model is in", Controller(control).save(), flush=True)
+
+with Subscriber(detector, ["detection"]) as detections:
+    for detection in itertools.islice(detections, 5):
+        print(f"feedback for a response at {detection.time:.3f} s", flush=True)  # yours goes here

@@ -1,0 +1,88 @@
+import re
+import sys
+from pathlib import Path
+
+import mne
+import pytest
+
+from stream_realign import load_config
+from stream_realign._adapters.files.recordings import read_recording
+from stream_realign._adapters.zeromq.wire import KINDS
+from stream_realign.config import Align, Markers, Onsets, Publish, Signal
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it stops the service with SIGTERM")
+def test_the_closed_loop_and_the_plain_subscriber(lab):
+    lab.configure(
+        {
+            "conditions": {"a": "stimulus"},
+            "align": {"components": {"p3": {"window": [0.1, 0.6], "max_shift": 0.2}}},
+        }
+    )
+    python = [sys.executable]
+    plain = lab.start(ROOT / "examples" / "subscriber.py", lab.address, program=python)
+    loop = lab.start(
+        ROOT / "examples" / "closed_loop.py", lab.address, lab.control, lab.spare, program=python
+    )
+    service = lab.serve()
+    lab.start("detect", "--config", lab.config, "--publish", lab.spare)
+    lab.start(
+        "replay", ROOT / "replay_data" / "eeg.xdf", "--config", lab.config, "--speed", 25, "--loop"
+    )
+    printed = loop.communicate()[0]
+    assert (printed.count("feedback"), "model-saved-1.npz" in printed) == (5, True)
+    assert lab.stop(service).frozen
+    printed = plain.communicate()[0]
+    assert "template a (1, 8, 33)" in printed
+    assert "trial 40 ok {'p3': {'latency': 0." in printed
+
+
+def test_the_python_in_the_manual_runs(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    recording = read_recording(ROOT / "replay_data" / "eeg.xdf")
+    raw = mne.io.RawArray(recording.samples.T, mne.create_info(8, 250, "eeg"), verbose="error")
+    events = [[round((time - 1000) * 250), 0, 1] for time, _ in recording.markers]
+    names = {"epochs": mne.Epochs(raw, events, tmin=-0.5, tmax=1, preload=True, verbose="error")}
+    names |= {
+        "samples": recording.samples,
+        "stamps": recording.stamps,
+        "markers": recording.markers,
+    }
+    names |= {"channels": recording.channels}
+    for code in re.findall(r"```python\n(.*?)```", page("python.md"), re.S):
+        exec(code, names)
+    assert (names["result"].verdict, names["evoked"].data.shape) == ("aligned", (8, 33))
+
+
+def test_the_configs_in_the_manual_load(tmp_path):
+    blocks = [
+        b
+        for p in PAGES
+        for b in re.findall(r"```yaml\n(.*?)```", p.read_text(encoding="utf-8"), re.S)
+    ]
+    assert blocks
+    for block in blocks:
+        (tmp_path / "c.yaml").write_text(block, encoding="utf-8")
+        assert load_config(tmp_path / "c.yaml").conditions
+
+
+def test_the_manual_names_every_key_and_field():
+    for name, kinds in (
+        ("configuration.md", [Signal, Markers, Align, Onsets, Publish]),
+        ("protocol.md", KINDS.values()),
+    ):
+        fields = {field for kind in kinds for field in kind.__struct_fields__}
+        assert not fields - set(re.findall(r"`(\w+)`", page(name)))
+
+
+def test_the_manuals_links_lead_somewhere():
+    for path in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", path.read_text(encoding="utf-8")):
+            assert (path.parent / target).exists(), (path.name, target)
