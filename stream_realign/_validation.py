@@ -3,7 +3,8 @@
 import difflib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, TypeVar
 
 import msgspec
@@ -13,6 +14,7 @@ from stream_realign._errors import UserError
 
 _T = TypeVar("_T")
 _LISTED = 40
+_type_info: Callable[[Any], inspect.Type] = cache(inspect.type_info)
 
 
 def listing(names: Iterable[object]) -> str:
@@ -31,7 +33,7 @@ def suggestion(wrong: object, names: Iterable[str]) -> str:
 
 def convert(data: Any, kind: type[_T], place: str = "") -> _T:
     """Check `data` against a Struct type and build it. Numbers may come as text."""
-    return _convert(data, inspect.type_info(kind), place)
+    return _convert(data, _type_info(kind), place)
 
 
 def _convert(value: Any, kind: inspect.Type, place: str) -> Any:

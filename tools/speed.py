@@ -15,6 +15,7 @@ from stream_realign._algorithms.align import methods
 from stream_realign._algorithms.align.estimator import Trials
 from stream_realign._algorithms.align.layout import LEAD
 from stream_realign._algorithms.align.waveforms import tav
+from stream_realign._arrays import Array
 from stream_realign._engine.batch import prepare
 from stream_realign._engine.engine import Halves, parse_config
 from stream_realign._engine.front_end import FrontEnd
@@ -46,8 +47,15 @@ def _front_ends() -> dict[str, float]:
     chunks = np.split(Amplifier(256, 2000, 3).chunk(0, 20_000), 1000)
     front, count = FrontEnd(2000, 256, 50, None, _MAINS), itertools.count()
     front.broadband.level[:], ticks = 3, np.arange(20) / 2000
+    front.advance(chunks[0][:1], np.array([-1 / 2000]), math.inf)
+    front.clock.note_break()
+
+    def ours(chunk: Array) -> None:
+        taken, _, _ = front.advance(chunk, ticks + next(count) / 100, math.inf)
+        assert taken == len(chunk)
+
     kinds = {
-        "ours": lambda chunk: front.advance(chunk, ticks + next(count) / 100, math.inf),
+        "ours": ours,
         "scipy": speed_peers.scipy_front_end(_MAINS, 2000, 256),
         "ezmsg-sigproc": speed_peers.ezmsg_front_end(_MAINS, 2000, 256),
     }

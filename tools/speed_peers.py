@@ -62,7 +62,7 @@ def ezmsg_front_end(settings: Onsets, rate: float, channels: int) -> Callable[[A
         CommonRereferenceTransformer(axis="ch"),
         _thresholder(settings, rate, channels),
     )
-    band = FilterTransformer(axis="time", coef_type="sos", coefs=_sections(settings, rate))
+    band = FilterTransformer(coef_type="sos", coefs=_sections(settings, rate))
     axes = {"time": AxisArray.TimeAxis(fs=rate)}
     return lambda chunk: finish(band(reference(AxisArray(chunk, ["time", "ch"], axes))).data)
 

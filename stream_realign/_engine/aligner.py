@@ -23,6 +23,7 @@ from stream_realign.messages import ComponentEstimate
 
 _CALIBRATION = 8
 _CALIBRATION_TO_DISCOVER = 30
+_PACE = {False: (1.5, 100), True: (2.5, 200)}  # of the tests: growth, and longest interval
 _NOISE_GROWTH, _NOISE_LONGEST = 1.25, 100  # the intervals at which the noise model is refitted
 
 Revision = tuple[int, dict[str, ComponentEstimate]]
@@ -45,7 +46,7 @@ class Aligner:
         self._calibration = min(align.calibration or default, align.memory)
         self._numbers: deque[int] = deque(maxlen=align.memory)  # 0 for an earlier session's trial
         self._noise_due = 0
-        self._testing = Recurring(submit, self._calibration + 2, 1.5, 100)
+        self._testing = Recurring(submit, self._calibration + 2, *_PACE[False])
         first_tuning = self._calibration + 4 if methods.candidates(align) else 2**62
         self._tuning = Recurring(submit, first_tuning, 1.6, 200, allowed=0.25)
 
@@ -118,6 +119,8 @@ class Aligner:
     def _take(self, verdict: Verdict | None) -> None:
         if verdict:
             self.verdict, self.tested_at = verdict, self._testing.started
+            # Once it is aligned, nobody is waiting for the next verdict.
+            self._testing.growth, self._testing.longest = _PACE[verdict.aligned]
 
     def _calibrate(self) -> None:
         if self.align.discover:

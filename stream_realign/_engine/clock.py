@@ -131,7 +131,7 @@ def _first_from(ring: Array, low: int, high: int, time: float) -> int:
     return low
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def tick(stamps: Array, until: float, s: Array, ring: Array, jumps: Array) -> tuple[int, bool]:
     """Time samples up to the first at or after `until`, or to a break.
 
@@ -163,7 +163,7 @@ def tick(stamps: Array, until: float, s: Array, ring: Array, jumps: Array) -> tu
     return len(stamps), False
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _follow(s: Array, offset: float) -> None:
     """Take in a stamp near the line. Any suspects before it were noise after all."""
     count = 1 + s[_SUSPECTS]
@@ -181,7 +181,7 @@ def _follow(s: Array, offset: float) -> None:
     s[_P01] *= 1 - time_gain
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _suspect(s: Array, offset: float, tolerance: float, confirm: float) -> bool:
     """Take in a stamp off the line, and return whether the offset has lasted."""
     if s[_BLOCK] == 0:
@@ -199,7 +199,7 @@ def _suspect(s: Array, offset: float, tolerance: float, confirm: float) -> bool:
     return True
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _restart(s: Array, ring: Array, first: int, last: int, offset: float) -> None:
     """Move the line by `offset`, from sample `first` on."""
     s[_ORIGIN] += s[_TIME] + offset

@@ -51,7 +51,7 @@ class Track:
         return Stretch(rows, (first - zero) / rate, rate)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@njit(cache=True, nogil=True, fastmath={"contract"}, _nrt=False)
 def decimate(samples: Array, seen: int, step: int, ring: Array) -> None:
     """Sum (time, channels) into the ring under triangles `2 * step - 1` samples wide.
 

@@ -27,6 +27,8 @@ from stream_realign._arrays import Array
 
 _FOLDS = 10
 _FIT_PASSES = 8
+_TRIALS_A_PASS = 30  # one more trial changes a large window little: 60 get a pass every other trial
+_SETTLED = 0.1  # samples: the RMS change of the shifts at which the passes stop
 _SWEEPS = 3  # over the components of a trial that is new
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
 _SIZE_DOUBT = 12.0  # the variance of the size is about this over the number of trials
@@ -113,7 +115,12 @@ class Bayes(Estimator):
         for component, (belief, *_) in zip(self._components, seen, strict=True):
             component.mass = np.concatenate([component.mass[1 - count :], belief.mass])
             component.square = np.concatenate([component.square[1 - count :], belief.square])
-        self._iterate(trials, min(max(100 // count, 1), 4))
+        if (trials.first + count) % max(count // _TRIALS_A_PASS, 1) == 0:
+            self._iterate(trials, min(max(100 // count, 1), 4))
+        else:
+            both = np.concatenate([astuple(self.fitted), astuple(self._estimates(seen))], axis=1)
+            self.fitted = Estimates(*both[:, -count:])
+            self._ahead = _places(trials)[-1] + 1
 
     def estimate(self, epochs: Array) -> Estimates:
         return self._estimates(self._infer_unseen(_without_level(self._whitener(epochs))))
@@ -193,6 +200,7 @@ class Bayes(Estimator):
             component.add_to(residual, component.mass, folds, -1)
         weights, places = trials.weights, _places(trials)
         self._ahead = places[-1] + 1
+        means, settled = np.zeros((len(self._components), len(places))), False
         for turn in range(passes):
             seen = []
             for component in self._components:
@@ -200,7 +208,7 @@ class Bayes(Estimator):
                     component.add_to(residual, component.mass, folds, +1)
                 component.centre(weights)
                 self._average(component, residual, weights, folds)
-                if turn in (0, passes - 1):
+                if settled or turn in (0, passes - 1):
                     self._calibrate(component)
                 seen.append(self._infer(component, residual, folds, places))
                 belief, variances = seen[-1].belief, seen[-1].variances
@@ -208,6 +216,11 @@ class Bayes(Estimator):
                 component.update(belief, trials.weights, places)
                 if several:
                     component.add_to(residual, component.mass, folds, -1)
+            if settled:
+                break
+            steps = [each.belief.shift @ np.arange(each.belief.shift.shape[1]) for each in seen]
+            before, means = means, np.array(steps) / FINE
+            settled = turn > 0 and (means - before).std(axis=1).max() < _SETTLED
         self.fitted = self._estimates(seen)
 
     def _average(self, component: _Component, white: Array, weights: Array, folds: Array) -> None:

@@ -51,19 +51,31 @@ class MaxCorr(SeriesEstimator):
     def _fit_series(self, series: Array, trials: Trials, k: int) -> tuple[Array, Any]:
         span = self.layout.spans[k]
         series = _stretch(series, span)
-        cached = trials.shared((span, "correlations"), dict)  # one table at a time: they are large
-        if self.options.smoothing not in cached:
-            cached.clear()
-            cached[self.options.smoothing] = cross_correlations(series, series)
-        table = cached[self.options.smoothing]
+        # Settings with one smoothing share the correlations, and many share a search of them.
+        shared = trials.shared((span, "correlations"), dict)
+        if shared.get("smoothing", ...) != self.options.smoothing:
+            shared.clear()
+            shared |= {
+                "smoothing": self.options.smoothing,
+                "table": cross_correlations(series, series),
+            }
         shifts, weights = np.zeros(len(series)), trials.weights
         for limit in self._limits(span):
-            lags, bends = self._parabolas(table, series, series, shifts, shifts, limit, True)
-            bends *= np.outer(weights, weights)
+            key = (
+                self.options.normalisation == "unbiased",
+                self.options.scale,
+                limit,
+                shifts.tobytes(),
+            )
+            if key not in shared:
+                shared[key] = self._parabolas(shared["table"], shifts, shifts, limit, True)
+            lags, bends = shared[key]
+            scale = weights * self._scale(series)
+            bends = bends * np.outer(scale, scale)
             lags, bends = lags - lags.T, bends + bends.T
             system = np.diag(bends.sum(axis=1) + 1e-6 * bends.mean() + 1e-30) - bends
             pull = (bends * (lags - shifts[:, None] + shifts)).sum(axis=1)
-            shifts = shifts + linalg.cho_solve(linalg.cho_factor(system), pull)
+            shifts = shifts + linalg.lapack.dposv(system, pull)[1]
             shifts -= np.average(shifts, weights=weights)
         return np.clip(shifts, -span.reach, span.reach), (series, shifts, weights.copy())
 
@@ -72,8 +84,8 @@ class MaxCorr(SeriesEstimator):
         series = _stretch(series, span)
         table, shifts = cross_correlations(series, known), np.zeros(len(series))
         for limit in self._limits(span):
-            lags, bends = self._parabolas(table, series, known, shifts, known_shifts, limit, False)
-            bends *= weights
+            lags, bends = self._parabolas(table, shifts, known_shifts, limit, False)
+            bends = bends * weights * self._scale(known)
             pull = (bends * (lags - shifts[:, None] + known_shifts)).sum(axis=1)
             shifts = shifts + pull / np.maximum(bends.sum(axis=1), 1e-30)
         return np.clip(shifts, -span.reach, span.reach)
@@ -83,18 +95,25 @@ class MaxCorr(SeriesEstimator):
         first = 2 * span.reach if seconds is None else seconds * self.layout.rate
         return [max(1, round(first / 2**repeat)) for repeat in range(self.options.repeats)]
 
+    def _scale(self, series: Array) -> Array | float:
+        """Return each trial's factor in its correlations. A logarithm's peak does not feel it."""
+        if self.options.normalisation != "coeff" or self.options.scale == "log":
+            return 1.0
+        return np.asarray(1 / (np.linalg.norm(series, axis=1) + 1e-12))
+
     def _parabolas(
-        self, table: Array, a: Array, b: Array, at_a: Array, at_b: Array, limit: int, mirror: bool
+        self, table: Array, at_a: Array, at_b: Array, limit: int, mirror: bool
     ) -> tuple[Array, Array]:
-        length, normalisation = a.shape[1], self.options.normalisation
+        length = table.shape[2] // 2 + 1
         overlap = length - np.abs(np.arange(1 - length, length))
-        gains = length / overlap if normalisation == "unbiased" else np.ones(len(overlap))
+        unbiased = self.options.normalisation == "unbiased"
+        gains = (length / overlap if unbiased else np.ones(len(overlap))).astype(np.float32)
         half = max(1, round(_NEIGHBOURHOOD * self.layout.rate))
-        log = self.options.scale == "log"
-        lags, bends = _peaks(table, gains.astype(np.float32), at_a, at_b, limit, half, log, mirror)
-        if normalisation == "coeff" and not log:
-            bends /= np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=1)) + 1e-30
-        return lags, bends
+        offsets = np.arange(-half, half + 1.0)
+        fit = np.linalg.pinv(np.vander(offsets, 3))[:2].copy()  # heights to curvature and slope
+        out = np.zeros((2, *table.shape[:2]), np.float32)
+        _peaks(table, gains, at_a, at_b, limit, fit, self.options.scale == "log", mirror, out)
+        return out[0], out[1]
 
 
 def _stretch(series: Array, span: Span) -> Array:
@@ -109,45 +128,38 @@ def cross_correlations(a: Array, b: Array) -> Array:
     return np.asarray(b @ np.ascontiguousarray(moved.mT), np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
 def _peaks(
     table: Array,
     gains: Array,
     at_a: Array,
     at_b: Array,
     limit: int,
-    half: int,
+    fit: Array,
     log: bool,
     mirror: bool,
-) -> tuple[Array, Array]:
-    """Return each pair's vertex and curvature, 0 if it has no peak. `mirror` does only j < i."""
-    lags, bends = np.zeros(table.shape[:2]), np.zeros(table.shape[:2])
-    zero = table.shape[2] // 2
-    offsets = np.arange(-half, half + 1).astype(np.float64)
-    linear = offsets / np.sum(offsets**2)
-    centred = offsets**2 - np.mean(offsets**2)
-    quadratic = centred / np.sum(centred**2)
+    out: Array,
+) -> None:
+    """Fill in each pair's vertex and curvature, if it has a peak. `mirror` does only j < i."""
+    zero, half = table.shape[2] // 2, fit.shape[1] // 2
     for i in range(table.shape[0]):
         for j in range(i if mirror else table.shape[1]):
-            middle = zero + round(at_a[i] - at_b[j])
+            middle = zero + int(np.rint(at_a[i] - at_b[j]))
             low, high = max(middle - limit, half), min(middle + limit, 2 * zero - half)
-            best, top = -1, -np.float32(1e30)
-            for lag in range(low, high + 1):
-                value = table[i, j, lag] * gains[lag]
-                if value > top:
-                    best, top = lag, value
-            if best < 0:
-                continue
+            row, factors = table[i, j, low : high + 1], gains[low : high + 1]
+            best, top = low, -np.float32(1e30)
+            for k in range(high - low + 1):
+                value = row[k] * factors[k]
+                best, top = low + k if value > top else best, max(value, top)
             slope, bend = 0.0, 0.0
-            for m in range(2 * half + 1):
-                height = np.float64(table[i, j, best - half + m] * gains[best - half + m])
+            for m in range(2 * half + 1 if low <= high else 0):
+                height = table[i, j, best - half + m] * gains[best - half + m]
                 if log and height <= 0:
                     bend = 0.0
                     break
                 height = np.log(height) if log else height
-                slope += linear[m] * height
-                bend -= quadratic[m] * height
+                slope += fit[1, m] * height
+                bend -= fit[0, m] * height
             if bend > 0:
-                lags[i, j] = best - zero + min(max(slope / (2 * bend), -half), half)
-                bends[i, j] = bend
-    return lags, bends
+                out[0, i, j] = best - zero + min(max(slope / (2 * bend), -half), half)
+                out[1, i, j] = bend

@@ -21,7 +21,7 @@ _NOTCH_WIDTH = 2.0  # Hz
 _FEWEST_FOR_REFERENCE = 8
 _DEAD_AFTER = 0.05  # seconds without a change
 _DITHER = np.float32(1e-25)  # keeps a silent channel's state clear of slow subnormal numbers
-FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
+_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
 
 
 class Design(NamedTuple):
@@ -110,11 +110,12 @@ def new_state(filters: Design, channels: int, rows: int, block: int) -> State:
     )
 
 
-@njit(cache=True, nogil=True, fastmath=FAST_MATH, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)
 def advance(samples: Array, jumps: Array, seen: int, filters: Design, state: State) -> int:
     """Take (time, channels) that follow `seen` samples; return how many `crossings` were filled.
 
-    Where `jumps` is set, a sample does not continue the one before it.
+    Where `jumps` is set, a sample does not continue the one before it. Nothing is allocated, so
+    numba's runtime is off: counting references to the rows would take longer than the filters.
     """
     previous, idle, in_reference, memory, band = state[:5]
     channels, found = samples.shape[1], 0
@@ -151,7 +152,7 @@ def advance(samples: Array, jumps: Array, seen: int, filters: Design, state: Sta
     return found
 
 
-@njit(cache=True, nogil=True, fastmath=FAST_MATH, error_model="numpy", inline="always")
+@njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", inline="always")
 def _emit(index: int, found: int, filters: Design, state: State) -> int:
     """Write the envelope row that ends at sample `index`, and note who crossed."""
     band, level, ready = state.band, state.level, state.ready
