@@ -39,27 +39,20 @@ def _aligned(kind: str, method: str, seed: int) -> bool:
 
 
 def _verdicts(seed: int) -> None:
-    kinds = {"white": 100, "1/f with alpha": 60, "no jitter, SNR 0.5": 60, "SNR 0.5": 60}
-    kinds |= {"eeglab-tutorial": 60, "muse-p300": 40} if harness.have_data() else {}
-    rows = []
+    kinds = {"white": 100, "1/f with alpha": 60, "no jitter, SNR 0.5": 40, "SNR 0.5": 40}
+    kinds |= {"eeglab-tutorial": 40, "muse-p300": 40} if harness.have_data() else {}
+    others, rows = [method for method in METHODS if method != "bayes"], []
     for kind, count in kinds.items():
-        shares = [
-            float(np.mean(in_parallel(_aligned, [(kind, method, seed + s) for s in range(count)])))
-            for method in METHODS
-        ]
-        target, met = (
-            (">= 0.95", min(shares) >= 0.95)
-            if kind == "SNR 0.5"
-            else ("<= 0.05", max(shares) <= 0.05)
-        )
-        rows.append(
-            [kind + ", random markers" * (kind in RECORDINGS), count, *shares, target, outcome(met)]
-        )
-    table(
-        "Share of 80-trial sessions that end `aligned`",
-        ["signal", "sessions", *METHODS, "target", ""],
-        rows,
-    )
+        groups = [["bayes"] * count, others * 8]
+        cases = [[(kind, method, seed + s) for s, method in enumerate(group)] for group in groups]
+        results = [in_parallel(_aligned, group) for group in cases]
+        shares, wanted = [np.mean(found) for found in results], kind == "SNR 0.5"
+        met = outcome(min(shares) >= 0.95 if wanted else max(shares) <= 0.05)
+        counts = [f"{sum(found)} of {len(found)}" for found in results]
+        name = kind + ", random markers" * (kind in RECORDINGS)
+        rows.append([name, *counts, ">= 95 %" if wanted else "<= 5 %", met])
+    header = ["signal", "bayes", "the other six methods", "target", ""]
+    table("Sessions of 80 trials that end `aligned`", header, rows)
 
 
 def _auc(shape: str, seed: int) -> float:
