@@ -86,6 +86,13 @@ def test_a_clock_reset_costs_one_trial_and_keeps_the_model(step, clean):
     assert np.abs(values(messages) - values(clean))[26:].max() < 0.005
 
 
+def test_a_marker_is_never_cut_from_the_samples_of_an_earlier_clock():
+    engine, rows = Engine(SESSION.config, ["ch1"], 500), slice(0, 10_000)
+    engine.push_samples(RECORDING.samples[rows], RECORDING.stamps[rows])
+    engine.push_samples(RECORDING.samples[5000:10_000], RECORDING.stamps[5000:10_000])
+    assert engine.push_marker("stimulus", TIMES[0])[0].status == "rejected"
+
+
 @pytest.mark.parametrize(
     ("signal", "markers", "cure"),
     [

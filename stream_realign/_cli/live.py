@@ -1,7 +1,6 @@
 """The commands that speak LSL: `run`, `replay` and `detect`."""
 
 import contextlib
-import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -32,6 +31,7 @@ def run(
     stop = options.stop_on_signals()
     from stream_realign._adapters.files import session_log
     from stream_realign._adapters.files.config_file import load_config
+    from stream_realign._adapters.files.output import remove_unused_folder
     from stream_realign._cli.terminal import Display, warn
     from stream_realign._service.service import Service, Start
 
@@ -54,7 +54,7 @@ def run(
             service.run()
         except UserError:
             if out and not resume and not session_log.read_trials(out):
-                shutil.rmtree(out)  # made just now, and it would stand in the way of a second try
+                remove_unused_folder(out)
             raise
     if service.recorder and out:
         from stream_realign._views.report import write_report

@@ -62,11 +62,14 @@ class Clock:
         return int(self.state[_COUNT])
 
     @property
-    def now(self) -> float:
+    def latest(self) -> float:
         """The time of the last sample that is not suspect."""
-        return (
-            float(self.ring[(self.count - 1) % len(self.ring), _SETTLED]) if self.count else -np.inf
-        )
+        return self._settled(self.count - 1)
+
+    @property
+    def running(self) -> bool:
+        """Whether there are samples, and the next is expected to follow them."""
+        return not self.state[_FRESH]
 
     @property
     def rate(self) -> float:
@@ -95,6 +98,10 @@ class Clock:
             self._segments.popleft()
         return self._settled(start - 1), self._settled(start)
 
+    def forget_earlier_segments(self) -> None:
+        """Keep a marker from being found among samples whose times will come round again."""
+        self._segments = deque([self._segments[-1]])
+
     def locate(self, time: float, span: tuple[float, float], margin: float) -> Position | None:
         """Find `time`, if one remembered segment holds all of `span` around it.
 
@@ -113,7 +120,7 @@ class Clock:
 
     def oldest(self) -> float:
         """Return the time of the oldest remembered sample."""
-        return self._settled(max(0, self.count - len(self.ring)))
+        return self._settled(max(self._segments[0].start, self.count - len(self.ring)))
 
     def _settled(self, index: int) -> float:
         return float(self.ring[index % len(self.ring), _SETTLED])

@@ -145,11 +145,15 @@ class Intake:
         self._pending = sorted(p for p in self._pending if p not in old)
         for pending in sorted(old):
             yield self._cut(pending.cut, "the signal's clock was reset during the window")
+        if self.front.clock.latest < end - 1:
+            self.front.clock.forget_earlier_segments()
 
     def _complete(self) -> Iterator[Cut]:
-        now = self.front.clock.now
-        while self._pending and (
-            self._pending[0].due <= now or self._pending[0].due - _HORIZON > now > -math.inf
+        clock = self.front.clock
+        while (
+            clock.running
+            and self._pending
+            and not 0 < self._pending[0].due - clock.latest < _HORIZON
         ):
             cut = self._cut(heapq.heappop(self._pending).cut, None)
             yield cut
@@ -178,11 +182,11 @@ class Intake:
         clock = self.front.clock
         if not clock.count:
             return "no signal had arrived"
-        if mismatch := self.stamps.problem or describe_mismatch(time, clock.now):
+        if mismatch := self.stamps.problem or describe_mismatch(time, clock.latest):
             self.stamps.mismatch = mismatch
             return mismatch
         if time + self.plan.needed[0] >= clock.oldest():
             return reason or "the signal has a gap in the window"
-        if clock.count <= len(clock.ring):
+        if clock.latest - time < self.plan.history / 2:
             return "the window begins before the signal does"
-        return f"the marker is too old: it came {clock.now - time:.0f} s late"
+        return f"the marker is too old: it came {clock.latest - time:.0f} s late"

@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class _Model:
     aligner: Aligner | None
     onsets: OnsetModel | None
     version: int = 0
-    network: dict[str, NetworkChannel] | None = field(default=None)  # as last published
+    network: dict[str, NetworkChannel] | None = None  # as last published
 
 
 class _RejectedError(Exception):

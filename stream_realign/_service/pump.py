@@ -28,7 +28,7 @@ from stream_realign.messages import Message, Onset
 _POLL = 0.02
 _STALL = 2.0  # seconds of silence after which the signal counts as stalled
 _GIVE_UP = 5.0  # seconds after which a window that is overdue is not waited for
-_AHEAD = 0.5  # stamps further in the future than this come from a sped-up replay
+_LIVE_PACE, _LIVE_LEAD = 1.5, 2.0  # a signal that outruns this pace by so many seconds is a replay
 
 
 class Pump:
@@ -62,7 +62,7 @@ class Pump:
         self._heard = self._checked = time.monotonic()
         self._early: deque[tuple[float, str]] = deque(maxlen=100_000)  # markers before any signal
         self._held: deque[tuple[Array, Array]] = deque()  # chunks pulled while waiting for learning
-        self._journalled = trials
+        self._journalled, self._lead = trials, 0.0
 
     def step(self) -> None:
         """Wait briefly for samples, and deal with them and any markers."""
@@ -76,10 +76,13 @@ class Pump:
             intake, stamps = self.halves.intake, chunk[1]
             if self._recorder and not intake.front.clock.count:
                 self._recorder.begin(float(stamps[0]))
+            spent = _LIVE_PACE * (time.monotonic() - self._heard)
+            self._lead = min(max(self._lead - spent, 0) + len(stamps) / self.rate, 2 * _LIVE_LEAD)
+            self._heard = time.monotonic()
             self._route(intake.push_samples(*chunk))
             self.durations.append(time.perf_counter() - started)
             self.drift.see(self._now(), float(stamps[-1]))
-            self._heard, self.signal.silent = time.monotonic(), False
+            self.signal.silent = False
         elif self.halves and time.monotonic() - self._heard > _STALL:
             self.signal.silent = True
             self._route(
@@ -170,13 +173,12 @@ class Pump:
     def _route(self, events: Iterable[Onset | Cut]) -> None:
         """Publish onsets, hand trials on, and journal new markers against a crash."""
         assert self.halves
-        intake = self.halves.intake
         for event in events:
             if isinstance(event, Onset):
                 self._publish(event)
                 continue
             self._journal([event])
-            live = event.time + intake.plan.needed[1] < self._now() + _AHEAD
+            live = self._lead < _LIVE_LEAD
             # Thresholds take effect at a fixed trial. Faster than real time, that is worth a wait.
             while not live and self._config.onsets and self._lane.backlog:
                 self._held += filter(None, [self._pull(0.001)])

@@ -50,6 +50,14 @@ def create_folder(path: Path, config: Config, source: str) -> None:
     (path / log.SESSION).write_bytes(msgspec.json.encode(About(source=source)))
 
 
+def remove_unused_folder(path: Path) -> None:
+    """Take back our own files from a session that never began, so that a second try may use it."""
+    for name in (log.CONFIG, log.SESSION, log.MESSAGES, log.TABLE, log.SIDECAR):
+        (path / name).unlink(missing_ok=True)
+    if not any(path.iterdir()):
+        path.rmdir()
+
+
 class OutputFolder:
     """Takes messages into memory, and puts them on disk at `flush`. Use it from one thread."""
 
@@ -114,7 +122,7 @@ class OutputFolder:
             columns.admit([*trial.components, *finals.get(trial.trial, {})], trial.onsets)
         rows = (columns.row(trial, finals.get(trial.trial, {})) for trial in trials)
         self._replace(log.TABLE, b"".join([columns.header(), *rows]))
-        self._replace("trials.json", columns.sidecar())
+        self._replace(log.SIDECAR, columns.sidecar())
         self._columns = columns
         self._table.unwritten.clear()
 

@@ -15,6 +15,7 @@ from stream_realign.messages import ComponentEstimate, Message, Trial
 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
 CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "trials.tsv"
+SIDECAR = "trials.json"
 
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):

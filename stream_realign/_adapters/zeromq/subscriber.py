@@ -104,8 +104,12 @@ class Subscriber:
     def _deliver(self, message: Message) -> None:
         if message.topic not in _SUPERSEDED:
             self._catch_up(message.topic, message.seq - 1)
-        if message.seq > self._last.get(message.topic, 0):
-            self._last[message.topic] = message.seq
+        # A greeting may bring one condition's latest after another's that is newer still.
+        key = message.topic + (
+            getattr(message, "condition", "") if message.topic in _SUPERSEDED else ""
+        )
+        if message.seq > self._last.get(key, 0):
+            self._last[key] = message.seq
             self._ready += [message] if message.topic in self._topics else []
 
     def _catch_up(self, topic: str, seq: int) -> None:
