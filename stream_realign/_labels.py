@@ -15,6 +15,6 @@ def marker_label(value: object) -> str:
             value = value.decode("cp1252", errors="backslashreplace")  # type: ignore[union-attr]
     if isinstance(value, Real) and float(value).is_integer():
         return str(int(float(value)))
-    text = str(value).strip()
+    text = str(value).rstrip("\0").strip()
     whole = _WHOLE_DECIMAL.fullmatch(text)
     return whole[1] if whole else text

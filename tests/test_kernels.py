@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
-from stream_realign._algorithms.align import joint_ml, lags, maxcorr, qda, waveforms
+from stream_realign._algorithms.align import joint_ml, lags, maxcorr, posterior, qda, waveforms
 from stream_realign._algorithms.align.layout import Layout, Span
 from stream_realign._algorithms.align.resampling import resample
 from stream_realign._algorithms.align.whitening import fit_whitener
@@ -36,6 +36,24 @@ def test_the_lag_kernels(rng):
     )
     lags.scatter(templates, weights, folds, 7, placed)
     assert np.vdot(placed, epochs) == pytest.approx(np.vdot(weights, scores), rel=1e-4)
+
+
+def test_the_posterior(rng):
+    prior, scores = (
+        posterior.first_prior(3, 2.0),
+        np.sin(np.arange(25) / 6 + rng.random((4, 1))) * 3,
+    )
+    belief = posterior.infer(scores, np.full(4, 1.3), np.zeros(4), prior)
+    sizes = np.linspace(-3, 30, 3000)[:, None]
+    means = 2.0 * posterior._LEVELS
+    density = stats.norm.pdf(sizes, means, 0.2 * means) @ prior.level[1:] * (sizes[1] - sizes[0])
+    ratio = np.exp((sizes[..., None] * scores - sizes[..., None] ** 2 / 2) / 1.3)
+    joint = density[:, None, None] * ratio * prior.shift
+    evidence = joint.sum(axis=(0, 2))
+    np.testing.assert_allclose(belief.shift, joint.sum(axis=0) / evidence[:, None], rtol=1e-3)
+    np.testing.assert_allclose(belief.response, evidence / (evidence + prior.level[0]), rtol=1e-3)
+    mean = (joint * sizes[..., None]).sum(axis=(0, 2)) / (evidence + prior.level[0]) / 2
+    np.testing.assert_allclose(belief.mass.sum(axis=1), mean, rtol=1e-3)
 
 
 def test_a_peak_is_the_parabolas_vertex():

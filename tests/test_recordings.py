@@ -28,6 +28,7 @@ FORMS = {
     "UTF-16 with tabs": lambda text, d: text.replace(d, "\t").encode("utf-16"),
     "decimal commas": lambda text, d: text.replace(d, ";").replace(".", ",").encode(),
     "title": lambda text, d: f"Session 3, day 2{d}{d}\n\n{text}".encode(),
+    "units": lambda text, d: text.replace("\n", f"\n(s){d}uV\n", 1).encode(),
     "blank rows": lambda text, d: text.replace("\n", f"\n{d}{d}\n\n", 3).encode(),
     "letter case": lambda text, _: (
         text.replace("time", "Time").replace("Marker", "MARKER").replace("onset", "Onset").encode()
@@ -84,6 +85,14 @@ def test_a_bad_table_is_named(text, cause, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(UserError, match=cause):
         read_recording(tmp_path / "a.csv")
+
+
+def test_a_first_row_with_a_missing_value_is_not_the_header(tmp_path):
+    (tmp_path / "a.csv").write_text(CSV.replace("0.5,0.0", "NaN,", 1))
+    assert np.isnan(read_recording(tmp_path / "a.csv").samples[0]).all()
+    (tmp_path / "e.tsv").write_text(EVENTS.replace("0.25", "n/a"))
+    events, notes = read_events(tmp_path / "e.tsv", None)
+    assert (len(events), "line 2" in notes[0]) == (2, True)
 
 
 def test_a_table_without_header_or_times(tmp_path):

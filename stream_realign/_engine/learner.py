@@ -1,5 +1,6 @@
 """The slow half of the engine: for each cut trial, estimate, publish, then learn."""
 
+import itertools
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -196,8 +197,10 @@ class Learner:
 
     def _require_channels(self, missing: Array, known: Array) -> None:
         """Reject a trial that lacks most of the channels `known` to work."""
-        self.dead = [self._channels[c] for c in np.flatnonzero(missing)]
-        if missing.all() or 2 * np.count_nonzero(missing & known) > np.count_nonzero(known):
+        self.dead = list(itertools.compress(self._channels, missing.tolist()))
+        if self.dead and (
+            missing.all() or 2 * np.count_nonzero(missing & known) > np.count_nonzero(known)
+        ):
             raise _RejectedError("the signal is flat, or NaN or infinite, in the window")
 
     def _epoch(self, cut: Cut, aligner: Aligner) -> tuple[Epoch, Callable[[Array], Array]]:
@@ -207,8 +210,7 @@ class Learner:
         epoch, window = Epoch.of(stretch, aligner.layout), aligner.window
         known = window.screen.scale > 0 if window.screen else ~epoch.missing
         self._require_channels(epoch.missing, known)
-        lost = epoch.missing & known
-        if mend := lost.any() and window.learned:
+        if mend := self.dead and window.learned and (epoch.missing & known).any():
             donors, matrix = repair_matrix(window.epochs[-30:], epoch.missing)
 
         def repair(samples: Array) -> Array:

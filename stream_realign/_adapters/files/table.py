@@ -17,6 +17,7 @@ from stream_realign._errors import UserError
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a"}
 _DELIMITERS = "\t;,|"
 _SNIFFED = 200  # lines
+_KNOWN = re.compile(r"time|timestamps?|onset|markers?|sample index", re.IGNORECASE)
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # the line number and the cells
@@ -68,16 +69,15 @@ def is_number(text: str) -> bool:
 
 @contextmanager
 def open_table(path: Path) -> Iterator[Table]:
-    """Open a table. Its header is the last row of words above the first row of data."""
+    """Open a table. Its header is the widest row of words above the data."""
     with open_text(path) as file:
         lines = (require_decoded(line, path, number) for number, line in enumerate(file, 1))
         head = list(itertools.islice(lines, _SNIFFED))
         try:
             delimiter = max(_DELIMITERS, key=lambda d: _fitness(head, d))
             sample = list(_rows(iter(head), delimiter))
-            start = _data_start(sample, path)
-            above = [row for row in sample[:start] if _width(row) >= _width(sample[start]) / 2]
-            line, header = above[-1] if above else (0, [""] * len(sample[start][1]))
+            named, start = _header_and_start(sample, path)
+            line, header = (0, [""] * len(sample[start][1])) if named is None else sample[named]
             commas = sum("," in c and is_number(c) for _, cells in sample[start:] for c in cells)
             points = sum("." in c and is_number(c) for _, cells in sample[start:] for c in cells)
             names = [" ".join(name.split()) for name in header]
@@ -96,7 +96,9 @@ def _rows(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     """Yield the rows that are neither blank nor comments."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
-        if "".join(cells).strip(" \x1a\0\u00a0") and not re.match(r"%|#(?!N/A)|sep=", cells[0]):
+        if not "".join(cells).strip(" \x1a\0\u00a0"):
+            continue
+        if not cells[0].startswith(("%", "#", "sep=")) or any(map(is_number, cells[1:])):
             yield reader.line_num, cells
 
 
@@ -115,25 +117,24 @@ def _fitness(head: list[str], delimiter: str) -> tuple[bool, float]:
     return usual > 1 and 2 * inside < len(rows), sum(map(is_number, cells)) / max(len(cells), 1)
 
 
-def _data_start(rows: list[Row], path: Path) -> int:
-    """Return the first row that is as numeric as the rows of data at the end of the sample."""
+def _header_and_start(rows: list[Row], path: Path) -> tuple[int | None, int]:
+    """Return which row is the header, if any, and which is the first of the data."""
     counts = [sum(map(is_number, cells)) for _, cells in rows]
-    words = [
-        sum(bool(c.strip()) and c.strip().casefold() not in MISSING for c in cells) - n
-        for (_, cells), n in zip(rows, counts, strict=True)
-    ]
-    if not any(counts):
+    numeric = [i for i, count in enumerate(counts) if count]
+    if not numeric:
         raise UserError(f"{path} has no rows of numbers. Is it the right file?")
-    later = [i for i in range(len(rows)) if counts[i]][-20:]
-    usual = sorted(counts[i] for i in later)[len(later) // 2]
-    first_column = next(
-        c for c, cell in enumerate(rows[later[len(later) // 2]][1]) if is_number(cell)
-    )
-    for i, (_, cells) in enumerate(rows):
-        numbered = first_column < len(cells) and is_number(cells[first_column])
-        if numbered and (2 * counts[i] >= usual or (i and not counts[i - 1] and words[i - 1] > 1)):
-            return i
-    return later[0]
+    typical = numeric[-min(len(numeric), 20) // 2]
+    wide = [i for i in range(typical + 1) if 2 * _width(rows[i]) >= _width(rows[typical])]
+    first = next(i for i in wide if counts[i] >= counts[typical])
+    above = [i for i in wide if i < first]
+    known = [i for i in above if any(_KNOWN.fullmatch(cell.strip()) for cell in rows[i][1])]
+    wordy = [i for i in above if not counts[i]]
+    named = max(known or wordy, key=lambda i: _width(rows[i]), default=None)
+    if named is None:
+        return None, next(i for i in numeric if i in wide)
+    gaps = {cell.strip().casefold() for cell in rows[named + 1][1]} & (MISSING - {""})
+    units = not counts[named + 1] and not gaps
+    return named, named + 1 + units
 
 
 def _complete(rows: Iterator[Row], table: Table) -> Iterator[Row]:

@@ -15,6 +15,7 @@ from scipy import interpolate, special, stats
 from stream_realign._arrays import Array
 
 FINE = 4  # steps of the shift grid in one sample
+_FLOOR = -60.0  # under a log likelihood, relative to the best
 _LEAST_SIZE = 0.05
 _DRIFT_EVIDENCE = 2.5**2  # a slope within so many standard errors of 0 is taken for 0
 
@@ -172,41 +173,55 @@ def _moved(rows: Array, steps: Array) -> Array:
 
 def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Posterior:
     """Return the posterior from scores on the fine grid, (trials, steps), and their variances."""
-    means = (prior.size * _LEVELS).astype(np.float32)[:, None, None]
-    noise = variances.astype(np.float32)[:, None]
-    spread = np.square(_LEVEL_WIDTH * means)
-    total = spread + noise
-    pull = spread / total
-    # Log likelihood over that of no response, (levels, trials, steps), as a quadratic in the score.
-    log_ratio = (scores * (0.5 * pull / noise) + means / total) * scores
-    log_ratio += 0.5 * (np.log(noise / total) - means**2 / total)
-    top = log_ratio.max(axis=(0, 2))[:, None]
-    log_ratio -= top
-    ratio = np.exp(np.maximum(log_ratio, -60, out=log_ratio), out=log_ratio)
-    none = np.exp(np.clip(-top, -60, 60))
+    expected = np.asarray(prior.at(places), np.float32)
+    scores, variances = np.ascontiguousarray(scores, np.float32), variances.astype(np.float64)
+    return Posterior(expected, *_infer(scores, variances, expected, prior.level, prior.size))
 
-    level = prior.level[1:, None, None]
-    terms = level * np.concatenate([np.ones_like(pull), pull, means * (1 - pull)], axis=2)
-    summed = terms.transpose(1, 2, 0) @ ratio.transpose(1, 0, 2)
-    present, slope, intercept = summed.transpose(1, 0, 2)
-    amplitude = (slope * scores + intercept) / present / np.float32(prior.size)
-    expected = prior.at(places)
-    joint = present * expected
-    evidence = joint.sum(axis=1)
-    response = evidence / (evidence + prior.level[0] * none[:, 0])
-    shift, widened = _within_grid(np.ascontiguousarray(joint, np.float32))
-    levels = np.vecdot(ratio, expected)
-    doubt = (levels * (level * pull * noise)[..., 0]).sum(axis=0) / evidence / prior.size**2
-    return Posterior(
-        expected,
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _infer(scores: Array, variances: Array, expected: Array, level: Array, size: float) -> tuple:
+    count, steps = scores.shape
+    present, amplitude = np.zeros((count, steps)), np.zeros((count, steps))
+    by_level, response, doubt = np.zeros((count, len(level))), np.empty(count), np.zeros(count)
+    means, ratios = size * _LEVELS, np.empty((len(_LEVELS), steps))
+    spreads = (_LEVEL_WIDTH * means) ** 2
+    for i, noise in enumerate(variances):
+        row, totals, top = scores[i], spreads + noise, -1e300
+        pulls = spreads / totals
+        for j in range(len(means)):  # log likelihood over that of no response
+            a, b = 0.5 * pulls[j] / noise, means[j] / totals[j]
+            c = 0.5 * (np.log(noise / totals[j]) - means[j] * b)
+            for t in range(steps):
+                ratios[j, t] = (a * row[t] + b) * row[t] + c
+                top = max(top, ratios[j, t])
+        for j in range(len(means)):
+            for t in range(steps):
+                ratio = (
+                    np.exp(ratios[j, t] - top) if ratios[j, t] > top + _FLOOR else np.exp(_FLOOR)
+                )
+                present[i, t] += level[j + 1] * ratio
+                amplitude[i, t] += (
+                    level[j + 1] * ratio * (means[j] + pulls[j] * (row[t] - means[j]))
+                )
+                by_level[i, j + 1] += ratio * expected[i, t]
+            doubt[i] += by_level[i, j + 1] * level[j + 1] * pulls[j] * noise
+        by_level[i, 0] = np.exp(min(max(-top, _FLOOR), -_FLOOR))
+        evidence = (by_level[i, 1:] * level[1:]).sum()
+        response[i] = evidence / (evidence + level[0] * by_level[i, 0])
+        doubt[i] /= evidence * size**2
+    amplitude /= present * size
+    shift, widened = _within_grid(present * expected)
+    square = response * ((shift * amplitude**2).sum(axis=1) + doubt)
+    either = present + level[0] * by_level[:, :1]
+    return (
         shift,
         widened,
         response,
         amplitude,
-        response * ((shift * amplitude**2).sum(axis=1) + doubt),
+        square,
         (shift * scores).sum(axis=1),
-        present + prior.level[0] * none,
-        np.hstack([none, levels.T]),
+        either,
+        by_level,
     )
 
 
@@ -236,7 +251,7 @@ def summarise(posterior: Posterior, timing: Posterior, reach: int) -> Array:
     response = posterior.response
     shift = response[:, None] * timing.shift + (1 - response[:, None]) * posterior.expected
     widened = np.where(response > 0.99, timing.widened, 1)
-    mean, low, high = _interval(shift.astype(np.float64), widened, fine_shifts(reach))
+    mean, low, high = _interval(shift, widened, fine_shifts(reach))
     return np.array([mean, posterior.mass.sum(axis=1), low, high, response])
 
 

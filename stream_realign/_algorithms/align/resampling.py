@@ -6,13 +6,21 @@ from numba import njit
 from stream_realign._arrays import Array
 
 LOBES = 3  # the filter reaches this many output samples to each side
+_DENSITY = 1024  # table entries in one sample
+_DISTANCES = np.arange(LOBES * _DENSITY + 2) / _DENSITY
+_TABLE = np.sinc(_DISTANCES) * np.sinc(_DISTANCES / LOBES) * (_DISTANCES < LOBES)
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath=True)
 def lanczos(distances: Array) -> Array:
     """Return Lanczos weights that sum to 1, for samples at these distances."""
-    weights = np.sinc(distances) * np.sinc(distances / LOBES)
-    return (weights / weights.sum()).astype(np.float32)
+    weights = np.empty(len(distances), np.float32)
+    for k, distance in enumerate(distances):
+        place = min(abs(distance), LOBES) * _DENSITY
+        below = int(place)
+        weights[k] = _TABLE[below] + (place - below) * (_TABLE[below + 1] - _TABLE[below])
+    weights /= weights.sum()
+    return weights
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
