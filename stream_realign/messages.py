@@ -125,6 +125,7 @@ class Quality(Message, frozen=True, kw_only=True):
 
     The TAVs are those of the current window of trials. `p_value` and `verdict` come from the latest
     test, made when `tested_at` trials had been learned, in which `tested_dtav` met `null_dtav`.
+    Those two are shares of the TAV of the whitened trials.
     """
 
     topic = "quality"

@@ -55,10 +55,24 @@ def compare(file: options.File, config: options.ConfigFile) -> None:
     rows = []
     for q in results:
         null = sum(q.null_dtav) / len(q.null_dtav) if q.null_dtav else None
-        numbers = ["n/a" if v is None else f"{v:.3g}" for v in (q.tested_dtav, null, q.p_value)]
+        figures = (q.dtav, ".3g"), (q.tested_dtav, ".2%"), (null, ".2%"), (q.p_value, ".2g")
+        numbers = ["n/a" if value is None else format(value, style) for value, style in figures]
         jitter = ", ".join(map(words.ms, q.jitter_sd.values()))
         rows.append([q.condition, q.method, q.trials, *numbers, q.verdict, jitter])
-    show_table(["condition", "method", "trials", "dTAV", "null", "p", "verdict", "jitter SD"], rows)
+    show_table(
+        [
+            "condition",
+            "method",
+            "trials",
+            "dTAV",
+            "whitened",
+            "its null",
+            "p",
+            "verdict",
+            "jitter SD",
+        ],
+        rows,
+    )
     say("A method that fits noise freely has a large dTAV and a large null. Go by p, not by dTAV.")
 
 

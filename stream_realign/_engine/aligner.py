@@ -14,7 +14,7 @@ from stream_realign._algorithms.align.null import Verdict, judge
 from stream_realign._algorithms.align.products import main_peaks
 from stream_realign._algorithms.align.whitening import Whitener
 from stream_realign._arrays import Array
-from stream_realign._engine.jobs import Recurring, Submit
+from stream_realign._engine.jobs import Recurring, Submit, Turn
 from stream_realign._engine.reference import Reference
 from stream_realign._engine.state import State, as_array, from_array, nested, part
 from stream_realign._engine.window import TESTED, Window, learn_noise
@@ -78,32 +78,28 @@ class Aligner:
         return [(n, self.describe(self.estimator.fitted, row)) for row, n in numbers if n]
 
     def learn(
-        self,
-        trial: int,
-        parts: tuple[Array, Array, Array],
-        estimates: Estimates | None,
-        hurry: bool,
+        self, turn: Turn, parts: tuple[Array, Array, Array], estimates: Estimates | None
     ) -> list[Revision]:
         """Learn an epoch with its noise. Return the last word on a trial that this pushed out."""
         leaving = self.revisions(1) if len(self._numbers) == self.align.memory else []
-        if self.reference and self.window.learned >= self._noise_due and not hurry:
+        if self.reference and self.window.learned >= self._noise_due and not turn.hurry:
             self._refit_noise(self.estimator)
         self.window.append(*parts)
-        self._numbers.append(trial)
+        self._numbers.append(turn.trial)
         self.trials = self.window.trials(self.whitener)
         learned = self.window.learned
         if self.reference and estimates:
             self.reference.add(estimates.shifts[0], self.align.memory)
-            picked = self._tuning.collect(learned, hurry)
+            picked = self._tuning.collect(learned, turn)
             if picked and picked != self.tuned:
                 self.tuned, self.estimator = picked, self._new_estimator(picked)
                 self.estimator.fit(self.trials)
             else:
                 self.estimator.learn(self.trials)
             self.reference.follow(self.estimator.fitted.shifts, self.trials.weights)
-            self._take(self._testing.collect(learned, hurry))
-            self._testing.start(learned, self._test, hurry)
-            self._tuning.start(learned, self._tune, hurry)
+            self._take(self._testing.collect(learned, turn))
+            self._testing.start(learned, turn, self._test)
+            self._tuning.start(learned, turn, self._tune)
         elif learned >= self._calibration:
             self._calibrate()
         return leaving
@@ -111,7 +107,7 @@ class Aligner:
     def conclude(self) -> bool:
         """Bring the verdict up to the last trial. Return whether it changed."""
         before = self.tested_at
-        self._take(self._testing.collect(math.inf, hurry=False))
+        self._take(self._testing.finish())
         if self.reference and self.tested_at < self.window.learned:
             self.verdict, self.tested_at = self._test()(), self.window.learned
         return self.tested_at != before

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]
+_LEAST_TIME = 2.0  # seconds between markers that a job is given, however fast trials come
 
 
 def run_inline(job: Callable[[], Any]) -> Future[Any]:
@@ -18,6 +19,15 @@ def run_inline(job: Callable[[], Any]) -> Future[Any]:
     future: Future[Any] = Future()
     future.set_result(job())
     return future
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A trial's turn to be learned. In a `hurry`, refits are put off."""
+
+    trial: int
+    time: float  # of its marker
+    hurry: bool
 
 
 @dataclass
@@ -31,19 +41,23 @@ class Recurring:
     allowed: float = 0.1  # the share of the interval that it is given to finish in
     started: int = 0
     _future: Future[Any] | None = None
+    _time: float = 0.0
 
-    def start(self, learned: int, make: Callable[[], Callable[[], Any]], hurry: bool) -> None:
+    def start(self, learned: int, turn: Turn, make: Callable[[], Callable[[], Any]]) -> None:
         """Hand out the job that `make` returns, if it is due and there is time."""
-        if learned >= self.due and self._future is None and not hurry:
-            self._future, self.started = self.submit(make()), learned
+        if learned >= self.due and self._future is None and not turn.hurry:
+            self._future, self.started, self._time = self.submit(make()), learned, turn.time
             self.due = learned + min(math.ceil(learned * (self.growth - 1)), self.longest)
 
-    def collect(self, learned: float, hurry: bool) -> Any:
+    def collect(self, learned: int, turn: Turn) -> Any:
         """Return the result if its trial has come, or else None. In a hurry, never wait for it."""
         wait = max(1, int(self.allowed * (self.due - self.started)))
-        if self._future is None or learned < self.started + wait:
+        early = learned < self.started + wait or abs(turn.time - self._time) < _LEAST_TIME
+        if self._future is None or early or (turn.hurry and not self._future.done()):
             return None
-        if hurry and not self._future.done():
-            return None
+        return self.finish()
+
+    def finish(self) -> Any:
+        """Wait for the result of any job that is out."""
         future, self._future = self._future, None
-        return future.result()
+        return future and future.result()

@@ -18,7 +18,7 @@ from stream_realign._engine.aligner import Aligner, Revision
 from stream_realign._engine.cut import Cut
 from stream_realign._engine.epoch import Epoch, repair_matrix
 from stream_realign._engine.intake import Intake
-from stream_realign._engine.jobs import Submit
+from stream_realign._engine.jobs import Submit, Turn
 from stream_realign._engine.onset_model import Baselines, Found, OnsetModel, Windows
 from stream_realign._engine.state import State, nested, part
 from stream_realign._engine.watch import FIRST_THRESHOLD, Calibration
@@ -106,16 +106,15 @@ class Learner:
             yield self._ongoing(cut, aligner, epoch.samples, estimates)
         if self.frozen:
             return
+        turn = Turn(cut.trial, cut.time, hurry)
         if onsets:
-            onsets.learn(windows, found, self._baselines.learn(windows), hurry)
+            onsets.learn(windows, found, self._baselines.learn(windows), turn)
         if calibration := self.calibration(cut.trial):
             self._calibrate(calibration)
         if aligner:
             between, quiet = map(repair, epoch.noise(aligner.layout, cut.since_previous))
             aligner.window.see(channel_power(epoch.samples))
-            self.revisions += aligner.learn(
-                cut.trial, (epoch.samples, between, quiet), estimates, hurry
-            )
+            self.revisions += aligner.learn(turn, (epoch.samples, between, quiet), estimates)
         model.version += 1
         yield from self._summaries(cut.condition)
 

@@ -11,7 +11,7 @@ from stream_realign._algorithms.broadband import screening
 from stream_realign._algorithms.broadband.baseline import Baseline, median, moments
 from stream_realign._algorithms.broadband.bursts import BurstModel, Fit
 from stream_realign._arrays import Array
-from stream_realign._engine.jobs import Recurring, Submit
+from stream_realign._engine.jobs import Recurring, Submit, Turn
 from stream_realign._engine.plan import LOCKED
 from stream_realign._engine.state import State
 from stream_realign._engine.tracks import Stretch
@@ -101,7 +101,7 @@ class OnsetModel:
         far = np.abs(onsets - centre) > _OUTLIER * np.maximum(spread, 0.01)
         return Found(channels, crossings, onsets, far | (crossed & ~likely), fit)
 
-    def learn(self, windows: Windows, found: Found, baseline: Baseline, hurry: bool) -> None:
+    def learn(self, windows: Windows, found: Found, baseline: Baseline, turn: Turn) -> None:
         self.learned += 1
         onsets = np.full(self._channels, np.nan, np.float32)
         onsets[found.channels] = found.onsets
@@ -117,10 +117,10 @@ class OnsetModel:
         if found.fit:
             self._bursts.learn(found.fit, found.channels)
             self._lock(windows.source, found, baseline)
-        if (p_screen := self._screening.collect(self.learned, hurry)) is not None:
+        if (p_screen := self._screening.collect(self.learned, turn)) is not None:
             self.p_screen = p_screen
         bins = self._history["bins"].rows
-        self._screening.start(self.learned, lambda: partial(_screen, bins, baseline), hurry)
+        self._screening.start(self.learned, turn, lambda: partial(_screen, bins, baseline))
         self._refresh(baseline)
 
     def _refresh(self, baseline: Baseline) -> None:

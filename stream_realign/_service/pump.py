@@ -99,7 +99,7 @@ class Pump:
         self._take_markers()
         if halves := self.halves:
             self._route(halves.intake.interrupt("the service stopped during the window"))
-            self._lane.call(lambda: self._lane.emit(halves, halves.learner.conclude())).result()
+            self._lane.conclude(halves).result()
         matched = [(c, label, t) for t, label in self._early if (c := self._match(label))]
         for number, marker in enumerate(matched, self._trials + 1):
             self._publish(rejection(Cut(number, *marker), "no signal had arrived"))
@@ -117,6 +117,7 @@ class Pump:
         self._take_markers()
         if self.halves and self._reading:
             self._route(self.halves.intake.interrupt("the signal was lost during the window"))
+            self._lane.conclude(self.halves)  # it may be the end, so give the verdict as it stands
         self._reading, self._heard, self.drift = inlet, time.monotonic(), Drift()
         if inlet is None or self._prepared is None or self._prepared[1] is self.halves:
             return
@@ -134,7 +135,6 @@ class Pump:
         note = (
             f"the signal came back changed, so calibration starts again: {new.misfit(old.state())}"
         )
-        self._lane.emit(old, old.learner.conclude())
         new.learner.counts += old.learner.counts
         try:
             path = save_snapshot(

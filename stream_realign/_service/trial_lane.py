@@ -63,6 +63,10 @@ class TrialLane:
         self._unsaved = halves
         self._checkpoint()
 
+    def conclude(self, halves: Halves) -> Future[Any]:
+        """After the trials so far, bring the verdicts and the final estimates up to date."""
+        return self.call(lambda: self.emit(halves, halves.learner.conclude()))
+
     def close(self) -> None:
         self._tasks.put(None)
         self._thread.join()

@@ -174,46 +174,32 @@ class Gain:
         self._running, self._tested, self._null = (
             ColumnDataSource({"trials": [], "dtav": []}) for _ in range(3)
         )
-        self.layout = plot = new_figure(
-            "Variance removed (dTAV) against its null", "trials learned", "", legend=True
+        running = new_figure("Variance removed by realigning", "trials learned", "")
+        running.line("trials", "dtav", color=plotting.REALIGNED, source=self._running)
+        tests = new_figure(
+            "dTAV against its null", "trials learned", "dTAV (% of whitened TAV)", legend=True
         )
-        plot.hspan(y=[0], color="black", alpha=0.3)
-        plot.line(
-            "trials",
-            "dtav",
-            color=plotting.REALIGNED,
-            alpha=0.5,
-            legend_label="running",
-            source=self._running,
-        )
-        plot.scatter(
-            "trials",
-            "dtav",
-            color=plotting.PLAIN,
-            alpha=0.6,
-            legend_label="noise with no jitter",
-            source=self._null,
-        )
-        plot.scatter(
-            "trials",
-            "dtav",
-            color=plotting.REALIGNED,
-            size=11,
-            marker="diamond",
-            legend_label="tested",
-            source=self._tested,
-        )
+        styles = {
+            "null: no jitter": (self._null, {"color": plotting.PLAIN, "alpha": 0.6}),
+            "this session": (
+                self._tested,
+                {"color": plotting.REALIGNED, "size": 11, "marker": "diamond"},
+            ),
+        }
+        for name, (source, style) in styles.items():
+            tests.scatter("trials", "dtav", legend_label=name, source=source, **style)
+        self.layouts = running, tests
+        for plot in self.layouts:
+            plot.hspan(y=[0], color="black", alpha=0.3)
 
     def update(self, view: ConditionView) -> None:
         tests = {q.tested_at: q for q in view.qualities if q.tested_at}
-        self._running.data = _columns(
-            self._running, [(q.trials, q.dtav) for q in view.qualities if q.dtav is not None]
-        )
-        self._tested.data = _columns(self._tested, [(at, q.tested_dtav) for at, q in tests.items()])
-        self._null.data = _columns(
-            self._null, [(at, v) for at, q in tests.items() for v in q.null_dtav]
-        )
-        self.layout.yaxis.axis_label = f"dTAV, all channels ({_unit(view.template)}²)"
+        running = [(q.trials, q.dtav) for q in view.qualities if q.dtav is not None]
+        tested = [(at, 100 * (q.tested_dtav or 0)) for at, q in tests.items()]
+        null = [(at, 100 * value) for at, q in tests.items() for value in q.null_dtav]
+        for source, rows in ((self._running, running), (self._tested, tested), (self._null, null)):
+            source.data = _columns(source, rows)
+        self.layouts[0].yaxis.axis_label = f"dTAV, all channels ({_unit(view.template)}²)"
 
 
 def _columns(source: ColumnDataSource, rows: list[Any]) -> dict[str, Any]:
@@ -233,7 +219,7 @@ class AlignmentFigures:
         wide = {"sizing_mode": "stretch_width"}
         rows = (
             row(waveforms.layout, *images.layouts, **wide),
-            row(latencies.layout, gain.layout, **wide),
+            row(latencies.layout, *gain.layouts, **wide),
         )
         self.layout = column(waveforms.chooser, *rows, **wide)
 

@@ -22,7 +22,7 @@ from stream_realign._algorithms.align.layout import LEAD, Span
 from stream_realign._algorithms.align.posterior import FINE, Posterior, Prior
 from stream_realign._algorithms.align.shrinkage import shrink
 from stream_realign._algorithms.align.sliding import Sliding
-from stream_realign._algorithms.align.whitening import Whitener
+from stream_realign._algorithms.align.whitening import Whitener, centred
 from stream_realign._arrays import Array
 
 _FOLDS = 10
@@ -67,7 +67,7 @@ class _Component:
     def add_to(self, white: Array, mass: Array, folds: Array, sign: int) -> None:
         weights = self.lag_weights(mass * (sign * self.prior.size))
         lags.scatter(self.templates, weights, folds, self.first, white)
-        _without_level(white)
+        centred(white)
 
     def centre(self, weights: Array) -> None:
         """Move the template to the mean shift, where the prior and the lags are centred."""
@@ -108,7 +108,7 @@ class Bayes(Estimator):
         count = len(trials.epochs)
         if trials.whitener is self._whitener:
             new = self._whitener.held_out(trials.epochs[-1:], trials.first + count - 1)
-            self._white.append(_without_level(new)[0], keep=count)
+            self._white.append(centred(new)[0], keep=count)
         else:
             self._whiten(trials)
         seen = self._infer_unseen(self._white.rows[-1:])
@@ -123,7 +123,7 @@ class Bayes(Estimator):
             self._ahead = _places(trials)[-1] + 1
 
     def estimate(self, epochs: Array) -> Estimates:
-        return self._estimates(self._infer_unseen(_without_level(self._whitener(epochs))))
+        return self._estimates(self._infer_unseen(centred(self._whitener(epochs))))
 
     def state(self) -> dict[str, Array]:
         state = {"fitted": np.array(astuple(self.fitted))}
@@ -154,7 +154,7 @@ class Bayes(Estimator):
     def _whiten(self, trials: Trials) -> None:
         assert trials.whitener is not None
         self._whitener = trials.whitener
-        self._white = Sliding(_without_level(trials.whitener.held_out(trials.epochs, trials.first)))
+        self._white = Sliding(trials.whitened())
 
     def _infer_unseen(self, white: Array) -> list[_Seen]:
         """Score whitened trials against the whole templates, each component beside the others."""
@@ -272,9 +272,3 @@ class Bayes(Estimator):
 def _places(trials: Trials) -> Array:
     numbers = np.arange(len(trials.weights))
     return np.asarray(numbers - np.average(numbers, weights=trials.weights))
-
-
-def _without_level(white: Array) -> Array:
-    """Take each channel's mean out of each whitened trial, in place."""
-    white -= white[:, LEAD:].mean(axis=1, keepdims=True)
-    return white

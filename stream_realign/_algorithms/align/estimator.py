@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import msgspec
@@ -10,7 +11,7 @@ import numpy as np
 
 from stream_realign._algorithms.align.layout import Layout
 from stream_realign._algorithms.align.waveforms import component_waveforms, tav
-from stream_realign._algorithms.align.whitening import Whitener
+from stream_realign._algorithms.align.whitening import Whitener, centred
 from stream_realign._arrays import Array
 
 
@@ -23,6 +24,12 @@ class Trials:
     whitener: Whitener | None = None  # the noise model, for methods that use one
     first: int = 0  # how many trials have left the window
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def whitened(self) -> Array:
+        """Return the epochs, each whitened by a model that has not seen it, less their levels."""
+        assert self.whitener
+        hold_out = partial(self.whitener.held_out, self.epochs, self.first)
+        return np.asarray(self.shared("whitened", lambda: centred(hold_out())))
 
     def shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once for all the settings that are tried on these trials."""
@@ -90,8 +97,8 @@ class Estimator(ABC):
         """Return the fitted trials' TAV before and after realignment."""
         epochs, weights, shifts = trials.epochs, trials.weights, self.fitted.shifts
         before = trials.shared(self.layout, lambda: tav(epochs, weights, self.layout))
-        centred = shifts - np.average(shifts, axis=0, weights=weights)
-        return before, tav(epochs, weights, self.layout, centred)
+        shifts = shifts - np.average(shifts, axis=0, weights=weights)
+        return before, tav(epochs, weights, self.layout, shifts)
 
     def state(self) -> dict[str, Array]:
         """Return, as plain arrays, what was learned and cannot be had again from the window."""

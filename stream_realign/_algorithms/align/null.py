@@ -6,6 +6,9 @@ the toss of a coin, an event-free stretch or the trial's own residual, with a ra
 is no jitter, the real session is one more such draw, so this is a permutation test. Event-free
 stretches alone would give a null that is too narrow, having the same noise in every surrogate.
 The noise is centred, so that every surrogate has the trials' own average to start from.
+
+dTAV is measured after whitening here, as a share of the TAV. On raw EEG a few slow drifts carry
+most of the variance, and would decide the test.
 """
 
 from collections.abc import Callable
@@ -69,8 +72,8 @@ def judge(make: Callable[[], Estimator], trials: Trials, quiet: Array) -> Verdic
 
 def _dtav(estimator: Estimator, trials: Trials) -> float:
     estimator.fit(trials)
-    before, after = estimator.tavs(trials)
-    return before - after
+    before, after = estimator.tavs(Trials(trials.whitened(), trials.weights))
+    return 1 - after / before if before > 0 else 0.0
 
 
 def _tail(observed: float, null: list[float]) -> float:

@@ -160,7 +160,11 @@ def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
     slope = weights @ (places * unshrunk) / lever
     scatter = np.average((unshrunk - slope * places) ** 2, weights=weights)
     error = max(scatter, doubt / learned) * np.sum((weights * places) ** 2) / lever**2
-    return float(slope * (1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4))
+    plausible = (len(steps) / 4 / len(places)) ** 2  # the variance of slopes that stay within reach
+    slope_share = plausible / (plausible + error)
+    return float(
+        slope_share * slope * (1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4)
+    )
 
 
 def _moved(rows: Array, steps: Array) -> Array:

@@ -73,6 +73,12 @@ class Whitener:
         return white
 
 
+def centred(white: Array) -> Array:
+    """Take each channel's mean out of each whitened trial, (trials, time, channels), in place."""
+    white -= white[:, LEAD:].mean(axis=1, keepdims=True)
+    return white
+
+
 def _product(samples: Array, matrix: Array) -> Array:
     flat = samples.reshape(-1, samples.shape[-1]) @ matrix
     return flat.reshape(*samples.shape[:-1], -1)
