@@ -4,6 +4,7 @@ import io
 import json
 import os
 import threading
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -13,12 +14,11 @@ from stream_realign import UserError, to_evoked
 from stream_realign._adapters.files import model_file, output, session_log
 from stream_realign._adapters.zeromq.wire import encode
 from stream_realign._engine.engine import parse_config
-from stream_realign._service import offline
-from stream_realign._service.trial_lane import TrialLane
+from stream_realign._service import offline, trial_lane
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Template, Trial
-from tests.sessions import build, changed, of, trials
+from tests.sessions import build, changed, feed, of, trials, values
 
 SESSION = evoked.eeg(3, 40, snr=6, rate=125)
 MARKERS = ["=1+1", "-5", 'tab\there "x"', "@é,#"]
@@ -124,11 +124,9 @@ def test_a_foreign_model_is_refused(arrays, cause, tmp_path):
 
 
 def test_under_overload_every_trial_is_still_scored(monkeypatch):
-    from stream_realign._service import trial_lane
-
     monkeypatch.setattr(trial_lane, "_SHED", -1)
     halves, published, recording = build(SESSION), [], SESSION.recording
-    lane = TrialLane(published.append, None)
+    lane = trial_lane.TrialLane(published.append, None)
     cuts = [
         cut for time, label in recording.markers for cut in halves.intake.push_marker(label, time)
     ]
@@ -136,3 +134,13 @@ def test_under_overload_every_trial_is_still_scored(monkeypatch):
         lane.hand(halves, cut, live=True)
     lane.close()
     assert (len(trials(published)), lane.unlearned, of(Template, published)) == (40, 40, [])
+
+
+def test_a_stored_model_of_format_1_still_works():
+    """The file was saved after this same simulation with seed 0."""
+    session = evoked.standard("mono", 6, 12, seed=1, rate=64)
+    halves = build(session)
+    halves.restore(model_file.load_model(Path(__file__).parent / "model-format-1.npz"), False)
+    np.testing.assert_allclose(
+        values(feed(halves, session.recording)), session.latencies["response"], atol=0.04
+    )

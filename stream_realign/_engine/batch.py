@@ -92,7 +92,7 @@ def realign(
         estimator.fit(trials)
     if trials.whitener is None:
         estimator.fit(trials)
-        trials = replace(trials, whitener=learn_noise(trials, before, None) if test else None)
+        trials = replace(trials, whitener=learn_noise(trials, before, estimator) if test else None)
     verdict = judge(partial(make, {}), trials, np.zeros_like(trials.epochs)) if test else None
     tav_before, tav_after = estimator.tavs(trials)
     return Realignment(

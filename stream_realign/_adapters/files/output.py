@@ -160,7 +160,8 @@ def _latin(text: str) -> str:
 
 
 def describe_failure(folder: Path, error: OSError) -> str:
-    return f"cannot write to {folder} ({error.strerror or error}): free some space there"
+    cure = "free some space, or close any program that has its files open"
+    return f"cannot write to {folder} ({error.strerror or error}): {cure}"
 
 
 def save_checkpoint(folder: Path, model: State, templates: list[Template]) -> None:

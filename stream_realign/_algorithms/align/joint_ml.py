@@ -113,8 +113,8 @@ def _optimal(level: float, aligned: Array, weights: Array) -> _Criterion:
     noise = share @ np.square(aligned - mean).mean(axis=1) / max(1 - share @ share, 1e-9) + 1e-9
     autocovariance = np.correlate(mean, mean, "full")[width - 1 :] / width
     autocovariance *= np.exp(-0.5 * (np.arange(width) / (width / 6)) ** 2)
-    power, axes = np.linalg.eigh(linalg.toeplitz(autocovariance))
-    power = np.maximum(power - noise * (share @ share), 0.01 * power.mean())
+    raw, axes = np.linalg.eigh(linalg.toeplitz(autocovariance))
+    power: Array = np.maximum(raw - noise * (share @ share), 0.01 * raw.mean())
     pair = power / (noise * (noise + count * power))
     own = pair - power / (noise * (noise + power))
     return _Criterion(level, axes * np.sqrt(pair), (axes * own) @ axes.T)
