@@ -113,8 +113,8 @@ def _optimal(level: float, aligned: Array, weights: Array) -> _Criterion:
     noise = share @ np.square(aligned - mean).mean(axis=1) / max(1 - share @ share, 1e-9) + 1e-9
     autocovariance = np.correlate(mean, mean, "full")[width - 1 :] / width
     autocovariance *= np.exp(-0.5 * (np.arange(width) / (width / 6)) ** 2)
-    raw, axes = np.linalg.eigh(linalg.toeplitz(autocovariance))
-    power: Array = np.maximum(raw - noise * (share @ share), 0.01 * raw.mean())
+    power, axes = np.linalg.eigh(linalg.toeplitz(autocovariance))
+    power = np.maximum(power - noise * (share @ share), 0.01 * power.mean())
     pair = power / (noise * (noise + count * power))
     own = pair - power / (noise * (noise + power))
     return _Criterion(level, axes * np.sqrt(pair), (axes * own) @ axes.T)
@@ -147,7 +147,7 @@ def _exhaustive(pairs: Array, own: Array) -> Array:
     """Try every combination of delays, given pair terms (trials, trials, lags, lags)."""
     count, choices = own.shape
     lags, best = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    partial = np.zeros(count + 1)
+    partial: Array = np.zeros(count + 1)
     top, changed = -1e300, 0
     while changed >= 0:
         for i in range(changed, count):
@@ -155,7 +155,7 @@ def _exhaustive(pairs: Array, own: Array) -> Array:
             for j in range(i):
                 partial[i + 1] += 2 * pairs[j, i, lags[j], lags[i]]
         if partial[count] > top:
-            top = partial[count]
+            top = float(partial[count])
             best[:] = lags
         changed = count - 1
         while changed >= 0 and lags[changed] == choices - 1:
