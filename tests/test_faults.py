@@ -86,6 +86,14 @@ def test_a_clock_reset_costs_one_trial_and_keeps_the_model(step, clean):
     assert np.abs(values(messages) - values(clean))[26:].max() < 0.005
 
 
+def test_two_close_gaps_spare_the_trial_that_follows_them():
+    after = RECORDING.stamps - TIMES[20]
+    kept = (abs(after + 0.8) > 0.1) & (abs(after + 0.55) > 0.1)
+    assert not rejected(
+        run(changed(SESSION, samples=RECORDING.samples[kept], stamps=RECORDING.stamps[kept]))
+    )
+
+
 def test_a_marker_is_never_cut_from_the_samples_of_an_earlier_clock():
     engine, rows = Engine(SESSION.config, ["ch1"], 500), slice(0, 10_000)
     engine.push_samples(RECORDING.samples[rows], RECORDING.stamps[rows])

@@ -22,7 +22,8 @@ _LEAP = 0.05  # seconds; a stamp further off than this is believed until shown w
 
 # The fields of the state vector.
 (_COUNT, _ORIGIN, _TIME, _PERIOD, _P00, _P01, _P11, _VARIANCE, _WEIGHT, _FRESH) = range(10)
-(_SUSPECTS, _SQUARES, _BLOCK, _BLOCK_SUM, _BLOCK_FIRST, _BREAK, _NOMINAL, _FIELDS) = range(10, 18)
+(_SUSPECTS, _SQUARES, _BLOCK, _BLOCK_SUM, _BLOCK_FIRST, _BREAK, _NOMINAL) = range(10, 17)
+(_LAST_OFFSET, _STRANDED, _FIELDS) = range(17, 20)  # stranded: suspects between two close gaps
 # The columns of the ring. _SETTLED stands still while samples are suspect; _GUESS does not.
 _SETTLED, _GUESS, _STEP = range(3)
 
@@ -88,8 +89,8 @@ class Clock:
         start = int(self.state[_BREAK])
         if start < 0:
             return None
-        self.state[_BREAK] = -1
-        self._segments.append(Segment(start))
+        self._segments.append(Segment(start + int(self.state[_STRANDED])))
+        self.state[[_BREAK, _STRANDED]] = -1, 0
         if len(self._segments) == 1:
             return None
         self._segments[-2].stop = start
@@ -155,6 +156,7 @@ def tick(stamps: Array, until: float, s: Array, ring: Array, jumps: Array) -> tu
         tolerance = max(0.75 * s[_PERIOD], _NOISE, 5 * np.sqrt(s[_VARIANCE]))
         jumps[i] = s[_FRESH] > 0 or (abs(offset) > tolerance and s[_SUSPECTS] == 0)
         if s[_FRESH]:
+            s[_STRANDED] = 0
             _restart(s, ring, index, index, offset)
         elif abs(offset) <= tolerance:
             _follow(s, offset)
@@ -176,7 +178,7 @@ def _follow(s: Array, offset: float) -> None:
     count = 1 + s[_SUSPECTS]
     s[_WEIGHT] = min(s[_WEIGHT] + count, max(5 / s[_NOMINAL], 2 * count))
     s[_VARIANCE] += (offset**2 + s[_SQUARES] - count * s[_VARIANCE]) / s[_WEIGHT]
-    s[_SUSPECTS] = s[_SQUARES] = s[_BLOCK] = 0
+    s[_SUSPECTS] = s[_SQUARES] = s[_BLOCK] = s[_STRANDED] = 0
     s[_P00] += 2 * s[_P01] + s[_P11]
     s[_P01] += s[_P11]
     s[_P11] += _NOISE**2 * (s[_NOMINAL] / _MEMORY) ** 4
@@ -191,6 +193,10 @@ def _follow(s: Array, offset: float) -> None:
 @njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _suspect(s: Array, offset: float, tolerance: float, confirm: float) -> bool:
     """Take in a stamp off the line, and return whether the offset has lasted."""
+    patient = s[_SUSPECTS] * s[_NOMINAL] < _LONGEST_BURST
+    if s[_SUSPECTS] and patient and offset - s[_LAST_OFFSET] > 2 * tolerance:
+        s[_STRANDED], s[_BLOCK] = s[_SUSPECTS], 0
+    s[_LAST_OFFSET] = offset
     if s[_BLOCK] == 0:
         s[_BLOCK_FIRST], s[_BLOCK_SUM] = offset, 0.0
     s[_SUSPECTS] += 1
@@ -200,7 +206,7 @@ def _suspect(s: Array, offset: float, tolerance: float, confirm: float) -> bool:
     if s[_BLOCK] < confirm:
         return False
     catching_up = s[_BLOCK_FIRST] - offset > 0.5 * confirm * s[_PERIOD]
-    if catching_up and s[_SUSPECTS] * s[_NOMINAL] < _LONGEST_BURST:
+    if catching_up and patient:
         s[_BLOCK] = 0
         return False
     return True

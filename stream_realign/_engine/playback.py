@@ -19,12 +19,16 @@ def in_order(recording: Recording, size: int) -> Iterator[tuple[list[tuple[float
     for start in range(0, count, size):
         rows, first = slice(start, start + size), given
         stamps = recording.stamps[rows]
-        # Markers from after a clock was set back look overdue, but must wait for their samples.
-        low = stamps.min() - _RESET if start <= last_reset and given else -np.inf
-        low, high = (low, stamps.max()) if start + size < count else (-np.inf, np.inf)
         while given < len(markers):
             time = markers[given][0]
-            if time > high or (time < low and time < markers[given - 1][0]):
+            # A marker from after the clock was set back looks overdue, but its samples are to come.
+            set_back = given and time < min(markers[given - 1][0], stamps[0] - _RESET)
+            waits = (
+                set_back
+                and start <= last_reset
+                and (last_reset >= rows.stop - 1 or time > stamps[-1])
+            )
+            if (time > stamps.max() or waits) and rows.stop < count:
                 break
             given += 1
         yield markers[first:given], rows
