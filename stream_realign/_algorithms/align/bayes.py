@@ -29,7 +29,7 @@ _FOLDS = 10
 _FIT_PASSES = 8
 _TRIALS_A_PASS = 30  # one more trial changes a large window little: 60 get a pass every other trial
 _SETTLED = 0.1  # samples: the RMS change of the shifts at which the passes stop
-_SWEEPS = 3  # over the components of a trial that is new
+_SWEEPS = 2  # over the components of a new trial, from each end
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
 _SIZE_DOUBT = 12.0  # the variance of the size is about this over the number of trials
 _POWER_SD = 0.15  # how much the log of the noise's power differs between ordinary trials
@@ -161,18 +161,34 @@ class Bayes(Estimator):
         folds, places = np.full(len(white), _FOLDS, np.int64), np.full(len(white), self._ahead)
         if len(self._components) == 1:
             return [self._infer(self._components[0], white, folds, places)]
-        residual = white.copy()
-        masses = [c.prior.at(places) for c in self._components]
+        # Whichever component goes first may take an overlapping one's response for its own.
+        order, expected = (
+            list(range(len(self._components))),
+            [c.prior.at(places) for c in self._components],
+        )
+        (one, one_left), (two, two_left) = (
+            self._sweep(white, folds, places, expected, turn * _SWEEPS)
+            for turn in (order, order[::-1])
+        )
+        better = (one_left <= two_left)[:, None]
+        masses = [
+            np.where(better, a.belief.mass, b.belief.mass) for a, b in zip(one, two, strict=True)
+        ]
+        return self._sweep(white, folds, places, masses, order)[0]
+
+    def _sweep(
+        self, white: Array, folds: Array, places: Array, masses: list[Array], order: list[int]
+    ) -> tuple[list[_Seen], Array]:
+        """Score the components in this order, the others taken out; also give the energy left."""
+        residual, masses, seen = white.copy(), masses.copy(), {}
         for component, mass in zip(self._components, masses, strict=True):
             component.add_to(residual, mass, folds, -1)
-        for _ in range(_SWEEPS):
-            seen = []
-            for k, component in enumerate(self._components):
-                component.add_to(residual, masses[k], folds, +1)
-                seen.append(self._infer(component, residual, folds, places))
-                masses[k] = seen[k].belief.mass
-                component.add_to(residual, masses[k], folds, -1)
-        return seen
+        for k in order:
+            self._components[k].add_to(residual, masses[k], folds, +1)
+            seen[k] = self._infer(self._components[k], residual, folds, places)
+            masses[k] = seen[k].belief.mass
+            self._components[k].add_to(residual, masses[k], folds, -1)
+        return [seen[k] for k in sorted(seen)], np.square(residual[:, LEAD:]).sum(axis=(1, 2))
 
     def _infer(self, component: _Component, white: Array, folds: Array, places: Array) -> _Seen:
         """Score trials. One with more unexplained power than usual is trusted less."""
