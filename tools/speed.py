@@ -210,6 +210,9 @@ def _scaling(_: int) -> None:
         rows,
         1,
     )
+
+
+def _analyze_memory(_: int) -> None:
     rows = []
     for seconds in (150, 1500):
         with Bench(bench_config(True, False)) as bench:
@@ -242,7 +245,7 @@ def _scaling(_: int) -> None:
 
 def main() -> None:
     parts = {"latency": speed_live.latency, "throughput": _throughput, "learning": _template}
-    parts |= {"long": _long_session, "scaling": _scaling}
+    parts |= {"long": _long_session, "scaling": _scaling, "analyze": _analyze_memory}
     parts |= {"speller": speed_live.speller, "endurance": speed_live.endurance}
     options = harness.arguments(__doc__, list(parts))
     for part in options.parts:

@@ -46,7 +46,7 @@ def load_streams(path: Path) -> tuple[list[Description], list[str]]:
         if not isinstance(values, np.ndarray):
             return values, stamps, header
         stores[stream] += values.astype(_precision(values.shape[1])).tobytes()
-        return values[:, :0], stamps, header
+        return values[:, :0].copy(), stamps, header  # a view would keep the chunk alive
 
     with _complaints() as complaints:
         try:
