@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import mne
+import numpy as np
 import pytest
 
 from stream_realign import load_config
@@ -58,7 +59,9 @@ def test_the_python_in_the_manual_runs(monkeypatch):
     names |= {"channels": recording.channels}
     for code in re.findall(r"```python\n(.*?)```", page("python.md"), re.S):
         exec(code, names)
-    assert (names["result"].verdict, names["evoked"].data.shape) == ("aligned", (8, 33))
+    truth = np.loadtxt(ROOT / "replay_data" / "eeg.truth.tsv", skiprows=1)[:, 2]
+    assert np.corrcoef(names["result"].latencies[:, 0], truth)[0, 1] > 0.9
+    assert names["evoked"].data.shape == (8, 33)
 
 
 def test_the_configs_in_the_manual_load(tmp_path):

@@ -210,7 +210,7 @@ class Learner:
         known = window.screen.scale > 0 if window.screen else ~epoch.missing
         self._require_channels(epoch.missing, known)
         if mend := self.dead and window.learned and (epoch.missing & known).any():
-            donors, matrix = repair_matrix(window.epochs[-30:], epoch.missing)
+            donors, matrix = repair_matrix(window.clean_epochs(), epoch.missing)
 
         def repair(samples: Array) -> Array:
             if mend:

@@ -12,6 +12,7 @@ from stream_realign._algorithms.align.whitening import MAX_ROWS, Whitener, fit_w
 from stream_realign._arrays import Array
 
 TESTED = 100  # the most recent trials, on which verdicts and tuning are based
+_FEW = 30
 _SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
 
 
@@ -58,6 +59,11 @@ class Window:
         forgetting = 0.5 ** (np.arange(count)[::-1] / (self._memory / 2))
         weights = forgetting * self.screen.weights(self._parts["power"].rows)
         return Trials(self.epochs, weights / weights.max(), whitener, self.learned - count)
+
+    def clean_epochs(self) -> Array:
+        """Return the latest few epochs that have no artefact."""
+        weights = self.trials(None).weights[-_FEW:]
+        return self.epochs[-_FEW:][weights >= weights.max() / 10]
 
     def noise_before(self) -> list[Array]:
         """Return the stretch before each trial; empty for the oldest, which were let go."""
