@@ -21,6 +21,7 @@ def page(name):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it stops the service with SIGTERM")
 def test_the_closed_loop_and_the_plain_subscriber(lab):
+    lab.name = "eeg"  # the shipped session's stream
     lab.configure(
         {
             "conditions": {"a": "stimulus"},
