@@ -49,7 +49,7 @@ def page():
 def test_the_monitor_updates_during_a_replay_and_shows_markers_as_text(lab, page):
     lab.configure(SESSION.config, conditions=CONDITIONS)
     lab.serve()
-    lab.replay(SESSION, speed=8, markers=MARKERS)
+    lab.replay(SESSION, speed=5, markers=MARKERS)
     lab.trial(3)
     monitor = lab.start("monitor", "--config", lab.config, "--port", 0, "--no-browser")
     page.goto(monitor.stdout.readline().split()[-1])

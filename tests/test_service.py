@@ -9,7 +9,7 @@ import pytest
 
 from stream_realign import Controller, Subscriber, UserError
 from stream_realign._adapters.files.model_file import load_model
-from stream_realign._adapters.files.session_log import read_messages, read_trials
+from stream_realign._adapters.files.session_log import read_journal, read_messages, read_trials
 from stream_realign._adapters.lsl.inlets import Inlet, resolve
 from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Stream
@@ -206,11 +206,12 @@ def test_resume_after_kill_keeps_the_count_and_the_reference(lab):
     lab.trial(20)
     service.kill()
     source.kill()
+    service.wait()
+    before = max(entry.trial for entry in read_journal(lab.out)) + 1  # one more, left open
     with (lab.out / "messages.jsonl").open("a") as file:
         file.write('{"topic":"trial","sch')
     with (lab.out / "journal.jsonl").open("a") as file:
-        file.write('\n{"trial":21,"marker":["stimulus","stimulus",1.0]}\n')
-    before = max(21, len(read_trials(lab.out)))
+        print("\n" + json.dumps({"trial": before, "marker": ["stimulus", "x", 1.0]}), file=file)
     assert command("report", lab.out).returncode == 0
     service = lab.start("run", "--resume", lab.out)
     lab.replay(SESSION)
@@ -218,7 +219,7 @@ def test_resume_after_kill_keeps_the_count_and_the_reference(lab):
     lab.stop(service)
     logged = read_trials(lab.out)
     assert [trial.trial for trial in logged] == list(range(1, len(logged) + 1))
-    assert logged[20].reason == "the service was down during the window"
+    assert logged[before - 1].reason == "the service was down during the window"
     np.testing.assert_allclose(values(logged[-40:])[8:19], values(logged)[8:19], atol=0.008)
 
 
