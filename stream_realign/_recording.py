@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from stream_realign._arrays import Array
 
+MICROVOLTS = ("uv", "µv", "μv", "microvolt", "microvolts")  # as sources spell it, in lower case
+
 
 @dataclass(frozen=True)
 class Recording:

@@ -40,7 +40,7 @@ class Aligner:
         self.verdict: Verdict | None = None
         self.tested_at = 0
         self.tuned: dict[str, Any] = {}
-        self.estimator = self._new_estimator({})
+        self.estimator = methods.build(self.align, self.layout)
         self.trials: Trials  # what the estimator was last fitted to
         default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION
         self._calibration = min(align.calibration or default, align.memory)
@@ -92,7 +92,7 @@ class Aligner:
             self.reference.add(estimates.shifts[0], self.align.memory)
             picked = self._tuning.collect(learned, turn)
             if picked and picked != self.tuned:
-                self.tuned, self.estimator = picked, self._new_estimator(picked)
+                self.tuned, self.estimator = picked, methods.build(self.align, self.layout, picked)
                 self.estimator.fit(self.trials)
             else:
                 self.estimator.learn(self.trials)
@@ -121,7 +121,7 @@ class Aligner:
     def _calibrate(self) -> None:
         if self.align.discover:
             self.layout = discover(self.trials, self.layout)
-            self.estimator = self._new_estimator({})
+            self.estimator = methods.build(self.align, self.layout)
         self._refit_noise(None)
         self.trials = replace(self.trials, whitener=self.whitener)
         self.estimator.fit(self.trials)
@@ -135,10 +135,6 @@ class Aligner:
         learned = self.window.learned
         self._noise_due = min(math.ceil(learned * _NOISE_GROWTH), learned + _NOISE_LONGEST)
 
-    def _new_estimator(self, picked: dict[str, Any]) -> Estimator:
-        options = methods.options_of(self.align, picked)
-        return methods.METHODS[self.align.method](self.layout, options)
-
     def _recent(self) -> Trials:
         whole = self.trials
         first = whole.first + max(0, len(whole.epochs) - TESTED)
@@ -147,7 +143,12 @@ class Aligner:
 
     def _test(self) -> partial[Verdict]:
         # Tuned settings were picked for their dTAV, which flatters them: test the untuned ones.
-        return partial(judge, partial(self._new_estimator, {}), self._recent(), self.window.quiet)
+        return partial(
+            judge,
+            partial(methods.build, self.align, self.layout),
+            self._recent(),
+            self.window.quiet,
+        )
 
     def _tune(self) -> partial[dict[str, Any]]:
         return partial(methods.tune, self.align, self.layout, self._recent())
@@ -177,7 +178,7 @@ class Aligner:
         self.tuned, self.tested_at = plain["tuned"], plain["tested_at"]
         self.verdict = plain["verdict"] and Verdict(**plain["verdict"])
         self.window.restore(part("window", state))
-        self.estimator = self._new_estimator(self.tuned)
+        self.estimator = methods.build(self.align, self.layout, self.tuned)
         if "weights" in state:
             self.whitener = Whitener(**part("whitener", state))
             self.reference = Reference.restored(part("reference", state), self.layout.rate)

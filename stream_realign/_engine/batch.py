@@ -81,9 +81,7 @@ def realign(
     if settings.discover:
         layout = discover(trials, layout)
 
-    def make(picked: dict[str, Any]) -> Estimator:
-        return methods.METHODS[settings.method](layout, methods.options_of(settings, picked))
-
+    make = partial(methods.build, settings, layout)
     tuned = methods.tune(settings, layout, trials) if methods.candidates(settings) else {}
     estimator = make(tuned)
     # The noise model needs the responses taken out, and they need the noise model: take turns.
@@ -93,7 +91,7 @@ def realign(
     if trials.whitener is None:
         estimator.fit(trials)
         trials = replace(trials, whitener=learn_noise(trials, before, estimator) if test else None)
-    verdict = judge(partial(make, {}), trials, np.zeros_like(trials.epochs)) if test else None
+    verdict = judge(make, trials, np.zeros_like(trials.epochs)) if test else None
     tav_before, tav_after = estimator.tavs(trials)
     return Realignment(
         **_per_trial(estimator, trials),

@@ -16,11 +16,10 @@ from stream_realign._engine.learner import Learner
 from stream_realign._engine.markers import Conditions
 from stream_realign._engine.state import State, as_array, from_array
 from stream_realign._errors import UserError
+from stream_realign._recording import MICROVOLTS
 from stream_realign._validation import convert, listing
 from stream_realign.config import Config
 from stream_realign.messages import Message
-
-_MICROVOLTS = {"uv", "µv", "μv", "microvolt", "microvolts"}
 
 
 def parse_config(data: Any) -> Config:
@@ -55,7 +54,7 @@ class Halves:
         self.intake = Intake(config, unique_names(channels, len(channels)), float(rate))
         self.learner = Learner(config, self.intake, float(rate), unit, submit)
         self._conditions = list(config.conditions)
-        micro = unit.strip().casefold() in _MICROVOLTS
+        micro = unit.strip().casefold() in MICROVOLTS
         self._fit = {
             "channels": self.intake.channels,
             "rate": float(rate),

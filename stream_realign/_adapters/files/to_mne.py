@@ -3,10 +3,10 @@
 from typing import Any
 
 from stream_realign._errors import UserError
+from stream_realign._recording import MICROVOLTS
 from stream_realign.messages import Template
 
-_VOLTS = {"uv": 1e-6, "µv": 1e-6, "μv": 1e-6, "microvolt": 1e-6, "microvolts": 1e-6, "mv": 1e-3}
-_VOLTS |= {"millivolts": 1e-3, "v": 1.0, "volts": 1.0}
+_VOLTS = dict.fromkeys(MICROVOLTS, 1e-6) | {"mv": 1e-3, "millivolts": 1e-3, "v": 1.0, "volts": 1.0}
 
 
 def to_evoked(template: Template, which: str = "realigned") -> Any:

@@ -37,6 +37,11 @@ def options_of(align: Align, picked: dict[str, Any] | None = None) -> Options:
     return convert(align.options | (picked or {}), METHODS[align.method].options_type, place)
 
 
+def build(align: Align, layout: Layout, picked: dict[str, Any] | None = None) -> Estimator:
+    """Return the config's estimator, not yet fitted, with any `picked` options."""
+    return METHODS[align.method](layout, options_of(align, picked))
+
+
 def candidates(align: Align) -> list[dict[str, Any]]:
     """Return every combination of settings that tuning tries; none if it is off or has no grid."""
     if isinstance(align.tune, dict):
@@ -56,7 +61,7 @@ def try_settings(align: Align, layout: Layout, trials: Trials) -> tuple[Array, A
     """Fit every candidate. Return the dTAVs, (settings,), and shifts, (settings, trials, ...)."""
     gains, shifts = [], []
     for picked in candidates(align):
-        estimator = METHODS[align.method](layout, options_of(align, picked))
+        estimator = build(align, layout, picked)
         estimator.fit(trials)
         before, after = estimator.tavs(trials)
         gains.append(before - after)
