@@ -1,11 +1,12 @@
 """The command line in other processes, and waiting on what they publish."""
 
+import os
 import socket
 import subprocess
 import sys
 import time
 import uuid
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import yaml
 
@@ -15,6 +16,8 @@ from stream_realign.messages import Status, Trial
 from tests.sessions import changed
 
 COMMAND = [sys.executable, "-m", "stream_realign"]
+# This process's own, and below those that the system hands out: nothing takes one before its use.
+PORTS = iter(range(20_000 + os.getpid() % 100 * 100, 32_000))
 
 
 def command(*arguments, **options):
@@ -23,10 +26,11 @@ def command(*arguments, **options):
     )
 
 
-def free_addresses(count):
-    with ExitStack() as stack:
-        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]
+def free_address():
+    for port in PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return f"tcp://127.0.0.1:{port}"
+    raise AssertionError("there is no free port")
 
 
 class Lab(ExitStack):
@@ -35,7 +39,7 @@ class Lab(ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.folder, self.name = folder, f"amp-{uuid.uuid4().hex[:8]}"
-        self.address, self.control, self.spare = free_addresses(3)
+        self.address, self.control, self.spare = (free_address() for _ in range(3))
         self.config, self.out = folder / "config.yaml", folder / "out"
         self.heard = []
         self._subscriber = self.enter_context(Subscriber(self.address, history=True))

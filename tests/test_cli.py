@@ -8,6 +8,7 @@ import pytest
 
 from stream_realign._adapters.files.session_log import read_trials
 from stream_realign._algorithms.align.methods import METHODS
+from stream_realign._simulation import presets
 from stream_realign._simulation.scoring import jitter_reduction
 from tests.processes import command
 from tests.sessions import values
@@ -53,6 +54,10 @@ def test_from_an_unseen_recording_to_a_report(tmp_path):
     assert "already exists" in command("inspect", "s.xdf", "--write-config", cwd=tmp_path).stderr
 
 
+def test_a_simulation_may_have_fewer_channels_than_usually_respond():
+    assert len(presets.simulate("ecog", 0, 3, 2, None).latencies) == 2
+
+
 def test_compare_lists_every_method():
     result = command(
         "compare", ROOT / "replay_data" / "eeg.xdf", "--config", ROOT / "configs" / "eeg.yaml"
@@ -75,6 +80,7 @@ def test_compare_lists_every_method():
         ("run --config none.yaml", "Cannot open none.yaml"),
         ("run --resume .", "not an output folder"),
         ("simulate eg --out a.xdf", "Did you mean 'eeg'"),
+        ("simulate dvca --snr 0 --out a.xdf", "above 0"),
         ("replay {eeg} --speed 0", "above 0"),
         ("listen --topic trials", "The topics are"),
         ("listen --address 5570", "not an address"),

@@ -6,6 +6,7 @@ import pytest
 from stream_realign import Engine, UserError
 from stream_realign._adapters.streams import Description, label_of
 from stream_realign._engine.markers import Conditions, Trigger
+from stream_realign._engine.playback import in_order
 from stream_realign._service.health import Drift, engine_fields
 from stream_realign._simulation import evoked
 from stream_realign._simulation.faults import FAULTS
@@ -84,6 +85,19 @@ def test_a_clock_reset_costs_one_trial_and_keeps_the_model(step, clean):
     )
     assert list(rejected(messages)) == [26]
     assert np.abs(values(messages) - values(clean))[26:].max() < 0.005
+
+
+@pytest.mark.parametrize(("size", "lead"), [(1, 0), (7, 2), (10_000, 60)])
+def test_played_markers_lead_their_samples_but_wait_for_their_own_clock(size, lead):
+    stamps = np.r_[100 + np.arange(300) / 10, 110 + np.arange(300) / 10]
+    markers = [(105.0, "a"), (125.0, "b"), (115.0, "c"), (135.0, "d"), (999.0, "e")]
+    recording = changed(SESSION, stamps=stamps, rate=10, markers=markers).recording
+    chunks = list(in_order(recording, size, lead))
+    assert [row for _, rows in chunks for row in range(rows.start, rows.stop)] == list(range(600))
+    given = [(label, rows) for due, rows in chunks for _, label in due]
+    assert [label for label, _ in given] == list("abcde")
+    for (_, rows), row, earliest in zip(given, (50, 250, 350, 550), (0, 0, 305, 305), strict=False):
+        assert earliest <= rows.start <= max(row - 10 * lead, earliest) < rows.stop
 
 
 def test_two_close_gaps_spare_the_trial_that_follows_them():

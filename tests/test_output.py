@@ -15,6 +15,7 @@ from stream_realign._adapters.files import model_file, output, session_log
 from stream_realign._adapters.zeromq.wire import encode
 from stream_realign._engine.engine import parse_config
 from stream_realign._service import offline, trial_lane
+from stream_realign._service.recorder import Recorder
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Template, Trial
@@ -134,6 +135,25 @@ def test_under_overload_every_trial_is_still_scored(monkeypatch):
         lane.hand(halves, cut, live=True)
     lane.close()
     assert (len(trials(published)), lane.unlearned, of(Template, published)) == (40, 40, [])
+
+
+def test_a_fault_beside_the_trials_is_reported_and_the_lane_goes_on():
+    lane = trial_lane.TrialLane(print, None)
+    lane.call(lambda: 1 / 0)
+    assert lane.call(lambda: "alive").result(60) == "alive"
+    assert "internal error beside the trials: ZeroDivisionError" in lane.failure
+    lane.close()
+
+
+def test_a_fault_in_one_write_is_reported_and_the_rest_is_written(tmp_path):
+    output.create_folder(tmp_path, parse_config(SESSION.config), "test")
+    recorder = Recorder(tmp_path)
+    trial = Trial(trial=1, condition="a", marker="a", time=1.0, status="ok")
+    recorder.add(trial, None)
+    recorder.add(trial, encode(trial)[1])
+    recorder.close()
+    assert "internal error in writing the output" in recorder.problem
+    assert session_log.read_trials(tmp_path) == [trial]
 
 
 def test_a_stored_model_of_format_1_still_works():

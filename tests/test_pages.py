@@ -1,15 +1,18 @@
 """The monitor and the report in headless Chromium."""
 
 import csv
+import math
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from stream_realign._simulation import evoked
 from tests.processes import command
+from tests.sessions import changed, part
 
 SESSION = evoked.eeg(4, 50, snr=4, rate=125)
 MARKERS = [
@@ -49,15 +52,17 @@ def page():
 def test_the_monitor_updates_during_a_replay_and_shows_markers_as_text(lab, page):
     lab.configure(SESSION.config, conditions=CONDITIONS)
     lab.serve()
-    lab.replay(SESSION, speed=5, markers=MARKERS)
-    lab.trial(3)
+    recording, middle = changed(SESSION, markers=MARKERS).recording, MARKERS[5][0] + 1.2
+    lab.replay(replace(SESSION, recording=part(recording, 0, middle)))
+    lab.trial(6)
     monitor = lab.start("monitor", "--config", lab.config, "--port", 0, "--no-browser")
     page.goto(monitor.stdout.readline().split()[-1])
     heading = page.locator("h2")
     expect(heading).to_contain_text("markers: <b>x</b>, =1+1")
-    first = int(re.search(r"(\d+) trials", heading.inner_text())[1])
+    expect(heading).to_contain_text("6 trials (6 calibrating)")
+    lab.state("stalled")
+    lab.replay(replace(SESSION, recording=part(recording, middle, math.inf)), speed=20)
     expect(heading).to_contain_text("50 trials (42 ok, 8 calibrating)")
-    assert first < 50
     expect(heading).to_contain_text("<i>$$y$$</i>")
     expect(page.locator("strong", has_text="Aligned")).to_be_visible()
     assert page.locator("b, i").count() == 0

@@ -11,6 +11,7 @@ from stream_realign import Controller, Subscriber, UserError
 from stream_realign._adapters.files.model_file import load_model
 from stream_realign._adapters.files.session_log import read_journal, read_messages, read_trials
 from stream_realign._adapters.lsl.inlets import Inlet, resolve
+from stream_realign._service.connector import Connector
 from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Stream
 from stream_realign.messages import Detection, Onset, Quality, Template, Trial
@@ -42,6 +43,10 @@ signal.push_chunk(samples, (now + np.arange(1500) / 250).tolist())
 print(now, flush=True)
 sys.stdin.read()
 """
+
+
+def visible(name):
+    return next(stream for _ in range(30) for stream in resolve() if stream.name == name)
 
 
 def outlet(lab, source="a"):
@@ -83,8 +88,7 @@ def test_a_session_from_waiting_to_ctrl_c(lab):
     lab.configure(session.config, align=align, publish={"lsl": f"{lab.name}-latencies"})
     service = lab.serve()
     lab.warning("waiting for the signal stream")
-    (offered,) = [stream for stream in resolve() if stream.name == f"{lab.name}-latencies"]
-    recorder = Inlet(offered, Stream())
+    recorder = Inlet(visible(f"{lab.name}-latencies"), Stream())
     recorder.open()
     lab.replay(session, speed=20)
     lab.trial(16)
@@ -127,6 +131,17 @@ def test_a_source_that_dies_returns_and_then_changes(lab):
     assert [trial.trial for trial in trials(lab.heard)] == list(range(1, before + 81))
     assert trials(lab.heard)[before + 40].status == "calibrating"
     assert load_model(lab.out / "model-old-1.npz")["0/version"] >= 54
+
+
+def test_a_replay_is_stamped_as_the_config_expects(lab):
+    signal = {"name": lab.name, "clock": "unix"}
+    lab.configure(SESSION.config, signal=signal, markers={"type": "Markers", "time_unit": "ms"})
+    markers = [(1000 * time, label) for time, label in SESSION.recording.markers]
+    lab.serve()
+    lab.start("replay", lab.record(SESSION, markers=markers), "--speed", 40, "--config", lab.config)
+    lab.trial(40)
+    assert not rejected(lab.heard)
+    assert reduction(lab.heard, SESSION) > 0.85
 
 
 def test_a_source_that_freezes_is_stalled_and_then_goes_on(lab):
@@ -189,21 +204,22 @@ def test_integers_partial_labels_odd_bytes_and_unix_milliseconds(lab):
     assert of(Template, lab.heard)[-1].channels == ["ch1", "ch2"]
 
 
-def test_clock_offsets_that_never_arrive_end_in_a_bounded_wait(lab):
+def test_clock_offsets_that_never_arrive_end_in_a_bounded_wait_and_a_warning(lab):
     source = outlet(lab)
-    inlet = Inlet(next(stream for stream in resolve() if stream.name == lab.name), Stream())
+    connector = Connector("signal", Stream(name=lab.name))
+    connector.inlet = inlet = Inlet(visible(lab.name), Stream())
     source.send_signal(signal.SIGSTOP)
     inlet.synchronise(timeout=0.5)
-    assert not inlet.synchronised
+    assert "no clock offset has come" in connector.warnings()[0]
     source.send_signal(signal.SIGCONT)
     inlet.synchronise(timeout=20)
-    assert inlet.synchronised
+    assert not connector.warnings()
 
 
 def test_resume_after_kill_keeps_the_count_and_the_reference(lab):
     lab.configure(SESSION.config)
     service, source = lab.serve(), lab.replay(SESSION, speed=15)
-    lab.trial(20)
+    lab.trial(32)
     service.kill()
     source.kill()
     service.wait()

@@ -75,14 +75,14 @@ def test_damaged_frames_decode_or_are_refused(place, junk, length):
 
 
 @contextmanager
-def serving(settings=None):
+def serving(settings=None, handle=lambda request: {}):
     """A publisher and a control socket, served as the service serves them."""
     stop = threading.Event()
     with ExitStack() as stack:
         gate = Gate(settings or Publish())
         stack.callback(gate.close)
         publisher = Publisher(gate, ANY, "run")
-        control = ControlSocket(gate, ANY, publisher, lambda request: {})
+        control = ControlSocket(gate, ANY, publisher, handle)
 
         def serve():
             while not stop.is_set():
@@ -165,6 +165,13 @@ def test_a_malformed_request_gets_an_error_and_the_socket_goes_on(frames):
         assert (reply["ok"], bool(reply["error"])) == (False, True)
         socket.send_json({"verb": "freeze"})
         assert socket.recv_json()["ok"]
+
+
+def test_a_fault_in_a_command_gets_an_error_and_the_socket_goes_on():
+    with serving(handle=lambda request: 1 / 0) as (_, control):
+        with pytest.raises(UserError, match="internal error in a command"):
+            Controller(control).save()
+        assert len(Controller(control).fetch("status")) == 1
 
 
 @pytest.mark.parametrize("address", ["tcp://*:5570", "tcp://0.0.0.0:5570", "tcp://eth0:5570"])

@@ -40,13 +40,16 @@ def main() -> None:
         app(inspection.with_default_config_name(sys.argv[1:]), prog_name="stream-realign")
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (UserError, OSError) as error:
-        from stream_realign._adapters.files.text import printable
+    except UserError as error:
+        _refuse(str(error))
+    except OSError as error:
+        _refuse(f"{error}. Check the path, its permissions and the free space.")
+    except MemoryError:
+        _refuse("There is not enough memory. Use fewer channels or a shorter session.")
 
-        cure = (
-            ""
-            if isinstance(error, UserError)
-            else ". Check the path, its permissions and the free space."
-        )
-        print("Error:", "\n".join(map(printable, f"{error}{cure}".split("\n"))), file=sys.stderr)
-        sys.exit(2)
+
+def _refuse(message: str) -> None:
+    from stream_realign._adapters.files.text import printable
+
+    print("Error:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    sys.exit(2)

@@ -129,9 +129,9 @@ def prepare(
     slack = 1 / layout.rate + 1 / sfreq
     if low < tmin - slack or high > tmax + slack:
         raise UserError(
-            f"The epochs run from {tmin:g} to {tmax:g} s, "
-            "but the windows with their max_shift reach "
-            f"from {low:.2f} to {high:.2f} s. Cut longer epochs, or narrow the window or max_shift."
+            f"The epochs run from {tmin:g} to {tmax:g} s, but the windows with their max_shift "
+            f"reach from {low:.2f} to {high:.2f} s. "
+            "Cut longer epochs, or narrow the window or max_shift."
         )
     ahead = max(0, int(layout.first - tmin * layout.rate))
     first = ((layout.first - ahead) / layout.rate - tmin) * sfreq

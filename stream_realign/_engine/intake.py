@@ -113,6 +113,11 @@ class Intake:
         """Return the trials whose windows are not yet complete."""
         return [pending.cut for pending in self._pending]
 
+    def succeed(self, earlier: "Intake") -> None:
+        """Take the trial count and the waiting markers of an intake whose signal has ended."""
+        self.trials = earlier.trials
+        self._pending = sorted(_Pending(c.time + self.wait, c.trial, c) for c in earlier.pending())
+
     def interrupt(self, reason: str) -> Iterator[Cut]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
         self.front.clock.interrupt()

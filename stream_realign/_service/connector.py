@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from typing import Any
 
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError, resolve
 from stream_realign._adapters.lsl.outlets import LatencyOutlet
@@ -38,6 +39,24 @@ class Connector:
         if self.inlet is inlet:
             self.inlet, self.note = None, f"the {self._role} stream {inlet.stream.name!r} was lost"
             self._wake.set()
+
+    def warnings(self) -> list[str]:
+        """Say what is wrong with the stream, if anything."""
+        notes = [self.note] if self.note else []
+        if inlet := self.inlet:
+            name = repr(inlet.stream.name)
+            if self.silent:
+                notes.append(f"the stream {name} is connected but sends no samples")
+            if not inlet.synchronised:
+                notes.append(f"no clock offset has come from {name}; its stamps are used as sent")
+        return notes
+
+    def described(self) -> dict[str, Any]:
+        """Return the latest stream as `status` tells it."""
+        assert self.last
+        names = ("name", "type", "source_id", "channels", "rate")
+        fields = {name: getattr(self.last.stream, name) for name in names}
+        return fields | {"connected": self.inlet is not None}
 
     def close(self) -> None:
         self._closing = True

@@ -53,19 +53,9 @@ def detect(
             inlet = connector.inlet
             if inlet is not reading:
                 reading, detectors = inlet, {}
-            waiting = (
-                [connector.note] if inlet is None else [] if latest else ["waiting for a template"]
-            )
-            if waiting != told:
-                told = waiting
-                watch(
-                    publisher.publish(
-                        Status(
-                            state="waiting" if waiting else "running",
-                            warnings=list(filter(None, waiting)),
-                        )
-                    )
-                )
+            if (status := _status(connector, bool(latest))) != told:
+                told = status
+                watch(publisher.publish(status))
             publisher.greet()
             if inlet is None:
                 stop.wait(_POLL)
@@ -86,3 +76,10 @@ def detect(
                 for detection in detector.push(samples, stamps):
                     watch(publisher.publish(detection))
         publisher.publish(Status(state="stopped"))
+
+
+def _status(connector: Connector, has_template: bool) -> Status:
+    if connector.inlet and has_template:
+        return Status(state="running")
+    note = "waiting for a template" if connector.inlet else connector.note
+    return Status(state="waiting", warnings=[note] if note else [])

@@ -40,8 +40,7 @@ class Drift:
         if 0.03 < abs(creep) < 0.05 * (self._opened - self._first[0]):  # more is a sped-up replay
             return (
                 f"the signal's stamps have drifted {-1000 * creep:+.0f} ms against their arrival, "
-                "which "
-                "would pass for a change of latency. Have the source stamp with the LSL clock"
+                "which would pass for a change of latency. Have the source stamp with the LSL clock"
             )
         return None
 

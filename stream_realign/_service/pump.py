@@ -99,7 +99,7 @@ class Pump:
         self._take_markers()
         if halves := self.halves:
             self._route(halves.intake.interrupt("the service stopped during the window"))
-            self._lane.conclude(halves).result()
+            self._lane.conclude(halves).exception()  # wait; the lane reports a failure
         matched = [(c, label, t) for t, label in self._early if (c := self._match(label))]
         for number, marker in enumerate(matched, self._trials + 1):
             self._publish(rejection(Cut(number, *marker), "no signal had arrived"))
@@ -122,10 +122,10 @@ class Pump:
         if inlet is None or self._prepared is None or self._prepared[1] is self.halves:
             return
         old, new = self.halves, self._prepared[1]
+        new.intake.trials = self._trials
         if old:
-            self._route(old.intake.interrupt("the signal was lost during the window"))
+            new.intake.succeed(old.intake)
             self._lane.call(partial(self._retire, old, new))
-        new.intake.trials = old.intake.trials if old else self._trials
         new.learner.frozen = self.frozen
         self.halves, self.rate, self._saved = new, inlet.stream.rate, None
         self._lane.call(lambda: [self._publish(message) for message in new.learner.announce()])
@@ -183,6 +183,7 @@ class Pump:
             while not live and self._config.onsets and self._lane.backlog:
                 self._held += filter(None, [self._pull(0.001)])
                 self._pull_markers()
+                self._heard = time.monotonic()  # our own wait says nothing of the source's pace
             self._lane.hand(self.halves, event, live)
         self._journal([])
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from stream_realign._adapters.files.output import OutputFolder, describe_failure, save_checkpoint
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._engine.state import State
+from stream_realign._errors import internal_error
 from stream_realign.messages import Message
 
 _RETRY = 1.0  # seconds
@@ -23,7 +24,7 @@ class Recorder:
         self._folder = OutputFolder(path)
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._models: queue.SimpleQueue[State | None] = queue.SimpleQueue()
-        self._model_problem = ""
+        self._model_problem = self._failure = ""
         self._threads = [
             threading.Thread(target=work, daemon=True) for work in (self._log, self._save)
         ]
@@ -33,7 +34,7 @@ class Recorder:
     @property
     def problem(self) -> str:
         """Why the last write failed; empty if it did not."""
-        return self._folder.problem or self._model_problem
+        return self._folder.problem or self._model_problem or self._failure
 
     def begin(self, start: float) -> None:
         self._tasks.put(partial(self._folder.begin, start))
@@ -62,12 +63,19 @@ class Recorder:
                 task = self._tasks.get(timeout=_RETRY)
                 time.sleep(0.001)  # let the message that woke us reach its subscribers first
                 while task:
-                    task()
+                    self._guarded(task)
                     task = self._tasks.get_nowait()
             except queue.Empty:
-                self._folder.flush()
+                self._guarded(self._folder.flush)
             else:
                 return
+
+    def _guarded(self, task: Callable[[], None]) -> None:
+        """A fault of ours in one write must not cost those that follow."""
+        try:
+            task()
+        except Exception as error:
+            self._failure = self._failure or internal_error(error, "in writing the output")
 
     def _save(self) -> None:
         closing = False
@@ -76,9 +84,12 @@ class Recorder:
             while not self._models.empty():
                 models.append(self._models.get())
             closing = models[-1] is None
-            try:
-                for model in [model for model in models if model][-1:]:
-                    save_checkpoint(self.path, model, list(self._folder.templates.values()))
-                    self._model_problem = ""
-            except OSError as error:
-                self._model_problem = describe_failure(self.path, error)
+            for model in [model for model in models if model][-1:]:
+                self._guarded(partial(self._write_model, model))
+
+    def _write_model(self, model: State) -> None:
+        try:
+            save_checkpoint(self.path, model, list(self._folder.templates.values()))
+            self._model_problem = ""
+        except OSError as error:
+            self._model_problem = describe_failure(self.path, error)

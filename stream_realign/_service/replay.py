@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stream_realign._adapters.lsl.library import lsl
-from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
+from stream_realign._adapters.lsl.outlets import signal_outlet, stamper, text_outlet
 from stream_realign._engine.playback import in_order
 from stream_realign._recording import Recording
 from stream_realign.config import Config, Markers, Signal
@@ -17,12 +17,13 @@ from stream_realign.config import Config, Markers, Signal
 _CHUNK = 0.01  # seconds of wall time in one push
 _FOR_MARKERS = 5.0  # seconds to wait for a consumer of the markers, once the signal has one
 _LINGER = 2.0  # an inlet loses what it has not read when the outlet goes
+_LEAD, _LONGEST_LEAD = 0.5, 60.0  # seconds: of wall time at high speed; of the recording
 _LOOP_GAP = 1.0  # between the end and the next start, so that the seam is a gap
 _LONGEST_PAUSE = 5.0  # seconds of wall time spent in a gap of the recording
 
 
 class Replay:
-    """Offers the streams when built."""
+    """Offers the streams when built, named and stamped as a service with that config expects."""
 
     def __init__(self, recording: Recording, config: Config | None = None) -> None:
         signal, markers = (config.signal, config.markers) if config else (Signal(), Markers())
@@ -30,6 +31,7 @@ class Replay:
         self._signal = signal_outlet(recording, signal)
         name = markers.name or f"{recording.name}-markers"
         self._markers = text_outlet(name, markers.type or "Markers", markers.source_id)
+        self._signal_stamp, self._marker_stamp = stamper(signal), stamper(markers)
 
     def wait_for_consumers(self, stop: threading.Event, timeout: float = math.inf) -> bool:
         """Wait for a consumer of the signal, and then a while for one of the markers."""
@@ -49,14 +51,18 @@ class Replay:
     def play(
         self, speed: float, loop: bool, stop: threading.Event, advance: Callable[[int], None]
     ) -> None:
-        """Push the samples `speed` times as fast as recorded. Their stamps keep their spacing."""
+        """Push the samples `speed` times as fast as recorded. Their stamps keep their spacing.
+
+        LSL keeps no order between two streams, and speed multiplies any delay between them. So the
+        markers are sent ahead, or an `onset` could go out before its trial is known.
+        """
         recording, now = self._recording, lsl().local_clock
         size = int(np.clip(_CHUNK * speed * recording.rate, 1, recording.rate))
-        due = now()
+        lead, due = float(np.clip(_LEAD * (speed - 1), 0, _LONGEST_LEAD)), now()
         shift = due - recording.stamps[0]
         for _ in itertools.count() if loop else range(1):
             previous = recording.stamps[0]
-            for markers, rows in in_order(recording, size):
+            for markers, rows in in_order(recording, size, lead):
                 stamps = recording.stamps[rows]
                 due += float(
                     np.clip(np.nan_to_num(stamps[-1] - previous) / speed, 0, _LONGEST_PAUSE)
@@ -65,8 +71,9 @@ class Replay:
                 if stop.wait(max(0, due - now())):
                     return
                 for when, label in markers:
-                    self._markers.push_sample([label], when + shift)
-                self._signal.push_chunk(recording.samples[rows], (stamps + shift).tolist())
+                    self._markers.push_sample([label], self._marker_stamp(when + shift))
+                sent = self._signal_stamp(stamps + shift)
+                self._signal.push_chunk(recording.samples[rows], sent.tolist())
                 advance(len(stamps))
             if loop:
                 shift += recording.stamps[-1] - recording.stamps[0] + _LOOP_GAP

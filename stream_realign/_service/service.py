@@ -122,10 +122,9 @@ class Service:
         pump, lane, signal = self._pump, self._lane, self._pump.signal
         connectors = {role: c for role, c in self._connectors.items() if c}
         fields = health.engine_fields(pump.halves, self._config, pump.rate) if pump.halves else {}
-        warnings = [note for c in connectors.values() for note in _notes(c)] + fields.pop(
-            "warnings", []
-        )
-        warnings += [
+        warnings = [
+            *(note for connector in connectors.values() for note in connector.warnings()),
+            *fields.pop("warnings", []),
             *pump.notes,
             pump.drift.warning(),
             lane.failure,
@@ -140,12 +139,8 @@ class Service:
         healthy = all(c.inlet and not c.silent for c in connectors.values())
         met = pump.halves and all(c.last for c in connectors.values())
         return Status(
-            state="waiting"
-            if not met and not signal.silent
-            else "running"
-            if healthy
-            else "stalled",
-            streams={role: _described(c) for role, c in connectors.items() if c.last},
+            state=("running" if healthy else "stalled") if met or signal.silent else "waiting",
+            streams={role: c.described() for role, c in connectors.items() if c.last},
             lag=pump.drift.lag,
             processing=health.percentiles("chunk", pump.durations.copy())
             | health.percentiles("trial", lane.durations.copy()),
@@ -209,12 +204,9 @@ class Service:
         if request.verb in ("freeze", "unfreeze"):
             self._pump.frozen = request.verb == "freeze"
         if halves := self._pump.halves:
+            reply = self._lane.call(lambda: self._carry_out(request, halves))
             try:
-                return dict(
-                    self._lane.call(lambda: self._carry_out(request, halves)).result(
-                        _COMMAND_TIMEOUT
-                    )
-                )
+                return dict(reply.result(_COMMAND_TIMEOUT))
             except TimeoutError:
                 raise UserError(
                     "The service is busy; the command is queued and will be done."
@@ -247,23 +239,3 @@ def _starting_point(start: Start) -> tuple[tuple[State, bool] | None, list[Cut],
         e.trial: Cut(e.trial, *e.marker) for e in journal if e.marker and e.trial not in told
     }
     return saved, list(unfinished.values()), max([0, *told, *unfinished])
-
-
-def _notes(connector: Connector) -> list[str]:
-    notes, inlet = [connector.note], connector.inlet
-    if inlet and connector.silent:
-        notes.append(f"the stream {inlet.stream.name!r} is connected but sends no samples")
-    if inlet and not inlet.synchronised:
-        notes.append(
-            f"no clock offset has come from {inlet.stream.name!r}; its stamps are used as sent"
-        )
-    return notes
-
-
-def _described(connector: Connector) -> dict[str, Any]:
-    assert connector.last
-    stream = connector.last.stream
-    names = ("name", "type", "source_id", "channels", "rate")
-    return {name: getattr(stream, name) for name in names} | {
-        "connected": connector.inlet is not None
-    }

@@ -1,6 +1,5 @@
 """The thread that scores and learns trials, so that the thread of the samples never has to."""
 
-import logging
 import queue
 import threading
 import time
@@ -13,6 +12,7 @@ from stream_realign._adapters.files.session_log import Entry
 from stream_realign._engine.cut import Cut
 from stream_realign._engine.engine import Halves
 from stream_realign._engine.learner import Learner, rejection
+from stream_realign._errors import UserError, internal_error
 from stream_realign._service.recorder import Recorder
 from stream_realign.messages import Message, Trial
 
@@ -76,14 +76,15 @@ class TrialLane:
             try:
                 task = self._tasks.get(timeout=_CHECKPOINT_EVERY)
             except queue.Empty:
-                self._checkpoint()
-                continue
+                task = self._checkpoint, Future()
             if task is None:
                 return
             try:
                 task[1].set_result(task[0]())
             except Exception as error:
                 task[1].set_exception(error)
+                if not isinstance(error, UserError | OSError):  # those are answers to a command
+                    self.failure = internal_error(error, "beside the trials")
 
     def _process(self, halves: Halves, cut: Cut, queued: float, live: bool) -> None:
         late = time.monotonic() - queued if live else 0.0
@@ -100,8 +101,7 @@ class TrialLane:
                         self.unlearned += 1
                         break
         except Exception as error:  # a fault of ours must not cost the rest of the session
-            logging.getLogger(__name__).exception("Trial %d failed", cut.trial)
-            self.failure = f"internal error in trial {cut.trial}: {error!r}"
+            self.failure = internal_error(error, f"in trial {cut.trial}")
             self._recover(learner, cut, told)
         finally:
             self._done += 1

@@ -53,7 +53,7 @@ def ecog(
     shared = rng.normal(0, 0.03, trials)
     latencies = {}
     path = rng.permutation(channels)[:responding]
-    for channel, usual in zip(path, np.linspace(0.15, 0.65, responding) * window, strict=True):
+    for channel, usual in zip(path, np.linspace(0.15, 0.65, len(path)) * window, strict=True):
         latencies[f"ch{channel + 1}"] = onsets = usual + shared + rng.normal(0, 0.015, trials)
         add_bursts(rng, samples[:, channel], rate, events + onsets, gain)
     phase = 2 * np.pi * 60 * np.arange(length) / rate

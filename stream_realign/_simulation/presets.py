@@ -34,5 +34,7 @@ def simulate(
     if channels and "channels" not in accepted:
         raise UserError(f"The preset {name!r} has one channel. Leave out --channels, or use `eeg`.")
     strength = next(key for key in _STRENGTHS if key in accepted)
+    if strength == "ratio" and snr == 0:
+        raise UserError(f"The preset {name!r} needs --snr above 0. For noise alone, use `noise`.")
     given = {"seed": seed, "trials": trials, "channels": channels, strength: snr}
     return PRESETS[name](**{key: value for key, value in given.items() if value is not None})

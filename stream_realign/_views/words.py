@@ -68,9 +68,8 @@ def _alignment(quality: Quality, template: Template | None) -> Finding:
         return Finding(
             "bad",
             "No gain: these latencies cannot be told from noise",
-            f"Realigning does no better than it does on noise ({test}). "
-            "Either there is only noise, "
-            "or the response is too weak or too steady to realign. Use the plain average.",
+            f"Realigning does no better than it does on noise ({test}). Either there is only "
+            "noise, or the response is too weak or too steady to realign. Use the plain average.",
         )
     jitter = ", ".join(f"{name} {ms(sd)}" for name, sd in quality.jitter_sd.items())
     detail = f"Realigning beats its null ({test}). Jitter SD: {jitter}."
@@ -117,13 +116,9 @@ def line(message: Message) -> str:
         case Trial():
             parts = [f"{message.trial} {message.condition} {message.status}", message.reason]
             for name, estimate in message.components.items():
-                interval = (
-                    f" [{', '.join(map(ms, estimate.interval))}]" if estimate.interval else ""
-                )
-                parts.append(
-                    (estimate.latency is not None and f"{name} {ms(estimate.latency)}{interval}")
-                    or None
-                )
+                if estimate.latency is not None:
+                    ends = ", ".join(map(ms, estimate.interval or ()))
+                    parts.append(f"{name} {ms(estimate.latency)}" + (ends and f" [{ends}]"))
             parts.append(f"{len(message.onsets)} onsets" if message.onsets else None)
             text = ", ".join(filter(None, parts))
         case Status():

@@ -45,8 +45,8 @@ def _parse(text: str) -> Any:
         mark = error.problem_mark
         raise UserError(
             f"line {mark.line + 1 if mark else '?'} is not valid YAML: {error.problem}. "
-            "Indent with "
-            "spaces, and put quotes around text that holds any of * & ! % @ : , [ ] { } #."
+            "Indent with spaces, and put quotes around text that holds any "
+            "of * & ! % @ : , [ ] { } #."
         ) from None
     except yaml.YAMLError as error:
         raise UserError(f"this is not YAML text: {str(error).splitlines()[0]}.") from None

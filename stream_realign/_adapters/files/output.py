@@ -135,9 +135,7 @@ class OutputFolder:
                 log.read_trials(self.path), log.read_finals(self.path), self._about.start or 0
             )
             self._replace("realigned-events.txt", events)
-            same = [
-                t for t in aligned if t.channels == aligned[-1].channels
-            ]  # one file, one layout
+            same = [t for t in aligned if t.channels == aligned[-1].channels]  # a file has one set
             evoked = [to_evoked(t, which) for t in same for which in ("realigned", "average")]
             for each in evoked:  # FIF holds Latin-1 only
                 each.comment = _latin(each.comment)

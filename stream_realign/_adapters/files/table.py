@@ -139,7 +139,7 @@ def _header_and_start(rows: list[Row], path: Path) -> tuple[int | None, int]:
 
 def _complete(rows: Iterator[Row], table: Table) -> Iterator[Row]:
     """Give every row the header's width. A short last row was cut off, and is dropped."""
-    width, held, whole = len(table.header), None, 0
+    width, held = len(table.header), None
     for row in rows:
         if held:
             yield held[0], held[1] + [""] * (width - len(held[1]))
@@ -152,7 +152,6 @@ def _complete(rows: Iterator[Row], table: Table) -> Iterator[Row]:
                 "Name every column; with decimal commas, separate cells by semicolons."
             )
         elif [cell.strip() for cell in row[1][:width]] != table.header:
-            whole += 1
             yield row
     if held:
         table.notes.append(

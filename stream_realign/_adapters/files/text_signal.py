@@ -103,15 +103,13 @@ def _timing(
     stamps = times * SECONDS_PER["ms" if in_ms and signal.time_unit == "s" else signal.time_unit]
     if rate:
         return stamps, rate
-    reach = min(
-        256, max(1, count // 8)
-    )  # far enough to see past rounding, near enough to miss gaps
+    reach = min(256, max(1, count // 8))  # far enough to see past rounding, yet to miss gaps
     period = float(np.median(stamps[reach:] - stamps[:-reach])) / reach
     if not 1e-6 < period < 0.15:
         raise UserError(
             f"{table.path}: the column {table.header[column]!r} gives {period:g} s between "
-            "samples. "
-            "If it counts milliseconds, set `signal.time_unit: ms`; else set `signal.rate`."
+            "samples. If it counts milliseconds, set `signal.time_unit: ms`; "
+            "else set `signal.rate`."
         )
     whole = abs(round(1 / period) * period - 1) < 0.002
     return stamps, float(round(1 / period)) if whole else 1 / period

@@ -14,7 +14,7 @@ from stream_realign.config import Stream
 
 _TIMEOUT = 3.0
 _BUFFER_SECONDS, _BUFFER_BYTES = 360, 1e9
-_SAME_CLOCK = 0.005  # on one machine, a smaller offset is only the noise of measuring it
+_SAME_CLOCK = 0.05  # under one host name, a smaller offset is only the noise of measuring it
 
 
 class StreamLostError(Exception):

@@ -1,10 +1,13 @@
 """The streams that we offer: a replayed recording, and latencies for LabRecorder."""
 
+import time
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
 
 from stream_realign._adapters.lsl.library import lsl
+from stream_realign._adapters.streams import SECONDS_PER
 from stream_realign._recording import Recording
 from stream_realign.config import Stream
 from stream_realign.messages import Trial
@@ -27,6 +30,12 @@ def text_outlet(name: str, kind: str, source_id: str | None = None) -> Any:
     """Offer a stream of text at irregular times."""
     pylsl = lsl()
     return pylsl.StreamOutlet(pylsl.StreamInfo(name, kind, 1, 0, "string", source_id or name))
+
+
+def stamper(wanted: Stream) -> Callable[[Any], Any]:
+    """Return the function that puts local LSL times on the clock and in the unit `wanted`."""
+    offset = time.time() - lsl().local_clock() if wanted.clock == "unix" else 0.0
+    return lambda times: (times + offset) / SECONDS_PER[wanted.time_unit]
 
 
 class LatencyOutlet:

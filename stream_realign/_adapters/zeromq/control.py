@@ -9,7 +9,7 @@ import zmq
 from stream_realign._adapters.zeromq.publisher import Frames, Publisher
 from stream_realign._adapters.zeromq.security import Gate
 from stream_realign._adapters.zeromq.wire import KINDS
-from stream_realign._errors import UserError
+from stream_realign._errors import UserError, internal_error
 from stream_realign._limits import MAX_REQUEST_BYTES
 from stream_realign._validation import convert, listing
 
@@ -56,8 +56,10 @@ class ControlSocket:
                 self._fetch(request) if request.verb == "fetch" else (self._handle(request), [])
             )
             reply = {"ok": True, "run": self._publisher.run} | reply
-        except (UserError, OSError) as error:
-            reply, extra = {"ok": False, "error": str(error)}, []
+        except Exception as error:  # no command may end the session
+            expected = isinstance(error, UserError | OSError)
+            text = str(error) if expected else internal_error(error, "in a command")
+            reply, extra = {"ok": False, "error": text}, []
         self._socket.send_multipart([msgspec.json.encode(reply), *extra])
 
     def close(self) -> None:

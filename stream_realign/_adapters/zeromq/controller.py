@@ -66,9 +66,8 @@ class Controller:
             socket.send(msgspec.json.encode({"verb": verb} | fields))
             if not socket.poll(round(1000 * self._timeout)):
                 raise UserError(
-                    f"No answer from {self._address} in {self._timeout:g} s. "
-                    "Check that the service "
-                    "runs, that this is its `publish.control` address, and any keys."
+                    f"No answer from {self._address} in {self._timeout:g} s. Check that the "
+                    "service runs, that this is its `publish.control` address, and any keys."
                 )
             first, *frames = socket.recv_multipart()
         reply = msgspec.json.decode(first)

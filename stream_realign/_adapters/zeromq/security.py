@@ -122,15 +122,13 @@ class Credentials:
             raise UserError(
                 "CURVE needs both the client's secret key and the service's public key."
             )
-        keys = (
-            self.key
-            and self.server_key
-            and (*_read_key(self.key, True), _read_key(self.server_key, False)[0])
-        )
+        keys = None
+        if self.key and self.server_key:
+            keys = (*_read_key(self.key, True), _read_key(self.server_key, False)[0])
         socket: zmq.Socket = zmq.Context.instance().socket(kind)
         for option, value in ({zmq.LINGER: 0, zmq.IPV6: "[" in address} | options).items():
             socket.set(option, value)
-        if isinstance(keys, tuple):
+        if keys:
             socket.curve_publickey, socket.curve_secretkey = keys[0], keys[1] or b""
             socket.curve_serverkey = keys[2]
         try:

@@ -71,9 +71,8 @@ class Dvca(Estimator):
             shifts -= np.average(shifts, axis=0, weights=trials.weights)
             amplitudes /= np.maximum(np.average(amplitudes, axis=0, weights=trials.weights), 1e-6)
             self._average(trials, shifts, amplitudes)
-            if np.linalg.norm(self.template(trials) - before) <= _TOLERANCE * np.linalg.norm(
-                before
-            ):
+            change = np.linalg.norm(self.template(trials) - before)
+            if change <= _TOLERANCE * np.linalg.norm(before):
                 break
         self.fitted = Estimates(shifts, amplitudes)
 

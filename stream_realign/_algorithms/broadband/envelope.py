@@ -58,8 +58,7 @@ def design(settings: Onsets, rate: float, channels: int) -> Design:
         raise UserError(
             f"onsets.band reaches {high:g} Hz, but a signal sampled at {rate:g} Hz carries at most "
             f"{0.48 * rate:g} Hz. Lower the band, sample at {np.ceil(high / 0.48):g} Hz or more, "
-            "or "
-            "leave out `onsets` and the envelope feature."
+            "or leave out `onsets` and the envelope feature."
         )
     zeros, poles, gain = signal.butter(3, settings.band, "bandpass", fs=rate, output="zpk")
     band_pass = signal.zpk2sos(zeros, poles, gain)
