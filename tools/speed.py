@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -42,6 +43,13 @@ def _seconds(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times[1:])
 
 
+def _peers() -> dict[str, Callable[[Array], object]]:
+    return {
+        "scipy": speed_peers.scipy_front_end(_MAINS, 2000, 256),
+        "ezmsg-sigproc": speed_peers.ezmsg_front_end(_MAINS, 2000, 256),
+    }
+
+
 def _front_ends() -> dict[str, float]:
     """Return each front end's seconds for a second of 256 channels at 2 kHz."""
     chunks = np.split(Amplifier(256, 2000, 3).chunk(0, 20_000), 1000)
@@ -54,18 +62,19 @@ def _front_ends() -> dict[str, float]:
         taken, _, _ = front.advance(chunk, ticks + next(count) / 100, math.inf)
         assert taken == len(chunk)
 
-    kinds = {
-        "ours": ours,
-        "scipy": speed_peers.scipy_front_end(_MAINS, 2000, 256),
-        "ezmsg-sigproc": speed_peers.ezmsg_front_end(_MAINS, 2000, 256),
-    }
+    kinds = {"ours": ours} | _peers()
     return {
         name: _seconds(lambda f=f: [f(chunk) for chunk in chunks]) / 10 for name, f in kinds.items()
     }
 
 
 def _session(
-    channels: int, rate: float, spacing: float, trials: int, config: dict
+    channels: int,
+    rate: float,
+    spacing: float,
+    trials: int,
+    config: dict,
+    after: Callable[[Array], None] = lambda samples: None,
 ) -> tuple[list[float], list[float]]:
     """Return the engine's seconds for each trial's stretch of signal, and the megabytes held."""
     amplifier, settings, size = (
@@ -88,6 +97,7 @@ def _session(
             )
         times.append(time.perf_counter() - started)
         memory.append((process.memory_info().rss - before) / 1e6)
+        after(samples)
     return times, memory
 
 
@@ -97,33 +107,35 @@ def _alone(*arguments: object) -> tuple[list[float], list[float]]:
         return pool.submit(_session, *arguments).result()
 
 
+def _whole_engine(align: bool, onsets: bool) -> tuple[float, float]:
+    """Return the engine's and the faster peer's seconds for a second of signal.
+
+    They take turns on each trial's samples, so that a slow spell of the machine falls on both.
+    """
+    kinds, spent = _peers(), Counter[str]()
+
+    def peers_turn(samples: Array) -> None:
+        for name, front_end in kinds.items():
+            started = time.perf_counter()
+            for row in range(0, len(samples), 20):
+                front_end(samples[row : row + 20])
+            spent[name] += time.perf_counter() - started
+
+    times = _session(256, 2000, 3, 300, bench_config(align, onsets), peers_turn)[0]
+    return sum(times) / 900, min(spent.values()) / 900
+
+
 def _throughput(_: int) -> None:
     costs = _front_ends()
-    peer = min(costs["scipy"], costs["ezmsg-sigproc"])
+    results = {"front end": (costs["ours"], min(costs["scipy"], costs["ezmsg-sigproc"]), 4)}
+    for name, parts in {"onsets": (0, 1), "alignment": (1, 0), "both": (1, 1)}.items():
+        results[f"whole engine, {name}"] = (*_whole_engine(*map(bool, parts)), 1)
     rows = [
-        [f"front end, {name}", 1000 * cost, peer / cost, "", ""] for name, cost in costs.items()
+        [name, 1000 * ours, 1000 * peer, peer / ours, f">= {aim}", outcome(peer >= aim * ours)]
+        for name, (ours, peer, aim) in results.items()
     ]
-    rows[0][3:] = ">= 4", outcome(peer / costs["ours"] >= 4)
-    for name, parts in {
-        "onsets": (False, True),
-        "alignment": (True, False),
-        "both": (True, True),
-    }.items():
-        cost = float(np.mean(_session(256, 2000, 3, 300, bench_config(*parts))[0])) / 3
-        rows.append(
-            [
-                f"whole engine, {name}, 300 trials",
-                1000 * cost,
-                peer / cost,
-                ">= 1",
-                outcome(cost <= peer),
-            ]
-        )
-    table(
-        "256 channels x 2 kHz, a trial every 3 s",
-        ["", "ms a second", "times as fast as the faster peer", "target", ""],
-        rows,
-    )
+    header = ["", "ours, ms a second", "the faster peer's front end", "ratio", "target", ""]
+    table("256 channels x 2 kHz, 300 trials 3 s apart", header, rows)
 
 
 def _template(seed: int) -> None:

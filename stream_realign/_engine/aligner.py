@@ -11,7 +11,7 @@ from stream_realign._algorithms.align.discovery import discover
 from stream_realign._algorithms.align.estimator import Estimates, Estimator, Trials
 from stream_realign._algorithms.align.layout import Layout, Span
 from stream_realign._algorithms.align.null import Verdict, judge
-from stream_realign._algorithms.align.products import main_peaks
+from stream_realign._algorithms.align.products import main_peaks, matched_filter
 from stream_realign._algorithms.align.whitening import Whitener
 from stream_realign._arrays import Array
 from stream_realign._engine.jobs import Recurring, Submit, Turn
@@ -46,6 +46,7 @@ class Aligner:
         self._calibration = min(align.calibration or default, align.memory)
         self._numbers: deque[int] = deque(maxlen=align.memory)  # 0 for an earlier session's trial
         self._noise_due = 0
+        self._filter: tuple[Array, float] | None = None
         self._testing = Recurring(submit, self._calibration + 2, *_PACE[False])
         first_tuning = self._calibration + 4 if methods.candidates(align) else 2**62
         self._tuning = Recurring(submit, first_tuning, 1.6, 200, allowed=0.25)
@@ -69,6 +70,13 @@ class Aligner:
             )
             for k, span in enumerate(self.layout.spans)
         }
+
+    def detector(self, waveform: Array) -> tuple[Array, float]:
+        """Return the `matched_filter` of the present template, or of one a few trials older."""
+        assert self.whitener
+        if self._filter is None or self.trials.renewal_due:
+            self._filter = matched_filter(waveform, self.trials.weights, self.whitener)
+        return self._filter
 
     def revisions(self, count: int | None = None) -> list[Revision]:
         """Return the present estimates for the window's oldest trials, or for all of them."""
@@ -143,12 +151,9 @@ class Aligner:
 
     def _test(self) -> partial[Verdict]:
         # Tuned settings were picked for their dTAV, which flatters them: test the untuned ones.
-        return partial(
-            judge,
-            partial(methods.build, self.align, self.layout),
-            self._recent(),
-            self.window.quiet,
-        )
+        make = partial(methods.build, self.align, self.layout)
+        was_aligned = bool(self.verdict and self.verdict.aligned)
+        return partial(judge, make, self._recent(), self.window.quiet, was_aligned)
 
     def _tune(self) -> partial[dict[str, Any]]:
         return partial(methods.tune, self.align, self.layout, self._recent())

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from stream_realign._algorithms.align.layout import LEAD
-from stream_realign._algorithms.align.products import matched_filter
 from stream_realign._algorithms.align.waveforms import (
     component_waveforms,
     shifted,
@@ -52,9 +51,9 @@ def template_fields(aligner: Aligner, channels: list[str]) -> dict[str, Any]:
         "trace_channel": channels[clearest],
         "arrays": arrays,
     }
-    if reference and aligner.whitener:
+    if reference:
         arrays["shifts"] = (aligner.estimator.fitted.shifts - offsets) / layout.rate
-        taps, crossings = matched_filter(whole, trials.weights, aligner.whitener)
+        taps, crossings = aligner.detector(whole)
         arrays["matched_filter"], fields["noise_rate"] = taps.T, crossings * layout.rate
         fields["anchors"] = dict(zip(fields["windows"], reference.anchors.tolist(), strict=True))
         fields["filter_start"] = float(times[extent][-1] - (len(taps) - 1) / layout.rate)

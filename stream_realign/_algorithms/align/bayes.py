@@ -27,7 +27,6 @@ from stream_realign._arrays import Array
 
 _FOLDS = 10
 _FIT_PASSES = 8
-_TRIALS_A_PASS = 30  # one more trial changes a large window little: 60 get a pass every other trial
 _SETTLED = 0.1  # samples: the RMS change of the shifts at which the passes stop
 _SWEEPS = 2  # over the components of a new trial, from each end
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
@@ -115,7 +114,7 @@ class Bayes(Estimator):
         for component, (belief, *_) in zip(self._components, seen, strict=True):
             component.mass = np.concatenate([component.mass[1 - count :], belief.mass])
             component.square = np.concatenate([component.square[1 - count :], belief.square])
-        if (trials.first + count) % max(count // _TRIALS_A_PASS, 1) == 0:
+        if trials.renewal_due:
             self._iterate(trials, min(max(100 // count, 1), 4))
         else:
             both = np.concatenate([astuple(self.fitted), astuple(self._estimates(seen))], axis=1)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,6 +13,8 @@ from stream_realign._algorithms.align.layout import Layout
 from stream_realign._algorithms.align.waveforms import component_waveforms, tav
 from stream_realign._algorithms.align.whitening import Whitener, centred
 from stream_realign._arrays import Array
+
+_RENEWALS = 30  # in one length of the window
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,23 @@ class Trials:
     first: int = 0  # how many trials have left the window
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
+    @property
+    def renewal_due(self) -> bool:
+        """Whether to redo costly work now. One trial changes a large window little."""
+        count = len(self.epochs)
+        return (self.first + count) % max(count // _RENEWALS, 1) == 0
+
     def whitened(self) -> Array:
         """Return the epochs, each whitened by a model that has not seen it, less their levels."""
         assert self.whitener
         hold_out = partial(self.whitener.held_out, self.epochs, self.first)
         return np.asarray(self.shared("whitened", lambda: centred(hold_out())))
+
+    def with_epochs(self, epochs: Array, whitened: Array) -> "Trials":
+        """Return other trials in the same places, whose whitened form is already known."""
+        other = replace(self, epochs=epochs)
+        other.shared("whitened", lambda: whitened)
+        return other
 
     def shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once for all the settings that are tried on these trials."""

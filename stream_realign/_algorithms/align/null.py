@@ -5,19 +5,22 @@ surrogate sessions with no jitter: the plain average plus noise. Each surrogate 
 the toss of a coin, an event-free stretch or the trial's own residual, with a random sign. If there
 is no jitter, the real session is one more such draw, so this is a permutation test. Event-free
 stretches alone would give a null that is too narrow, having the same noise in every surrogate.
+A residual is also rotated in time: in its own place, it would hand the null most of the jitter.
 The noise is centred, so that every surrogate has the trials' own average to start from.
 
 dTAV is measured after whitening here, as a share of the TAV. On raw EEG a few slow drifts carry
 most of the variance, and would decide the test.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numba import njit
 from scipy import special
 
 from stream_realign._algorithms.align.estimator import Estimator, Trials
+from stream_realign._algorithms.align.layout import LEAD
 from stream_realign._algorithms.align.waveforms import weighted_sum
 from stream_realign._arrays import Array
 
@@ -41,33 +44,68 @@ class Verdict:
         return self.p_value < _LEVEL and self.dtav > 0
 
 
-def judge(make: Callable[[], Estimator], trials: Trials, quiet: Array) -> Verdict:
+def judge(
+    make: Callable[[], Estimator], trials: Trials, quiet: Array, was_aligned: bool = False
+) -> Verdict:
     """Test `trials`, given an event-free stretch for each, or all zeros where it has none."""
-    rng = np.random.default_rng(len(quiet))
-    share = trials.weights / trials.weights.sum()
-    average = weighted_sum(share, trials.epochs)
-    residuals = trials.epochs - average
-    power = np.einsum("ntc,ntc->n", quiet, quiet, dtype=np.float64)
-    usable = (power > 0) & (power <= _ARTEFACT * np.median(power[power > 0] if power.any() else 0))
-    observed = _dtav(make(), trials)
+    observed, surrogates = _dtav(make(), trials), _surrogates(trials, quiet)
     null: list[float] = []
     while True:
-        swapped = usable & (rng.random(len(quiet)) < 0.5)
-        noise = residuals.copy()
-        noise[swapped] = quiet[swapped]
-        noise *= rng.choice(np.array([-1, 1], np.float32), (len(noise), 1, 1))
-        noise += average - weighted_sum(share, noise)
-        null.append(_dtav(make(), replace(trials, epochs=noise)))
+        null.append(_dtav(make(), next(surrogates)))
         if len(null) >= _FEWEST:
             beaten = sum(value >= observed for value in null)
             p_value = _tail(observed, null)
             # On noise, `bayes` mostly moves nothing and now and then a lot. Student's tail says
-            # little about a null like that, and only counting will do.
-            regular = np.median(null) > _REGULAR * observed
+            # little about a null like that, and only counting will do, until a test has passed.
+            regular = was_aligned or np.median(null) > _REGULAR * observed
             enough = regular and (p_value < _PLAIN or len(null) >= _USUAL)
             if beaten or enough or len(null) == _MOST:
                 rank = (beaten + 1) / (len(null) + 1)
                 return Verdict(observed, null, max(p_value, rank) if beaten else p_value)
+
+
+def _surrogates(trials: Trials, quiet: Array) -> Iterator[Trials]:
+    """Yield sessions with no jitter. Their whitened form is built from whitened parts: no seam."""
+    rng, (count, length, _) = np.random.default_rng(len(quiet)), quiet.shape
+    share = trials.weights / trials.weights.sum()
+    power = np.einsum("ntc,ntc->n", quiet, quiet, dtype=np.float64)
+    usable = (power > 0) & (power <= _ARTEFACT * np.median(power[power > 0] if power.any() else 0))
+    forms = [(trials.epochs, quiet), (trials.whitened(), replace(trials, epochs=quiet).whitened())]
+    parts = [(epochs, weighted_sum(share, epochs), free) for epochs, free in forms]
+    while True:
+        swapped = usable & (rng.random(count) < 0.5)
+        turns, signs = rng.integers(length - LEAD, size=count), rng.choice([-1.0, 1.0], count)
+        yield trials.with_epochs(*(_mix(*part, share, swapped, turns, signs) for part in parts))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _mix(
+    epochs: Array,
+    average: Array,
+    quiet: Array,
+    share: Array,
+    swapped: Array,
+    turns: Array,
+    signs: Array,
+) -> Array:
+    """Return the average plus each trial's signed noise: `quiet`, or its rotated residual."""
+    count, length, channels = epochs.shape
+    out, centre = np.empty((count, length, channels), np.float32), average.copy()
+    for i in range(count):
+        sign, weight = np.float32(signs[i]), np.float32(share[i])
+        taken = np.float32(not swapped[i])
+        for t in range(length):
+            at = t if swapped[i] or t < LEAD else LEAD + (t - LEAD + turns[i]) % (length - LEAD)
+            source, mean = quiet[i, at] if swapped[i] else epochs[i, at], average[at]
+            noise, level = out[i, t], centre[t]
+            for c in range(channels):
+                noise[c] = sign * (source[c] - taken * mean[c])
+                level[c] -= weight * noise[c]
+    for i in range(count):
+        row, level = out[i].ravel(), centre.ravel()
+        for j in range(len(row)):
+            row[j] += level[j]
+    return out
 
 
 def _dtav(estimator: Estimator, trials: Trials) -> float:

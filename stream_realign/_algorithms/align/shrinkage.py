@@ -13,21 +13,22 @@ _LEAST_KEPT = 0.05  # of the leading pattern, so that a template always has a di
 
 
 @cache
-def _spectra(width: int) -> tuple[Array, Array, Array]:
-    """Return the sine basis, and each candidate spectrum's Wiener gains and log determinant."""
+def _spectra(width: int) -> list[Array]:
+    """Return the sine basis; each candidate spectrum's Wiener gains, 1 less them, and log det."""
     relative = np.arange(width) / np.geomspace(1.5, width, 10)[:, None]
     shapes = np.concatenate([np.exp(-(relative**2)), 1 / (1 + relative**4), 1 / (1 + relative**8)])
     power = (np.geomspace(0.02, 1e6, 22)[:, None, None] * shapes).reshape(-1, width)
     power[power < 1e-9] = 0
     basis = fft.dst(np.eye(width), norm="ortho", axis=0)
-    return basis.astype(np.float32), power / (1 + power), np.log1p(power).sum(axis=1)
+    tables = basis, power / (1 + power), 1 / (1 + power.T), np.log1p(power).sum(axis=1)
+    return [np.ascontiguousarray(table, np.float32) for table in tables]
 
 
 def _wiener_gains(power: Array, series: int) -> Array:
     """Average the candidates' gains by their evidence, given (..., width) summed over `series`."""
-    _, gains, log_det = _spectra(power.shape[-1])
-    evidence = 0.5 * (power.reshape(-1, power.shape[-1]) @ gains.T - series * log_det)
-    odds = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -30), dtype=np.float32)
+    _, gains, rest, log_det = _spectra(power.shape[-1])
+    misfit = power.reshape(-1, power.shape[-1]) @ rest + series * log_det
+    odds = np.exp(np.maximum(0.5 * (misfit.min(axis=1, keepdims=True) - misfit), -30))
     mean = odds @ gains / odds.sum(axis=1, keepdims=True)
     return np.asarray(mean, np.float32).reshape(power.shape)
 

@@ -10,6 +10,7 @@ from stream_realign._arrays import Array
 # Plain interpolation smooths noise more at half a sample than at none, which would pass for a gain.
 # A filter with a lower cut-off smooths alike at every shift.
 _TAV_STRETCH = 4 / 3
+_TAPS = round(2 * LOBES * _TAV_STRETCH)  # enough for the widest filter
 _BACKFITS = 4
 
 
@@ -17,24 +18,16 @@ _BACKFITS = 4
 def _read(epoch: Array, shift: float, start: int, stretch: float, out: Array) -> None:
     """Fill `out` from `epoch[start + shift:]`, through a filter `stretch` samples wide."""
     first = int(np.ceil(shift - LOBES * stretch))
-    taps = lanczos((np.arange(first, first + int(2 * LOBES * stretch)) - shift) / stretch)
-    out[:] = 0.0
-    length, channels = epoch.shape
-    source, target = epoch.ravel(), out.ravel()
-    for k, tap in enumerate(taps):
-        if abs(tap) < 1e-6:
-            continue
-        offset = start + first + k
-        low = min(max(-offset, 0), len(out))
-        high = max(min(length - offset, len(out)), low)
-        inside = source[max(offset + low, 0) * channels :]
-        part = target[low * channels : high * channels]
-        for j in range(len(part)):
-            part[j] += tap * inside[j]
-        for t in range(low):
-            out[t] += tap * epoch[0]
-        for t in range(high, len(out)):
-            out[t] += tap * epoch[-1]
+    taps = lanczos((np.arange(first, first + _TAPS) - shift) / stretch)
+    rows = np.arange(start + first, start + first + len(out) + _TAPS - 1)
+    inside = rows[0] >= 0 and rows[-1] < len(epoch)
+    block = epoch[rows[0] : rows[-1] + 1] if inside else epoch[np.clip(rows, 0, len(epoch) - 1)]
+    source, target, step = block.ravel(), out.ravel(), np.uint64(epoch.shape[1])
+    for j in range(np.uint64(len(target))):  # unsigned indices need no check, and vectorise
+        total = np.float32(0)
+        for k in range(np.uint64(_TAPS)):
+            total += taps[k] * source[j + k * step]
+        target[j] = total
 
 
 @njit(cache=True, nogil=True)

@@ -60,18 +60,16 @@ class BurstModel:
         """Fit task windows of power over the baseline's, (time, these channels)."""
         count, steps = len(channels), self._steps
         pooled = power[: steps * _POOL].reshape(steps, _POOL, count).mean(axis=1, dtype=np.float32)
-        log_ratio = self._weights @ self._at_every_step(np.minimum(pooled.T, 200)) - self._cost
-        top = log_ratio.max(axis=(1, 2))
-        log_ratio -= top[:, None, None]
-        ratio = np.exp(np.maximum(log_ratio, -40, out=log_ratio), out=log_ratio)
-
         shape = special.softmax(self.shape[channels] + self._shape_prior, axis=1)
         gain = _normalised(self.gain[channels] + 0.3)
         spread = ndimage.gaussian_filter1d(self.latency[channels], 0.05 * self._rate, axis=1)
         latency = _normalised(spread + 3 / steps).astype(np.float32)
         kind = (shape[:, :, None] * gain[:, None] + 1e-9).astype(np.float32)
-        by_kind = (ratio @ latency[:, :, None]).reshape(kind.shape)
-        by_step = (kind.reshape(count, 1, -1) @ ratio)[:, 0] * latency
+        by_kind, by_step, top = np.empty_like(kind), np.empty_like(latency), np.empty(count)
+        for c, following in enumerate(self._at_every_step(np.minimum(pooled.T, 200))):
+            ratio, top[c] = self._likelihood(following)  # a channel at a time stays in the cache
+            by_kind[c].flat = ratio @ latency[c]
+            by_step[c] = kind[c].ravel() @ ratio * latency[c]
         evidence = np.log(by_step.sum(axis=1)) + top
         posterior = _normalised(by_step.astype(np.float64))
         near = round(_NEAR * self._rate)
@@ -92,10 +90,18 @@ class BurstModel:
         for known, new in lessons:
             known[channels] = _FORGETTING * known[channels] + fit.probability[:, None] * new
 
+    def _likelihood(self, following: Array) -> tuple[Array, float]:
+        """Return each kind of burst's likelihood ratio at each step over the best, and its log."""
+        log_ratio = self._weights @ np.ascontiguousarray(following)
+        log_ratio -= self._cost
+        top = log_ratio.max()
+        log_ratio -= top
+        return np.exp(np.maximum(log_ratio, -40, out=log_ratio), out=log_ratio), top
+
     def _at_every_step(self, series: Array) -> Array:
         """Return what follows each step of (channels, steps), as (channels, taps, steps)."""
         padded = np.pad(series, ((0, 0), (self._ahead, self._weights.shape[1] - 1 - self._ahead)))
-        return np.lib.stride_tricks.sliding_window_view(padded, self._steps, axis=1).copy()
+        return np.lib.stride_tricks.sliding_window_view(padded, self._steps, axis=1)
 
 
 def _normalised(rows: Array) -> Array:
