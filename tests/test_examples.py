@@ -62,6 +62,7 @@ def test_the_python_in_the_manual_runs(monkeypatch):
         exec(code, names)
     truth = np.loadtxt(ROOT / "replay_data" / "eeg.truth.tsv", skiprows=1)[:, 2]
     assert np.corrcoef(names["result"].latencies[:, 0], truth)[0, 1] > 0.9
+    assert names["result"].verdict == "aligned"
     assert names["evoked"].data.shape == (8, 33)
 
 

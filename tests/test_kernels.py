@@ -6,8 +6,16 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from stream_realign._algorithms.align import joint_ml, lags, maxcorr, posterior, qda, waveforms
-from stream_realign._algorithms.align.layout import Layout, Span
+from stream_realign._algorithms.align import (
+    joint_ml,
+    lags,
+    maxcorr,
+    null,
+    posterior,
+    qda,
+    waveforms,
+)
+from stream_realign._algorithms.align.layout import LEAD, Layout, Span
 from stream_realign._algorithms.align.resampling import resample
 from stream_realign._algorithms.align.whitening import fit_whitener
 from stream_realign._algorithms.broadband import envelope, screening
@@ -163,6 +171,26 @@ def test_cross_correlations(rng):
     a, b = rng.standard_normal((2, 9), "f"), rng.standard_normal((3, 9), "f")
     expected = [[np.correlate(x, y, "full") for y in b] for x in a]
     np.testing.assert_allclose(maxcorr.cross_correlations(a, b), expected, atol=1e-5)
+
+
+def test_maxcorrs_linear_system(rng):
+    vertices, bends = np.tril(rng.random((2, 5, 5), "f"), -1)
+    scale, shifts = rng.random((2, 5))
+    system, pull = maxcorr._normal_equations(vertices, bends, scale, shifts)
+    both = (bends + bends.T) * np.outer(scale, scale)
+    np.testing.assert_allclose(system, np.tril(np.diag(both.sum(axis=1)) - both), atol=1e-5)
+    wanted = vertices - vertices.T - shifts[:, None] + shifts
+    np.testing.assert_allclose(pull, (both * wanted).sum(axis=1), atol=1e-6)
+
+
+def test_a_surrogate_is_the_average_plus_signed_rotated_noise(rng):
+    epochs, quiet = rng.standard_normal((2, 3, LEAD + 6, 2), "f")
+    average, share, signs = epochs.mean(axis=0), np.array([0.5, 0.3, 0.2]), np.array([1.0, -1, -1])
+    noise = np.array([*(epochs[:2] - average), quiet[2]]) * signs[:, None, None]
+    noise[1, LEAD:] = np.roll(noise[1, LEAD:], -4, axis=0)
+    swapped, turns = np.array([False, False, True]), np.array([0, 4, 2])
+    found = null._mix(epochs, average, quiet, share, swapped, turns, signs)
+    np.testing.assert_allclose(found, average + noise - np.tensordot(share, noise, 1), atol=1e-5)
 
 
 def test_the_tightest_half(rng):

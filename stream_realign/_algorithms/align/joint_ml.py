@@ -14,7 +14,6 @@ from typing import Literal
 
 import numpy as np
 from numba import njit
-from scipy import linalg
 
 from stream_realign._algorithms.align.estimator import Trials
 from stream_realign._algorithms.align.lags import peak
@@ -25,6 +24,7 @@ from stream_realign._algorithms.align.series import (
     centring,
     windows,
 )
+from stream_realign._algorithms.align.shrinkage import spectrum
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 
@@ -107,14 +107,12 @@ def require_exact_size(trials: int, span: Span) -> None:
 
 
 def _optimal(level: float, aligned: Array, weights: Array) -> _Criterion:
-    """Estimate v and a stationary K from roughly aligned trials, (trials, time)."""
-    share, width = weights / weights.sum(), aligned.shape[1]
+    """Estimate v and a K of smooth spectrum from roughly aligned trials, (trials, time)."""
+    share = weights / weights.sum()
     mean, count = share @ aligned, weights.sum()
     noise = share @ np.square(aligned - mean).mean(axis=1) / max(1 - share @ share, 1e-9) + 1e-9
-    autocovariance = np.correlate(mean, mean, "full")[width - 1 :] / width
-    autocovariance *= np.exp(-0.5 * (np.arange(width) / (width / 6)) ** 2)
-    power, axes = np.linalg.eigh(linalg.toeplitz(autocovariance))
-    power = np.maximum(power - noise * (share @ share), 0.01 * power.mean())
+    axes, power = spectrum(mean / np.sqrt(noise * (share @ share)))
+    power *= noise * (share @ share)
     pair = power / (noise * (noise + count * power))
     own = pair - power / (noise * (noise + power))
     return _Criterion(level, axes * np.sqrt(pair), (axes * own) @ axes.T)

@@ -5,6 +5,7 @@ shifts, so one linear system gives its maximum. A repeat searches the same corre
 around the shifts so far and half as widely.
 """
 
+from functools import cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -69,14 +70,9 @@ class MaxCorr(SeriesEstimator):
             )
             if key not in shared:
                 shared[key] = self._parabolas(shared["table"], shifts, shifts, limit, True)
-            lags, bends = shared[key]
-            scale = weights * self._scale(series)
-            bends = bends * np.outer(scale, scale)
-            lags, bends = lags - lags.T, bends + bends.T
-            system = np.diag(bends.sum(axis=1) + 1e-6 * bends.mean() + 1e-30) - bends
-            pull = (bends * (lags - shifts[:, None] + shifts)).sum(axis=1)
-            shifts = shifts + linalg.lapack.dposv(system, pull)[1]
-            shifts -= np.average(shifts, weights=weights)
+            system, pull = _normal_equations(*shared[key], weights * self._scale(series), shifts)
+            shifts = shifts + linalg.lapack.dposv(system.T, pull, overwrite_a=True)[1]
+            shifts -= weights @ shifts / weights.sum()
         return np.clip(shifts, -span.reach, span.reach), (series, shifts, weights.copy())
 
     def _score(self, series: Array, model: Any, span: Span) -> Array:
@@ -108,12 +104,16 @@ class MaxCorr(SeriesEstimator):
         overlap = length - np.abs(np.arange(1 - length, length))
         unbiased = self.options.normalisation == "unbiased"
         gains = (length / overlap if unbiased else np.ones(len(overlap))).astype(np.float32)
-        half = max(1, round(_NEIGHBOURHOOD * self.layout.rate))
-        offsets = np.arange(-half, half + 1.0)
-        fit = np.linalg.pinv(np.vander(offsets, 3))[:2].copy()  # heights to curvature and slope
-        out = np.zeros((2, *table.shape[:2]), np.float32)
+        fit = _parabola_fit(max(1, round(_NEIGHBOURHOOD * self.layout.rate)))
+        out = np.zeros((2, len(at_a), len(at_b)), np.float32)
         _peaks(table, gains, at_a, at_b, limit, fit, self.options.scale == "log", mirror, out)
         return out[0], out[1]
+
+
+@cache
+def _parabola_fit(half: int) -> Array:
+    """Return the matrix from heights, `half` to each side of a peak, to curvature and slope."""
+    return np.linalg.pinv(np.vander(np.arange(-half, half + 1.0), 3))[:2].copy()
 
 
 def _stretch(series: Array, span: Span) -> Array:
@@ -126,6 +126,30 @@ def cross_correlations(a: Array, b: Array) -> Array:
     padded = np.pad(a, ((0, 0), (length - 1, length - 1)))
     moved = np.lib.stride_tricks.sliding_window_view(padded, length, axis=1)
     return np.asarray(b @ np.ascontiguousarray(moved.mT), np.float32)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _normal_equations(
+    lags: Array, bends: Array, scale: Array, shifts: Array
+) -> tuple[Array, Array]:
+    """Return the linear system for the best change of `shifts`, from the parabolas of j < i.
+
+    Only its lower triangle is filled.
+    """
+    count = len(shifts)
+    system, pull, sums = np.zeros((count, count)), np.zeros(count), np.zeros(count)
+    for i in range(count):
+        own_pull = own_sum = 0.0
+        for j in range(i):
+            bend = bends[i, j] * scale[i] * scale[j]
+            force = bend * (lags[i, j] - shifts[i] + shifts[j])
+            system[i, j] = -bend
+            own_pull, own_sum = own_pull + force, own_sum + bend
+            pull[j] -= force
+            sums[j] += bend
+        pull[i], sums[i] = own_pull, own_sum
+    np.fill_diagonal(system, sums + 1e-6 * sums.mean() / count + 1e-30)
+    return system, pull
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)

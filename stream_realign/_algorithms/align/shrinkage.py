@@ -33,6 +33,13 @@ def _wiener_gains(power: Array, series: int) -> Array:
     return np.asarray(mean, np.float32).reshape(power.shape)
 
 
+def spectrum(series: Array) -> tuple[Array, Array]:
+    """Return the sines, (time, sines), and the signal's power in each, given unit white noise."""
+    basis = _spectra(len(series))[0]
+    gains = _wiener_gains(np.square(basis @ series), 1).astype(np.float64)
+    return basis.T, gains / np.maximum(1 - gains, 1e-6)
+
+
 def shrink(averages: Array) -> Array:
     """Denoise (..., time, channels), given in units of its noise, which is white.
 
