@@ -55,6 +55,17 @@ def test_a_true_drift_shows_while_the_anchor_holds():
     assert len({t.anchors["response"] for t in of(Template, messages) if t.anchors}) == 1
 
 
+def test_the_anchor_finds_a_broad_peak_from_few_trials():
+    sessions = [evoked.standard("bi", 0.79, 25, seed, spacing=2) for seed in range(8)]
+    errors = [np.nanmean(values(run(s)) - s.latencies["response"]) for s in sessions]
+    assert np.sqrt(np.mean(np.square(errors))) < 0.014
+
+
+def test_the_verdict_needs_no_pause_between_trials():
+    messages = run(evoked.eeg(8, 60, snr=3, spacing=1.0))
+    assert of(Quality, messages)[-1].verdict == "aligned"
+
+
 def test_the_template_follows_a_change_of_shape():
     before, after = (
         evoked.standard(shape, 3, 120, rate=250, spacing=2) for shape in ("mono", "tri")

@@ -24,17 +24,21 @@ _SCORED = slice(50, None)
 def _simulated(shape: str, jitter: str, snr: float, seed: int, with_peers: bool) -> list[float]:
     session = evoked.standard(shape, snr, seed=seed, jitter=jitter)
     recording, truth = session.recording, session.latencies["response"][_SCORED]
-    messages = run(recording, session.config, "none")
+    messages = run(recording, session.config, tests=False)
     latency = published(messages, "response")[_SCORED]
-    low, high = published(messages, "response", "interval")[_SCORED].T - np.nanmean(latency - truth)
+    offset = np.nanmean(latency - truth)
+    low, high = published(messages, "response", "interval")[_SCORED].T - offset
     scores = [
         jitter_reduction(peers.limit(recording, shape, snr, jitter)[_SCORED], truth),
         jitter_reduction(latency, truth),
         float(np.mean((low <= truth) & (truth <= high))),
+        1000 * abs(offset),
     ]
     if with_peers:
         for method in ("woody", "dvca"):
-            found = published(run(recording, session.config, "none", method=method), "response")
+            found = published(
+                run(recording, session.config, tests=False, method=method), "response"
+            )
             scores.append(jitter_reduction(found[_SCORED], truth))
         epochs = harness.epochs_of(recording, -0.3, 0.799).reshape(200, 1, -1, 10).mean(axis=3)
         fits = [peers.affinewarp_shifts(epochs, 100, 0.3, penalty) for penalty in peers.PENALTIES]
@@ -44,7 +48,8 @@ def _simulated(shape: str, jitter: str, snr: float, seed: int, with_peers: bool)
 
 
 def _simulation(title: str, kinds: list[tuple[str, str]], seed: int, with_peers: bool) -> None:
-    names = ["limit", "bayes", "bayes coverage", "woody", "dvca", "affinewarp", "constant guess"]
+    names = ["limit", "bayes", "bayes coverage", "bayes anchor error, ms"]
+    names += ["woody", "dvca", "affinewarp", "constant guess"]
     rows, gaps, covered, least = [], [], [], []
     for shape, jitter in kinds:
         cases = [(shape, jitter, snr, seed + s, with_peers) for snr in SNRS for s in range(6)]
@@ -62,11 +67,31 @@ def _simulation(title: str, kinds: list[tuple[str, str]], seed: int, with_peers:
     print(f"Coverage {min(covered):.3f} to {max(covered):.3f} (target 0.85 to 0.95): {met}")
 
 
+def _beside_sampler(shape: str, jitter: str, snr: float, seed: int) -> list[float]:
+    session = evoked.standard(shape, snr, seed=seed, jitter=jitter)
+    recording = session.recording
+    fits = [peers.limit(recording, shape, snr, jitter)]
+    fits += [peers.sampled(recording, shape, snr, told) for told in (jitter, None)]
+    fits += [published(run(recording, session.config, tests=False), "response")]
+    return [jitter_reduction(fit[_SCORED], session.latencies["response"][_SCORED]) for fit in fits]
+
+
+def _attainable(seed: int) -> None:
+    rows = []
+    for shape, jitter in (("tri", "uniform"), ("bi", "skewed")):
+        for snr in SNRS[:3]:
+            cases = [(shape, jitter, snr, seed + s) for s in range(6)]
+            limit, *others = np.mean(in_parallel(_beside_sampler, cases), axis=0)
+            rows.append([f"{shape}, {jitter}, SNR {snr}", *(limit - others)])
+    header = ["", "sampler told the jitter's distribution", "sampler that learns it", "bayes"]
+    table("The gap to the limit when the waveform has to be learned", header, rows, 3)
+
+
 def _all_estimates(recording: Recording, window: tuple[float, float]) -> list[list[Array]]:
     """Return the latencies of bayes, woody, dvca, affinewarp (at each penalty) and a constant."""
     config = harness.align_config(*window, 0.2)
     ours = [
-        published(run(recording, config, "none", method=m), "response")
+        published(run(recording, config, tests=False, method=m), "response")
         for m in ("bayes", "woody", "dvca")
     ]
     filtered = replace(recording, samples=peers.band_passed(recording, 0.5, 8))
@@ -107,12 +132,14 @@ def _reaction_times() -> list[float]:
 
 
 def _real(seed: int) -> None:
-    rows, seeds = [], 10
+    rows, seeds = [], 40
     for name, (*_, target) in RECORDINGS.items():
         scores = np.array(in_parallel(_moved_markers, [(name, seed + s) for s in range(seeds)]))
         for count in (3, seeds):
             means = scores[:count].mean(axis=0)
-            rows.append([f"{name}, {count} seeds", *means, target, outcome(means[0] >= target)])
+            error = scores[:, 0].std(ddof=1) / np.sqrt(count)
+            cells = [f"{means[0]:.3f} ± {error:.3f}", *means[1:], target]
+            rows.append([f"{name}, {count} seeds", *cells, outcome(means[0] >= target)])
     scores = _reaction_times()
     rows.append(
         [
@@ -128,7 +155,7 @@ def _real(seed: int) -> None:
 
 
 def main() -> None:
-    options = harness.arguments(__doc__, ["standard", "real", "unseen"])
+    options = harness.arguments(__doc__, ["standard", "real", "unseen", "attainable"])
     if "standard" in options.parts:
         kinds = [("mono", "gaussian"), ("bi", "gaussian")]
         _simulation("A. The standard simulation", kinds, options.seed, with_peers=True)
@@ -137,6 +164,8 @@ def main() -> None:
     if "unseen" in options.parts:
         kinds = [("tri", "gaussian"), ("mono", "uniform"), ("bi", "skewed"), ("tri", "uniform")]
         _simulation("Other waveforms and jitter", kinds, options.seed, with_peers=False)
+    if "attainable" in options.parts:
+        _attainable(options.seed)
 
 
 if __name__ == "__main__":

@@ -35,15 +35,15 @@ def _skip(job: Callable[[], Any]) -> Future[Any]:
 
 
 def run(
-    recording: Recording, config: dict[str, Any], tests: str = "all", **align: Any
+    recording: Recording, config: dict[str, Any], tests: bool = True, **align: Any
 ) -> list[Message]:
-    """Return what the engine publishes. To save time, `tests` may be `last` or `none`."""
+    """Return what the engine publishes. Leaving out the `tests` of dTAV saves time."""
     config = config | ({"align": config["align"] | align} if align else {})
-    submit = run_inline if tests == "all" else _skip
+    submit = run_inline if tests else _skip
     halves = Halves(
         parse_config(config), recording.channels, recording.rate, recording.unit, submit
     )
-    chunks = play(halves, recording, conclude=tests != "none")
+    chunks = play(halves, recording, conclude=tests)
     return [message for _, messages in chunks for message in messages]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from stream_realign import realign
 from stream_realign._algorithms.align.methods import METHODS
 from stream_realign._simulation import evoked
 from stream_realign._simulation.faults import FAULTS
@@ -31,33 +32,43 @@ def _aligned(kind: str, method: str, seed: int) -> bool:
         session = {
             "white": lambda: evoked.standard(snr=0, trials=80, seed=seed),
             "1/f with alpha": lambda: evoked.eeg(16, 80, seed, snr=0),
+            "1/f with alpha, no pauses": lambda: evoked.eeg(16, 80, seed, snr=0, spacing=1.0),
             "no jitter, SNR 0.5": lambda: evoked.standard("mono", 0.5, 80, seed, jitter="none"),
             "SNR 0.5": lambda: evoked.standard(("mono", "bi")[seed % 2], 0.5, 80, seed),
+            "SNR 0.5, no pauses": lambda: evoked.standard("mono", 0.5, 80, seed, spacing=1.2),
         }[kind]()
         recording, config = session.recording, session.config
-    return harness.last(run(recording, config, "last", method=method), Quality).verdict == "aligned"
+    if method == "realign":
+        epochs = harness.epochs_of(recording, -0.5, 1.0)
+        found = realign(epochs, sfreq=recording.rate, tmin=-0.5, **config["align"])
+    else:
+        found = harness.last(run(recording, config, method=method), Quality)
+    return found.verdict == "aligned"
 
 
 def _verdicts(seed: int) -> None:
-    kinds = {"white": 100, "1/f with alpha": 60, "no jitter, SNR 0.5": 40, "SNR 0.5": 40}
-    kinds |= {"eeglab-tutorial": 40, "muse-p300": 40} if harness.have_data() else {}
+    kinds = {"white": 100, "1/f with alpha": 100, "1/f with alpha, no pauses": 100}
+    kinds |= {"no jitter, SNR 0.5": 100, "SNR 0.5": 40, "SNR 0.5, no pauses": 40}
+    kinds |= {"eeglab-tutorial": 100, "muse-p300": 100} if harness.have_data() else {}
     others, rows = [method for method in METHODS if method != "bayes"], []
     for kind, count in kinds.items():
-        groups = [["bayes"] * count, others * 8]
+        groups = [["bayes"] * count, ["realign"] * count, others * 16]
         cases = [[(kind, method, seed + s) for s, method in enumerate(group)] for group in groups]
         results = [in_parallel(_aligned, group) for group in cases]
-        shares, wanted = [np.mean(found) for found in results], kind == "SNR 0.5"
+        shares, wanted = [np.mean(found) for found in results], kind.startswith("SNR")
         met = outcome(min(shares) >= 0.95 if wanted else max(shares) <= 0.05)
         counts = [f"{sum(found)} of {len(found)}" for found in results]
         name = kind + ", random markers" * (kind in RECORDINGS)
         rows.append([name, *counts, ">= 95 %" if wanted else "<= 5 %", met])
-    header = ["signal", "bayes", "the other six methods", "target", ""]
+    header = ["signal", "bayes", "bayes in `realign`", "the other six methods", "target", ""]
     table("Sessions of 80 trials that end `aligned`", header, rows)
 
 
 def _auc(shape: str, seed: int) -> float:
     session = evoked.standard(shape, 0.79, seed=seed, absent=0.2)
-    p_response = published(run(session.recording, session.config, "none"), "response", "p_response")
+    p_response = published(
+        run(session.recording, session.config, tests=False), "response", "p_response"
+    )
     present = (session.amplitudes["response"] > 0)[np.isfinite(p_response)]
     p_response = p_response[np.isfinite(p_response)]
     wins = stats.mannwhitneyu(p_response[present], p_response[~present]).statistic
@@ -81,7 +92,7 @@ def _absences(seed: int) -> None:
 def _two_components(ratio: float, seed: int) -> list[float]:
     session, scores = evoked.two_components(ratio, seed=seed), []
     for method in ("bayes", "dvca"):
-        messages = run(session.recording, session.config, "none", method=method)
+        messages = run(session.recording, session.config, tests=False, method=method)
         for field, truth in (("latency", session.latencies), ("amplitude", session.amplitudes)):
             found = {name: published(messages, name, field)[50:] for name in truth}
             scores += [jitter_reduction(found[name], truth[name][50:]) for name in truth]
@@ -107,9 +118,10 @@ def _faulty(fault: str, shape: str, seed: int) -> list[float]:
     """Return the cost on the trials kept, the rejections, and those of them that were untouched."""
     clean = evoked.standard(shape, 0.79, seed=seed)
     session, touched = FAULTS[fault](clean, np.random.default_rng(seed))
-    messages = run(session.recording, session.config, "none")
+    messages = run(session.recording, session.config, tests=False)
     found = [
-        published(m, "response") for m in (run(clean.recording, clean.config, "none"), messages)
+        published(m, "response")
+        for m in (run(clean.recording, clean.config, tests=False), messages)
     ]
     kept = np.isfinite(found[1]) & (np.arange(len(found[1])) >= 50)
     before, after = (jitter_reduction(f[kept], clean.latencies["response"][kept]) for f in found)

@@ -134,8 +134,7 @@ class Aligner:
         self.trials = replace(self.trials, whitener=self.whitener)
         self.estimator.fit(self.trials)
         self._noise_due = 0
-        waveforms = self.estimator.template(self.trials)
-        anchors = main_peaks(waveforms, self.trials.epochs, self.trials.weights, self.layout)
+        anchors = main_peaks(self.estimator, self.trials)
         self.reference = Reference(anchors, self.estimator.fitted.shifts, self.layout.rate)
 
     def _refit_noise(self, fitted: Estimator | None) -> None:

@@ -147,7 +147,7 @@ def prepare(
 
 def _per_trial(estimator: Estimator, trials: Trials) -> dict[str, Any]:
     layout, fitted = estimator.layout, estimator.fitted
-    anchors = main_peaks(estimator.template(trials), trials.epochs, trials.weights, layout)
+    anchors = main_peaks(estimator, trials)
     shifts, amplitudes, low, high, p_response = (
         np.full_like(fitted.shifts, np.nan) if values is None else values
         for values in vars(fitted).values()

@@ -1,31 +1,48 @@
 """What is made from a fitted template: its anchor, and the filter that detects it."""
 
 import numpy as np
-from scipy import signal
+from scipy import interpolate, signal
 
-from stream_realign._algorithms.align.lags import peak
-from stream_realign._algorithms.align.layout import LEAD, Layout
+from stream_realign._algorithms.align.artefacts import channel_power
+from stream_realign._algorithms.align.estimator import Estimator, Trials
+from stream_realign._algorithms.align.layout import LEAD
 from stream_realign._algorithms.align.series import leading_pattern
 from stream_realign._algorithms.align.shrinkage import MAX_RANK, shrink
+from stream_realign._algorithms.align.waveforms import ongoing_activity
 from stream_realign._algorithms.align.whitening import Whitener
 from stream_realign._arrays import Array
 
+_FOOT = 0.3  # of a peak's height: where its lobe ends
+_DOUBT = 2.0  # how far below the top a point may be and still be the true peak, in units of noise
 
-def main_peaks(waveforms: Array, epochs: Array, weights: Array, layout: Layout) -> Array:
-    """Return where each component peaks, in seconds from the marker.
+
+def main_peaks(estimator: Estimator, trials: Trials) -> Array:
+    """Return where each fitted component peaks, in seconds from the marker.
 
     Channels are weighed by their noise and the average is denoised first, since it has few trials.
     """
-    share = weights / weights.sum()
+    waveforms, fitted, layout = estimator.template(trials), estimator.fitted, estimator.layout
+    ongoing = ongoing_activity(trials.epochs, waveforms, fitted.shifts, fitted.amplitudes)
+    share = trials.weights / trials.weights.sum()
     peaks = []
     for waveform, span in zip(waveforms, layout.spans, strict=True):
         window = slice(span.start, span.stop)
-        noise = np.sqrt(share @ epochs[:, window].var(axis=1, dtype=np.float64) * (share @ share))
-        noise = np.maximum(noise, np.median(noise)) / 2 + 1e-30
-        clean = shrink((waveform[window] / noise).astype(np.float32))
-        position = peak(np.abs(clean @ leading_pattern(clean)))
+        noise = np.sqrt(share @ channel_power(ongoing[:, window]) * (share @ share))
+        least = max(np.median(noise), 1e-3 * np.abs(waveform).max())
+        clean = shrink((waveform[window] / (np.maximum(noise, least) + 1e-30)).astype("f"))
+        position = _expected_peak(np.abs(clean @ leading_pattern(clean)))
         peaks.append((layout.first + span.start + position) / layout.rate)
     return np.array(peaks)
+
+
+def _expected_peak(heights: Array) -> float:
+    """Return the centre of the highest lobe's top. Noise moves a broad peak's maximum far more."""
+    places = np.linspace(0, len(heights) - 1, 16 * len(heights))
+    fine = interpolate.CubicSpline(np.arange(len(heights)), heights)(places)
+    top = fine.argmax()
+    lobes = np.cumsum(fine < _FOOT * fine[top])
+    odds = np.exp((fine - fine[top]) / _DOUBT) * (lobes == lobes[top])
+    return float(np.average(places, weights=odds))
 
 
 def matched_filter(waveform: Array, weights: Array, whitener: Whitener) -> tuple[Array, float]:
