@@ -12,7 +12,7 @@ from stream_realign._simulation import evoked
 from stream_realign._simulation.faults import FAULTS
 from stream_realign.config import Config, Onsets
 from stream_realign.messages import Template
-from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
+from tests.sessions import build, changed, feed, of, part, reduction, rejected, run, trials, values
 
 SESSION = evoked.standard("bi", 1.5, 50, rate=500)
 RECORDING = SESSION.recording
@@ -98,6 +98,14 @@ def test_played_markers_lead_their_samples_but_wait_for_their_own_clock(size, le
     assert [label for label, _ in given] == list("abcde")
     for (_, rows), row, earliest in zip(given, (50, 250, 350, 550), (0, 0, 305, 305), strict=False):
         assert earliest <= rows.start <= max(row - 10 * lead, earliest) < rows.stop
+
+
+def test_early_markers_survive_a_restart_on_an_earlier_clock():
+    halves = build(SESSION)
+    feed(halves, part(RECORDING, 0, TIMES[3] + 0.2))
+    early = [m for t in TIMES for m in halves.drive(halves.intake.push_marker("stimulus", t))]
+    messages = early + feed(halves, changed(SESSION, markers=[]).recording)
+    assert (len(trials(messages)), rejected(messages)) == (len(TIMES), {})
 
 
 def test_two_close_gaps_spare_the_trial_that_follows_them():

@@ -54,6 +54,7 @@ class Intake:
         self._pending: list[_Pending] = []
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._previous: dict[str, float] = {}
+        self._interrupted = False  # and no sample has come since
         lag = self.front.envelope.delay + 2 * max(
             self.front.potential.step, self.front.envelope.step
         )
@@ -121,6 +122,7 @@ class Intake:
     def interrupt(self, reason: str) -> Iterator[Cut]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
         self.front.clock.interrupt()
+        self._interrupted = True
         return self.give_up(math.inf, reason)
 
     def give_up(self, until: float, reason: str) -> Iterator[Cut]:
@@ -140,13 +142,18 @@ class Intake:
                 ends = front.clock.note_break()
                 if ends and ends[1] < ends[0]:
                     yield from self._drop_old_clock(ends[0])
+                self._interrupted = False
                 yield from self._complete()
             samples, stamps = samples[taken:], stamps[taken:]
 
     def _drop_old_clock(self, end: float) -> Iterator[Cut]:
-        """Settle the markers around the end of a clock that has been set back."""
+        """Settle the markers around the end of a clock that has been set back.
+
+        An interruption has done so already, and markers that have come since are the new clock's.
+        """
         low, high = self.plan.needed
-        old = [p for p in self._pending if end - high - 1 < p.cut.time < end - low + 1]
+        near = (p for p in self._pending if end - high - 1 < p.cut.time < end - low + 1)
+        old = [] if self._interrupted else list(near)
         self._pending = sorted(p for p in self._pending if p not in old)
         for pending in sorted(old):
             yield self._cut(pending.cut, "the signal's clock was reset during the window")
