@@ -187,8 +187,9 @@ def test_a_surrogate_is_the_average_plus_signed_rotated_noise(rng):
     epochs, quiet = rng.standard_normal((2, 3, LEAD + 6, 2), "f")
     average, share, signs = epochs.mean(axis=0), np.array([0.5, 0.3, 0.2]), np.array([1.0, -1, -1])
     noise = np.array([*(epochs[:2] - average), quiet[2]]) * signs[:, None, None]
-    noise[1, LEAD:] = np.roll(noise[1, LEAD:], -4, axis=0)
     swapped, turns = np.array([False, False, True]), np.array([0, 4, 2])
+    for each, turn in zip(noise, turns, strict=True):
+        each[LEAD:] = np.roll(each[LEAD:], -turn, axis=0)
     found = null._mix(epochs, average, quiet, share, swapped, turns, signs)
     np.testing.assert_allclose(found, average + noise - np.tensordot(share, noise, 1), atol=1e-5)
 

@@ -2,10 +2,10 @@
 
 dTAV is positive on pure noise. So the estimator is fitted from scratch to the trials, and to
 surrogate sessions with no jitter: the plain average plus noise. Each surrogate trial's noise is, at
-the toss of a coin, an event-free stretch or the trial's own residual, with a random sign. If there
-is no jitter, the real session is one more such draw, so this is a permutation test. Event-free
-stretches alone would give a null that is too narrow, having the same noise in every surrogate.
-A residual is also rotated in time: in its own place, it would hand the null most of the jitter.
+the toss of a coin, an event-free stretch or the trial's own residual, with a random sign and a
+random rotation in time. If there is no jitter, the real session is one more such draw, so this is a
+permutation test. Unrotated, a residual would hand the null most of the jitter, and an event-free
+stretch would give every surrogate the same chance peaks, for a null that is too narrow.
 The noise is centred, so that every surrogate has the trials' own average to start from.
 
 dTAV is measured after whitening here, as a share of the TAV. On raw EEG a few slow drifts carry
@@ -88,14 +88,14 @@ def _mix(
     turns: Array,
     signs: Array,
 ) -> Array:
-    """Return the average plus each trial's signed noise: `quiet`, or its rotated residual."""
+    """Return the average plus each trial's noise, signed and rotated: `quiet` or its residual."""
     count, length, channels = epochs.shape
     out, centre = np.empty((count, length, channels), np.float32), average.copy()
     for i in range(count):
         sign, weight = np.float32(signs[i]), np.float32(share[i])
         taken = np.float32(not swapped[i])
         for t in range(length):
-            at = t if swapped[i] or t < LEAD else LEAD + (t - LEAD + turns[i]) % (length - LEAD)
+            at = t if t < LEAD else LEAD + (t - LEAD + turns[i]) % (length - LEAD)
             source, mean = quiet[i, at] if swapped[i] else epochs[i, at], average[at]
             noise, level = out[i, t], centre[t]
             for c in range(channels):
