@@ -30,14 +30,6 @@ def changed(session, config=None, **fields):
     return replace(session, recording=recording, config=session.config | (config or {}))
 
 
-def part(recording, low, high):
-    rows = slice(*np.searchsorted(recording.stamps, [low, high]))
-    markers = [marker for marker in recording.markers if low <= marker[0] < high]
-    return replace(
-        recording, samples=recording.samples[rows], stamps=recording.stamps[rows], markers=markers
-    )
-
-
 def of(kind, messages):
     return [message for message in messages if isinstance(message, kind)]
 

@@ -7,8 +7,9 @@ from stream_realign import realign
 from stream_realign._adapters.files.model_file import load_model, save_arrays
 from stream_realign._algorithms.align.methods import METHODS
 from stream_realign._simulation import evoked
+from stream_realign._simulation.session import part
 from stream_realign.messages import Quality, Template
-from tests.sessions import build, changed, feed, of, part, reduction, run, trials, values
+from tests.sessions import build, changed, feed, of, reduction, run, trials, values
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
 SESSION = evoked.standard("bi", 2.5, 45, rate=250, spacing=2.5)

@@ -10,9 +10,10 @@ from stream_realign._engine.playback import in_order
 from stream_realign._service.health import Drift, engine_fields
 from stream_realign._simulation import evoked
 from stream_realign._simulation.faults import FAULTS
+from stream_realign._simulation.session import part
 from stream_realign.config import Config, Onsets
 from stream_realign.messages import Template
-from tests.sessions import build, changed, feed, of, part, reduction, rejected, run, trials, values
+from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
 
 SESSION = evoked.standard("bi", 1.5, 50, rate=500)
 RECORDING = SESSION.recording

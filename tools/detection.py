@@ -1,7 +1,5 @@
 """What realignment buys a detector: hits and timing on held-out data, at equal false alarms."""
 
-from dataclasses import replace
-
 import msgspec
 import numpy as np
 
@@ -12,6 +10,7 @@ from stream_realign._engine.engine import Halves, parse_config
 from stream_realign._engine.playback import play
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
+from stream_realign._simulation.session import part
 from stream_realign.config import Onsets
 from stream_realign.messages import Template
 from tools import harness
@@ -19,14 +18,6 @@ from tools.harness import in_parallel, table
 
 _ALLOWED = 2.0  # false alarms a minute
 _HIT, _AWAY = 0.15, 0.6  # seconds from a response: a hit within one, a false alarm beyond the other
-
-
-def _part(recording: Recording, low: float, high: float) -> Recording:
-    rows = slice(*np.searchsorted(recording.stamps, [low, high]))
-    markers = [marker for marker in recording.markers if low <= marker[0] < high]
-    return replace(
-        recording, samples=recording.samples[rows], stamps=recording.stamps[rows], markers=markers
-    )
 
 
 def _templates(training: Recording, config: dict) -> list[Template]:
@@ -66,8 +57,8 @@ def _held_out(recording: Recording, config: dict, latencies: Array) -> Array:
     markers = np.array([time for time, _ in recording.markers])
     half = len(markers) // 2
     split = markers[half] - 1
-    templates = _templates(_part(recording, -np.inf, split), config)
-    test = _part(recording, split, np.inf)
+    templates = _templates(part(recording, -np.inf, split), config)
+    test = part(recording, split, np.inf)
     return np.array([_score(t, test, (markers + latencies)[half:]) for t in templates])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, signal
 
-from stream_realign._algorithms.align.posterior import _shift_family
+from stream_realign._algorithms.align.posterior import shift_family
 from stream_realign._arrays import Array
 from stream_realign._recording import Recording
 from stream_realign._simulation.evoked import SHAPES
@@ -42,7 +42,7 @@ def sampled(recording: Recording, shape: str, snr: float, jitter: str | None) ->
     apart = linalg.toeplitz(np.arange(50)) / _SMOOTHNESS[shape]
     power, axes = np.linalg.eigh(np.mean(waveform**2) * np.exp(-0.5 * apart**2))
     views = np.lib.stride_tricks.sliding_window_view(epochs, 50, axis=1) @ axes
-    family, log_odds = _shift_family(30)
+    family, log_odds = shift_family(30)
     family, log_odds = (_PRIORS[jitter][None, ::10], [0]) if jitter else (family[:, ::4], log_odds)
     family = family / family.sum(axis=1, keepdims=True, dtype=float)
     shifts, drawn = np.zeros(len(epochs)), np.zeros(50)

@@ -107,7 +107,7 @@ def _alone(*arguments: object) -> tuple[list[float], list[float]]:
         return pool.submit(_session, *arguments).result()
 
 
-def _whole_engine(align: bool, onsets: bool) -> tuple[float, float]:
+def _whole_engine(config: dict) -> tuple[float, float]:
     """Return the engine's and the faster peer's seconds for a second of signal.
 
     They take turns on each trial's samples, so that a slow spell of the machine falls on both.
@@ -121,15 +121,16 @@ def _whole_engine(align: bool, onsets: bool) -> tuple[float, float]:
                 front_end(samples[row : row + 20])
             spent[name] += time.perf_counter() - started
 
-    times = _session(256, 2000, 3, 300, bench_config(align, onsets), peers_turn)[0]
+    times = _session(256, 2000, 3, 300, config, peers_turn)[0]
     return sum(times) / 900, min(spent.values()) / 900
 
 
 def _throughput(_: int) -> None:
     costs = _front_ends()
     results = {"front end": (costs["ours"], min(costs["scipy"], costs["ezmsg-sigproc"]), 4)}
-    for name, parts in {"onsets": (0, 1), "alignment": (1, 0), "both": (1, 1)}.items():
-        results[f"whole engine, {name}"] = (*_whole_engine(*map(bool, parts)), 1)
+    for name in ("onsets", "alignment", "both"):
+        config = bench_config(align=name != "onsets", onsets=name != "alignment")
+        results[f"whole engine, {name}"] = (*_whole_engine(config), 1)
     rows = [
         [name, 1000 * ours, 1000 * peer, peer / ours, f">= {aim}", outcome(peer >= aim * ours)]
         for name, (ours, peer, aim) in results.items()

@@ -54,7 +54,6 @@ class Intake:
         self._pending: list[_Pending] = []
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._previous: dict[str, float] = {}
-        self._interrupted = False  # and no sample has come since
         lag = self.front.envelope.delay + 2 * max(
             self.front.potential.step, self.front.envelope.step
         )
@@ -122,7 +121,6 @@ class Intake:
     def interrupt(self, reason: str) -> Iterator[Cut]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
         self.front.clock.interrupt()
-        self._interrupted = True
         return self.give_up(math.inf, reason)
 
     def give_up(self, until: float, reason: str) -> Iterator[Cut]:
@@ -134,31 +132,27 @@ class Intake:
         front, watch = self.front, self.watch
         while len(stamps):
             until = self._pending[0].due if self._pending else math.inf
-            size = watch.limit(BLOCK)
+            size, was_running = watch.limit(BLOCK), front.clock.running
             taken, stopped, found = front.advance(samples[:size], stamps[:size], until)
             if found:
                 yield from watch.onsets(found, self.pending())
             if stopped:
                 ends = front.clock.note_break()
                 if ends and ends[1] < ends[0]:
-                    yield from self._drop_old_clock(ends[0])
-                self._interrupted = False
+                    if was_running:  # else `interrupt` settled them, and any since are new
+                        yield from self._drop_old_markers(ends[0])
+                    if front.clock.latest < ends[0] - 1:
+                        front.clock.forget_earlier_segments()
                 yield from self._complete()
             samples, stamps = samples[taken:], stamps[taken:]
 
-    def _drop_old_clock(self, end: float) -> Iterator[Cut]:
-        """Settle the markers around the end of a clock that has been set back.
-
-        An interruption has done so already, and markers that have come since are the new clock's.
-        """
+    def _drop_old_markers(self, end: float) -> Iterator[Cut]:
+        """Settle the markers around the end of a clock that has been set back."""
         low, high = self.plan.needed
-        near = (p for p in self._pending if end - high - 1 < p.cut.time < end - low + 1)
-        old = [] if self._interrupted else list(near)
+        old = [p for p in self._pending if end - high - 1 < p.cut.time < end - low + 1]
         self._pending = sorted(p for p in self._pending if p not in old)
         for pending in sorted(old):
             yield self._cut(pending.cut, "the signal's clock was reset during the window")
-        if self.front.clock.latest < end - 1:
-            self.front.clock.forget_earlier_segments()
 
     def _complete(self) -> Iterator[Cut]:
         clock = self.front.clock

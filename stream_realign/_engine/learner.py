@@ -113,7 +113,6 @@ class Learner:
             self._calibrate(calibration)
         if aligner:
             between, quiet = map(repair, epoch.noise(aligner.layout, cut.since_previous))
-            aligner.window.see(channel_power(epoch.samples))
             self.revisions += aligner.learn(turn, (epoch.samples, between, quiet), estimates)
         model.version += 1
         yield from self._summaries(cut.condition)

@@ -46,8 +46,9 @@ class Window:
 
     def append(self, epoch: Array, between: Array, quiet: Array) -> None:
         self.learned += 1
+        self.see(power := channel_power(epoch))
         self._parts["epochs"].append(epoch, self._memory)
-        self._parts["power"].append(channel_power(epoch), self._memory)
+        self._parts["power"].append(power, self._memory)
         self._parts["quiet"].append(quiet, min(TESTED, self._memory))
         self._between.append(between)
         while sum(map(len, self._between)) > MAX_ROWS:

@@ -122,10 +122,11 @@ class Pump:
         if inlet is None or self._prepared is None or self._prepared[1] is self.halves:
             return
         old, new = self.halves, self._prepared[1]
-        new.intake.trials = self._trials
         if old:
             new.intake.succeed(old.intake)
             self._lane.call(partial(self._retire, old, new))
+        else:
+            new.intake.trials = self._trials
         new.learner.frozen = self.frozen
         self.halves, self.rate, self._saved = new, inlet.stream.rate, None
         self._lane.call(lambda: [self._publish(message) for message in new.learner.announce()])

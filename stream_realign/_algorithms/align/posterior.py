@@ -83,7 +83,7 @@ def upsampler(reach: int) -> Array:
 
 
 @cache
-def _shift_family(reach: int) -> tuple[Array, Array]:
+def shift_family(reach: int) -> tuple[Array, Array]:
     """Return zero-mean distributions on the fine grid, (members, steps), and their log odds."""
     shapes = [
         (stats.norm(), 0.5),
@@ -126,7 +126,7 @@ def _average(family: tuple[Array, Array], evidence: Array, weights: Array) -> Ar
 
 def first_prior(reach: int, size: float) -> Prior:
     """Return the prior before any trial."""
-    shifts, levels = _shift_family(reach), _level_family()
+    shifts, levels = shift_family(reach), _level_family()
     none = np.zeros(0)
     return Prior(_average(shifts, shifts[0][:0], none), _average(levels, levels[0][:0], none), size)
 
@@ -137,7 +137,7 @@ def next_prior(posterior: Posterior, weights: Array, places: Array, reach: int) 
     size = float(counted @ posterior.score / counted.sum())
     drift = _drift(posterior, counted, places)
     return Prior(
-        _average(_shift_family(reach), _moved(posterior.shift_evidence, -drift * places), weights),
+        _average(shift_family(reach), _moved(posterior.shift_evidence, -drift * places), weights),
         _average(_level_family(), posterior.level_evidence, weights),
         max(size, _LEAST_SIZE),
         drift,
