@@ -10,7 +10,6 @@ from stream_realign._limits import MAX_COMPONENTS, MAX_CONDITIONS, MAX_WINDOW
 _Time = Annotated[float, Meta(ge=-MAX_WINDOW, le=MAX_WINDOW)]
 _Shift = Annotated[float, Meta(gt=0, le=MAX_WINDOW)]
 _Hertz = Annotated[float, Meta(gt=0, le=50_000)]
-_Method = Literal["bayes", "woody", "improved_woody", "dvca", "maxcorr", "joint_ml", "qda"]
 
 
 class _Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -69,7 +68,7 @@ class Align(_Section, frozen=True, kw_only=True):
     """
 
     components: Annotated[dict[str, Component], Meta(min_length=1, max_length=MAX_COMPONENTS)]
-    method: _Method = "bayes"
+    method: str = "bayes"
     options: dict[str, Any] = {}
     tune: bool | dict[str, list[Any]] = False
     discover: bool = False

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from stream_realign._adapters.lsl.library import local_config
+from tools import DATA
 
 pytest.register_assert_rewrite("tests.processes")
 
@@ -24,11 +25,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def shared_data():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real recordings in ../shared/data are absent")
-    return folder
+def real_data():
+    if not DATA.is_dir():
+        pytest.skip("there are no real recordings: see docs/benchmarks/data.md")
+    return DATA
 
 
 @pytest.fixture

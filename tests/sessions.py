@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._engine.engine import Halves, parse_config
+from stream_realign._engine.engine import Engine
 from stream_realign._engine.playback import play
+from stream_realign._engine.settings import parse_config
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Trial
 
@@ -13,11 +14,11 @@ from stream_realign.messages import Trial
 def build(session, **align):
     config = session.config | ({"align": session.config["align"] | align} if align else {})
     recording = session.recording
-    return Halves(parse_config(config), recording.channels, recording.rate, recording.unit)
+    return Engine(parse_config(config), recording.channels, recording.rate, recording.unit)
 
 
-def feed(halves, recording, size=None):
-    return [message for _, messages in play(halves, recording, size) for message in messages]
+def feed(engine, recording, size=None):
+    return [message for _, messages in play(engine, recording, size) for message in messages]
 
 
 def run(session, size=None, **align):

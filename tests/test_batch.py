@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from stream_realign import UserError, realign
-from stream_realign._algorithms.align.methods import METHODS
 from stream_realign._simulation.evoked import SHAPES
 from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign.estimators._registry import available
 
 TIMES = np.arange(-0.5, 1.0, 0.005)
 RNG = np.random.default_rng(1)
@@ -15,7 +15,7 @@ EPOCHS = SHAPES["mono"](TIMES - SHIFTS[:, None])[:, None] * np.array([[1], [-0.5
 WHERE = {"window": (0, 0.5), "max_shift": 0.25, "sfreq": 200, "tmin": -0.5}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", available())
 def test_every_method_realigns_an_array(method):
     result = realign(EPOCHS, method=method, **WHERE)
     assert jitter_reduction(result.latencies[:, 0], SHIFTS) > 0.7

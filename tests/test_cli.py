@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from stream_realign._adapters.files.session_log import read_trials
-from stream_realign._algorithms.align.methods import METHODS
 from stream_realign._simulation import presets
 from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign.estimators._registry import available
 from tests.processes import command
 from tests.sessions import values
 
@@ -63,7 +63,7 @@ def test_compare_lists_every_method():
         "compare", ROOT / "replay_data" / "eeg.xdf", "--config", ROOT / "configs" / "eeg.yaml"
     )
     assert re.findall(r"^stimulus +(\w+) +60 .*(?:aligned|no_gain)", result.stdout, re.M) == list(
-        METHODS
+        available()
     )
 
 
@@ -106,7 +106,16 @@ def test_markers_cannot_steer_the_terminal(tmp_path):
 
 
 def test_imports_point_one_way():
-    layers = ["_algorithms", "_simulation", "_engine", "_adapters", "_service", "_views", "_cli"]
+    layers = [
+        "_algorithms",
+        "estimators",
+        "_simulation",
+        "_engine",
+        "_adapters",
+        "_service",
+        "_views",
+        "_cli",
+    ]
     for level, layer in enumerate(layers):
         text = "".join(
             path.read_text(encoding="utf-8")

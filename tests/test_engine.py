@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_realign import Engine, UserError
+from stream_realign import UserError
 from stream_realign._adapters.zeromq.wire import encode
-from stream_realign._engine.clock import Clock, tick
-from stream_realign._engine.engine import Halves, parse_config
-from stream_realign._engine.epoch import Epoch
-from stream_realign._engine.intake import Intake
+from stream_realign._engine.acquisition.clock import Clock, tick
+from stream_realign._engine.acquisition.epoch import Epoch
+from stream_realign._engine.acquisition.epocher import Epocher
+from stream_realign._engine.engine import Engine
+from stream_realign._engine.settings import parse_config
 from stream_realign._simulation import ecog, evoked
 from stream_realign.messages import Onset, Quality, Template
 from tests.sessions import build, changed, feed, of, reduction, run, trials, values
@@ -22,14 +23,14 @@ from tests.sessions import build, changed, feed, of, reduction, run, trials, val
 CONFIG = evoked.standard(trials=1).config
 
 
-def both_halves_session():
+def alignment_and_onsets_session():
     session = ecog.ecog(8, 2, 14, rate=500, window=0.5)
     align = {"components": {"burst": {"window": [0, 0.4], "max_shift": 0.1}}}
     return replace(session, config=session.config | {"align": align})
 
 
 def test_chunk_size_changes_nothing():
-    session = both_halves_session()
+    session = alignment_and_onsets_session()
     one_by_one = run(session, size=1)
     assert len(of(Onset, one_by_one)) > 20
     for size in (7, 1000, 10**6):
@@ -37,12 +38,12 @@ def test_chunk_size_changes_nothing():
 
 
 def test_where_jobs_run_changes_nothing():
-    session = both_halves_session()
+    session = alignment_and_onsets_session()
     with ThreadPoolExecutor(2) as pool:
-        halves = Halves(
-            parse_config(session.config), session.recording.channels, 500, "uV", pool.submit
+        engine = Engine(
+            parse_config(session.config), session.recording.channels, 500, "uV", _submit=pool.submit
         )
-        assert list(map(encode, feed(halves, session.recording))) == list(map(encode, run(session)))
+        assert list(map(encode, feed(engine, session.recording))) == list(map(encode, run(session)))
 
 
 @pytest.mark.parametrize("method", ["woody", "dvca"])
@@ -68,23 +69,23 @@ def test_each_condition_has_its_own_model():
 
 def test_a_reset_calibrates_anew_and_withdraws_the_template():
     session = evoked.standard(snr=2, trials=12, rate=250)
-    halves = build(session)
-    feed(halves, session.recording)
-    withdrawn = halves.learner.reset()
+    engine = build(session)
+    feed(engine, session.recording)
+    withdrawn = engine._processor.reset()
     assert (of(Template, withdrawn)[0].arrays, of(Quality, withdrawn)[0].verdict) == (
         {},
         "calibrating",
     )
-    again = trials(feed(halves, session.recording))
+    again = trials(feed(engine, session.recording))
     assert (again[0].trial, again[0].status, again[-1].status) == (13, "calibrating", "ok")
 
 
 def test_what_is_kept_stops_growing():
     session = evoked.standard(snr=2, trials=200, rate=64)
-    halves, sizes = build(session, method="woody", memory=20), []
+    engine, sizes = build(session, method="woody", memory=20), []
     for _ in range(2):
-        feed(halves, session.recording)
-        sizes.append(sum(array.nbytes for array in halves.state().values()))
+        feed(engine, session.recording)
+        sizes.append(sum(array.nbytes for array in engine._state().values()))
     assert sizes[1] < 1.01 * sizes[0]
 
 
@@ -103,13 +104,13 @@ def test_the_envelope_can_be_aligned():
 
 
 def test_a_model_that_does_not_fit_is_refused():
-    saved = build(evoked.eeg(3, 1)).state()
+    saved = build(evoked.eeg(3, 1))._state()
     with pytest.raises(
         UserError, match=r"missing here: 'ch3'.*rate is 250.0 in the model and 500.0"
     ):
-        build(evoked.eeg(2, 1, rate=500)).restore(saved, same_session=False)
+        build(evoked.eeg(2, 1, rate=500))._restore(saved, same_session=False)
     with pytest.raises(UserError, match=r"align.method is 'bayes' in the model and 'qda' here"):
-        build(evoked.eeg(3, 1), method="qda").restore(saved, same_session=False)
+        build(evoked.eeg(3, 1), method="qda")._restore(saved, same_session=False)
 
 
 def test_limits_and_shapes_are_refused_clearly():
@@ -162,16 +163,16 @@ def test_the_clock_follows_the_rate_and_breaks_at_the_gap(rate, error, noise, ga
 def test_every_marker_is_cut_once_from_the_right_samples(markers, size, dropped):
     """The signal is its own time, so an epoch shows where it was cut."""
     stamps = np.delete(np.arange(2000) / 100, range(dropped, dropped + 30))
-    intake, cuts = Intake(parse_config(CONFIG), ["time"], 100), []
+    epocher, cuts = Epocher(parse_config(CONFIG), ["time"], 100), []
     waiting = sorted(markers, key=sum)
     for start in range(0, len(stamps), size):
         while waiting and sum(waiting[0]) < stamps[start]:
-            cuts += intake.push_marker("stimulus", waiting.pop(0)[0])
-        cuts += intake.push_samples(
+            cuts += epocher.push_marker("stimulus", waiting.pop(0)[0])
+        cuts += epocher.push_samples(
             stamps[start : start + size, None], stamps[start : start + size]
         )
-    cuts += [cut for time, _ in waiting for cut in intake.push_marker("stimulus", time)]
-    cuts += intake.interrupt("the end")
+    cuts += [cut for time, _ in waiting for cut in epocher.push_marker("stimulus", time)]
+    cuts += list(epocher.end("the end"))[:-1]
     assert sorted(cut.trial for cut in cuts) == list(range(1, len(markers) + 1))
     for cut in cuts:
         low, high = cut.time - 0.297, cut.time + 0.797
@@ -183,13 +184,13 @@ def test_every_marker_is_cut_once_from_the_right_samples(markers, size, dropped)
             assert cut.potential.rows[0, 0] == pytest.approx(
                 cut.time + cut.potential.start, abs=1e-4
             )
-            slope = np.diff(Epoch.of(cut.potential, intake.plan.layout).samples[12:-4, 0])
+            slope = np.diff(Epoch.of(cut.potential, epocher.plan.layout).samples[12:-4, 0])
             np.testing.assert_allclose(slope, 1 / 64, rtol=0.05)
 
 
 WARM = """
 import sys, numba
-from stream_realign._engine.engine import parse_config
+from stream_realign._engine.settings import parse_config
 from stream_realign._service.warm_up import compile_kernels
 from stream_realign._simulation import ecog
 from tests.sessions import changed, run
@@ -213,3 +214,30 @@ def test_nothing_is_left_to_compile_after_the_warm_up():
         [sys.executable, "-c", WARM], text=True, cwd=Path(__file__).parents[1]
     )
     assert printed.strip() == "True set()"
+
+
+def test_from_python_it_saves_loads_freezes_and_resets(tmp_path):
+    session = evoked.standard(snr=2, trials=12, rate=250)
+    first, second = build(session), build(session)
+    feed(first, session.recording)
+    first.save(tmp_path / "calibration.npz")
+    assert of(Template, second.load(str(tmp_path / "calibration.npz")))[0].trials == 12
+    second.freeze()
+    messages = feed(second, session.recording)
+    assert second.frozen
+    assert not of(Template, messages)
+    assert reduction(messages, session, start=0) > 0.8
+    second.unfreeze()
+    with pytest.raises(UserError, match="no condition 'other'"):
+        second.reset("other")
+    assert of(Template, second.reset("stimulus"))[0].trials == 0
+
+
+def test_the_schedules_are_saved():
+    session = alignment_and_onsets_session()
+    first, second = build(session), build(session)
+    feed(first, session.recording)
+    second._restore(saved := first._state(), same_session=True)
+    schedules = [name for name in saved if name.endswith(("/due", "/pace"))]
+    assert len(schedules) == 6
+    assert all(np.array_equal(saved[name], second._state()[name]) for name in schedules)

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 from stream_realign import realign
-from stream_realign._adapters.files.model_file import load_model, save_arrays
-from stream_realign._algorithms.align.methods import METHODS
+from stream_realign._model_file import load_model, save_arrays
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import part
+from stream_realign.estimators import check_estimator
+from stream_realign.estimators._registry import available, lookup
 from stream_realign.messages import Quality, Template
 from tests.sessions import build, changed, feed, of, reduction, run, trials, values
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+pytestmark = pytest.mark.parametrize("method", available())
 SESSION = evoked.standard("bi", 2.5, 45, rate=250, spacing=2.5)
 
 
@@ -49,8 +50,8 @@ def test_a_trial_is_scored_before_it_is_learned(method):
     frozen, split = build(SESSION, method=method), SESSION.recording.markers[30][0] - 1
     feed(frozen, part(SESSION.recording, 0, split))
     learning = build(SESSION, method=method)
-    learning.restore(frozen.state(), same_session=False)
-    frozen.learner.frozen = True
+    learning._restore(frozen._state(), same_session=False)
+    frozen._processor.frozen = True
     rest = part(SESSION.recording, split, np.inf)
     without, with_learning = values(feed(frozen, rest)), values(feed(learning, rest))
     assert without[0] == pytest.approx(with_learning[0], abs=1e-6)
@@ -62,9 +63,9 @@ def test_a_saved_model_carries_on_as_if_never_stopped(method, after, tmp_path):
     session = evoked.eeg(3, 35, snr=3, rate=125)
     first, split = build(session, method=method, memory=20), session.recording.markers[after][0] - 1
     feed(first, part(session.recording, 0, split))
-    save_arrays(tmp_path / "model.npz", first.state())
+    save_arrays(tmp_path / "model.npz", first._state())
     second = build(session, method=method, memory=20)
-    second.restore(load_model(tmp_path), same_session=True)
+    second._restore(load_model(tmp_path), same_session=True)
     rest = part(session.recording, split, np.inf)
     np.testing.assert_allclose(
         values(feed(second, rest), "p3"), values(feed(first, rest), "p3"), atol=2e-3
@@ -86,3 +87,7 @@ def test_identical_noiseless_trials_do_not_break_it(method):
     result = realign(epochs, (0, 0.5), 0.3, sfreq=100, tmin=-0.4, method=method)
     assert np.ptp(result.latencies) < 0.005
     assert result.verdict == "no_gain"
+
+
+def test_it_passes_the_public_checks(method):
+    check_estimator(lookup(method))

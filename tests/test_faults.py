@@ -5,13 +5,12 @@ import pytest
 
 from stream_realign import Engine, UserError
 from stream_realign._adapters.streams import Description, label_of
-from stream_realign._engine.markers import Conditions, Trigger
+from stream_realign._engine.acquisition.markers import Conditions, Trigger
 from stream_realign._engine.playback import in_order
-from stream_realign._service.health import Drift, engine_fields
+from stream_realign._service.health import Drift
 from stream_realign._simulation import evoked
 from stream_realign._simulation.faults import FAULTS
 from stream_realign._simulation.session import part
-from stream_realign.config import Config, Onsets
 from stream_realign.messages import Template
 from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
 
@@ -36,9 +35,9 @@ def test_a_fault_costs_little_and_only_the_trials_it_touches(fault, clean):
 
 
 def test_the_true_rate_is_measured():
-    halves = build(SESSION)
-    feed(halves, FAULTS["a rate 0.2 % off"](SESSION, None)[0].recording)
-    assert halves.intake.front.clock.rate == pytest.approx(500 * 1.002, abs=0.01)
+    engine = build(SESSION)
+    feed(engine, FAULTS["a rate 0.2 % off"](SESSION, None)[0].recording)
+    assert engine._epocher.front.clock.rate == pytest.approx(500 * 1.002, abs=0.01)
 
 
 @pytest.mark.parametrize("lateness", [-1000, -3, 8, 30])
@@ -102,10 +101,10 @@ def test_played_markers_lead_their_samples_but_wait_for_their_own_clock(size, le
 
 
 def test_early_markers_survive_a_restart_on_an_earlier_clock():
-    halves = build(SESSION)
-    feed(halves, part(RECORDING, 0, TIMES[3] + 0.2))
-    early = [m for t in TIMES for m in halves.drive(halves.intake.push_marker("stimulus", t))]
-    messages = early + feed(halves, changed(SESSION, markers=[]).recording)
+    engine = build(SESSION)
+    feed(engine, part(RECORDING, 0, TIMES[3] + 0.2))
+    early = [m for t in TIMES for m in engine._drive(engine._epocher.push_marker("stimulus", t))]
+    messages = early + feed(engine, changed(SESSION, markers=[]).recording)
     assert (len(trials(messages)), rejected(messages)) == (len(TIMES), {})
 
 
@@ -158,7 +157,7 @@ def test_overlapping_and_simultaneous_markers_are_all_kept():
 
 
 def test_markers_match_whatever_their_type_and_the_rest_are_counted():
-    halves = build(changed(SESSION, {"conditions": {"a": [1, "café", "010"]}}))
+    engine = build(changed(SESSION, {"conditions": {"a": [1, "café", "010"]}}))
     for value in (
         1,
         1.0,
@@ -173,8 +172,8 @@ def test_markers_match_whatever_their_type_and_the_rest_are_counted():
         8,
         "10",
     ):
-        list(halves.intake.push_marker(value, 5.0))
-    fields = engine_fields(halves, Config(conditions={"a": ["1"]}, onsets=Onsets()), 500)
+        list(engine._epocher.push_marker(value, 5.0))
+    fields = engine._status_fields()
     assert (fields["counts"]["trials"], fields["unmatched"]) == (9, {"10": 2, "8": 1})
 
 
@@ -220,11 +219,11 @@ def test_a_channel_that_dies_costs_no_trial(dead):
     session = evoked.eeg(8, 50, snr=3, rate=125)
     samples = session.recording.samples.copy()
     samples[len(samples) // 2 :, 3] = dead
-    halves = build(session)
-    messages = feed(halves, changed(session, samples=samples).recording)
+    engine = build(session)
+    messages = feed(engine, changed(session, samples=samples).recording)
     assert len(rejected(messages)) <= 1
     assert reduction(messages, session, "p3", 28) > reduction(run(session), session, "p3", 28) - 0.1
-    assert halves.learner.dead == ["ch4"]
+    assert engine._processor.dead == ["ch4"]
 
 
 def test_integer_samples_and_untidy_labels(clean):

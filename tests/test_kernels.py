@@ -6,22 +6,19 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from stream_realign._algorithms.align import (
-    joint_ml,
-    lags,
-    maxcorr,
-    null,
-    posterior,
-    qda,
-    waveforms,
-)
-from stream_realign._algorithms.align.layout import LEAD, Layout, Span
-from stream_realign._algorithms.align.resampling import resample
-from stream_realign._algorithms.align.whitening import fit_whitener
 from stream_realign._algorithms.broadband import envelope, screening
-from stream_realign._engine.tracks import decimate
+from stream_realign._algorithms.dsp import lags
+from stream_realign._algorithms.dsp.resampling import resample
+from stream_realign._algorithms.erp import posterior, waveforms
+from stream_realign._algorithms.erp.layout import AR_ORDER, ComponentWindow, Layout
+from stream_realign._algorithms.erp.whitening import fit_whitener
+from stream_realign._engine.acquisition.ring_buffer import decimate
+from stream_realign._engine.latency import surrogate_test
 from stream_realign._simulation.session import coloured_noise
 from stream_realign.config import Onsets
+from stream_realign.estimators import _joint_ml as joint_ml
+from stream_realign.estimators import _maxcorr as maxcorr
+from stream_realign.estimators import _qda as qda
 
 
 @pytest.fixture
@@ -90,7 +87,7 @@ def test_resampling_and_shifting_keep_a_slow_wave():
 
 
 def test_tav_is_the_variance_and_interpolation_is_no_gain(rng):
-    layout, ones = Layout(64, 0, 60, (Span("a", 10, 50, 0),)), np.ones(300)
+    layout, ones = Layout(64, 0, 60, (ComponentWindow("a", 10, 50, 0),)), np.ones(300)
     slow = np.sin(np.arange(60) / 9)[:, None] * rng.standard_normal((300, 1, 2))
     assert waveforms.tav(slow, ones, layout) == pytest.approx(
         slow[:, 10:50].var(axis=0, ddof=1).mean(axis=0).sum(), rel=0.01
@@ -184,13 +181,13 @@ def test_maxcorrs_linear_system(rng):
 
 
 def test_a_surrogate_is_the_average_plus_signed_rotated_noise(rng):
-    epochs, quiet = rng.standard_normal((2, 3, LEAD + 6, 2), "f")
+    epochs, noise_epochs = rng.standard_normal((2, 3, AR_ORDER + 6, 2), "f")
     average, share, signs = epochs.mean(axis=0), np.array([0.5, 0.3, 0.2]), np.array([1.0, -1, -1])
-    noise = np.array([*(epochs[:2] - average), quiet[2]]) * signs[:, None, None]
+    noise = np.array([*(epochs[:2] - average), noise_epochs[2]]) * signs[:, None, None]
     swapped, turns = np.array([False, False, True]), np.array([0, 4, 2])
     for each, turn in zip(noise, turns, strict=True):
-        each[LEAD:] = np.roll(each[LEAD:], -turn, axis=0)
-    found = null._mix(epochs, average, quiet, share, swapped, turns, signs)
+        each[AR_ORDER:] = np.roll(each[AR_ORDER:], -turn, axis=0)
+    found = surrogate_test._mix(epochs, average, noise_epochs, share, swapped, turns, signs)
     np.testing.assert_allclose(found, average + noise - np.tensordot(share, noise, 1), atol=1e-5)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_realign import Engine, UserError
-from stream_realign._engine.detector import Detector
+from stream_realign._engine.latency.detector import Detector
 from stream_realign._simulation import ecog, evoked
 from stream_realign._simulation.session import part
 from stream_realign.config import Onsets
@@ -125,7 +125,7 @@ def test_the_phase_at_each_onset():
 def test_a_saved_model_knows_its_channels_at_once():
     first, second, split = build(SESSION), build(SESSION), SESSION.recording.markers[30][0] - 0.85
     feed(first, part(SESSION.recording, 0, split))
-    second.restore(first.state(), same_session=False)
+    second._restore(first._state(), same_session=False)
     trial = trials(feed(second, part(SESSION.recording, split, np.inf)))[0]
     assert (trial.status, set(trial.onsets)) == ("ok", set(SESSION.latencies))
 

@@ -10,12 +10,13 @@ import mne
 import numpy as np
 import pytest
 
-from stream_realign import UserError, to_evoked
-from stream_realign._adapters.files import model_file, output, session_log
+from stream_realign import UserError, _model_file, to_evoked
+from stream_realign._adapters.files import output, session_log
 from stream_realign._adapters.zeromq.wire import encode
-from stream_realign._engine.engine import parse_config
-from stream_realign._service import offline, trial_lane
-from stream_realign._service.recorder import Recorder
+from stream_realign._engine.settings import parse_config
+from stream_realign._service import offline
+from stream_realign._service.live import trial_worker
+from stream_realign._service.live.recorder import Recorder
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Template, Trial
@@ -103,10 +104,10 @@ def test_a_full_disk_is_reported_and_nothing_is_lost(tmp_path, monkeypatch):
 
 
 def test_a_failed_save_leaves_the_old_model(tmp_path):
-    model_file.save_arrays(tmp_path / "model.npz", {"about": np.ones(2)})
+    _model_file.save_arrays(tmp_path / "model.npz", {"about": np.ones(2)})
     with pytest.raises(TypeError):
-        model_file.save_arrays(tmp_path / "model.npz", {"about": np.array([{}, {}])})
-    assert model_file.load_model(tmp_path)["about"].tolist() == [1, 1]
+        _model_file.save_arrays(tmp_path / "model.npz", {"about": np.array([{}, {}])})
+    assert _model_file.load_model(tmp_path)["about"].tolist() == [1, 1]
     assert [path.name for path in tmp_path.iterdir()] == ["model.npz"]
 
 
@@ -121,28 +122,28 @@ def test_a_failed_save_leaves_the_old_model(tmp_path):
 def test_a_foreign_model_is_refused(arrays, cause, tmp_path):
     np.savez(tmp_path / "model.npz", **arrays)
     with pytest.raises(UserError, match=cause):
-        model_file.load_model(tmp_path)
+        _model_file.load_model(tmp_path)
 
 
 def test_under_overload_every_trial_is_still_scored(monkeypatch):
-    monkeypatch.setattr(trial_lane, "_SHED", -1)
-    halves, published, recording = build(SESSION), [], SESSION.recording
-    lane = trial_lane.TrialLane(published.append, None)
+    monkeypatch.setattr(trial_worker, "_SHED", -1)
+    engine, published, recording = build(SESSION), [], SESSION.recording
+    worker = trial_worker.TrialWorker(published.append, None)
     cuts = [
-        cut for time, label in recording.markers for cut in halves.intake.push_marker(label, time)
+        cut for time, label in recording.markers for cut in engine._epocher.push_marker(label, time)
     ]
-    for cut in [*cuts, *halves.intake.push_samples(recording.samples, recording.stamps)]:
-        lane.hand(halves, cut, live=True)
-    lane.close()
-    assert (len(trials(published)), lane.unlearned, of(Template, published)) == (40, 40, [])
+    for cut in [*cuts, *engine._epocher.push_samples(recording.samples, recording.stamps)]:
+        worker.hand(engine, cut, live=True)
+    worker.close()
+    assert (len(trials(published)), worker.unlearned, of(Template, published)) == (40, 40, [])
 
 
 def test_a_fault_beside_the_trials_is_reported_and_the_lane_goes_on():
-    lane = trial_lane.TrialLane(print, None)
-    lane.call(lambda: 1 / 0)
-    assert lane.call(lambda: "alive").result(60) == "alive"
-    assert "internal error beside the trials: ZeroDivisionError" in lane.failure
-    lane.close()
+    worker = trial_worker.TrialWorker(print, None)
+    worker.call(lambda: 1 / 0)
+    assert worker.call(lambda: "alive").result(60) == "alive"
+    assert "internal error beside the trials: ZeroDivisionError" in worker.failure
+    worker.close()
 
 
 def test_a_fault_in_one_write_is_reported_and_the_rest_is_written(tmp_path):
@@ -159,8 +160,8 @@ def test_a_fault_in_one_write_is_reported_and_the_rest_is_written(tmp_path):
 def test_a_stored_model_of_format_1_still_works():
     """The file was saved after this same simulation with seed 0."""
     session = evoked.standard("mono", 6, 12, seed=1, rate=64)
-    halves = build(session)
-    halves.restore(model_file.load_model(Path(__file__).parent / "model-format-1.npz"), False)
+    engine = build(session)
+    engine._restore(_model_file.load_model(Path(__file__).parent / "model-format-1.npz"), False)
     np.testing.assert_allclose(
-        values(feed(halves, session.recording)), session.latencies["response"], atol=0.04
+        values(feed(engine, session.recording)), session.latencies["response"], atol=0.04
     )

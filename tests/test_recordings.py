@@ -11,7 +11,7 @@ from stream_realign import UserError, load_config
 from stream_realign._adapters.files.events import read_events
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.files.xdf_writer import write_xdf
-from stream_realign._engine.engine import parse_config
+from stream_realign._engine.settings import parse_config
 from stream_realign._simulation import evoked
 from tests.test_config import CLEAN
 
@@ -174,16 +174,18 @@ def test_a_file_cut_short_gives_what_it_holds(name, write, tmp_path):
         ("eeglab-tutorial", "eeglab_data.set", "eeglab_data.fdt"),
     ],
 )
-def test_a_real_file_cut_short(folder, opened, cut, shared_data, tmp_path):
-    for path in (shared_data / folder).iterdir():
+def test_a_real_file_cut_short(folder, opened, cut, real_data, tmp_path):
+    for path in (real_data / folder).iterdir():
         shutil.copyfile(path, tmp_path / path.name)
     assert_cut_short_is_read(tmp_path / opened, tmp_path / cut)
 
 
-def test_every_real_recording_opens(shared_data):
+def test_every_real_recording_opens(real_data):
     kinds = {".dat", ".vhdr", ".set", ".bdf", ".edf", ".fif", ".csv", ".txt", ".xdf"}
     found = {
-        path.name: read_recording(path) for path in shared_data.rglob("*") if path.suffix in kinds
+        path.name: read_recording(path)
+        for path in real_data.rglob("*")
+        if path.suffix in kinds and "vendors" not in path.parts
     }
     assert len(found) == 21
     assert all(r.samples.shape == (len(r.stamps), len(r.channels)) for r in found.values())

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from stream_realign import Controller, Subscriber, UserError
-from stream_realign._adapters.files.model_file import load_model
 from stream_realign._adapters.files.session_log import read_journal, read_messages, read_trials
 from stream_realign._adapters.lsl.inlets import Inlet, resolve
-from stream_realign._service.connector import Connector
+from stream_realign._model_file import load_model
+from stream_realign._service.live.connector import Connector
 from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Stream
 from stream_realign.messages import Detection, Onset, Quality, Template, Trial
@@ -55,8 +55,8 @@ def outlet(lab, source="a"):
     return process
 
 
-def test_real_eeg_live_equals_analyze(lab, shared_data):
-    file = shared_data / "eeglab-tutorial" / "eeglab_data.set"
+def test_real_eeg_live_equals_analyze(lab, real_data):
+    file = real_data / "eeglab-tutorial" / "eeglab_data.set"
     align = {"components": {"p3": {"window": [0.1, 0.7], "max_shift": 0.2}}}
     lab.configure({"conditions": {"target": ["square"]}, "align": align})
     listener = lab.start(

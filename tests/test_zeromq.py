@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from stream_realign import Controller, Subscriber, UserError
 from stream_realign._adapters.zeromq.control import ControlSocket
 from stream_realign._adapters.zeromq.publisher import Publisher
-from stream_realign._adapters.zeromq.security import Gate, make_keys
+from stream_realign._adapters.zeromq.security import SocketFactory, make_keys
 from stream_realign._adapters.zeromq.wire import decode, encode
 from stream_realign.config import Curve, Publish
 from stream_realign.messages import ComponentEstimate, Onset, Quality, Status, Template, Trial
@@ -79,10 +79,10 @@ def serving(settings=None, handle=lambda request: {}):
     """A publisher and a control socket, served as the service serves them."""
     stop = threading.Event()
     with ExitStack() as stack:
-        gate = Gate(settings or Publish())
-        stack.callback(gate.close)
-        publisher = Publisher(gate, ANY, "run")
-        control = ControlSocket(gate, ANY, publisher, handle)
+        sockets = SocketFactory(settings or Publish())
+        stack.callback(sockets.close)
+        publisher = Publisher(sockets, ANY, "run")
+        control = ControlSocket(sockets, ANY, publisher, handle)
 
         def serve():
             while not stop.is_set():
@@ -176,18 +176,18 @@ def test_a_fault_in_a_command_gets_an_error_and_the_socket_goes_on():
 
 @pytest.mark.parametrize("address", ["tcp://*:5570", "tcp://0.0.0.0:5570", "tcp://eth0:5570"])
 def test_an_open_address_is_refused_before_it_is_bound(address):
-    gate = Gate(Publish())
+    sockets = SocketFactory(Publish())
     with pytest.raises(UserError, match=r"publish\.curve.*publish\.unprotected"):
-        Publisher(gate, address, "run")
-    gate.close()
+        Publisher(sockets, address, "run")
+    sockets.close()
 
 
 def test_a_port_in_use_is_named():
     with serving() as (publisher, _):
-        gate = Gate(Publish())
+        sockets = SocketFactory(Publish())
         with pytest.raises(UserError, match=f"Cannot listen on {publisher.address}"):
-            Publisher(gate, publisher.address, "run")
-        gate.close()
+            Publisher(sockets, publisher.address, "run")
+        sockets.close()
 
 
 def test_curve_admits_only_the_listed_clients(tmp_path):

@@ -3,11 +3,12 @@
 import msgspec
 import numpy as np
 
-from stream_realign._algorithms.align.products import matched_filter
+from stream_realign._algorithms.erp.matched_filter import matched_filter
 from stream_realign._arrays import Array
-from stream_realign._engine.detector import Detector
-from stream_realign._engine.engine import Halves, parse_config
+from stream_realign._engine.engine import Engine
+from stream_realign._engine.latency.detector import Detector
 from stream_realign._engine.playback import play
+from stream_realign._engine.settings import parse_config
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import part
@@ -22,10 +23,10 @@ _HIT, _AWAY = 0.15, 0.6  # seconds from a response: a hit within one, a false al
 
 def _templates(training: Recording, config: dict) -> list[Template]:
     """Return the published template, and its twin with the filter made from the plain average."""
-    halves = Halves(parse_config(config), training.channels, training.rate)
-    template = harness.last([m for _, chunk in play(halves, training) for m in chunk], Template)
-    aligner = halves.learner.aligner("stimulus")
-    taps, _ = matched_filter(template.arrays["average"].T, aligner.trials.weights, aligner.whitener)
+    engine = Engine(parse_config(config), training.channels, training.rate)
+    template = harness.last([m for _, chunk in play(engine, training) for m in chunk], Template)
+    model = engine._processor.latency.models["stimulus"]
+    taps, _ = matched_filter(template.arrays["average"].T, model.trials.weights, model.whitener)
     return [
         template,
         msgspec.structs.replace(template, arrays=template.arrays | {"matched_filter": taps.T}),

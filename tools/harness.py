@@ -10,9 +10,10 @@ import numpy as np
 
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
-from stream_realign._engine.engine import Halves, parse_config
+from stream_realign._engine.engine import Engine
 from stream_realign._engine.jobs import run_inline
 from stream_realign._engine.playback import play
+from stream_realign._engine.settings import parse_config
 from stream_realign._recording import Recording
 from stream_realign.messages import Message, Trial
 from tools import DATA
@@ -40,10 +41,10 @@ def run(
     """Return what the engine publishes. Leaving out the `tests` of dTAV saves time."""
     config = config | ({"align": config["align"] | align} if align else {})
     submit = run_inline if tests else _skip
-    halves = Halves(
-        parse_config(config), recording.channels, recording.rate, recording.unit, submit
+    engine = Engine(
+        parse_config(config), recording.channels, recording.rate, recording.unit, _submit=submit
     )
-    chunks = play(halves, recording, conclude=tests)
+    chunks = play(engine, recording, finish=tests)
     return [message for _, messages in chunks for message in messages]
 
 
@@ -100,7 +101,7 @@ def real(pattern: str, label: str) -> Recording:
 
 def have_data() -> bool:
     if not DATA.is_dir():
-        print("\nSkipped: the real recordings in ../shared/data are absent.")
+        print(f"\nSkipped: {DATA} has no recordings. `python -m tools.datasets` fetches them.")
     return DATA.is_dir()
 
 

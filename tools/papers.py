@@ -7,17 +7,17 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from stream_realign import realign
-from stream_realign._algorithms.align import methods
-from stream_realign._algorithms.align.estimator import Trials
-from stream_realign._algorithms.align.layout import Layout, Span
-from stream_realign._algorithms.align.waveforms import tav
+from stream_realign._algorithms.erp.layout import ComponentWindow, Layout
+from stream_realign._algorithms.erp.waveforms import tav
 from stream_realign._arrays import Array
-from stream_realign._engine.batch import prepare
+from stream_realign._engine.latency.batch import prepare
 from stream_realign._engine.plan import layout_for
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign._validation import convert
 from stream_realign.config import Align
+from stream_realign.estimators import _registry as registry
+from stream_realign.estimators._interface import Trials
 from tools import harness
 from tools.harness import in_parallel, outcome, table
 from tools.trust import RATIOS
@@ -52,7 +52,7 @@ def _grid_search(shape: str, jitter: str, count: int, snr: float, seed: int) -> 
     epochs, truth = _standard_epochs(shape, snr, count, seed, jitter)
     align = convert(_STANDARD | {"method": "maxcorr", "tune": True}, Align)
     layout = layout_for(align, 1000)
-    gains, shifts = methods.try_settings(align, layout, prepare(epochs.mT, 1000, -0.6, layout)[0])
+    gains, shifts = registry.try_settings(align, layout, prepare(epochs.mT, 1000, -0.6, layout)[0])
     scores = np.array([jitter_reduction(found[:, 0] / layout.rate, truth) for found in shifts])
     return [scores[gains.argmax()], np.median(scores), scores.max()]
 
@@ -100,7 +100,7 @@ def _dtav_is_right(shape: str, snr: float, seed: int) -> list[float]:
     change.
     """
     rng, times = np.random.default_rng(seed), np.arange(-0.55, 1.05, 0.001)
-    layout = Layout(1000, 0, len(times), (Span("response", 500, 1100, 0),))
+    layout = Layout(1000, 0, len(times), (ComponentWindow("response", 500, 1100, 0),))
     after, dtav, weights = rng.uniform(0, 0.12, 400), [], np.ones(100)
     for sd in after:
         jitter = rng.normal(0, 0.06, (100, 1))
@@ -165,7 +165,7 @@ _KIM = {
 def _delay_errors(kind: str, decibels: float, seed: int) -> Array:
     """Return each method's mean RMS error: 5 trials, 100 samples, delays from -5 to 5."""
     rng, errors = np.random.default_rng(seed), []
-    layout = Layout(128, 0, 110, (Span("x", 5, 105, 5),))
+    layout = Layout(128, 0, 110, (ComponentWindow("x", 5, 105, 5),))
     for _ in range(500):
         if kind == "sinusoidal":
             hertz, phases = rng.uniform(4, 16, (4, 1)), rng.uniform(0, 2 * np.pi, (4, 1))
@@ -177,7 +177,7 @@ def _delay_errors(kind: str, decibels: float, seed: int) -> Array:
         epochs += rng.normal(0, 10 ** (-decibels / 20), epochs.shape)
         row = []
         for method, options in _KIM.values():
-            kind_of = methods.METHODS[method]
+            kind_of = registry.available()[method]
             estimator = kind_of(layout, kind_of.options_type(smoothing=0, **options))
             estimator.fit(Trials(epochs[..., None].astype(np.float32), np.ones(5)))
             row.append(np.std(np.round(estimator.fitted.shifts[:, 0]) - delays))
@@ -214,7 +214,7 @@ def _dvca_scores(ratio: float, seed: int) -> list[float]:
     layout = layout_for(align, 200)
     trials = prepare(harness.epochs_of(session.recording, -0.1, 0.4).mT, 200, -0.1, layout)[0]
     trials = Trials(trials.epochs, np.ones(len(trials.epochs)))
-    estimator = methods.METHODS["dvca"](layout)
+    estimator = registry.available()["dvca"](layout)
     estimator.fit(trials)
     scores, fitted = [], estimator.fitted
     for k, (name, shape) in enumerate(evoked.DVCA_SHAPES.items()):
@@ -252,7 +252,7 @@ def _online_score(method: str, shape: str, seed: int) -> float:
 
 def _online(seed: int) -> None:
     rows = []
-    for method in methods.METHODS:
+    for method in registry.available():
         cases = [(method, shape, seed + s) for shape in ("mono", "bi") for s in range(6)]
         means = np.reshape(in_parallel(_online_score, cases), (2, 6)).mean(axis=1)
         target = 0.75 if method == "qda" else 0.83

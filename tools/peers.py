@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, signal
 
-from stream_realign._algorithms.align.posterior import shift_family
+from stream_realign._algorithms.erp.posterior import shift_family
 from stream_realign._arrays import Array
 from stream_realign._recording import Recording
 from stream_realign._simulation.evoked import SHAPES

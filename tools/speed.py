@@ -12,19 +12,20 @@ import numpy as np
 import psutil
 
 from stream_realign._adapters.files.xdf_writer import write_xdf
-from stream_realign._algorithms.align import methods
-from stream_realign._algorithms.align.estimator import Trials
-from stream_realign._algorithms.align.layout import LEAD
-from stream_realign._algorithms.align.waveforms import tav
+from stream_realign._algorithms.erp.layout import AR_ORDER
+from stream_realign._algorithms.erp.waveforms import tav
 from stream_realign._arrays import Array
-from stream_realign._engine.batch import prepare
-from stream_realign._engine.engine import Halves, parse_config
-from stream_realign._engine.front_end import FrontEnd
+from stream_realign._engine.acquisition.front_end import FrontEnd
+from stream_realign._engine.engine import Engine
+from stream_realign._engine.latency.batch import prepare
 from stream_realign._engine.plan import layout_for
+from stream_realign._engine.settings import parse_config
 from stream_realign._service.warm_up import compile_kernels
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import make_recording
 from stream_realign.config import Onsets
+from stream_realign.estimators import _registry as registry
+from stream_realign.estimators._interface import Trials
 from stream_realign.messages import Template
 from tools import harness, peers, speed_live, speed_peers
 from tools.harness import outcome, table
@@ -85,15 +86,15 @@ def _session(
     compile_kernels(settings)
     process, length = psutil.Process(), round(spacing * rate)
     before = process.memory_info().rss
-    halves, times, memory = Halves(settings, amplifier.described.channels, rate), [], []
+    engine, times, memory = Engine(settings, amplifier.described.channels, rate), [], []
     for start in range(0, trials * length, length):
         samples, stamps = amplifier.chunk(start, length), np.arange(start, start + length) / rate
         started = time.perf_counter()
         for when in amplifier.markers(start, length):
-            halves.drive(halves.intake.push_marker("stimulus", when))
+            engine._drive(engine._epocher.push_marker("stimulus", when))
         for row in range(0, length, size):
-            halves.drive(
-                halves.intake.push_samples(samples[row : row + size], stamps[row : row + size])
+            engine._drive(
+                engine._epocher.push_samples(samples[row : row + size], stamps[row : row + size])
             )
         times.append(time.perf_counter() - started)
         memory.append((process.memory_info().rss - before) / 1e6)
@@ -142,15 +143,15 @@ def _throughput(_: int) -> None:
 def _template(seed: int) -> None:
     session, rows = evoked.standard(trials=210, seed=seed), []
     recording = session.recording
-    halves = Halves(parse_config(session.config), recording.channels, recording.rate)
+    engine = Engine(parse_config(session.config), recording.channels, recording.rate)
     for when, label in recording.markers:
-        halves.drive(halves.intake.push_marker(label, when))
+        engine._drive(engine._epocher.push_marker(label, when))
     times = []
-    for cut in halves.intake.push_samples(recording.samples, recording.stamps):
+    for cut in engine._epocher.push_samples(recording.samples, recording.stamps):
         started = time.perf_counter()
         times += [
             time.perf_counter() - started
-            for m in halves.learner.process(cut)
+            for m in engine._processor.process(cut)
             if isinstance(m, Template)
         ]
     ours, epochs = float(np.mean(times[190:])), harness.epochs_of(recording, -0.3, 0.8)[:200]
@@ -175,13 +176,13 @@ def _template(seed: int) -> None:
 
     def plain() -> None:
         fits = [
-            speed_peers.numpy_maxcorr(epochs[:, LEAD:, 0], layout.rate, s)
-            for s in methods.candidates(align)
+            speed_peers.numpy_maxcorr(epochs[:, AR_ORDER:, 0], layout.rate, s)
+            for s in registry.candidates(align)
         ]
         found["plain"] = min(fits, key=lambda shifts: tav(epochs, ones, layout, shifts[:, None]))
 
     def search() -> None:
-        gains, shifts = methods.try_settings(align, layout, Trials(epochs, ones))
+        gains, shifts = registry.try_settings(align, layout, Trials(epochs, ones))
         found["ours"] = shifts[gains.argmax(), :, 0]
 
     ours, theirs = _seconds(search), _seconds(plain, 1)

@@ -10,7 +10,8 @@ import zmq
 
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
-from stream_realign._engine.engine import Halves, parse_config
+from stream_realign._engine.engine import Engine
+from stream_realign._engine.settings import parse_config
 from stream_realign.config import Stream
 from tools.harness import outcome, table
 from tools.live import Amplifier, Bench, bench_config
@@ -85,8 +86,8 @@ def latency(_: int) -> None:
     rows = []
     for topic, channels, rate, onsets in ((b"onset", 128, 1200, True), (b"trial", 64, 1000, False)):
         amplifier, config = Amplifier(channels, rate, 1.0), bench_config(True, onsets, 0.5)
-        intake = Halves(parse_config(config), amplifier.described.channels, rate).intake
-        needs = intake.front.envelope.delay / rate if onsets else intake.wait
+        epocher = Engine(parse_config(config), amplifier.described.channels, rate)._epocher
+        needs = epocher.front.envelope.delay / rate if onsets else epocher.wait
         relay = _delays(_stream(amplifier, None, 20), b"relay", rate, 0, 2)
         ours = _delays(_stream(amplifier, config, 70), topic, rate, needs, 11)
         (floor, floor_99), (median, p99) = (

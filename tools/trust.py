@@ -4,10 +4,10 @@ import numpy as np
 from scipy import stats
 
 from stream_realign import realign
-from stream_realign._algorithms.align.methods import METHODS
 from stream_realign._simulation import evoked
 from stream_realign._simulation.faults import FAULTS
 from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign.estimators._registry import available
 from stream_realign.messages import Quality
 from tools import harness
 from tools.accuracy import RECORDINGS
@@ -50,7 +50,7 @@ def _verdicts(seed: int) -> None:
     kinds = {"white": 100, "1/f with alpha": 100, "1/f with alpha, no pauses": 100}
     kinds |= {"no jitter, SNR 0.5": 100, "SNR 0.5": 40, "SNR 0.5, no pauses": 40}
     kinds |= {"eeglab-tutorial": 100, "muse-p300": 100} if harness.have_data() else {}
-    others, rows = [method for method in METHODS if method != "bayes"], []
+    others, rows = [method for method in available() if method != "bayes"], []
     for kind, count in kinds.items():
         groups = [["bayes"] * count, ["realign"] * count, others * 16]
         cases = [[(kind, method, seed + s) for s, method in enumerate(group)] for group in groups]

@@ -44,13 +44,13 @@ def listen(
     from stream_realign._adapters.zeromq.subscriber import Subscriber
     from stream_realign._adapters.zeromq.wire import encode
     from stream_realign._cli.terminal import say, warn
-    from stream_realign._views import words
+    from stream_realign._views import text
 
     address, printed = address or _addresses(config).address, 0
     with Subscriber(address, topic, history=history, key=key, server_key=server_key) as subscriber:
         while printed != count:
             if message := subscriber.receive(0 if stop.is_set() else 0.2):
-                _print_json(encode(message)[1]) if as_json else say(words.line(message))
+                _print_json(encode(message)[1]) if as_json else say(text.line(message))
                 printed += 1
             elif stop.is_set():
                 break

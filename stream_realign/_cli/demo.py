@@ -26,7 +26,7 @@ def demo(
     from stream_realign._service.demo import Demo
     from stream_realign._simulation.scoring import jitter_reduction
     from stream_realign._views.session_view import SessionView
-    from stream_realign._views.words import ms
+    from stream_realign._views.text import ms
     from stream_realign.messages import Trial
 
     say("Simulated EEG -> LSL -> service -> ZeroMQ. The first start takes longer: it compiles.")

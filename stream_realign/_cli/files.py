@@ -42,22 +42,22 @@ def compare(file: options.File, config: options.ConfigFile) -> None:
     """Run every method on a recording, and judge each one's dTAV against its null."""
     from stream_realign._adapters.files.config_file import load_config
     from stream_realign._adapters.files.recordings import read_recording
-    from stream_realign._algorithms.align.methods import METHODS
     from stream_realign._cli.terminal import progress, say, show_table, warn
     from stream_realign._service import offline
-    from stream_realign._views import words
+    from stream_realign._views import text
+    from stream_realign.estimators._registry import available
 
     settings = load_config(config)
     recording = read_recording(file, settings)
     warn(recording.notes + offline.check_markers(recording, settings))
-    with progress("compare", len(METHODS) * len(recording.stamps)) as advance:
+    with progress("compare", len(available()) * len(recording.stamps)) as advance:
         results = offline.compare(recording, settings, advance)
     rows = []
     for q in results:
         null = sum(q.null_dtav) / len(q.null_dtav) if q.null_dtav else None
         figures = (q.dtav, ".3g"), (q.tested_dtav, ".2%"), (null, ".2%"), (q.p_value, ".2g")
         numbers = ["n/a" if value is None else format(value, style) for value, style in figures]
-        jitter = ", ".join(map(words.ms, q.jitter_sd.values()))
+        jitter = ", ".join(map(text.ms, q.jitter_sd.values()))
         rows.append([q.condition, q.method, q.trials, *numbers, q.verdict, jitter])
     show_table(
         [

@@ -33,7 +33,7 @@ def run(
     from stream_realign._adapters.files.config_file import load_config
     from stream_realign._adapters.files.output import remove_unused_folder
     from stream_realign._cli.terminal import Display, warn
-    from stream_realign._service.service import Service, Start
+    from stream_realign._service.live.service import Service, Start
 
     if resume:
         if model or (out and out.resolve() != resume.resolve()):

@@ -2,9 +2,11 @@
 
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+from stream_realign import __version__
 from stream_realign._cli import clients, demo, files, inspection, live
 from stream_realign._errors import UserError
 
@@ -31,6 +33,24 @@ for command in (
     clients.keys,
 ):
     app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"stream-realign {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Take the options that come before any command."""
 
 
 def main() -> None:

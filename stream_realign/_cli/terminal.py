@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from stream_realign._adapters.files.text import printable
-from stream_realign._views import words
+from stream_realign._views import text
 from stream_realign._views.session_view import SessionView
 from stream_realign.messages import Detection, Message, Quality, Status, Trial
 
@@ -70,8 +70,8 @@ def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
 
 def summarise(view: SessionView) -> None:
     for name, condition in view.conditions.items():
-        say(f"{name}: {words.tally(condition)}")
-        for finding in words.findings(condition):
+        say(f"{name}: {text.tally(condition)}")
+        for finding in text.findings(condition):
             say(f"  {finding.headline}. {finding.detail}")
 
 
@@ -102,7 +102,7 @@ class Display:
                 while self._inbox:
                     message = self._inbox.popleft()
                     if self._is_news(message) and (not live or isinstance(message, Detection)):
-                        self._print(words.line(message), live)
+                        self._print(text.line(message), live)
                     self.view.take(message)
                 if live:
                     live.update(self._panel(), refresh=True)
@@ -128,12 +128,12 @@ class Display:
 
     def _panel(self) -> Group:
         status = self.view.status
-        lines = [(words.health(status) if status else "starting", "bold")]
+        lines = [(text.health(status) if status else "starting", "bold")]
         for name, view in self.view.conditions.items():
             lines += [
-                (f"{name}: {words.tally(view)}. {f.headline}", _COLOURS[f.tone])
-                for f in words.findings(view)
+                (f"{name}: {text.tally(view)}. {f.headline}", _COLOURS[f.tone])
+                for f in text.findings(view)
             ]
-            lines += [(f"  {words.line(view.trials[-1])}", "")] if view.trials else []
+            lines += [(f"  {text.line(view.trials[-1])}", "")] if view.trials else []
         lines += [(f"! {warning}", "yellow") for warning in (status.warnings if status else [])]
         return Group(*(Text(printable(text), style) for text, style in lines))

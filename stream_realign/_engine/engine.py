@@ -1,143 +1,213 @@
-"""The engine's public face, and the saved form of what it has learned."""
+"""The engine that the commands, the service and users' own programs all drive."""
 
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_realign._algorithms.align import methods
-from stream_realign._engine.channels import unique_names
-from stream_realign._engine.cut import Cut
-from stream_realign._engine.intake import Intake
+from stream_realign._engine import compatibility
+from stream_realign._engine.acquisition.channels import unique_names
+from stream_realign._engine.acquisition.epocher import Epocher
+from stream_realign._engine.acquisition.raw_epoch import SignalEnd, Work
 from stream_realign._engine.jobs import Submit, run_inline
-from stream_realign._engine.learner import Learner
-from stream_realign._engine.markers import Conditions
+from stream_realign._engine.settings import parse_config
 from stream_realign._engine.state import State, as_array, from_array
+from stream_realign._engine.status import status_fields
+from stream_realign._engine.trial_processor import TrialProcessor
 from stream_realign._errors import UserError
-from stream_realign._recording import MICROVOLTS
-from stream_realign._validation import convert, listing
+from stream_realign._model_file import load_model, save_arrays
+from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.messages import Message
 
 
-def parse_config(data: Any) -> Config:
-    """Validate a configuration given as plain dictionaries and lists, as YAML would give it."""
-    if isinstance(data, dict) and data.get("onsets", {}) is None:
-        data = data | {"onsets": {}}  # a bare `onsets:` asks for the defaults
-    config = convert(data, Config)
-    Conditions(config.conditions)
-    if align := config.align:
-        for picked in [{}, *methods.candidates(align)]:
-            options = methods.options_of(align, picked)
-            if getattr(options, "search", None) == "exact":
-                raise UserError(
-                    "An exact joint_ml search grows exponentially with the trials, and a stream's "
-                    f"window holds {align.memory}. Use `search: auto`, "
-                    "which is exact for a handful."
-                )
-    return config
+class Engine:
+    """Turn samples and markers into messages.
 
+    The engine opens no socket, starts no thread and reads no clock, and only `save` and `load`
+    touch a file. Its messages depend on the data alone, not on the size of the chunks.
 
-class Halves:
-    """The quick and the slow half. The service runs them in two threads; `Engine`, in turn."""
+    Parameters
+    ----------
+    config : Config or dict
+        The settings, as `load_config` returns them or as a YAML file would give them.
+    channels : sequence of str
+        The name of each column of the samples.
+    rate : float
+        The nominal sampling rate in Hz.
+    unit : str, optional
+        The samples' unit, such as ``"uV"``. It is passed on to the templates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> components = {"p3": {"window": [0.1, 0.6], "max_shift": 0.2}}
+    >>> config = {"conditions": {"target": ["T"]}, "align": {"components": components}}
+    >>> engine = Engine(config, channels=["Cz", "Pz"], rate=250, unit="uV")
+    >>> samples = np.random.default_rng(0).standard_normal((1000, 2))
+    >>> messages = engine.push_marker("T", 12.0)
+    >>> messages += engine.push_samples(samples, 10 + np.arange(1000) / 250)
+    >>> messages += engine.finish()
+    >>> [message.topic for message in messages]
+    ['trial', 'template', 'quality']
+    """
+
+    # The methods with an underscore are for the rest of this package. The service drives
+    # `_epocher` from one thread and passes its `Work` to `_process` on another.
 
     def __init__(
         self,
-        config: Config,
-        channels: Sequence[str | None],
+        config: Config | dict[str, Any],
+        channels: Sequence[str],
         rate: float,
         unit: str = "",
-        submit: Submit = run_inline,
+        *,
+        _submit: Submit = run_inline,
     ) -> None:
-        self.intake = Intake(config, unique_names(channels, len(channels)), float(rate))
-        self.learner = Learner(config, self.intake, float(rate), unit, submit)
-        self._conditions = list(config.conditions)
-        micro = unit.strip().casefold() in MICROVOLTS
-        self._fit = {
-            "channels": self.intake.channels,
-            "rate": float(rate),
-            "unit": "uV" if micro else unit,
-        }
-        for name in ("align", "onsets"):
-            section = msgspec.json.decode(msgspec.json.encode(getattr(config, name))) or {}
-            self._fit |= {name: bool(section)} | {f"{name}.{k}": v for k, v in section.items()}
-        for key in ("align.ongoing", "align.calibration", "onsets.refractory", "onsets.phase_band"):
-            self._fit.pop(key, None)  # these may change without harm to what was learned
+        self._config, self._unit = parse_config(config), unit
+        self._epocher = Epocher(self._config, unique_names(channels, len(channels)), float(rate))
+        self._processor = TrialProcessor(self._config, self._epocher, unit, _submit)
 
-    def drive(self, events: Iterable[Message | Cut]) -> list[Message]:
-        """Pass what the quick half yields through the slow half."""
+    @property
+    def frozen(self) -> bool:
+        """Whether learning is stopped."""
+        return self._processor.frozen
+
+    def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
+        """Take the next samples.
+
+        Parameters
+        ----------
+        samples : array_like, shape (times, channels)
+            Any number of samples, as an LSL inlet gives them.
+        stamps : array_like, shape (times,)
+            Each sample's time in seconds.
+
+        Returns
+        -------
+        list of Message
+            Everything that these samples completed.
+        """
+        return self._drive(self._epocher.push_samples(np.asarray(samples), np.asarray(stamps)))
+
+    def push_marker(self, label: object, time: float) -> list[Message]:
+        """Take a marker, before its samples or up to 40 s after them.
+
+        Parameters
+        ----------
+        label : str or number
+            The marker, as listed under `conditions`.
+        time : float
+            Its time in seconds, on the clock of the samples.
+
+        Returns
+        -------
+        list of Message
+            Its trial, if the samples are already here.
+        """
+        return self._drive(self._epocher.push_marker(label, time))
+
+    def finish(self) -> list[Message]:
+        """End the session.
+
+        Returns
+        -------
+        list of Message
+            The trials that were still waiting for samples, and the last verdicts.
+        """
+        return self._finish("the signal ended in the window")
+
+    def freeze(self) -> None:
+        """Stop learning. Trials are still scored."""
+        self._processor.frozen = True
+
+    def unfreeze(self) -> None:
+        """Resume learning."""
+        self._processor.frozen = False
+
+    def reset(self, condition: str | None = None) -> list[Message]:
+        """Forget what was learned, and calibrate anew.
+
+        Parameters
+        ----------
+        condition : str, optional
+            Only this condition. By default, all.
+
+        Returns
+        -------
+        list of Message
+            Empty templates and verdicts, which withdraw the earlier ones.
+        """
+        if condition not in (None, *self._config.conditions):
+            known = listing(self._config.conditions)
+            raise UserError(f"There is no condition {condition!r}. The conditions are {known}.")
+        return self._processor.reset(condition)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save everything that was learned, for `load` or ``--model``.
+
+        Parameters
+        ----------
+        path : path-like
+            The ``.npz`` file to write. An existing file is replaced once the new one is whole.
+        """
+        save_arrays(Path(path), self._state())
+
+    def load(self, path: str | os.PathLike[str]) -> list[Message]:
+        """Start from an earlier calibration.
+
+        Parameters
+        ----------
+        path : path-like
+            A model file, or an output folder.
+
+        Returns
+        -------
+        list of Message
+            The model's templates and verdicts.
+
+        Raises
+        ------
+        UserError
+            If the model was made with other channels or settings. The difference is named.
+        """
+        self._restore(load_model(Path(path)), same_session=False)
+        return list(self._processor.announce())
+
+    def _finish(self, reason: str) -> list[Message]:
+        return self._drive(self._epocher.end(reason))
+
+    def _process(self, work: Work, defer_refits: bool = False) -> Iterator[Message]:
+        if isinstance(work, SignalEnd):
+            return self._processor.conclude()
+        return self._processor.process(work, defer_refits)
+
+    def _drive(self, events: Iterable[Message | Work]) -> list[Message]:
         messages: list[Message] = []
         for event in events:
-            messages += self.learner.process(event) if isinstance(event, Cut) else [event]
+            messages += [event] if isinstance(event, Message) else self._process(event)
         return messages
 
-    def state(self) -> State:
-        about = {"fit": self._fit, "conditions": self._conditions}
-        return {"about": as_array(about)} | self.learner.state()
+    def _status_fields(self) -> dict[str, Any]:
+        return status_fields(self._config, self._epocher, self._processor)
 
-    def misfit(self, state: State) -> str:
-        """Name every difference that keeps a saved model from being used here; empty if none."""
-        about, differences = from_array(state["about"]), []
-        for key, saved in about["fit"].items():
-            now = self._fit.get(key, saved)
-            if saved != now and (key != "unit" or (saved and now)):
-                differences.append(_difference(key, saved, now))
-        if not set(about["conditions"]) & set(self._conditions):
-            differences.append(_difference("conditions", about["conditions"], self._conditions))
-        return "; ".join(differences)
+    def _about(self) -> dict[str, Any]:
+        epocher = self._epocher
+        return compatibility.describe(self._config, epocher.channels, epocher.rate, self._unit)
 
-    def restore(self, state: State, same_session: bool) -> None:
-        """Start from a saved model, or refuse it."""
-        if misfit := self.misfit(state):
+    def _state(self) -> State:
+        return {"about": as_array(self._about())} | self._processor.state()
+
+    def _misfit(self, state: State) -> str:
+        return compatibility.differences(from_array(state["about"]), self._about())
+
+    def _restore(self, state: State, same_session: bool) -> None:
+        if misfit := self._misfit(state):
             raise UserError(
                 f"The model does not fit: {misfit}. "
                 "Use the stream and config that it was made with, or calibrate anew."
             )
-        self.learner.restore(state, from_array(state["about"])["conditions"], same_session)
-        if calibration := self.learner.calibration(0):
-            self.intake.watch.install(calibration)
-
-
-def _difference(key: str, saved: Any, now: Any) -> str:
-    if key != "channels":
-        return f"{key} is {saved!r} in the model and {now!r} here"
-    gone, new = [c for c in saved if c not in now], [c for c in now if c not in saved]
-    if not gone and not new:
-        return "the channels are in another order"
-    return (
-        f"the model has {len(saved)} channels and the signal {len(now)} "
-        f"(missing here: {listing(gone)}; new here: {listing(new)})"
-    )
-
-
-class Engine:
-    """Turns samples and markers into messages, with no I/O. Chunk size does not change them.
-
-    >>> engine = Engine(config, channels=["Cz", "Pz"], rate=250)  # doctest: +SKIP
-    >>> messages = engine.push_marker("target", 12.30)  # doctest: +SKIP
-    >>> messages += engine.push_samples(samples, stamps)  # doctest: +SKIP
-    >>> messages += engine.finish()  # doctest: +SKIP
-    """
-
-    def __init__(
-        self, config: Config | dict[str, Any], channels: Sequence[str], rate: float, unit: str = ""
-    ) -> None:
-        self._halves = Halves(parse_config(config), channels, rate, unit)
-
-    def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
-        """Take samples, (time, channels), and one stamp in seconds for each."""
-        events = self._halves.intake.push_samples(np.asarray(samples), np.asarray(stamps))
-        return self._halves.drive(events)
-
-    def push_marker(self, label: object, time: float) -> list[Message]:
-        """Take a marker, before its samples or up to 40 s after them."""
-        return self._halves.drive(self._halves.intake.push_marker(label, time))
-
-    def finish(self) -> list[Message]:
-        """End the session: settle the markers still waiting, and give the last verdicts."""
-        messages = self._halves.drive(
-            self._halves.intake.interrupt("the signal ended in the window")
-        )
-        return [*messages, *self._halves.learner.conclude()]
+        self._processor.restore(state, from_array(state["about"])["conditions"], same_session)

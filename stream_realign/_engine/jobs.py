@@ -10,6 +10,10 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from stream_realign._engine.state import State
+
 Submit = Callable[[Callable[[], Any]], Future[Any]]
 _LEAST_TIME = 2.0  # seconds between markers that a job is given, however fast trials come
 
@@ -22,12 +26,12 @@ def run_inline(job: Callable[[], Any]) -> Future[Any]:
 
 
 @dataclass(frozen=True)
-class Turn:
-    """A trial's turn to be learned. In a `hurry`, refits are put off."""
+class TrialContext:
+    """The trial that is being learned. With `defer_refits`, jobs are put off for lack of time."""
 
     trial: int
     time: float  # of its marker
-    hurry: bool
+    defer_refits: bool
 
 
 @dataclass
@@ -43,17 +47,19 @@ class Recurring:
     _future: Future[Any] | None = None
     _time: float = 0.0
 
-    def start(self, learned: int, turn: Turn, make: Callable[[], Callable[[], Any]]) -> None:
+    def start(
+        self, learned: int, context: TrialContext, make: Callable[[], Callable[[], Any]]
+    ) -> None:
         """Hand out the job that `make` returns, if it is due and there is time."""
-        if learned >= self.due and self._future is None and not turn.hurry:
-            self._future, self.started, self._time = self.submit(make()), learned, turn.time
+        if learned >= self.due and self._future is None and not context.defer_refits:
+            self._future, self.started, self._time = self.submit(make()), learned, context.time
             self.due = learned + min(math.ceil(learned * (self.growth - 1)), self.longest)
 
-    def collect(self, learned: int, turn: Turn) -> Any:
-        """Return the result if its trial has come, or else None. In a hurry, never wait for it."""
+    def collect(self, learned: int, context: TrialContext) -> Any:
+        """Return the result if its trial has come, else None. With `defer_refits`, never wait."""
         wait = max(1, int(self.allowed * (self.due - self.started)))
-        early = learned < self.started + wait or abs(turn.time - self._time) < _LEAST_TIME
-        if self._future is None or early or (turn.hurry and not self._future.done()):
+        early = learned < self.started + wait or abs(context.time - self._time) < _LEAST_TIME
+        if self._future is None or early or (context.defer_refits and not self._future.done()):
             return None
         return self.finish()
 
@@ -61,3 +67,14 @@ class Recurring:
         """Wait for the result of any job that is out."""
         future, self._future = self._future, None
         return future and future.result()
+
+    def state(self) -> State:
+        """Return the schedule. A job that is still out is due again after a restart."""
+        due = self.due if self._future is None else self.started
+        return {"due": np.array(due), "pace": np.array([self.growth, self.longest])}
+
+    def restore(self, state: State) -> None:
+        """Carry on with a saved schedule. What it lacks stays as it is."""
+        self.due = int(state.get("due", self.due))
+        if "pace" in state:
+            self.growth, self.longest = float(state["pace"][0]), int(state["pace"][1])

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from stream_realign._algorithms.align.layout import LEAD, Layout, make_layout, working_rate
-from stream_realign._algorithms.align.resampling import LOBES
+from stream_realign._algorithms.dsp.resampling import LOBES
+from stream_realign._algorithms.erp.layout import AR_ORDER, Layout, make_layout, working_rate
 from stream_realign._errors import UserError
 from stream_realign.config import Align, Config, Onsets
 
@@ -34,7 +34,7 @@ def layout_for(align: Align, signal_rate: float) -> Layout:
         raise UserError("align.discover searches one range: keep a single entry in `components`.")
     rate = min(align.rate or working_rate(align.components, signal_rate), signal_rate)
     layout = make_layout(align.components, rate)
-    for span in layout.spans:
+    for span in layout.windows:
         if span.width < 4:
             raise UserError(
                 f"align.components.{span.name}.window holds fewer than 4 samples at {rate:g} Hz. "
@@ -47,28 +47,28 @@ def layout_for(align: Align, signal_rate: float) -> Layout:
 
 def shifted_span(layout: Layout) -> tuple[float, float]:
     """Return the times that some window reaches at some shift."""
-    return (layout.first + LEAD) / layout.rate, (layout.first + layout.length - 1) / layout.rate
+    return (layout.first + AR_ORDER) / layout.rate, (layout.first + layout.length - 1) / layout.rate
 
 
 def make_plan(config: Config, signal_rate: float) -> Plan:
     """Work out the plan for a signal."""
     align, band = config.align, config.onsets
-    layout, spans, rates, margin = None, [], [], 0.0
+    layout, windows, rates, margin = None, [], [], 0.0
     if align:
         layout = layout_for(align, signal_rate)
-        spans.append(shifted_span(layout))
-        margin = spans[0][1] + LOBES / layout.rate
+        windows.append(shifted_span(layout))
+        margin = windows[0][1] + LOBES / layout.rate
         if align.feature == "envelope":
             band = band or Onsets()
         else:
             rates.append(4 * layout.rate)
     if config.onsets:
-        spans += [config.onsets.baseline, config.onsets.task]
-        if min(high - low for low, high in spans[-2:]) < 0.05:
+        windows += [config.onsets.baseline, config.onsets.task]
+        if min(high - low for low, high in windows[-2:]) < 0.05:
             raise UserError("onsets.baseline and onsets.task must each last 0.05 s or more.")
         if config.onsets.phase_band:
             rates.append(_PHASE_RATE * config.onsets.phase_band[1])
-    needed = min(low for low, _ in spans), max(high for _, high in spans)
+    needed = min(low for low, _ in windows), max(high for _, high in windows)
     return Plan(
         layout,
         needed,

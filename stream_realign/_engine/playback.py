@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._engine.engine import Halves
+from stream_realign._engine.engine import Engine
 from stream_realign._recording import Recording
 from stream_realign.messages import Message
 
@@ -49,16 +49,11 @@ def _locate(times: list[float], clocks: list[Array]) -> tuple[Array, Array]:
 
 
 def play(
-    halves: Halves, recording: Recording, size: int | None = None, conclude: bool = True
+    engine: Engine, recording: Recording, size: int | None = None, finish: bool = True
 ) -> Iterator[tuple[int, list[Message]]]:
     """Yield the messages of each chunk with its length, and lastly those of the session's end."""
-    intake = halves.intake
     for markers, rows in in_order(recording, size or max(1, round(_CHUNK * recording.rate))):
-        messages = [m for t, label in markers for m in halves.drive(intake.push_marker(label, t))]
+        messages = [m for time, label in markers for m in engine.push_marker(label, time)]
         stamps = recording.stamps[rows]
-        yield (
-            len(stamps),
-            messages + halves.drive(intake.push_samples(recording.samples[rows], stamps)),
-        )
-    messages = halves.drive(intake.interrupt("the recording ends in the window"))
-    yield 0, [*messages, *(halves.learner.conclude() if conclude else [])]
+        yield len(stamps), messages + engine.push_samples(recording.samples[rows], stamps)
+    yield 0, engine._finish("the recording ends in the window") if finish else []

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from stream_realign._arrays import Array
-
-State = dict[str, Array]
+from stream_realign._model_file import State as State
 
 
 def nested(prefix: str, state: State) -> State:

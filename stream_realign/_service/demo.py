@@ -9,10 +9,10 @@ from typing import Self
 
 from stream_realign._adapters.lsl.library import stay_local
 from stream_realign._adapters.zeromq.subscriber import Subscriber
-from stream_realign._engine.engine import parse_config
+from stream_realign._engine.settings import parse_config
 from stream_realign._errors import UserError
+from stream_realign._service.live.service import Service, Start
 from stream_realign._service.replay import Replay
-from stream_realign._service.service import Service, Start
 from stream_realign._simulation import evoked
 from stream_realign.messages import Message, Status
 

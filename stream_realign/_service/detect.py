@@ -10,11 +10,11 @@ from contextlib import closing
 
 from stream_realign._adapters.lsl.inlets import StreamLostError
 from stream_realign._adapters.zeromq.publisher import Publisher
-from stream_realign._adapters.zeromq.security import Gate
+from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._adapters.zeromq.subscriber import Subscriber
-from stream_realign._engine.detector import Detector
+from stream_realign._engine.latency.detector import Detector
 from stream_realign._errors import UserError
-from stream_realign._service.connector import Connector
+from stream_realign._service.live.connector import Connector
 from stream_realign._service.warm_up import compile_kernels, one_blas_thread
 from stream_realign.config import Config, Onsets
 from stream_realign.messages import Message, Status, Template
@@ -38,8 +38,8 @@ def detect(
     detectors: dict[str, Detector] = {}
     reading, told = None, None
     with (
-        closing(Gate(config.publish)) as gate,
-        closing(Publisher(gate, address, uuid.uuid4().hex[:12], place="--publish")) as publisher,
+        closing(SocketFactory(config.publish)) as sockets,
+        closing(Publisher(sockets, address, uuid.uuid4().hex[:12], place="--publish")) as publisher,
         closing(Connector("signal", config.signal)) as connector,
     ):
         compile_kernels(config)

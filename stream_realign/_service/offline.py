@@ -8,21 +8,20 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from stream_realign._adapters.files.model_file import load_model
 from stream_realign._adapters.files.output import OutputFolder, create_folder, save_checkpoint
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
-from stream_realign._algorithms.align.methods import METHODS
-from stream_realign._engine.channels import index_of
-from stream_realign._engine.engine import Halves
-from stream_realign._engine.markers import Conditions, Trigger
+from stream_realign._engine.acquisition.channels import index_of
+from stream_realign._engine.acquisition.markers import Conditions, Trigger
+from stream_realign._engine.acquisition.stamps import describe_mismatch
+from stream_realign._engine.engine import Engine
 from stream_realign._engine.playback import play
-from stream_realign._engine.stamps import describe_mismatch
 from stream_realign._errors import UserError
+from stream_realign._model_file import load_model
 from stream_realign._recording import Recording
-from stream_realign._service import health
-from stream_realign._service.trial_lane import revisions_of
+from stream_realign._service.live.trial_worker import revisions_of
 from stream_realign._service.warm_up import one_blas_thread
 from stream_realign.config import Config
+from stream_realign.estimators._registry import available
 from stream_realign.messages import Message, Quality, Status
 
 Advance = Callable[[int], None]  # told of each number of samples done
@@ -63,11 +62,12 @@ def analyze(
 ) -> None:
     """Write an output folder. If `stop` is set, it is complete as far as the analysis came."""
     one_blas_thread()
-    halves = Halves(config, recording.channels, recording.rate, recording.unit)
+    engine = Engine(config, recording.channels, recording.rate, recording.unit)
     notes = recording.notes + check_markers(recording, config)
     if model:
-        halves.restore(load_model(model), same_session=False)
-    halves.learner.frozen = frozen
+        engine._restore(load_model(model), same_session=False)
+    if frozen:
+        engine.freeze()
     create_folder(out, config, recording.name)
     folder, sequencer = OutputFolder(out), Sequencer(uuid.uuid4().hex[:12])
     folder.begin(float(recording.stamps[0]))
@@ -76,22 +76,22 @@ def analyze(
         for message in map(sequencer.stamp, messages):
             folder.add(message, encode(message)[1])
             watch(message)
-        folder.note(revisions_of(halves.learner))
+        folder.note(revisions_of(engine))
         folder.flush()
 
-    log(halves.learner.announce())
-    for count, messages in play(halves, recording):
+    log(engine._processor.announce())
+    for count, messages in play(engine, recording):
         log(messages)
         advance(count)
         if stop.is_set() and count:
             notes.append("the analysis was interrupted before the end of the recording")
-            log([*halves.drive(halves.intake.interrupt(notes[-1])), *halves.learner.conclude()])
+            log(engine._finish(notes[-1]))
             break
-    fields = health.engine_fields(halves, config, recording.rate)
+    fields = engine._status_fields()
     fields["warnings"] = list(dict.fromkeys(notes + fields["warnings"]))
     signal = {"name": recording.name, "channels": len(recording.channels), "rate": recording.rate}
     log([Status(state="stopped", streams={"signal": signal}, frozen=frozen, **fields)])
-    save_checkpoint(out, halves.state(), list(folder.templates.values()))
+    save_checkpoint(out, engine._state(), list(folder.templates.values()))
     folder.finish()
     if folder.problem:
         raise UserError(f"The output is incomplete: {folder.problem}.")
@@ -105,13 +105,13 @@ def compare(recording: Recording, config: Config, advance: Advance) -> list[Qual
     latest: dict[tuple[str, str], Quality] = {}
     replace = msgspec.structs.replace
     onsets = config.onsets if config.align.feature == "envelope" else None
-    for method in METHODS:
+    for method in available():
         options = config.align.options if method == config.align.method else {}
         align = replace(config.align, method=method, options=options, tune=False)
-        halves = Halves(
+        engine = Engine(
             replace(config, align=align, onsets=onsets), recording.channels, recording.rate
         )
-        for count, messages in play(halves, recording):
+        for count, messages in play(engine, recording):
             latest |= {(m.condition, method): m for m in messages if isinstance(m, Quality)}
             advance(count)
     return sorted(latest.values(), key=lambda quality: quality.condition)

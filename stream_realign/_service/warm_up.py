@@ -6,7 +6,7 @@ import sys
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stream_realign._engine.engine import Halves
+from stream_realign._engine.engine import Engine
 from stream_realign._engine.playback import play
 from stream_realign._simulation.session import make_recording
 from stream_realign.config import Align, Component, Config, Onsets
@@ -25,7 +25,7 @@ def compile_kernels(config: Config) -> None:
     samples = np.random.default_rng(0).standard_normal((3000, 2))
     recording = make_recording(samples, 500, 0.5 + 0.5 * np.arange(10), "warm-up")
     tiny = Config(conditions={"stimulus": ["stimulus"]}, align=align, onsets=onsets)
-    list(play(Halves(tiny, recording.channels, recording.rate), recording))
+    list(play(Engine(tiny, recording.channels, recording.rate), recording))
 
 
 def one_blas_thread() -> None:

@@ -12,7 +12,7 @@ from bokeh.server.server import Server
 
 from stream_realign._adapters.zeromq.subscriber import Subscriber
 from stream_realign._errors import UserError
-from stream_realign._views.board import Board
+from stream_realign._views.dashboard import Dashboard
 from stream_realign._views.session_view import SessionView
 
 TOPICS = ("status", "trial", "template", "quality", "network")
@@ -44,14 +44,14 @@ class _Feed:
         return f"Nothing has been heard from the service for {silent:.0f} s." if lost else ""
 
     def open_page(self, document: Document) -> None:
-        boards: dict[int, Board] = {}
+        boards: dict[int, Dashboard] = {}
 
         def redraw() -> None:
             if self.sessions not in boards:
                 for old in boards.values():
                     document.remove_root(old.layout)
                 boards.clear()
-                boards[self.sessions] = Board("stream-realign monitor")
+                boards[self.sessions] = Dashboard("stream-realign monitor")
                 document.add_root(boards[self.sessions].layout)
             boards[self.sessions].update(self.view, self.alarm())
 

@@ -7,8 +7,8 @@ from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
-from stream_realign._adapters.files.model_file import replacing
-from stream_realign._views.board import Board, block
+from stream_realign._model_file import replacing
+from stream_realign._views.dashboard import Dashboard, block
 from stream_realign._views.plotting import escaped
 from stream_realign._views.session_view import SessionView
 from stream_realign.messages import Trial
@@ -26,16 +26,18 @@ def read_view(folder: Path) -> SessionView:
 def write_report(folder: Path) -> Path:
     """Write the report, which needs no other file and no network."""
     about, view = session_log.read_about(folder), read_view(folder)
-    board = Board(f"Session report: {about.source}")
+    dashboard = Dashboard(f"Session report: {about.source}")
     ended = view.status and view.status.state == "stopped"
-    board.update(view, "" if ended else "The session was not stopped cleanly, or is still running.")
+    dashboard.update(
+        view, "" if ended else "The session was not stopped cleanly, or is still running."
+    )
     settings = html.escape((folder / session_log.CONFIG).read_text(encoding="utf-8"))
     rejected = [trial for trial in session_log.read_trials(folder) if trial.status == "rejected"]
     closing = f"<h2>Rejected trials</h2>{_table(rejected, about.start or 0)}"
     closing += f"<h2>Settings</h2><pre>{settings}</pre>"
-    board.layout.children = [*board.layout.children, block(closing)]
+    dashboard.layout.children = [*dashboard.layout.children, block(closing)]
     with replacing(folder / "report.html") as file:
-        file.write(file_html(board.layout, INLINE, "stream-realign report").encode())
+        file.write(file_html(dashboard.layout, INLINE, "stream-realign report").encode())
     return folder / "report.html"
 
 

@@ -8,8 +8,8 @@ import mne
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._engine.channels import is_trigger_name
-from stream_realign._engine.markers import Trigger
+from stream_realign._engine.acquisition.channels import is_trigger_name
+from stream_realign._engine.acquisition.markers import Trigger
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._recording import Recording

@@ -9,14 +9,15 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from stream_realign import __version__
 from stream_realign._adapters.files import session_log as log
 from stream_realign._adapters.files.config_file import dump_config
-from stream_realign._adapters.files.model_file import replacing, save_arrays
 from stream_realign._adapters.files.session_log import About, Entry
 from stream_realign._adapters.files.to_mne import to_evoked
 from stream_realign._adapters.files.trial_table import Columns, realigned_events
 from stream_realign._engine.state import State, as_array, nested
 from stream_realign._errors import UserError
+from stream_realign._model_file import replacing, save_arrays
 from stream_realign.config import Config
 from stream_realign.messages import Message, Ongoing, Template, Trial
 
@@ -47,7 +48,7 @@ def create_folder(path: Path, config: Config, source: str) -> None:
         )
     path.mkdir(parents=True, exist_ok=True)
     (path / log.CONFIG).write_text(dump_config(config), encoding="utf-8")
-    (path / log.SESSION).write_bytes(msgspec.json.encode(About(source=source)))
+    (path / log.SESSION).write_bytes(msgspec.json.encode(About(source=source, version=__version__)))
 
 
 def remove_unused_folder(path: Path) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from stream_realign._adapters.files.bci2000 import read_bci2000
 from stream_realign._adapters.files.events import bids_events_beside, read_events
 from stream_realign._adapters.files.text_signal import read_text_signal
-from stream_realign._engine.markers import Conditions
+from stream_realign._engine.acquisition.markers import Conditions
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign.config import Config, Markers, Signal

@@ -6,11 +6,11 @@ from typing import Any
 
 import msgspec
 
-from stream_realign._adapters.files.model_file import FORMAT, load_arrays
 from stream_realign._adapters.files.trial_table import Finals
 from stream_realign._adapters.zeromq.wire import from_header
 from stream_realign._engine.state import from_array, part
 from stream_realign._errors import UserError
+from stream_realign._model_file import FORMAT, load_arrays
 from stream_realign.messages import ComponentEstimate, Message, Trial
 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
@@ -32,6 +32,7 @@ class About(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     source: str = ""
     start: float | None = None
+    version: str = "0.1.0"  # of stream-realign; the first release did not record it
 
 
 def read_about(folder: Path) -> About:

@@ -9,7 +9,7 @@ import numpy as np
 from stream_realign._adapters.files.table import MISSING, Row, Table, is_number, open_table
 from stream_realign._adapters.streams import SECONDS_PER
 from stream_realign._arrays import Array
-from stream_realign._engine.channels import index_of, unique_names
+from stream_realign._engine.acquisition.channels import index_of, unique_names
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._recording import Recording

@@ -21,7 +21,7 @@ from stream_realign._adapters.streams import (
     only,
 )
 from stream_realign._arrays import Array
-from stream_realign._engine.channels import unique_names
+from stream_realign._engine.acquisition.channels import unique_names
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign.config import Markers, Signal, Stream

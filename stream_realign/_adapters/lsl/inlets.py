@@ -9,7 +9,7 @@ from typing import Any
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.streams import SECONDS_PER, Description, label_of
 from stream_realign._arrays import Array
-from stream_realign._engine.channels import require_within_limits, unique_names
+from stream_realign._engine.acquisition.channels import require_within_limits, unique_names
 from stream_realign.config import Stream
 
 _TIMEOUT = 3.0

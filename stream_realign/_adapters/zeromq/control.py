@@ -7,7 +7,7 @@ import msgspec
 import zmq
 
 from stream_realign._adapters.zeromq.publisher import Frames, Publisher
-from stream_realign._adapters.zeromq.security import Gate
+from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._adapters.zeromq.wire import KINDS
 from stream_realign._errors import UserError, internal_error
 from stream_realign._limits import MAX_REQUEST_BYTES
@@ -31,12 +31,12 @@ class ControlSocket:
 
     def __init__(
         self,
-        gate: Gate,
+        sockets: SocketFactory,
         address: str,
         publisher: Publisher,
         handle: Callable[[Request], dict[str, Any]],
     ) -> None:
-        self._socket = gate.bind(
+        self._socket = sockets.bind(
             zmq.REP, address, "publish.control", {zmq.MAXMSGSIZE: _DROPPED_ABOVE}
         )
         self.address = self._socket.get_string(zmq.LAST_ENDPOINT)

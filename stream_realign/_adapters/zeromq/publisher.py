@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import zmq
 
-from stream_realign._adapters.zeromq.security import Gate
+from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
 from stream_realign._limits import MAX_REQUEST_BYTES
 from stream_realign.messages import Message
@@ -28,14 +28,14 @@ class Publisher:
 
     def __init__(
         self,
-        gate: Gate,
+        sockets: SocketFactory,
         address: str,
         run: str,
         copy_to: Callable[[Message, bytes], None] | None = None,
         place: str = "publish.address",
     ) -> None:
         options = {zmq.XPUB_VERBOSE: 1, zmq.MAXMSGSIZE: MAX_REQUEST_BYTES, zmq.SNDHWM: 2000}
-        self._socket = gate.bind(zmq.XPUB, address, place, options)
+        self._socket = sockets.bind(zmq.XPUB, address, place, options)
         self.address = self._socket.get_string(zmq.LAST_ENDPOINT)
         self.run = run
         self._sequencer, self._copy_to = Sequencer(run), copy_to

@@ -58,7 +58,7 @@ def make_keys(folder: Path, names: list[str]) -> list[Path]:
         os.umask(mask)
 
 
-class Gate:
+class SocketFactory:
     """Binds a service's sockets under the config's rules, in a context of their own."""
 
     def __init__(self, settings: Publish) -> None:

@@ -1,1 +1,0 @@
-"""Latency estimators and what they share."""

@@ -1,0 +1,1 @@
+"""The mathematics of evoked responses that estimators and the classifier share."""

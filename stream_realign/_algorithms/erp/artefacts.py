@@ -1,0 +1,45 @@
+"""Telling trials with artefacts by their power, against that of the other trials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_realign._arrays import Array
+
+_LEAST_LIMIT = 3.0
+_GROSS = 2.5  # times the limit
+
+
+def channel_power(epochs: Array) -> Array:
+    """Return each channel's variance, (..., channels)."""
+    return np.asarray(epochs.var(axis=-2, dtype=np.float64))
+
+
+@dataclass(frozen=True)
+class ArtefactCriterion:
+    """The usual power of each channel, and how far above it trials ordinarily come."""
+
+    scale: Array  # (channels,): 1 / usual power, or 0 for a dead channel
+    limit: float
+
+    @classmethod
+    def of(cls, powers: Array) -> "ArtefactCriterion":
+        """Learn from (trials, channels). A response whose size varies much raises the limit."""
+        usual = np.sort(powers, axis=0)[(len(powers) - 1) // 2]
+        screen = cls(np.divide(1, usual, out=np.zeros_like(usual), where=usual > 0), _LEAST_LIMIT)
+        logs = np.log(screen._ratios(powers))
+        spread = 1.4826 * np.median(np.abs(logs - np.median(logs)))
+        return cls(screen.scale, max(_LEAST_LIMIT, float(np.exp(min(3.5 * spread, 20)))))
+
+    def weights(self, powers: Array) -> Array:
+        """Return 1 for each ordinary trial, and less the further one is past the limit."""
+        return np.clip(self.limit / self._ratios(powers), 1e-4, 1) ** 2
+
+    def excess(self, power: Array) -> float | None:
+        """Return how many times its usual power most of a trial has, if that is far too much."""
+        ratios = np.sort((power * self.scale)[self.scale > 0])
+        middle = float(ratios[(len(ratios) - 1) // 2]) if ratios.size else 0.0
+        return middle if middle > _GROSS * self.limit else None
+
+    def _ratios(self, powers: Array) -> Array:
+        return np.asarray(powers @ self.scale / max(np.count_nonzero(self.scale), 1) + 1e-9)

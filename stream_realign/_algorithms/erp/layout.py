@@ -1,0 +1,73 @@
+"""Where the components lie in an epoch."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign.config import Component
+
+AR_ORDER = 8  # samples before the earliest shifted window: the history that whitening needs
+_BASE_RATE = 64.0
+_SAMPLES_PER_WINDOW = 24
+_MAX_SAMPLES = 400
+
+
+@dataclass(frozen=True)
+class ComponentWindow:
+    """A component's window, `epoch[start:stop]`, which may move `max_lag` samples either way."""
+
+    name: str
+    start: int
+    stop: int
+    max_lag: int
+
+    @property
+    def width(self) -> int:
+        return self.stop - self.start
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The time axis of an epoch: sample `i` lies `(first + i) / rate` seconds after the marker."""
+
+    rate: float
+    first: int
+    length: int
+    windows: tuple[ComponentWindow, ...]
+
+    @property
+    def times(self) -> Array:
+        return (self.first + np.arange(self.length)) / self.rate
+
+    @property
+    def extent(self) -> slice:
+        """The samples from the first window's start to the last one's end."""
+        return slice(min(s.start for s in self.windows), max(s.stop for s in self.windows))
+
+    def with_windows(self, windows: tuple[ComponentWindow, ...]) -> "Layout":
+        return replace(self, windows=windows)
+
+
+def working_rate(components: Mapping[str, Component], signal_rate: float) -> float:
+    """Return 64 Hz, more for short windows, less for long epochs, at most the signal's rate."""
+    shortest = min(c.window[1] - c.window[0] for c in components.values())
+    start = min(c.window[0] - c.max_shift for c in components.values())
+    end = max(c.window[1] + c.max_shift for c in components.values())
+    wanted = max(_BASE_RATE, math.ceil(_SAMPLES_PER_WINDOW / shortest))
+    return min(wanted, _MAX_SAMPLES / (end - start), signal_rate)
+
+
+def make_layout(components: Mapping[str, Component], rate: float) -> Layout:
+    """Lay out epochs at `rate` that hold every window at every shift."""
+    placed = []
+    for name, component in components.items():
+        start = round(component.window[0] * rate)
+        stop = max(round(component.window[1] * rate), start + 1) + 1
+        placed.append(ComponentWindow(name, start, stop, max(1, round(component.max_shift * rate))))
+    first = min(s.start - s.max_lag for s in placed) - AR_ORDER
+    end = max(s.stop + s.max_lag for s in placed)
+    windows = tuple(replace(s, start=s.start - first, stop=s.stop - first) for s in placed)
+    return Layout(rate, first, end - first, windows)

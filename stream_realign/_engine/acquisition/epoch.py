@@ -1,0 +1,125 @@
+"""From a cut stretch to an epoch on the estimators' time axis, and the noise before it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from stream_realign._algorithms.dsp.resampling import LOBES, resample
+from stream_realign._algorithms.erp.layout import Layout
+from stream_realign._arrays import Array
+from stream_realign._engine.acquisition.ring_buffer import SignalSegment
+from stream_realign._engine.plan import shifted_span
+
+_LEVEL_FROM = 0.2  # seconds before the epoch from which its level is taken, up to the first window
+_DONORS = 32
+_HUGE = np.float32(1e15)  # its square is near the end of float32
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One trial's samples, (time, channels), with zeros in the channels that are `missing`."""
+
+    samples: Array
+    missing: Array  # (channels,): flat, or not finite somewhere in the window
+    source: SignalSegment
+
+    @classmethod
+    def of(cls, segment: SignalSegment, layout: Layout) -> "Epoch":
+        low, high = shifted_span(layout)
+        missing = _missing(segment.between(low, high).rows)
+        ahead = round(_LEVEL_FROM * layout.rate)
+        first = (layout.first - ahead) / layout.rate
+        near = segment.between(first - LOBES / layout.rate, segment.end)
+        samples = _read(
+            _finite_around(near, missing, low, high), first, ahead + layout.length, layout.rate
+        )
+        return cls(baseline_correct(samples, ahead + layout.extent.start)[ahead:], missing, segment)
+
+    def noise(self, layout: Layout, since_previous: float) -> tuple[Array, Array]:
+        """Return the samples since the last epoch, and an event-free epoch or else zeros."""
+        first, high = layout.first / layout.rate, shifted_span(layout)[1]
+        source = _finite_around(self.source, self.missing, first, first)
+        free = layout.times[layout.extent][-1] - since_previous  # where the last response ended
+        count = int((first - max(source.start, free)) * layout.rate)
+        if count < 1:
+            return self.samples[:0], np.zeros_like(self.samples)
+        samples = _read(source, first - count / layout.rate, count, layout.rate)
+        between = samples[
+            -max(1, int((first - max(source.start, high - since_previous)) * layout.rate)) :
+        ]
+        noise_epochs = np.zeros_like(self.samples)
+        if count >= layout.length:
+            ahead = min(round(_LEVEL_FROM * layout.rate), count - layout.length)
+            noise_epochs = baseline_correct(
+                samples[-layout.length - ahead :], ahead + layout.extent.start
+            )[ahead:]
+        return between - between.mean(axis=0), noise_epochs
+
+
+def baseline_correct(samples: Array, before: int) -> Array:
+    """Subtract from (..., time, channels) the median of its first samples."""
+    ordered = np.sort(samples[..., :before, :], axis=-2)
+    level = (ordered[..., (before - 1) // 2, :] + ordered[..., before // 2, :]) / 2
+    return np.asarray(samples - level[..., None, :])
+
+
+def _finite_around(
+    segment: SignalSegment, missing: Array, low: float, high: float
+) -> SignalSegment:
+    """Zero the missing channels, and keep the finite rows on either side of `low` to `high`."""
+    rows = np.where(missing, np.float32(0), segment.rows) if missing.any() else segment.rows
+    first, stop = _finite_run(rows, segment.row(low), segment.row(high))
+    return SignalSegment(rows[first:stop], segment.start + first / segment.rate, segment.rate)
+
+
+def _read(segment: SignalSegment, first: float, count: int, rate: float) -> Array:
+    if not len(segment.rows):
+        return np.zeros((count, segment.rows.shape[1]), np.float32)
+    position = (first - segment.start) * segment.rate
+    return resample(segment.rows, position, segment.rate / rate, count, segment.rows[-1])
+
+
+@njit(cache=True, nogil=True)
+def _missing(rows: Array) -> Array:
+    """Return which channels are constant, or anywhere NaN or absurdly large."""
+    varies, broken = np.zeros(rows.shape[1], np.int32), np.zeros(rows.shape[1], np.int32)
+    first = rows[0]
+    for row in rows:
+        for c in range(len(row)):
+            varies[c] |= row[c] != first[c]
+            broken[c] |= not abs(row[c]) < _HUGE
+    return (varies == 0) | (broken != 0)
+
+
+@njit(cache=True, nogil=True)
+def _finite_run(rows: Array, low: int, high: int) -> tuple[int, int]:
+    """Return the row after the last broken one up to `low`, and the next broken past `high`."""
+    first = 0
+    for t, row in enumerate(rows):
+        broken = 0
+        for c in range(len(row)):
+            broken += not abs(row[c]) < _HUGE
+        if broken and t > high:
+            return first, t
+        first = t + 1 if broken and t <= low else first
+    return first, len(rows)
+
+
+def repair_matrix(known: Array, missing: Array) -> tuple[Array, Array]:
+    """Return donor channels, and the matrix that predicts the missing ones from them.
+
+    Whitening cancels what channels share, so a channel of zeros among live neighbours would look
+    like a huge signal. `known` is earlier epochs, (trials, time, channels).
+    """
+    samples = known.reshape(-1, known.shape[2]).astype(np.float64)
+    scale = np.sqrt(np.square(samples).mean(axis=0)) + 1e-300
+    samples /= scale
+    likeness = np.abs(samples.T @ samples[:, missing]).max(axis=1)
+    donors = np.flatnonzero(~missing)
+    donors = donors[np.argsort(-likeness[donors], kind="stable")[:_DONORS]]
+    gram = samples[:, donors].T @ samples[:, donors] + 1e-3 * len(samples) * np.eye(len(donors))
+    weights = np.linalg.solve(gram, samples[:, donors].T @ samples[:, missing])
+    return donors, (weights * scale[missing] / np.maximum(scale[donors, None], 1e-30)).astype(
+        np.float32
+    )

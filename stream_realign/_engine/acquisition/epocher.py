@@ -1,0 +1,204 @@
+"""The quick part of the engine: samples and markers in, onsets and epochs out."""
+
+import heapq
+import math
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign._engine.acquisition import channels as channel_names
+from stream_realign._engine.acquisition.front_end import BLOCK, FrontEnd
+from stream_realign._engine.acquisition.markers import Conditions, Trigger
+from stream_realign._engine.acquisition.raw_epoch import RawEpoch, SignalEnd, Work
+from stream_realign._engine.acquisition.stamps import StampCheck, describe_mismatch
+from stream_realign._engine.onsets.detector import OnsetDetector
+from stream_realign._engine.plan import BEFORE, LOCKED, make_plan
+from stream_realign._errors import UserError
+from stream_realign._labels import marker_label
+from stream_realign._limits import MAX_MARKER_RATE
+from stream_realign.config import Config
+from stream_realign.messages import Onset
+
+_HORIZON = 6 * 3600.0  # a marker further than this ahead of the signal is on another clock
+_MOST_UNMATCHED = 200  # distinct labels that are counted
+_LONGEST_LABEL = 200
+
+
+@dataclass(order=True)
+class _Pending:
+    due: float
+    trial: int
+    raw: RawEpoch = field(compare=False)
+
+
+class Epocher:
+    """Holds markers until their windows are complete. Does nothing slow."""
+
+    def __init__(self, config: Config, names: list[str], rate: float) -> None:
+        picked, self._trigger_index = channel_names.pick(config, names, rate)
+        self.channels = [names[i] for i in picked]
+        self.rate = rate  # nominal
+        self.plan = plan = make_plan(config, rate)
+        self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)
+        self.onset_detector = OnsetDetector(config.onsets, self.front, self.channels, rate)
+        self.stamps = StampCheck(rate)
+        self.trials = 0  # the last trial number given out
+        self.matched: Counter[str] = Counter()
+        self.unmatched: Counter[str] = Counter()
+        self._config, self._width = config, len(names)
+        self._picked = None if picked == list(range(len(names))) else np.array(picked)
+        self._conditions = Conditions(config.conditions)
+        self._trigger = Trigger(config.markers.mask)
+        self._pending: list[_Pending] = []
+        self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
+        self._previous: dict[str, float] = {}
+        lag = self.front.envelope.delay + 2 * max(
+            self.front.potential.step, self.front.envelope.step
+        )
+        self._margin = plan.margin + lag / rate
+        self.wait = plan.needed[1] + self._margin  # from a marker to its cut
+        self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
+
+    def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
+        """Take (time, channels) and their stamps. Nothing happens until the result is iterated."""
+        if (
+            samples.ndim != 2
+            or samples.shape[1] != self._width
+            or stamps.shape != samples.shape[:1]
+        ):
+            raise UserError(
+                f"Expected samples of shape (time, {self._width}) and one stamp for each, "
+                f"but got shapes {samples.shape} and {stamps.shape}."
+            )
+        edges = []
+        if self._trigger_index is not None:
+            edges = self._trigger.edges(samples[:, self._trigger_index])
+        if self._picked is not None:
+            samples = samples.take(self._picked, axis=1)
+        samples = np.ascontiguousarray(samples, np.float32)
+        stamps = np.ascontiguousarray(stamps, np.float64)
+        self.stamps.see(stamps)
+        start = 0
+        for index, label in edges:
+            yield from self._run(samples[start : index + 1], stamps[start : index + 1])
+            yield from self.push_marker(label, self.front.clock.time_of(self.front.clock.count - 1))
+            start = index + 1
+        yield from self._run(samples[start:], stamps[start:])
+
+    def push_marker(self, value: object, time: float) -> Iterator[RawEpoch]:
+        """Take one marker. A late one may be cut at once."""
+        label, time = marker_label(value), float(time) + self._config.markers.offset
+        condition = self._conditions.match(label)
+        if condition is None:
+            known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
+            self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
+            return
+        self.trials += 1
+        self.matched[condition] += 1
+        raw = RawEpoch(self.trials, condition, label, time if math.isfinite(time) else 0.0)
+        crowded = len(self._recent) == MAX_MARKER_RATE and abs(time - self._recent[0]) < 1
+        self._recent.append(time)
+        if not math.isfinite(time):
+            yield replace(raw, reason="the marker's time stamp is not a number")
+        elif crowded:
+            yield replace(raw, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
+        else:
+            due = time + self.wait
+            heapq.heappush(self._pending, _Pending(due, raw.trial, raw))
+            yield from self._complete()
+
+    @property
+    def samples_seen(self) -> int:
+        return self.front.clock.count
+
+    def pending(self) -> list[RawEpoch]:
+        """Return the trials whose windows are not yet complete."""
+        return [pending.raw for pending in self._pending]
+
+    def succeed(self, earlier: "Epocher") -> None:
+        """Take the trial count and the waiting markers of an epocher whose signal has ended."""
+        self.trials = earlier.trials
+        self._pending = sorted(_Pending(c.time + self.wait, c.trial, c) for c in earlier.pending())
+
+    def end(self, reason: str) -> Iterator[Work]:
+        """End the signal here: cut what is complete, and reject what is not, for this reason."""
+        self.front.clock.interrupt()
+        yield from self.give_up(math.inf, reason)
+        yield SignalEnd()
+
+    def give_up(self, until: float, reason: str) -> Iterator[RawEpoch]:
+        """Stop waiting for the windows that should have been complete by `until`."""
+        while self._pending and self._pending[0].due <= until:
+            yield self._cut(heapq.heappop(self._pending).raw, reason)
+
+    def _run(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
+        front, onset_detector = self.front, self.onset_detector
+        while len(stamps):
+            until = self._pending[0].due if self._pending else math.inf
+            size, was_running = onset_detector.limit(BLOCK), front.clock.running
+            taken, stopped, found = front.advance(samples[:size], stamps[:size], until)
+            if found:
+                yield from onset_detector.onsets(found, self.pending())
+            if stopped:
+                ends = front.clock.note_break()
+                if ends and ends[1] < ends[0]:
+                    if was_running:  # else `end` settled them, and any since are new
+                        yield from self._drop_old_markers(ends[0])
+                    if front.clock.latest < ends[0] - 1:
+                        front.clock.forget_earlier_segments()
+                yield from self._complete()
+            samples, stamps = samples[taken:], stamps[taken:]
+
+    def _drop_old_markers(self, end: float) -> Iterator[RawEpoch]:
+        """Settle the markers around the end of a clock that has been set back."""
+        low, high = self.plan.needed
+        old = [p for p in self._pending if end - high - 1 < p.raw.time < end - low + 1]
+        self._pending = sorted(p for p in self._pending if p not in old)
+        for pending in sorted(old):
+            yield self._cut(pending.raw, "the signal's clock was reset during the window")
+
+    def _complete(self) -> Iterator[RawEpoch]:
+        clock = self.front.clock
+        while (
+            clock.running
+            and self._pending
+            and not 0 < self._pending[0].due - clock.latest < _HORIZON
+        ):
+            raw = self._cut(heapq.heappop(self._pending).raw, None)
+            yield raw
+            self.onset_detector.take_over(raw.trial)
+
+    def _cut(self, raw: RawEpoch, reason: str | None) -> RawEpoch:
+        plan, front = self.plan, self.front
+        at = front.clock.locate(raw.time, plan.needed, self._margin)
+        earlier = raw.time - self._previous.get(raw.condition, -math.inf)
+        self._previous[raw.condition] = raw.time
+        if at is None:
+            return replace(raw, reason=self._why_missing(raw.time, reason))
+        low, high = plan.needed[0], plan.needed[1] + plan.margin
+        wide = low - min(BEFORE, max(abs(earlier), 1 + high - low))
+        align, onsets = self._config.align, self._config.onsets
+        potential = envelope = None
+        if plan.potential_rate:
+            potential = front.potential.cut(at, wide, high)
+        if align and align.feature == "envelope":
+            envelope = front.envelope.cut(at, wide, high)
+        elif onsets:
+            envelope = front.envelope.cut(at, min(low, onsets.task[0] + LOCKED[0]), high)
+        return replace(raw, potential=potential, envelope=envelope, since_previous=abs(earlier))
+
+    def _why_missing(self, time: float, reason: str | None) -> str:
+        clock = self.front.clock
+        if not clock.count:
+            return "no signal had arrived"
+        if mismatch := self.stamps.problem or describe_mismatch(time, clock.latest):
+            self.stamps.mismatch = mismatch
+            return mismatch
+        if time + self.plan.needed[0] >= clock.oldest():
+            return reason or "the signal has a gap in the window"
+        if clock.latest - time < self.plan.history / 2:
+            return "the window begins before the signal does"
+        return f"the marker is too old: it came {clock.latest - time:.0f} s late"

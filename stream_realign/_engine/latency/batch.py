@@ -1,0 +1,178 @@
+"""The estimators for epochs that are already in hand."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stream_realign._algorithms.dsp.resampling import resample
+from stream_realign._algorithms.erp.artefacts import ArtefactCriterion, channel_power
+from stream_realign._algorithms.erp.layout import ComponentWindow, Layout
+from stream_realign._algorithms.erp.waveforms import (
+    aligned_sum,
+    component_waveforms,
+    ongoing_activity,
+)
+from stream_realign._arrays import Array
+from stream_realign._engine.acquisition.epoch import baseline_correct
+from stream_realign._engine.latency.discovery import discover
+from stream_realign._engine.latency.peaks import main_peaks
+from stream_realign._engine.latency.surrogate_test import surrogate_test
+from stream_realign._engine.plan import layout_for, shifted_span
+from stream_realign._errors import UserError
+from stream_realign._validation import convert
+from stream_realign.config import Align
+from stream_realign.estimators import _registry as registry
+from stream_realign.estimators._interface import Estimator, Trials
+from stream_realign.estimators._noise import fit_with_noise
+
+
+@dataclass(frozen=True)
+class Realignment:
+    """What `realign` found. Times are seconds; what a method cannot give is NaN.
+
+    Waveforms are in the input's unit and on its time axis.
+    """
+
+    components: list[str]
+    anchors: Array  # (components,): where each one's main peak lies in the realigned average
+    latencies: Array  # (trials, components): where it lies in each trial
+    intervals: Array  # (trials, components, 2): 90 %
+    amplitudes: Array  # (trials, components): 1 is the template's size
+    p_response: Array  # (trials, components)
+    times: Array  # (times,)
+    average: Array  # (channels, times): the plain average
+    realigned: Array  # (components, channels, times): the average at each component's latencies
+    ongoing: Array  # (trials, channels, times): each trial minus its fitted components
+    dtav: float
+    p_value: float  # of dTAV against its null; NaN with `test=False`
+    verdict: str | None  # `aligned` or `no_gain`
+    tuned: dict[str, Any]
+
+
+def realign(
+    epochs: Any,
+    window: tuple[float, float] | None = None,
+    max_shift: float | None = None,
+    *,
+    sfreq: float | None = None,
+    tmin: float = 0.0,
+    test: bool = True,
+    **align: Any,
+) -> Realignment:
+    """Estimate every trial's latency in `mne.Epochs`, or in an array (trials, [channels,] times).
+
+    An array needs `sfreq` and `tmin`, the time of its first sample. Give `window` and `max_shift`
+    for one component, or `components` as in a config. Any other key of a config's `align` section,
+    such as `method` or `tune`, is a keyword too.
+
+    >>> result = realign(epochs, window=(0.1, 0.7), max_shift=0.2)  # doctest: +SKIP
+    >>> result.latencies[:, 0], result.verdict  # doctest: +SKIP
+    """
+    if window is not None or "components" not in align:
+        align["components"] = {"response": {"window": window, "max_shift": max_shift}}
+    settings = convert(align, Align, "align")
+    if settings.feature != "potential":
+        raise UserError("realign aligns the samples that it is given: pass it the envelope itself.")
+    samples, sfreq, tmin = _samples(epochs, sfreq, tmin)
+    layout = layout_for(settings, sfreq)
+    trials, before = prepare(samples, sfreq, tmin, layout)
+    if settings.discover:
+        layout = discover(trials, layout)
+
+    make = partial(registry.build, settings, layout)
+    tuned = registry.tune(settings, layout, trials) if registry.candidates(settings) else {}
+    estimator = make(tuned)
+    trials = fit_with_noise(estimator, trials, before)
+    verdict = surrogate_test(make, trials, np.zeros_like(trials.epochs)) if test else None
+    tav_before, tav_after = estimator._tavs(trials)
+    return Realignment(
+        **_per_trial(estimator, trials),
+        **_waveforms(estimator, trials.weights, samples, sfreq, tmin),
+        dtav=tav_before - tav_after,
+        p_value=verdict.p_value if verdict else np.nan,
+        verdict=None if verdict is None else "aligned" if verdict.aligned else "no_gain",
+        tuned=tuned,
+    )
+
+
+def _samples(epochs: Any, sfreq: float | None, tmin: float) -> tuple[Array, float, float]:
+    """Return (trials, time, channels), the sampling rate and the first sample's time."""
+    if hasattr(epochs, "get_data"):
+        epochs, sfreq, tmin = epochs.get_data(picks="data"), epochs.info["sfreq"], epochs.tmin
+    if not sfreq or sfreq <= 0:
+        raise UserError("An array of epochs needs `sfreq`, its sampling rate in Hz, and `tmin`.")
+    samples = np.asarray(epochs, np.float32)
+    if samples.ndim not in (2, 3) or len(samples) < 3 or not samples.size:
+        raise UserError(
+            "Epochs must have the shape (trials, channels, times) or (trials, times), "
+            f"with 3 trials or more, not {samples.shape}."
+        )
+    samples = samples.reshape(len(samples), -1, samples.shape[-1]).mT
+    if (broken := np.flatnonzero(~np.isfinite(samples).all(axis=(1, 2)))).size:
+        raise UserError(f"The epochs {broken[:20].tolist()} hold NaN or infinity: drop them first.")
+    return np.ascontiguousarray(samples), float(sfreq), float(tmin)
+
+
+def prepare(
+    samples: Array, sfreq: float, tmin: float, layout: Layout
+) -> tuple[Trials, list[Array]]:
+    """Return the trials on the estimators' time axis, and whatever precedes each."""
+    (low, high), tmax = shifted_span(layout), tmin + (samples.shape[1] - 1) / sfreq
+    slack = 1 / layout.rate + 1 / sfreq
+    if low < tmin - slack or high > tmax + slack:
+        raise UserError(
+            f"The epochs run from {tmin:g} to {tmax:g} s, but the windows with their max_shift "
+            f"reach from {low:.2f} to {high:.2f} s. "
+            "Cut longer epochs, or narrow the window or max_shift."
+        )
+    ahead = max(0, int(layout.first - tmin * layout.rate))
+    first = ((layout.first - ahead) / layout.rate - tmin) * sfreq
+    count, step = ahead + layout.length, sfreq / layout.rate
+    whole = np.array(
+        [resample(trial - trial.mean(axis=0), first, step, count) for trial in samples]
+    )
+    epochs = baseline_correct(whole[:, ahead:], layout.extent.start)
+    before = [part - part.mean(axis=0) if ahead else part for part in whole[:, :ahead]]
+    powers = channel_power(epochs)
+    return Trials(epochs, ArtefactCriterion.of(powers).weights(powers)), before
+
+
+def _per_trial(estimator: Estimator, trials: Trials) -> dict[str, Any]:
+    layout, fitted = estimator.layout, estimator.fitted
+    anchors = main_peaks(estimator, trials)
+    shifts, amplitudes, low, high, p_response = (
+        np.full_like(fitted.shifts, np.nan) if values is None else values
+        for values in vars(fitted).values()
+    )
+    return {
+        "components": [span.name for span in layout.windows],
+        "anchors": anchors,
+        "latencies": anchors + shifts / layout.rate,
+        "intervals": anchors[:, None] + np.stack([low, high], axis=-1) / layout.rate,
+        "amplitudes": amplitudes,
+        "p_response": p_response,
+    }
+
+
+def _waveforms(
+    estimator: Estimator, weights: Array, samples: Array, sfreq: float, tmin: float
+) -> dict[str, Any]:
+    """Return the averages and the ongoing activity at the input's own rate."""
+    layout, length = estimator.layout, samples.shape[1]
+    rows = np.clip(np.rint((layout.times - tmin) * sfreq), 0, length - 1).astype(int).tolist()
+    windows = tuple(
+        ComponentWindow(s.name, rows[s.start], rows[s.stop - 1] + 1, 0) for s in layout.windows
+    )
+    native = Layout(sfreq, 0, length, windows)
+    shifts, amplitudes = estimator.fitted.shifts * sfreq / layout.rate, estimator.fitted.amplitudes
+    levelled = baseline_correct(samples, max(1, native.extent.start))
+    parts = component_waveforms(levelled, weights, native, shifts, amplitudes)
+    share = weights / weights.sum()
+    return {
+        "times": tmin + np.arange(length) / sfreq,
+        "average": samples.mean(axis=0).T,
+        "realigned": np.array([aligned_sum(samples, s, share, 0, length).T for s in shifts.T]),
+        "ongoing": ongoing_activity(samples, parts, shifts, amplitudes).mT,
+    }

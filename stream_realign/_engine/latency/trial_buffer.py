@@ -1,0 +1,86 @@
+"""The recent trials of one condition, with the noise around them."""
+
+from collections import deque
+
+import numpy as np
+
+from stream_realign._algorithms.dsp.sliding import Sliding
+from stream_realign._algorithms.erp.artefacts import ArtefactCriterion, channel_power
+from stream_realign._algorithms.erp.whitening import MAX_ROWS, Whitener
+from stream_realign._arrays import Array
+from stream_realign.estimators._interface import Trials
+
+TESTED = 100  # the most recent trials, on which verdicts and tuning are based
+_FEW = 30
+_SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
+
+
+class TrialBuffer:
+    """At most `memory` trials. A trial's weight halves with every `memory / 2` that follow it."""
+
+    def __init__(self, length: int, channels: int, memory: int) -> None:
+        self.learned = 0
+        self.criterion: ArtefactCriterion | None = None
+        self._memory = memory
+        self._parts = {
+            "epochs": Sliding(np.zeros((0, length, channels), np.float32)),
+            "quiet": Sliding(np.zeros((0, length, channels), np.float32)),
+            "power": Sliding(np.zeros((0, channels))),
+            "seen_power": Sliding(np.zeros((0, channels))),
+        }
+        self._between: deque[Array] = deque(maxlen=memory)  # for the latest trials
+
+    @property
+    def epochs(self) -> Array:
+        return self._parts["epochs"].rows
+
+    @property
+    def noise_epochs(self) -> Array:
+        return self._parts["quiet"].rows
+
+    def see(self, power: Array) -> None:
+        """Note a trial's power, whether or not it will be learned."""
+        self._parts["seen_power"].append(power, _SCREENED)
+        self.criterion = ArtefactCriterion.of(self._parts["seen_power"].rows)
+
+    def append(self, epoch: Array, between: Array, noise_epochs: Array) -> None:
+        self.learned += 1
+        self.see(power := channel_power(epoch))
+        self._parts["epochs"].append(epoch, self._memory)
+        self._parts["power"].append(power, self._memory)
+        self._parts["quiet"].append(noise_epochs, min(TESTED, self._memory))
+        self._between.append(between)
+        while sum(map(len, self._between)) > MAX_ROWS:
+            self._between.popleft()
+
+    def trials(self, whitener: Whitener | None) -> Trials:
+        assert self.criterion
+        count = len(self.epochs)
+        forgetting = 0.5 ** (np.arange(count)[::-1] / (self._memory / 2))
+        weights = forgetting * self.criterion.weights(self._parts["power"].rows)
+        return Trials(self.epochs, weights / weights.max(), whitener, self.learned - count)
+
+    def clean_epochs(self) -> Array:
+        """Return the latest few epochs that have no artefact."""
+        weights = self.trials(None).weights[-_FEW:]
+        return self.epochs[-_FEW:][weights >= weights.max() / 10]
+
+    def noise_before(self) -> list[Array]:
+        """Return the stretch before each trial; empty for the oldest, which were let go."""
+        return [self.epochs[0][:0]] * (len(self.epochs) - len(self._between)) + list(self._between)
+
+    def state(self) -> dict[str, Array]:
+        state = {name: part.rows for name, part in self._parts.items()}
+        state["between"] = np.concatenate(
+            [np.zeros((0, self.epochs.shape[2]), "f"), *self._between]
+        )
+        state["between_ends"] = np.cumsum([len(segment) for segment in self._between], dtype=int)
+        return state | {"learned": np.array(self.learned)}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self._parts = {name: Sliding(state[name]) for name in self._parts}
+        self._between.extend(np.split(state["between"], state["between_ends"])[:-1])
+        self.learned = int(state["learned"])
+        self.criterion = (
+            ArtefactCriterion.of(state["seen_power"]) if len(state["seen_power"]) else None
+        )

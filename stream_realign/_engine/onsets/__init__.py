@@ -1,0 +1,1 @@
+"""From the broadband envelope to onsets."""

@@ -1,0 +1,261 @@
+"""The interface that every latency estimator implements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import msgspec
+import numpy as np
+
+from stream_realign._algorithms.erp.layout import Layout
+from stream_realign._algorithms.erp.waveforms import component_waveforms, tav
+from stream_realign._algorithms.erp.whitening import Whitener, centred
+from stream_realign._arrays import Array
+
+_RENEWALS = 30  # in one length of the window
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The recent trials of one condition, oldest first. Do not change the arrays.
+
+    Attributes
+    ----------
+    epochs : ndarray, shape (trials, times, channels)
+        Finite float32 samples at ``layout.rate``, with the baseline taken off.
+    weights : ndarray, shape (trials,)
+        From 0 to 1: lower for older trials, and near 0 for one with an artefact.
+    whitener : callable or None
+        The noise model. ``whitener(epochs)`` turns the noise in (..., times, channels) into
+        independent values of unit variance, but for the first 8 samples, which no window reaches.
+    first : int
+        How many earlier trials have been forgotten.
+    """
+
+    epochs: Array
+    weights: Array
+    whitener: Whitener | None = None
+    first: int = 0
+    _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def _renewal_due(self) -> bool:
+        """Whether to redo costly work now. One trial changes a large window little."""
+        count = len(self.epochs)
+        return (self.first + count) % max(count // _RENEWALS, 1) == 0
+
+    def whitened(self) -> Array:
+        """Whiten each epoch with a noise model that was not fitted to it.
+
+        Returns
+        -------
+        ndarray, shape (trials, times, channels)
+            The whitened epochs, each channel with a mean of zero.
+        """
+        assert self.whitener
+        hold_out = partial(self.whitener.held_out, self.epochs, self.first)
+        return np.asarray(self._shared("whitened", lambda: centred(hold_out())))
+
+    def _with_epochs(self, epochs: Array, whitened: Array) -> "Trials":
+        """Return other trials in the same places, whose whitened form is already known."""
+        other = replace(self, epochs=epochs)
+        other._shared("whitened", lambda: whitened)
+        return other
+
+    def _shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """Compute something once for all the settings that are tried on these trials."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """An estimator's results. Each has the shape (trials, components), or is None.
+
+    Attributes
+    ----------
+    shifts : ndarray
+        In samples, which need not be whole; positive when the trial is later than the template.
+        Their zero is the estimator's own: the engine holds the published latencies steady.
+    amplitudes : ndarray, optional
+        The response's size, where 1 is the template's.
+    low, high : ndarray, optional
+        The ends of the shift's 90 % interval.
+    p_response : ndarray, optional
+        The probability that the trial holds a response.
+    """
+
+    shifts: Array
+    amplitudes: Array | None = None
+    low: Array | None = None
+    high: Array | None = None
+    p_response: Array | None = None
+
+
+class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The base of a method's own settings, ``align.options``. Times are seconds.
+
+    Examples
+    --------
+    >>> class MyOptions(Options, frozen=True, kw_only=True):
+    ...     smoothing: float = 0.05
+    >>> MyOptions().smoothing
+    0.05
+    """
+
+
+class Estimator(ABC):
+    """The base of every latency estimator. A subclass needs `fit` and `estimate`.
+
+    It must be deterministic, and give the same shifts in any unit.
+
+    Parameters
+    ----------
+    layout : object
+        The epochs' time axis: ``rate`` in Hz, ``times`` in seconds from the marker, and one of
+        ``windows`` for each component. A component lies in ``epoch[window.start : window.stop]``,
+        and may move ``window.max_lag`` samples either way.
+    options : Options, optional
+        An instance of `options_type`.
+
+    Attributes
+    ----------
+    options_type : type
+        The subclass of `Options` against which ``align.options`` is checked.
+    uses_whitener : bool
+        Set it to False if `fit` never reads the noise model; `realign` is then quicker.
+    fitted : Estimates
+        The results for the trials last given to `fit` or `learn`.
+
+    Examples
+    --------
+    A method that matches each whitened trial with the whitened average:
+
+    >>> import numpy as np
+    >>> from stream_realign.estimators import Estimates, Estimator, check_estimator
+    >>> class WhitenedMatch(Estimator):
+    ...     def fit(self, trials):
+    ...         self.whiten = trials.whitener
+    ...         self.average = np.average(trials.whitened(), 0, trials.weights)
+    ...         self.fitted = self.estimate(trials.epochs)
+    ...
+    ...     def estimate(self, epochs):
+    ...         white, shifts = self.whiten(epochs), []
+    ...         for w in self.layout.windows:
+    ...             lags = np.arange(-w.max_lag, w.max_lag + 1)
+    ...             moved = np.array([white[:, w.start + k : w.stop + k] for k in lags])
+    ...             scores = np.einsum("lntc,tc->ln", moved, self.average[w.start : w.stop])
+    ...             shifts.append(lags[scores.argmax(axis=0)])
+    ...         return Estimates(np.array(shifts, float).T)
+    >>> check_estimator(WhitenedMatch)
+
+    ``register("whitened_match", WhitenedMatch)`` then makes it a value of ``align.method``.
+    """
+
+    options_type: ClassVar[type[Options]] = Options
+    uses_whitener: ClassVar[bool] = True
+    fitted: Estimates
+
+    def __init__(self, layout: Layout, options: Options | None = None) -> None:
+        self.layout = layout
+        self.options: Any = options or self.options_type()
+
+    @staticmethod
+    def grid(window: float) -> dict[str, list[Any]]:
+        """Give the options that ``align.tune: true`` searches.
+
+        Parameters
+        ----------
+        window : float
+            The shortest component's length in seconds.
+
+        Returns
+        -------
+        dict
+            The values to try for each option; by default none.
+        """
+        return {}
+
+    @abstractmethod
+    def fit(self, trials: Trials) -> None:
+        """Fit from scratch, and set `fitted`.
+
+        Parameters
+        ----------
+        trials : Trials
+            Two or more trials.
+        """
+
+    def learn(self, trials: Trials) -> None:
+        """Learn one more trial, and set `fitted`. By default this fits from scratch.
+
+        Parameters
+        ----------
+        trials : Trials
+            The trials of the last call with one more at the end, and perhaps without the first.
+        """
+        self.fit(trials)
+
+    @abstractmethod
+    def estimate(self, epochs: Array) -> Estimates:
+        """Score epochs that were not learned, and change nothing.
+
+        Parameters
+        ----------
+        epochs : ndarray, shape (trials, times, channels)
+            As in `Trials`.
+
+        Returns
+        -------
+        Estimates
+            A row for each epoch.
+        """
+
+    def template(self, trials: Trials) -> Array:
+        """Average the trials at their fitted shifts.
+
+        Parameters
+        ----------
+        trials : Trials
+            Those last fitted.
+
+        Returns
+        -------
+        ndarray, shape (components, times, channels)
+            Each component's waveform, zero outside its window.
+        """
+        return component_waveforms(
+            trials.epochs, trials.weights, self.layout, self.fitted.shifts, self.fitted.amplitudes
+        )
+
+    def _tavs(self, trials: Trials) -> tuple[float, float]:
+        """Return the fitted trials' TAV before and after realignment."""
+        epochs, weights, shifts = trials.epochs, trials.weights, self.fitted.shifts
+        before = trials._shared(self.layout, lambda: tav(epochs, weights, self.layout))
+        shifts = shifts - np.average(shifts, axis=0, weights=weights)
+        return before, tav(epochs, weights, self.layout, shifts)
+
+    def state(self) -> dict[str, Array]:
+        """Give what must be saved besides the trials. Override it together with `learn`.
+
+        Returns
+        -------
+        dict of str to ndarray
+            What was learned and cannot be had again from the trials; by default nothing.
+        """
+        return {}
+
+    def restore(self, state: dict[str, Array], trials: Trials) -> None:
+        """Carry on from a saved state. By default this fits from scratch.
+
+        Parameters
+        ----------
+        state : dict of str to ndarray
+            What `state` returned.
+        trials : Trials
+            The trials that had last been given to `fit` or `learn` then.
+        """
+        self.fit(trials)

@@ -1,0 +1,39 @@
+"""Fitting the noise model to trials whose responses an estimator has taken out."""
+
+from dataclasses import replace
+
+from stream_realign._algorithms.erp.waveforms import ongoing_activity, weighted_sum
+from stream_realign._algorithms.erp.whitening import MAX_ROWS, Whitener, fit_whitener
+from stream_realign._arrays import Array
+from stream_realign.estimators._interface import Estimator, Trials
+
+
+def fit_with_noise(estimator: Estimator, trials: Trials, before: list[Array]) -> Trials:
+    """Fit an estimator and the noise model from scratch, and return the trials with the latter."""
+    if not estimator.uses_whitener:
+        estimator.fit(trials)
+        return replace(trials, whitener=learn_noise(trials, before, estimator))
+    # The noise model needs the responses taken out, and they need the noise model: take turns.
+    for fitted in (None, estimator, estimator):
+        trials = replace(trials, whitener=learn_noise(trials, before, fitted))
+        estimator.fit(trials)
+    return trials
+
+
+def learn_noise(trials: Trials, before: list[Array], fitted: Estimator | None) -> Whitener:
+    """Fit the noise model to what precedes each trial, and to each trial less its response.
+
+    The response is what `fitted`, an estimator fitted to these trials, makes of it; without one,
+    the plain average.
+    """
+    recent = slice(-max(1, MAX_ROWS // trials.epochs.shape[1]), None)
+    epochs = trials.epochs[recent]
+    if fitted is None:
+        residuals = epochs - weighted_sum(trials.weights / trials.weights.sum(), trials.epochs)
+    else:
+        shifts, amplitudes = fitted.fitted.shifts[recent], fitted.fitted.amplitudes
+        gains = None if amplitudes is None else amplitudes[recent]
+        residuals = ongoing_activity(epochs, fitted.template(trials), shifts, gains)
+    first = trials.first + len(trials.epochs) - len(epochs)
+    pairs = enumerate(zip(before[recent], residuals, strict=True), first)
+    return fit_whitener([(number, segment) for number, pair in pairs for segment in pair])
