@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from stream_realign._adapters.files.config_file import load_config
     from stream_realign._adapters.files.to_mne import to_evoked
+    from stream_realign._adapters.realignment import Realignment, realign
     from stream_realign._adapters.zeromq.controller import Controller
     from stream_realign._adapters.zeromq.subscriber import Subscriber
     from stream_realign._engine.engine import Engine
-    from stream_realign._engine.latency.batch import Realignment, realign
     from stream_realign._errors import UserError
 
 __version__ = "0.2.0"
@@ -32,11 +32,11 @@ __all__ = [
 _HOMES = {
     "Controller": "_adapters.zeromq.controller",
     "Engine": "_engine.engine",
-    "Realignment": "_engine.latency.batch",
+    "Realignment": "_adapters.realignment",
     "Subscriber": "_adapters.zeromq.subscriber",
     "UserError": "_errors",
     "load_config": "_adapters.files.config_file",
-    "realign": "_engine.latency.batch",
+    "realign": "_adapters.realignment",
     "to_evoked": "_adapters.files.to_mne",
 }
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from stream_realign._arrays import Array
+from stream_realign._channels import Channel
 
 MICROVOLTS = ("uv", "µv", "μv", "microvolt", "microvolts")  # as sources spell it, in lower case
 
@@ -20,3 +21,11 @@ class Recording:
     name: str = "recording"
     type: str = "EEG"
     notes: list[str] = field(default_factory=list)  # what the user should be warned of
+    details: dict[str, Channel] = field(default_factory=dict)  # by name, where the source has any
+    # (start, end, why): no trial may reach into one. A join of two recordings has no length.
+    bad_spans: list[tuple[float, float, str]] = field(default_factory=list)
+
+    @property
+    def described(self) -> list[Channel]:
+        """Every channel, with whatever is known of it."""
+        return [self.details.get(name) or Channel(name) for name in self.channels]

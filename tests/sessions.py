@@ -14,7 +14,7 @@ from stream_realign.messages import Trial
 def build(session, **align):
     config = session.config | ({"align": session.config["align"] | align} if align else {})
     recording = session.recording
-    return Engine(parse_config(config), recording.channels, recording.rate, recording.unit)
+    return Engine(parse_config(config), recording.described, recording.rate, recording.unit)
 
 
 def feed(engine, recording, size=None):

@@ -42,7 +42,7 @@ def run(
     config = config | ({"align": config["align"] | align} if align else {})
     submit = run_inline if tests else _skip
     engine = Engine(
-        parse_config(config), recording.channels, recording.rate, recording.unit, _submit=submit
+        parse_config(config), recording.described, recording.rate, recording.unit, _submit=submit
     )
     chunks = play(engine, recording, finish=tests)
     return [message for _, messages in chunks for message in messages]

@@ -9,7 +9,15 @@ from stream_realign._validation import listing
 from stream_realign.config import Config
 
 # These may change without harm to what was learned.
-_FREE = ("align.ongoing", "align.calibration", "onsets.refractory", "onsets.phase_band")
+_FREE = (
+    "align.ongoing",
+    "align.calibration",
+    "align.early",
+    "align.contrasts",
+    "onsets.false_alarms",
+    "onsets.refractory",
+    "onsets.phase_band",
+)
 
 
 def describe(config: Config, channels: list[str], rate: float, unit: str) -> dict[str, Any]:

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stream_realign._channels import Channel
 from stream_realign._engine import compatibility
 from stream_realign._engine.acquisition.channels import unique_names
 from stream_realign._engine.acquisition.epocher import Epocher
@@ -61,14 +63,18 @@ class Engine:
     def __init__(
         self,
         config: Config | dict[str, Any],
-        channels: Sequence[str],
+        channels: Sequence[str | Channel],
         rate: float,
         unit: str = "",
         *,
         _submit: Submit = run_inline,
     ) -> None:
         self._config, self._unit = parse_config(config), unit
-        self._epocher = Epocher(self._config, unique_names(channels, len(channels)), float(rate))
+        given = [c if isinstance(c, Channel) else Channel(c) for c in channels]
+        names = unique_names([channel.name for channel in given], len(given))
+        self._epocher = Epocher(self._config, names, float(rate))
+        named = {name: replace(c, name=name) for name, c in zip(names, given, strict=True)}
+        self._epocher.details = [named[name] for name in self._epocher.channels]
         self._processor = TrialProcessor(self._config, self._epocher, unit, _submit)
 
     @property

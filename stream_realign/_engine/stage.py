@@ -40,6 +40,10 @@ class Stage(ABC):
     def estimate(self, raw: RawEpoch, frozen: bool) -> Scored:
         """Score a trial, or raise `RejectedError`."""
 
+    def preview(self, raw: RawEpoch) -> Iterator[Message]:
+        """Yield whatever can be said of a partial epoch. Nothing is learned from it."""
+        return iter(())
+
     @abstractmethod
     def learn(self, raw: RawEpoch, scored: Scored, context: TrialContext) -> None:
         """Learn the trial that was last scored."""

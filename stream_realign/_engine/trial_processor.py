@@ -27,7 +27,12 @@ def rejection(raw: RawEpoch, reason: str) -> Trial:
 
 def _trial(raw: RawEpoch, **fields: Any) -> Trial:
     return Trial(
-        trial=raw.trial, condition=raw.condition, marker=raw.marker, time=raw.time, **fields
+        trial=raw.trial,
+        condition=raw.condition,
+        marker=raw.marker,
+        time=raw.time,
+        sample=raw.sample,
+        **fields,
     )
 
 
@@ -39,6 +44,7 @@ class TrialProcessor:
         self.counts: Counter[str] = Counter()  # trials by status
         self.dead: list[str] = []  # the channels that were missing from the last trial
         self._channels, self._unit = epocher.channels, unit
+        self._details = epocher.details
         self._versions = dict.fromkeys(config.conditions, 0)  # of each condition's template
         names, layout = list(config.conditions), epocher.plan.layout
         self.latency = self.onsets = None
@@ -50,6 +56,12 @@ class TrialProcessor:
 
     def process(self, raw: RawEpoch, defer_refits: bool = False) -> Iterator[Message]:
         """Yield the `trial` message at once, then learn the trial and yield what has changed."""
+        if raw.until is not None:
+            for stage in self._stages if raw.condition else ():
+                yield from stage.preview(raw)
+            return
+        if not raw.condition:
+            return
         try:
             if raw.reason:
                 raise RejectedError(raw.reason)
@@ -130,6 +142,8 @@ class TrialProcessor:
             trials=self._stages[0].learned(condition),
             channels=self._channels,
             unit=self._unit,
+            channel_types=[channel.type for channel in self._details],
+            positions={c.name: c.position for c in self._details if c.position},
             **fields,
         )
         yield from self.latency.summaries(condition) if self.latency else ()

@@ -8,7 +8,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from stream_realign._adapters.files.output import OutputFolder, create_folder, save_checkpoint
+from stream_realign._adapters.files.checkpoints import save_checkpoint
+from stream_realign._adapters.files.output import OutputFolder, create_folder
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
 from stream_realign._engine.acquisition.channels import index_of
 from stream_realign._engine.acquisition.markers import Conditions, Trigger
@@ -62,7 +63,7 @@ def analyze(
 ) -> None:
     """Write an output folder. If `stop` is set, it is complete as far as the analysis came."""
     one_blas_thread()
-    engine = Engine(config, recording.channels, recording.rate, recording.unit)
+    engine = Engine(config, recording.described, recording.rate, recording.unit)
     notes = recording.notes + check_markers(recording, config)
     if model:
         engine._restore(load_model(model), same_session=False)
@@ -109,7 +110,7 @@ def compare(recording: Recording, config: Config, advance: Advance) -> list[Qual
         options = config.align.options if method == config.align.method else {}
         align = replace(config.align, method=method, options=options, tune=False)
         engine = Engine(
-            replace(config, align=align, onsets=onsets), recording.channels, recording.rate
+            replace(config, align=align, onsets=onsets), recording.described, recording.rate
         )
         for count, messages in play(engine, recording):
             latest |= {(m.condition, method): m for m in messages if isinstance(m, Quality)}

@@ -15,9 +15,8 @@ from stream_realign._adapters.files.config_file import dump_config
 from stream_realign._adapters.files.session_log import About, Entry
 from stream_realign._adapters.files.to_mne import to_evoked
 from stream_realign._adapters.files.trial_table import Columns, realigned_events
-from stream_realign._engine.state import State, as_array, nested
 from stream_realign._errors import UserError
-from stream_realign._model_file import replacing, save_arrays
+from stream_realign._model_file import replacing
 from stream_realign.config import Config
 from stream_realign.messages import Message, Ongoing, Template, Trial
 
@@ -161,24 +160,3 @@ def _latin(text: str) -> str:
 def describe_failure(folder: Path, error: OSError) -> str:
     cure = "free some space, or close any program that has its files open"
     return f"cannot write to {folder} ({error.strerror or error}): {cure}"
-
-
-def save_checkpoint(folder: Path, model: State, templates: list[Template]) -> None:
-    """Save the model, and the templates that a report is drawn from."""
-    save_arrays(folder / log.MODEL, model)
-    headers: list[dict[str, object]] = [
-        {"topic": t.topic} | msgspec.structs.asdict(t) | {"arrays": {}} for t in templates
-    ]
-    arrays = {"headers": as_array(headers)}
-    for i, template in enumerate(templates):
-        arrays |= nested(str(i), template.arrays)
-    save_arrays(folder / log.TEMPLATES, arrays)
-
-
-def save_snapshot(folder: Path, model: State, label: str) -> Path:
-    """Save the model under a new name that nothing will write over."""
-    number = 1
-    while (path := folder / f"model-{label}-{number}.npz").exists():
-        number += 1
-    save_arrays(path, model)
-    return path.resolve()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._channels import Channel
 from stream_realign._engine.acquisition import channels as channel_names
 from stream_realign._engine.acquisition.front_end import BLOCK, FrontEnd
 from stream_realign._engine.acquisition.markers import Conditions, Trigger
@@ -40,6 +41,7 @@ class Epocher:
     def __init__(self, config: Config, names: list[str], rate: float) -> None:
         picked, self._trigger_index = channel_names.pick(config, names, rate)
         self.channels = [names[i] for i in picked]
+        self.details = [Channel(name) for name in self.channels]
         self.rate = rate  # nominal
         self.plan = plan = make_plan(config, rate)
         self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)

@@ -8,7 +8,11 @@ from stream_realign._engine.acquisition.ring_buffer import SignalSegment
 
 @dataclass(frozen=True)
 class RawEpoch:
-    """A matched marker with its own copy of the signal around it, or the reason why it has none."""
+    """A matched marker with its own copy of the signal around it, or the reason why it has none.
+
+    A marker that is only to be scored, under `classify.unknown`, has `trial` 0 and no `condition`.
+    With `align.early`, partial epochs of a marker come before its whole one.
+    """
 
     trial: int
     condition: str
@@ -18,6 +22,8 @@ class RawEpoch:
     potential: SignalSegment | None = None
     envelope: SignalSegment | None = None
     since_previous: float = math.inf  # seconds since this condition's last marker
+    sample: float | None = None  # the marker's place among all the samples given, from 0
+    until: float | None = None  # for a partial epoch: from the marker to its last sample
 
 
 @dataclass(frozen=True)

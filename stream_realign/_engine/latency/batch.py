@@ -1,6 +1,6 @@
 """The estimators for epochs that are already in hand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -21,15 +21,15 @@ from stream_realign._engine.latency.peaks import main_peaks
 from stream_realign._engine.latency.surrogate_test import surrogate_test
 from stream_realign._engine.plan import layout_for, shifted_span
 from stream_realign._errors import UserError
-from stream_realign._validation import convert
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
 from stream_realign.estimators._interface import Estimator, Trials
 from stream_realign.estimators._noise import fit_with_noise
+from stream_realign.messages import Contrast
 
 
 @dataclass(frozen=True)
-class Realignment:
+class Fit:
     """What `realign` found. Times are seconds; what a method cannot give is NaN.
 
     Waveforms are in the input's unit and on its time axis.
@@ -49,33 +49,24 @@ class Realignment:
     p_value: float  # of dTAV against its null; NaN with `test=False`
     verdict: str | None  # `aligned` or `no_gain`
     tuned: dict[str, Any]
+    response: str | None = None  # `present` or `not_found`; None with `test=False`
+    peak: dict[str, float] = field(default_factory=dict)  # these four are as in `Quality`
+    peak_interval: dict[str, tuple[float, float]] = field(default_factory=dict)
+    jitter: dict[str, float] = field(default_factory=dict)
+    jitter_interval: dict[str, tuple[float, float]] = field(default_factory=dict)
+    contrasts: list[Contrast] = field(default_factory=list)
 
 
-def realign(
-    epochs: Any,
-    window: tuple[float, float] | None = None,
-    max_shift: float | None = None,
-    *,
-    sfreq: float | None = None,
-    tmin: float = 0.0,
-    test: bool = True,
-    **align: Any,
-) -> Realignment:
-    """Estimate every trial's latency in `mne.Epochs`, or in an array (trials, [channels,] times).
-
-    An array needs `sfreq` and `tmin`, the time of its first sample. Give `window` and `max_shift`
-    for one component, or `components` as in a config. Any other key of a config's `align` section,
-    such as `method` or `tune`, is a keyword too.
-
-    >>> result = realign(epochs, window=(0.1, 0.7), max_shift=0.2)  # doctest: +SKIP
-    >>> result.latencies[:, 0], result.verdict  # doctest: +SKIP
-    """
-    if window is not None or "components" not in align:
-        align["components"] = {"response": {"window": window, "max_shift": max_shift}}
-    settings = convert(align, Align, "align")
-    if settings.feature != "potential":
-        raise UserError("realign aligns the samples that it is given: pass it the envelope itself.")
-    samples, sfreq, tmin = _samples(epochs, sfreq, tmin)
+def fit_epochs(
+    samples: Array,
+    sfreq: float,
+    tmin: float,
+    settings: Align,
+    test: bool,
+    channels: list[str],
+    conditions: list[str],
+) -> Fit:
+    """Fit finite float32 epochs, (trials, time, channels). `conditions` names each trial's."""
     layout = layout_for(settings, sfreq)
     trials, before = prepare(samples, sfreq, tmin, layout)
     if settings.discover:
@@ -87,7 +78,7 @@ def realign(
     trials = fit_with_noise(estimator, trials, before)
     verdict = surrogate_test(make, trials, np.zeros_like(trials.epochs)) if test else None
     tav_before, tav_after = estimator._tavs(trials)
-    return Realignment(
+    return Fit(
         **_per_trial(estimator, trials),
         **_waveforms(estimator, trials.weights, samples, sfreq, tmin),
         dtav=tav_before - tav_after,
@@ -95,24 +86,6 @@ def realign(
         verdict=None if verdict is None else "aligned" if verdict.aligned else "no_gain",
         tuned=tuned,
     )
-
-
-def _samples(epochs: Any, sfreq: float | None, tmin: float) -> tuple[Array, float, float]:
-    """Return (trials, time, channels), the sampling rate and the first sample's time."""
-    if hasattr(epochs, "get_data"):
-        epochs, sfreq, tmin = epochs.get_data(picks="data"), epochs.info["sfreq"], epochs.tmin
-    if not sfreq or sfreq <= 0:
-        raise UserError("An array of epochs needs `sfreq`, its sampling rate in Hz, and `tmin`.")
-    samples = np.asarray(epochs, np.float32)
-    if samples.ndim not in (2, 3) or len(samples) < 3 or not samples.size:
-        raise UserError(
-            "Epochs must have the shape (trials, channels, times) or (trials, times), "
-            f"with 3 trials or more, not {samples.shape}."
-        )
-    samples = samples.reshape(len(samples), -1, samples.shape[-1]).mT
-    if (broken := np.flatnonzero(~np.isfinite(samples).all(axis=(1, 2)))).size:
-        raise UserError(f"The epochs {broken[:20].tolist()} hold NaN or infinity: drop them first.")
-    return np.ascontiguousarray(samples), float(sfreq), float(tmin)
 
 
 def prepare(

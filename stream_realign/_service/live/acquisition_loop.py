@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stream_realign._adapters.files.output import save_snapshot
+from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
 from stream_realign._adapters.lsl.library import lsl

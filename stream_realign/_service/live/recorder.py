@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-from stream_realign._adapters.files.output import OutputFolder, describe_failure, save_checkpoint
+from stream_realign._adapters.files.checkpoints import save_checkpoint
+from stream_realign._adapters.files.output import OutputFolder, describe_failure
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._engine.state import State
 from stream_realign._errors import internal_error

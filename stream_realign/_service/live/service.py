@@ -13,7 +13,8 @@ from typing import Any
 import msgspec
 
 from stream_realign._adapters.files import session_log
-from stream_realign._adapters.files.output import create_folder, save_snapshot
+from stream_realign._adapters.files.checkpoints import save_snapshot
+from stream_realign._adapters.files.output import create_folder
 from stream_realign._adapters.lsl.outlets import LatencyOutlet
 from stream_realign._adapters.zeromq.control import ControlSocket, Request
 from stream_realign._adapters.zeromq.publisher import Publisher

@@ -1,0 +1,21 @@
+"""The `onsets` section."""
+
+from typing import Literal
+
+from stream_realign.config._base import _Hertz, _require_rising, _Section, _Shift, _Time
+
+
+class Onsets(_Section, frozen=True, kw_only=True):
+    """Broadband onset detection."""
+
+    band: tuple[_Hertz, _Hertz] = (70.0, 170.0)
+    baseline: tuple[_Time, _Time] = (-1.5, 0.0)
+    task: tuple[_Time, _Time] = (0.0, 1.5)
+    mains: Literal[50, 60, "both", "none"] = "both"
+    reference: Literal["auto", "average", "none"] = "auto"
+    refractory: _Shift = 0.25
+    phase_band: tuple[_Hertz, _Hertz] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("band", "baseline", "task", "phase_band"):
+            _require_rising(name, getattr(self, name))

@@ -1,0 +1,20 @@
+"""What every message carries."""
+
+from typing import ClassVar
+
+import msgspec
+
+SCHEMA = 1
+
+
+class _Frozen(msgspec.Struct, frozen=True, kw_only=True):
+    pass
+
+
+class Message(_Frozen, frozen=True, kw_only=True):
+    """What every message carries. `seq` counts from 1 for each topic within a `run`."""
+
+    topic: ClassVar[str]
+    schema: int = SCHEMA
+    run: str = ""
+    seq: int = 0
