@@ -1,6 +1,8 @@
 import json
+import socket as system_socket
+import sys
 import threading
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -188,6 +190,39 @@ def test_a_port_in_use_is_named():
         with pytest.raises(UserError, match=f"Cannot listen on {publisher.address}"):
             Publisher(sockets, publisher.address, "run")
         sockets.close()
+
+
+def test_an_http_request_is_no_command():
+    """libzmq's oldest protocol reads "P" as a length, and the body as frames."""
+    obeyed, command = [], b'{"verb":"reset"}'
+    with serving(handle=lambda request: obeyed.append(request.verb) or {}) as (_, control):
+        for padding in range(300, 303):
+            body = b"\2" * padding + bytes([1, 1, len(command) + 1, 0]) + command
+            head = b"POST / HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: %d\r\n\r\n" % len(body)
+            port = int(control.rpartition(":")[2])
+            with system_socket.create_connection(("127.0.0.1", port), 20) as page:
+                page.sendall(head + body)
+                with suppress(ConnectionResetError):
+                    while page.recv(1000):  # until the service hangs up
+                        pass
+        Controller(control).freeze()
+    assert obeyed == ["freeze"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no ipc transport")
+def test_an_ipc_path_is_taken_only_from_a_service_that_has_gone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "notes").write_text("kept")
+    with system_socket.socket(system_socket.AF_UNIX) as crashed:
+        crashed.bind("left")
+    with closing(SocketFactory(Publish())) as sockets:
+        with pytest.raises(UserError, match="is no socket"):
+            Publisher(sockets, "ipc://notes", "run")
+        with closing(Publisher(sockets, "ipc://left", "run")):
+            with pytest.raises(UserError, match="in use"):
+                Publisher(sockets, "ipc://left", "second")
+            assert (tmp_path / "left").is_socket()
+    assert (tmp_path / "notes").read_text() == "kept"
 
 
 def test_curve_admits_only_the_listed_clients(tmp_path):

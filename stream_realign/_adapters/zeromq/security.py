@@ -1,8 +1,10 @@
 """Who may connect: loopback by default, and others only by CURVE key or by consent."""
 
+import errno
 import ipaddress
 import os
 import re
+import socket as system_socket
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +16,9 @@ from stream_realign._errors import UserError
 from stream_realign.config import Publish
 
 _TCP = re.compile(r"tcp://(.+):(\d{1,5}|\*)")
+# Without a domain, libzmq falls back to its oldest protocol, in which the body of a web page's
+# HTTP request passes for a command.
+_ZAP_DOMAIN = "stream-realign"
 
 
 def is_local(address: str) -> bool:
@@ -27,6 +32,21 @@ def is_local(address: str) -> bool:
         return ipaddress.ip_address(parts[1].strip("[]")).is_loopback
     except ValueError:
         return parts[1] == "localhost"
+
+
+def _require_free(path: Path, place: str) -> None:
+    """ZeroMQ deletes whatever is at an ipc path. Allow that only for a socket that is left over."""
+    if not os.path.lexists(path):
+        return
+    if not path.is_socket():
+        raise UserError(f"{place} names {path}, which exists and is no socket. Choose a new path.")
+    with system_socket.socket(system_socket.AF_UNIX) as probe:
+        probe.settimeout(1)
+        if probe.connect_ex(str(path)) != errno.ECONNREFUSED:
+            raise UserError(
+                f"Cannot listen on ipc://{path}: it is in use. "
+                f"Stop the program that uses it, or change {place}."
+            )
 
 
 def _read_key(path: str | Path, secret: bool) -> tuple[bytes, bytes | None]:
@@ -71,7 +91,7 @@ class SocketFactory:
         if curve:
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.start()
-            self._authenticator.configure_curve_callback("*", self)
+            self._authenticator.configure_curve_callback(_ZAP_DOMAIN, self)
 
     def callback(self, domain: str, key: bytes) -> bool:
         """Tell pyzmq's authenticator whether a client's key is on the list."""
@@ -87,7 +107,10 @@ class SocketFactory:
                 "`publish.unprotected: true` to let anyone read the results and control the "
                 "session."
             )
+        if address.startswith("ipc://"):
+            _require_free(Path(address.removeprefix("ipc://")), place)
         socket = self._context.socket(kind)
+        socket.zap_domain = _ZAP_DOMAIN.encode()
         for option, value in ({zmq.LINGER: 1000, zmq.IPV6: "[" in address} | options).items():
             socket.set(option, value)
         if self._keys:
