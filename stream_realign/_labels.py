@@ -1,7 +1,7 @@
 """Marker values as text, so that `2`, `2.0`, `"2"` and `b"2"` are one label."""
 
 import re
-from numbers import Real
+from numbers import Integral, Real
 
 _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
 
@@ -13,6 +13,8 @@ def marker_label(value: object) -> str:
             value = value.decode()
         except UnicodeDecodeError:
             value = value.decode("cp1252", errors="backslashreplace")  # type: ignore[union-attr]
+    if isinstance(value, Integral):
+        return str(int(value))
     if isinstance(value, Real) and float(value).is_integer():
         return str(int(float(value)))
     text = str(value).rstrip("\0").strip()

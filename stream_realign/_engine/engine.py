@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from stream_realign._channels import Channel
 from stream_realign._engine import compatibility
-from stream_realign._engine.acquisition.channels import unique_names
 from stream_realign._engine.acquisition.epocher import Epocher
 from stream_realign._engine.acquisition.raw_epoch import SignalEnd, Work
 from stream_realign._engine.jobs import Submit, run_inline
@@ -70,11 +68,7 @@ class Engine:
         _submit: Submit = run_inline,
     ) -> None:
         self._config, self._unit = parse_config(config), unit
-        given = [c if isinstance(c, Channel) else Channel(c) for c in channels]
-        names = unique_names([channel.name for channel in given], len(given))
-        self._epocher = Epocher(self._config, names, float(rate))
-        named = {name: replace(c, name=name) for name, c in zip(names, given, strict=True)}
-        self._epocher.details = [named[name] for name in self._epocher.channels]
+        self._epocher = Epocher(self._config, channels, float(rate))
         self._processor = TrialProcessor(self._config, self._epocher, unit, _submit)
 
     @property

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._engine.acquisition.bad_spans import BadSpans
 from stream_realign._engine.engine import Engine
 from stream_realign._recording import Recording
 from stream_realign.messages import Message
@@ -52,6 +53,7 @@ def play(
     engine: Engine, recording: Recording, size: int | None = None, finish: bool = True
 ) -> Iterator[tuple[int, list[Message]]]:
     """Yield the messages of each chunk with its length, and lastly those of the session's end."""
+    engine._epocher.bad_spans = BadSpans(recording.bad_spans)
     for markers, rows in in_order(recording, size or max(1, round(_CHUNK * recording.rate))):
         messages = [m for time, label in markers for m in engine.push_marker(label, time)]
         stamps = recording.stamps[rows]

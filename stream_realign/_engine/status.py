@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from stream_realign._engine.acquisition.channels import describe_left_out
 from stream_realign._engine.acquisition.epocher import Epocher
 from stream_realign._engine.acquisition.markers import Conditions
 from stream_realign._engine.trial_processor import TrialProcessor
@@ -21,6 +22,12 @@ def status_fields(config: Config, epocher: Epocher, processor: TrialProcessor) -
         warnings.append(
             f"the signal comes at {clock.rate:.1f} Hz, not the {nominal:g} Hz it declares"
         )
+    left_out = epocher.selection.left_out
+    warnings.append(describe_left_out(left_out))
+    if not epocher.selection.brain:
+        warnings.append(
+            f"the signal has no brain channel, so these are analysed: {listing(epocher.channels)}"
+        )
     if processor.dead:
         warnings.append(
             f"flat or NaN in the last trial, and not relied on: {listing(processor.dead)}"
@@ -34,5 +41,7 @@ def status_fields(config: Config, epocher: Epocher, processor: TrialProcessor) -
         "rate": clock.rate if clock.count > nominal else None,
         "counts": counts | {"unmatched": sum(unmatched.values()), "gaps": clock.gaps},
         "unmatched": unmatched,
+        "channels": epocher.channels,
+        "left_out": left_out,
         "warnings": [warning for warning in warnings if warning],
     }

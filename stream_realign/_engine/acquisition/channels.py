@@ -1,13 +1,30 @@
-"""Naming a signal's channels, and picking those that the config asks for."""
+"""Naming a signal's channels, and choosing those that are analysed."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
+from stream_realign._arrays import Array
+from stream_realign._channels import Channel
+from stream_realign._engine.acquisition.channel_types import type_of, why_not_brain
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS, MAX_RATE, MAX_VALUES_PER_SECOND
 from stream_realign._validation import listing, suggestion
-from stream_realign.config import Config
+from stream_realign.config import Markers, Signal
 
-_TRIGGER_NAMES = {"status", "trigger", "trig", "triggers", "sti 014", "sti101", "marker", "markers"}
+_EXCLUDED, _UNLISTED = "it is in `signal.exclude`", "it is not in `signal.channels`"
+_TRIGGER, _BAD = "it carries the markers", "it is marked bad"
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which of a signal's channels are analysed."""
+
+    picked: list[int]  # columns of the signal
+    details: list[Channel]  # of the picked, with distinct names and MNE's type names
+    left_out: dict[str, str]  # every other channel's name, with the reason
+    triggers: list[int]  # the columns that `markers.channel` names
+    listed: set[str]  # picked by name, so analysed whatever they record
+    brain: bool  # False if the signal has no brain channel, and others are picked instead
 
 
 def unique_names(labels: Sequence[str | None], count: int) -> list[str]:
@@ -26,7 +43,7 @@ def unique_names(labels: Sequence[str | None], count: int) -> list[str]:
 
 def is_trigger_name(name: str) -> bool:
     """Return whether a channel's name says that it carries event codes."""
-    return name.casefold() in _TRIGGER_NAMES
+    return type_of(Channel(name)) == "stim"
 
 
 def index_of(wanted: str | int, names: list[str], place: str) -> int:
@@ -50,23 +67,77 @@ def index_of(wanted: str | int, names: list[str], place: str) -> int:
     )
 
 
-def pick(config: Config, names: list[str], rate: float) -> tuple[list[int], int | None]:
-    """Return the channels to analyse, and the trigger channel if there is one."""
-    require_within_limits(len(names), rate)
-    signal, wanted = config.signal, config.markers.channel
-    trigger = None if wanted is None else index_of(wanted, names, "markers.channel")
-    if signal.channels is None:
-        picked = [i for i, name in enumerate(names) if not is_trigger_name(name)]
+def select_channels(
+    channels: Sequence[Channel],
+    signal: Signal | None = None,
+    markers: Markers | None = None,
+    samples: Array | None = None,
+    rate: float = 0.0,
+    keep: Collection[str] = (),
+) -> Selection:
+    """Choose the good brain channels, unless `signal.channels` lists others.
+
+    With `samples`, (time, channels), and their `rate`, a channel's behaviour counts too. The
+    channels named in `keep` are those of a saved model.
+    """
+    signal, wanted = signal or Signal(), (markers or Markers()).channel
+    names = unique_names([channel.name for channel in channels], len(channels))
+    channels = [replace(c, name=name) for c, name in zip(channels, names, strict=True)]
+    several = wanted if isinstance(wanted, list) else [] if wanted is None else [wanted]
+    triggers = list(dict.fromkeys(index_of(c, names, "markers.channel") for c in several))
+    reasons = {index_of(c, names, "signal.exclude"): _EXCLUDED for c in signal.exclude}
+    reasons |= dict.fromkeys(triggers, _TRIGGER)
+    order, brain = list(range(len(names))), True
+    if signal.channels is not None:
+        order = list(dict.fromkeys(index_of(c, names, "signal.channels") for c in signal.channels))
+        keep = {names[i] for i in order}
+        reasons = {i: _UNLISTED for i, name in enumerate(names) if name not in keep} | reasons
     else:
-        picked = [index_of(channel, names, "signal.channels") for channel in signal.channels]
-    left_out = {index_of(channel, names, "signal.exclude") for channel in signal.exclude}
-    picked = [i for i in dict.fromkeys(picked) if i not in left_out and i != trigger]
+        free = [i for i in order if i not in reasons]
+        found = {i: _why_left_out(channels[i]) for i in free if names[i] not in keep}
+        if brain := not all(map(found.get, free)):
+            reasons |= {i: reason for i, reason in found.items() if reason}
+        else:
+            instead = _next_best(channels, free)
+            reasons |= {i: reason for i, reason in found.items() if reason and i not in instead}
+    picked = [i for i in order if i not in reasons]
+    left_out = {names[i]: reasons[i] for i in sorted(reasons)}
     if not picked:
         raise UserError(
-            f"No channel is left to analyse among {listing(names)}. "
-            "Check `signal.channels` and `signal.exclude`."
+            f"No channel is left to analyse: {_by_reason(left_out)}. "
+            "List the ones that you want in `signal.channels`, and check `signal.exclude`."
         )
-    return picked, trigger
+    details = [replace(channels[i], type=type_of(channels[i])) for i in picked]
+    return Selection(picked, details, left_out, triggers, set(keep), brain)
+
+
+def _why_left_out(channel: Channel) -> str | None:
+    return why_not_brain(channel) or (_BAD if channel.bad else None)
+
+
+def _next_best(channels: Sequence[Channel], free: list[int]) -> list[int]:
+    """Return what to analyse in a signal with no brain channel: EMG, say, or mistyped EEG."""
+    usable = [i for i in free if not channels[i].bad and type_of(channels[i]) != "stim"]
+    unlabelled = [i for i in usable if not why_not_brain(Channel(channels[i].name))]
+    return unlabelled or [i for i in usable if type_of(channels[i]) != "misc"] or usable
+
+
+def describe_left_out(left_out: Mapping[str, str]) -> str | None:
+    """Tell the user of the channels that were left out without the config asking for it."""
+    unasked = {n: why for n, why in left_out.items() if why not in (_EXCLUDED, _UNLISTED, _TRIGGER)}
+    if not unasked:
+        return None
+    return (
+        f"left out of the analysis: {_by_reason(unasked)}. "
+        "To choose the channels yourself, list them in `signal.channels`"
+    )
+
+
+def _by_reason(left_out: Mapping[str, str]) -> str:
+    groups: dict[str, list[str]] = {}
+    for name, reason in left_out.items():
+        groups.setdefault(reason, []).append(name)
+    return "; ".join(f"{listing(names)} ({reason})" for reason, names in groups.items())
 
 
 def require_within_limits(channels: int, rate: float) -> None:

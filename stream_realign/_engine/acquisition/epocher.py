@@ -1,18 +1,21 @@
 """The quick part of the engine: samples and markers in, onsets and epochs out."""
 
 import heapq
+import itertools
 import math
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from stream_realign._algorithms.dsp.resampling import LOBES
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
-from stream_realign._engine.acquisition import channels as channel_names
+from stream_realign._engine.acquisition.bad_spans import BadSpans
+from stream_realign._engine.acquisition.channels import require_within_limits, select_channels
 from stream_realign._engine.acquisition.front_end import BLOCK, FrontEnd
-from stream_realign._engine.acquisition.markers import Conditions, Trigger
+from stream_realign._engine.acquisition.markers import Duplicates, Trigger, matcher
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch, SignalEnd, Work
 from stream_realign._engine.acquisition.stamps import StampCheck, describe_mismatch
 from stream_realign._engine.onsets.detector import OnsetDetector
@@ -26,22 +29,33 @@ from stream_realign.messages import Onset
 _HORIZON = 6 * 3600.0  # a marker further than this ahead of the signal is on another clock
 _MOST_UNMATCHED = 200  # distinct labels that are counted
 _LONGEST_LABEL = 200
+_EARLY_STEP = 0.05  # seconds between the partial epochs of a marker
+_EARLY_LEAD = 0.22  # seconds before the layout's first sample at which a partial epoch begins
 
 
 @dataclass(order=True)
 class _Pending:
     due: float
-    trial: int
+    serial: int  # the order in which the markers came
     raw: RawEpoch = field(compare=False)
+    until: float | None = field(default=None, compare=False)  # for a partial epoch
 
 
 class Epocher:
     """Holds markers until their windows are complete. Does nothing slow."""
 
-    def __init__(self, config: Config, names: list[str], rate: float) -> None:
-        picked, self._trigger_index = channel_names.pick(config, names, rate)
-        self.channels = [names[i] for i in picked]
-        self.details = [Channel(name) for name in self.channels]
+    def __init__(
+        self,
+        config: Config,
+        channels: Sequence[str | Channel],
+        rate: float,
+        keep: Collection[str] = (),
+    ) -> None:
+        require_within_limits(len(channels), rate)
+        described = [c if isinstance(c, Channel) else Channel(c) for c in channels]
+        self.selection = select_channels(described, config.signal, config.markers, keep=keep)
+        picked, self.details = self.selection.picked, self.selection.details
+        self.channels = [channel.name for channel in self.details]
         self.rate = rate  # nominal
         self.plan = plan = make_plan(config, rate)
         self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)
@@ -50,10 +64,13 @@ class Epocher:
         self.trials = 0  # the last trial number given out
         self.matched: Counter[str] = Counter()
         self.unmatched: Counter[str] = Counter()
-        self._config, self._width = config, len(names)
-        self._picked = None if picked == list(range(len(names))) else np.array(picked)
-        self._conditions = Conditions(config.conditions)
-        self._trigger = Trigger(config.markers.mask)
+        self.duplicates = Duplicates(rate)
+        self.bad_spans = BadSpans()
+        self._config, self._width = config, len(channels)
+        self._picked = None if picked == list(range(len(channels))) else np.array(picked)
+        self._match = matcher(config)
+        self._triggers = {i: Trigger(config.markers.mask) for i in self.selection.triggers}
+        self._serials = itertools.count()
         self._pending: list[_Pending] = []
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._previous: dict[str, float] = {}
@@ -62,6 +79,9 @@ class Epocher:
         )
         self._margin = plan.margin + lag / rate
         self.wait = plan.needed[1] + self._margin  # from a marker to its cut
+        self._first_partial = math.inf
+        if config.align and config.align.early:
+            self._first_partial = min(sum(c.window) / 2 for c in config.align.components.values())
         self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
 
     def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
@@ -75,32 +95,41 @@ class Epocher:
                 f"Expected samples of shape (time, {self._width}) and one stamp for each, "
                 f"but got shapes {samples.shape} and {stamps.shape}."
             )
-        edges = []
-        if self._trigger_index is not None:
-            edges = self._trigger.edges(samples[:, self._trigger_index])
+        edges = [
+            (index, label, column)
+            for column, trigger in self._triggers.items()
+            for index, label in trigger.edges(samples[:, column])
+        ]
         if self._picked is not None:
             samples = samples.take(self._picked, axis=1)
         samples = np.ascontiguousarray(samples, np.float32)
         stamps = np.ascontiguousarray(stamps, np.float64)
         self.stamps.see(stamps)
         start = 0
-        for index, label in edges:
+        for index, label, column in sorted(edges):
             yield from self._run(samples[start : index + 1], stamps[start : index + 1])
-            yield from self.push_marker(label, self.front.clock.time_of(self.front.clock.count - 1))
+            time = self.front.clock.time_of(self.front.clock.count - 1)
+            yield from self.push_marker(label, time, ("channel", column))
             start = index + 1
         yield from self._run(samples[start:], stamps[start:])
 
-    def push_marker(self, value: object, time: float) -> Iterator[RawEpoch]:
-        """Take one marker. A late one may be cut at once."""
+    def push_marker(
+        self, value: object, time: float, source: Hashable = None
+    ) -> Iterator[RawEpoch]:
+        """Take one marker, unless another `source` has reported it. A late one is cut at once."""
         label, time = marker_label(value), float(time) + self._config.markers.offset
-        condition = self._conditions.match(label)
+        condition = self._match(label)
         if condition is None:
             known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
             self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
             return
-        self.trials += 1
-        self.matched[condition] += 1
-        raw = RawEpoch(self.trials, condition, label, time if math.isfinite(time) else 0.0)
+        if self.duplicates.is_copy(label, time, source):
+            return
+        if condition:
+            self.trials += 1
+            self.matched[condition] += 1
+        number = self.trials if condition else 0
+        raw = RawEpoch(number, condition, label, time if math.isfinite(time) else 0.0)
         crowded = len(self._recent) == MAX_MARKER_RATE and abs(time - self._recent[0]) < 1
         self._recent.append(time)
         if not math.isfinite(time):
@@ -108,8 +137,7 @@ class Epocher:
         elif crowded:
             yield replace(raw, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
         else:
-            due = time + self.wait
-            heapq.heappush(self._pending, _Pending(due, raw.trial, raw))
+            self._hold(raw)
             yield from self._complete()
 
     @property
@@ -118,12 +146,14 @@ class Epocher:
 
     def pending(self) -> list[RawEpoch]:
         """Return the trials whose windows are not yet complete."""
-        return [pending.raw for pending in self._pending]
+        return [p.raw for p in self._pending if p.raw.trial and p.until is None]
 
     def succeed(self, earlier: "Epocher") -> None:
         """Take the trial count and the waiting markers of an epocher whose signal has ended."""
-        self.trials = earlier.trials
-        self._pending = sorted(_Pending(c.time + self.wait, c.trial, c) for c in earlier.pending())
+        self.trials, self.duplicates = earlier.trials, earlier.duplicates
+        for pending in sorted(earlier._pending, key=lambda pending: pending.serial):
+            if pending.until is None:
+                self._hold(pending.raw)
 
     def end(self, reason: str) -> Iterator[Work]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
@@ -134,7 +164,17 @@ class Epocher:
     def give_up(self, until: float, reason: str) -> Iterator[RawEpoch]:
         """Stop waiting for the windows that should have been complete by `until`."""
         while self._pending and self._pending[0].due <= until:
-            yield self._cut(heapq.heappop(self._pending).raw, reason)
+            if (pending := heapq.heappop(self._pending)).until is None:
+                yield self._cut(pending.raw, reason)
+
+    def _hold(self, raw: RawEpoch) -> None:
+        serial = next(self._serials)
+        heapq.heappush(self._pending, _Pending(raw.time + self.wait, serial, raw))
+        self._hold_partial(raw, serial, self._first_partial)
+
+    def _hold_partial(self, raw: RawEpoch, serial: int, until: float) -> None:
+        if until < self.wait:
+            heapq.heappush(self._pending, _Pending(raw.time + until, serial, raw, until))
 
     def _run(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
         front, onset_detector = self.front, self.onset_detector
@@ -160,7 +200,8 @@ class Epocher:
         old = [p for p in self._pending if end - high - 1 < p.raw.time < end - low + 1]
         self._pending = sorted(p for p in self._pending if p not in old)
         for pending in sorted(old):
-            yield self._cut(pending.raw, "the signal's clock was reset during the window")
+            if pending.until is None:
+                yield self._cut(pending.raw, "the signal's clock was reset during the window")
 
     def _complete(self) -> Iterator[RawEpoch]:
         clock = self.front.clock
@@ -169,17 +210,42 @@ class Epocher:
             and self._pending
             and not 0 < self._pending[0].due - clock.latest < _HORIZON
         ):
-            raw = self._cut(heapq.heappop(self._pending).raw, None)
-            yield raw
-            self.onset_detector.take_over(raw.trial)
+            pending = heapq.heappop(self._pending)
+            if pending.until is None:
+                yield self._cut(pending.raw, None)
+                if pending.raw.trial:
+                    self.onset_detector.take_over(pending.raw.trial)
+            elif partial := self._cut_partial(pending.raw, pending.until):
+                self._hold_partial(pending.raw, pending.serial, pending.until + _EARLY_STEP)
+                yield partial
+
+    def _cut_partial(self, raw: RawEpoch, until: float) -> RawEpoch | None:
+        layout, align, low = self.plan.layout, self._config.align, self.plan.needed[0]
+        assert layout
+        assert align
+        at = self.front.clock.locate(raw.time, (low, until), 0.0)
+        if at is None or self.bad_spans.reason(raw.time + low, raw.time + until):
+            return None
+        ring = self.front.envelope if align.feature == "envelope" else self.front.potential
+        first = (layout.first - LOBES) / layout.rate - _EARLY_LEAD
+        segment = ring.cut(self.bad_spans.narrow(at, raw.time + low), first, until)
+        raw = replace(raw, sample=at.index, until=segment.end)
+        if align.feature == "envelope":
+            return replace(raw, envelope=segment)
+        return replace(raw, potential=segment)
 
     def _cut(self, raw: RawEpoch, reason: str | None) -> RawEpoch:
         plan, front = self.plan, self.front
         at = front.clock.locate(raw.time, plan.needed, self._margin)
         earlier = raw.time - self._previous.get(raw.condition, -math.inf)
         self._previous[raw.condition] = raw.time
-        if at is None:
-            return replace(raw, reason=self._why_missing(raw.time, reason))
+        bad = self.bad_spans.reason(raw.time + plan.needed[0], raw.time + plan.needed[1])
+        if bad or at is None:
+            at = at or front.clock.locate(raw.time, (0.0, 0.0), 0.0)
+            reason = bad or self._why_missing(raw.time, reason)
+            return replace(raw, reason=reason, sample=at.index if at else None)
+        raw = replace(raw, sample=at.index)
+        at = self.bad_spans.narrow(at, raw.time + plan.needed[0])
         low, high = plan.needed[0], plan.needed[1] + plan.margin
         wide = low - min(BEFORE, max(abs(earlier), 1 + high - low))
         align, onsets = self._config.align, self._config.onsets

@@ -1,8 +1,11 @@
 """From marker labels to conditions, and from a trigger channel to labels."""
 
+import bisect
+import heapq
+import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 
@@ -10,6 +13,10 @@ from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._validation import listing, suggestion
+from stream_realign.config import Config
+
+_SAME_EVENT = 0.02  # seconds by which two sources may disagree on an event's time
+_REMEMBERED = 10_000  # events among which a copy is looked for
 
 
 class Conditions:
@@ -53,6 +60,65 @@ class Conditions:
         )
 
 
+def matcher(config: Config) -> Callable[[str], str | None]:
+    """Return a function from a label to its condition, to "" if it is only scored, or to None."""
+    conditions = Conditions(config.conditions)
+    labels = config.classify.unknown if config.classify else []
+    unknown = Conditions({"": labels} if labels else {})
+    return lambda label: conditions.match(label) or unknown.match(label)
+
+
+class Duplicates:
+    """Recognises an event that another source has already reported.
+
+    An event has at most one marker from each source, so a source's own markers never merge.
+    """
+
+    def __init__(self, rate: float, remembered: int | None = _REMEMBERED) -> None:
+        self.count = 0
+        self._remembered = remembered
+        self._tolerance = max(_SAME_EVENT, 1.5 / rate)
+        self._events: dict[int, tuple[str, float]] = {}  # in order of arrival
+        self._by_label: dict[str, list[tuple[float, int, set[Hashable]]]] = {}  # in order of time
+        self._serial = 0
+
+    def is_copy(self, label: str, time: float, source: Hashable) -> bool:
+        """Take a marker, and return whether its event is already known."""
+        if not math.isfinite(time):
+            return False
+        events = self._by_label.setdefault(label, [])
+        low = bisect.bisect_left(events, (time - self._tolerance,))
+        near = events[low : bisect.bisect_left(events, (time + self._tolerance,))]
+        if others := [event for event in near if source not in event[2]]:
+            min(others, key=lambda event: abs(event[0] - time))[2].add(source)
+            self.count += 1
+            return True
+        self._serial += 1
+        bisect.insort(events, (time, self._serial, {source}))
+        self._events[self._serial] = label, time
+        if self._remembered and (oldest := self._events.pop(self._serial - self._remembered, None)):
+            events = self._by_label[oldest[0]]
+            del events[bisect.bisect_left(events, (oldest[1],))]
+            if not events:
+                del self._by_label[oldest[0]]
+        return False
+
+
+def merge_sources(
+    sources: Iterable[Iterable[tuple[float, str]]], rate: float
+) -> list[tuple[float, str]]:
+    """Join lists of (time, label), each event once. An earlier list's time for an event is kept.
+
+    Each list keeps its own order, which is not that of time if its clock was reset.
+    """
+    duplicates = Duplicates(rate, remembered=None)
+    kept = [
+        [(time, label) for time, label in markers if not duplicates.is_copy(label, time, source)]
+        for source, markers in enumerate(sources)
+    ]
+    return list(heapq.merge(*kept, key=lambda marker: marker[0]))
+
+
 class Trigger:
     """Finds the moments at which a trigger channel takes a new code.
 
@@ -68,7 +134,8 @@ class Trigger:
     def edges(self, values: Array) -> list[tuple[int, str]]:
         """Return the index and label of each new code among the next values."""
         finite = np.flatnonzero(np.abs(values) < 2.0**62)
-        codes = np.rint(values[finite]).astype(np.int64) & self._mask
+        whole = values[finite] if values.dtype.kind in "iub" else np.rint(values[finite])
+        codes = whole.astype(np.int64) & self._mask
         if not codes.size:
             return []
         if self._last is None:
