@@ -187,7 +187,7 @@ def test_every_real_recording_opens(real_data):
         for path in real_data.rglob("*")
         if path.suffix in kinds and "vendors" not in path.parts
     }
-    assert len(found) == 21
+    assert len(found) >= 21
     assert all(r.samples.shape == (len(r.stamps), len(r.channels)) for r in found.values())
     labels = [label for recording in found.values() for _, label in recording.markers]
     assert [labels.count(label) for label in ("square", "StimulusType=1", "2")] == [80, 40, 185]

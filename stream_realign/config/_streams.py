@@ -8,7 +8,29 @@ from stream_realign.config._base import _Hertz, _Section
 
 
 class Stream(_Section, frozen=True, kw_only=True):
-    """Which stream to take, and how to read its time stamps."""
+    """Which LSL stream to take, live or from an XDF file, and how to read its time stamps.
+
+    A stream must fit every one of `name`, `type` and `source_id` that is given.
+
+    Parameters
+    ----------
+    name : str, optional
+        The stream's name.
+    type : str, optional
+        The stream's type, in any letter case.
+    source_id : str, optional
+        The identifier of the device or program that sends it.
+    clock : {"lsl", "unix"}, default "lsl"
+        The clock that the source stamps its samples with.
+    time_unit : {"s", "ms", "us"}, default "s"
+        The unit of the time stamps.
+
+    Examples
+    --------
+    >>> from stream_realign.config import Stream
+    >>> Stream(name="Muse", type="EEG").clock
+    'lsl'
+    """
 
     name: str | None = None
     type: str | None = None
@@ -18,7 +40,36 @@ class Stream(_Section, frozen=True, kw_only=True):
 
 
 class Signal(Stream, frozen=True, kw_only=True):
-    """The signal stream. Channels are names, or indices from 0. `rate` is for files without one."""
+    """The signal's stream, and which of its channels are analysed.
+
+    With no stream named, the one that is most surely a brain signal is taken.
+
+    Parameters
+    ----------
+    name : str, optional
+        The stream's name.
+    type : str, optional
+        The stream's type, in any letter case.
+    source_id : str, optional
+        The identifier of the device that sends it.
+    clock : {"lsl", "unix"}, default "lsl"
+        The clock that the source stamps its samples with.
+    time_unit : {"s", "ms", "us"}, default "s"
+        The unit of the time stamps, or of a table's column of times.
+    channels : list of str or int, optional
+        The channels to analyse, by name or by index from 0. By default, the good brain channels.
+    exclude : list of str or int, default []
+        Channels to leave out.
+    rate : float, optional
+        The sampling rate in Hz, for a table or a stream that declares none. By default it is
+        measured from the time stamps.
+
+    Examples
+    --------
+    >>> from stream_realign.config import Signal
+    >>> Signal(type="EEG", exclude=["Fp1", "Fp2"]).exclude
+    ['Fp1', 'Fp2']
+    """
 
     channels: list[str | int] | None = None
     exclude: list[str | int] = []
@@ -26,7 +77,41 @@ class Signal(Stream, frozen=True, kw_only=True):
 
 
 class Markers(Stream, frozen=True, kw_only=True):
-    """The markers: a stream, a trigger `channel`, an events `file` or BCI2000 `states`."""
+    """Where the markers come from: streams, trigger channels, an events table or BCI2000 states.
+
+    Every marker stream that fits is read, and an event that two of them report counts once.
+
+    Parameters
+    ----------
+    name : str, optional
+        The streams' name.
+    type : str, optional
+        The streams' type, in any letter case.
+    source_id : str, optional
+        The identifier of the program that sends them.
+    clock : {"lsl", "unix"}, default "lsl"
+        The clock that the source stamps its markers with.
+    time_unit : {"s", "ms", "us"}, default "s"
+        The unit of the time stamps.
+    offset : float, default 0
+        Seconds added to every marker's time, such as a display's measured delay.
+    channel : str or int, or a list of them, optional
+        The signal's trigger channels, by name or by index from 0, in place of any other markers.
+    mask : int, optional
+        The bits of a trigger channel that make its code.
+    file : str, optional
+        A table of events, such as a BIDS ``events.tsv``, in place of a recording's own markers.
+    column : str, optional
+        The column of labels in an events table, or in a recording that is a table.
+    states : list of str, optional
+        The states of a BCI2000 file that make markers.
+
+    Examples
+    --------
+    >>> from stream_realign.config import Markers
+    >>> Markers(channel="Status", mask=255).offset
+    0.0
+    """
 
     offset: float = 0.0
     channel: str | int | None = None
