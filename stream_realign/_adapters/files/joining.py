@@ -1,0 +1,70 @@
+"""Several recordings of one person as one session."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from stream_realign._errors import UserError
+from stream_realign._recording import MICROVOLTS, Recording
+from stream_realign._validation import listing
+
+_PAUSE = 10.0  # seconds put between recordings whose clocks do not follow one another
+_SAME_RATE = 0.002  # measured rates may differ by this part
+
+
+def join_recordings(parts: Sequence[Recording]) -> Recording:
+    """Put recordings end to end, with a gap between them that no trial may reach into.
+
+    Every sample is kept, so indices are those of `mne.concatenate_raws`. A recording that begins
+    after the one before it keeps its times; any other is moved to follow it. A channel that is bad
+    in one recording is bad in all.
+    """
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    stamps, markers, spans = [first.stamps], list(first.markers), list(first.bad_spans)
+    for part in parts[1:]:
+        _require_alike(first, part)
+        end, start = float(np.nanmax(stamps[-1])), float(np.nanmin(part.stamps))
+        shift = 0.0 if start > end else np.ceil(end + _PAUSE - start)
+        stamps.append(part.stamps + shift)
+        markers += [(time + shift, label) for time, label in part.markers]
+        spans.append((end, start + shift, "the window reaches past the end of a recording"))
+        spans += [(low + shift, high + shift, why) for low, high, why in part.bad_spans]
+    bad = {channel.name for part in parts for channel in part.described if channel.bad}
+    samples = np.empty(
+        (sum(map(len, stamps)), len(first.channels)), np.result_type(*(p.samples for p in parts))
+    )
+    for part, stop in zip(parts, np.cumsum([len(times) for times in stamps]), strict=True):
+        order = [part.channels.index(name) for name in first.channels]
+        samples[stop - len(part.stamps) : stop] = part.samples[:, order]
+    return replace(
+        first,
+        samples=samples,
+        stamps=np.concatenate(stamps),
+        markers=[(float(time), label) for time, label in markers],
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        details={c.name: replace(c, bad=c.name in bad) for c in first.described},
+        bad_spans=[(float(low), float(high), why) for low, high, why in spans],
+    )
+
+
+def _require_alike(first: Recording, other: Recording) -> None:
+    if odd := sorted(set(first.channels) ^ set(other.channels)):
+        problem = f"only one of them has the channels {listing(odd)}"
+    elif abs(other.rate / first.rate - 1) > _SAME_RATE:
+        problem = f"their rates are {first.rate:g} and {other.rate:g} Hz"
+    elif first.unit and other.unit and _unit(first) != _unit(other):
+        problem = f"their units are {first.unit!r} and {other.unit!r}"
+    else:
+        return
+    raise UserError(
+        f"{first.name!r} and {other.name!r} cannot be one session: {problem}. "
+        "Analyse them one at a time."
+    )
+
+
+def _unit(recording: Recording) -> str:
+    unit = recording.unit.lower()
+    return MICROVOLTS[0] if unit in MICROVOLTS else unit
