@@ -14,7 +14,18 @@ from stream_realign._algorithms.erp.waveforms import component_waveforms, tav
 from stream_realign._algorithms.erp.whitening import Whitener, centred
 from stream_realign._arrays import Array
 
-_RENEWALS = 30  # in one length of the window
+FOLDS = 10  # a trial is scored by a template made of the other folds
+_RENEWALS = 30  # in one length of the buffer
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the engine knows of each trial besides its samples. The arrays are (trials,)."""
+
+    recency: Array  # the weights before artefacts are counted
+    folds: Array  # trials whose epochs overlap much share one
+    conditions: Array  # numbered from 0, where several share a waveform
+    count: int = 1  # of the conditions
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,7 @@ class Trials:
     weights: Array
     whitener: Whitener | None = None
     first: int = 0
+    _design: Design | None = None
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -45,6 +57,19 @@ class Trials:
         """Whether to redo costly work now. One trial changes a large window little."""
         count = len(self.epochs)
         return (self.first + count) % max(count // _RENEWALS, 1) == 0
+
+    @property
+    def _recency(self) -> Array:
+        return self._design.recency if self._design else self.weights
+
+    @property
+    def _folds(self) -> Array:
+        in_turn = (self.first + np.arange(len(self.epochs), dtype=np.int64)) % FOLDS
+        return self._design.folds if self._design else in_turn
+
+    @property
+    def _conditions(self) -> Array:
+        return self._design.conditions if self._design else np.zeros(len(self.epochs), np.int64)
 
     def whitened(self) -> Array:
         """Whiten each epoch with a noise model that was not fitted to it.
@@ -213,6 +238,10 @@ class Estimator(ABC):
         Estimates
             A row for each epoch.
         """
+
+    def _estimate_in(self, epochs: Array, condition: int) -> Estimates:
+        """Score epochs of one of the conditions that share this estimator."""
+        return self.estimate(epochs)
 
     def template(self, trials: Trials) -> Array:
         """Average the trials at their fitted shifts.

@@ -16,7 +16,10 @@ from stream_realign._arrays import Array
 
 FINE = 4  # steps of the shift grid in one sample
 _FLOOR = -60.0  # under a log likelihood, relative to the best
+_ENDS = np.array([0.05, 0.95])
 _LEAST_SIZE = 0.05
+_BORROWED = 3.0  # trials of all conditions that count towards each one's size
+_DRAWN = 1.0  # a condition's mean shift is expected to be as large as one trial's
 _DRIFT_EVIDENCE = 2.5**2  # a slope within so many standard errors of 0 is taken for 0
 
 # Amplitude is a mixture of Gaussians, each with an SD in proportion to its mean, plus exactly zero.
@@ -36,13 +39,15 @@ class Prior:
     level: Array  # (1 + levels,): probabilities of no response, then of each amplitude level
     size: float  # the mean response, in units of the noise
     drift: float = 0.0  # of the mean shift, in steps of the grid for each trial
+    mean: float = 0.0  # in steps of the grid, where conditions share a template
 
     def at(self, places: Array) -> Array:
         """Return `shift` for trials this far after the middle of the window, (trials, steps)."""
-        if not self.drift:
+        if not (self.drift or self.mean):
             return self.shift[None].repeat(len(places), axis=0)
         moved = _moved(
-            np.broadcast_to(self.shift, (len(places), len(self.shift))), self.drift * places
+            np.broadcast_to(self.shift, (len(places), len(self.shift))),
+            self.mean + self.drift * places,
         )
         return np.asarray(moved / moved.sum(axis=1, keepdims=True))
 
@@ -58,6 +63,7 @@ class Posterior:
     amplitude: Array  # (trials, steps): the mean, given the shift and a response; 1 is `size`
     square: Array  # (trials,): the mean of the amplitude's square
     score: Array  # (trials,): the mean score, given a response
+    energy: Array  # (trials,): the mean energy, given a response
     shift_evidence: Array  # (trials, steps): likelihoods, each row to its own scale
     level_evidence: Array  # (trials, 1 + levels)
 
@@ -134,7 +140,7 @@ def first_prior(max_lag: int, size: float) -> Prior:
 def next_prior(posterior: Posterior, weights: Array, places: Array, max_lag: int) -> Prior:
     """Return the prior that these trials support."""
     counted = weights * posterior.response + 1e-9
-    size = float(counted @ posterior.score / counted.sum())
+    size = float(counted @ posterior.score / (counted @ posterior.energy))
     drift = _drift(posterior, counted, places)
     return Prior(
         _average(shift_family(max_lag), _moved(posterior.shift_evidence, -drift * places), weights),
@@ -144,23 +150,54 @@ def next_prior(posterior: Posterior, weights: Array, places: Array, max_lag: int
     )
 
 
+def next_prior_within(
+    posterior: Posterior, weights: Array, rows: Array, prior: Prior, max_lag: int
+) -> Prior:
+    """Return the prior of the condition whose trials are `rows`, given its last one."""
+    counted, own = weights * posterior.response + 1e-9, weights * rows
+    borrowed = counted * (rows + _BORROWED / counted.sum())
+    size = float(borrowed @ posterior.score / (borrowed @ posterior.energy))
+    before, after, shown, _ = _movement(posterior, counted)
+    # One Newton step. A trial shows only part of its shift, and the mean is drawn towards 0.
+    moved = (counted * rows) @ (after - before) - _DRAWN * prior.mean
+    mean = prior.mean + moved / (shown * (counted @ rows) + _DRAWN)
+    mean = float(np.clip(mean, -0.75 * FINE * max_lag, 0.75 * FINE * max_lag))
+    evidence = _moved(posterior.shift_evidence, np.full(len(own), -mean))
+    return Prior(
+        _average(shift_family(max_lag), evidence, own),
+        _average(_level_family(), posterior.level_evidence, own),
+        max(size, _LEAST_SIZE),
+        mean=mean,
+    )
+
+
+def _movement(posterior: Posterior, weights: Array) -> tuple[Array, Array, float, float]:
+    """Return the mean shifts before and after the trials were seen, in steps of the grid.
+
+    Also return the share of a trial's true shift that shows, and the variance that is left.
+    """
+    steps = np.arange(posterior.shift.shape[1], dtype=float)
+    before, after = posterior.expected @ steps, posterior.shift @ steps
+    variance = float(weights @ (posterior.shift @ steps**2 - after**2) / weights.sum())
+    shown = float(weights @ (after - before) ** 2 / weights.sum())
+    return before, after, max(shown / (shown + variance), 1e-6), variance
+
+
 def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
     """Return the slope of the shift over the trials, as far as it stands out from chance.
 
     Without it, estimates would be pulled back to the mean, and the template would drift instead.
     """
-    steps = np.arange(posterior.shift.shape[1], dtype=float)
-    before, after = posterior.expected @ steps, posterior.shift @ steps
-    variance = np.average(posterior.shift @ steps**2 - after**2, weights=weights)
-    shown = np.average((after - before) ** 2, weights=weights)
-    learned = max(shown / (shown + variance), 1e-6)  # the share of a trial's true shift that shows
+    before, after, learned, variance = _movement(posterior, weights)
     lever = weights @ places**2 + 1e-9
     unshrunk = before + (after - before) / learned
     unshrunk -= np.average(unshrunk, weights=weights)
     slope = weights @ (places * unshrunk) / lever
     scatter = np.average((unshrunk - slope * places) ** 2, weights=weights)
     error = max(scatter, variance / learned) * np.sum((weights * places) ** 2) / lever**2
-    plausible = (len(steps) / 4 / len(places)) ** 2  # the variance of slopes that stay within reach
+    plausible = (
+        posterior.shift.shape[1] / 4 / len(places)
+    ) ** 2  # the variance of slopes that stay within reach
     slope_share = plausible / (plausible + error)
     return float(
         slope_share * slope * (1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4)
@@ -175,76 +212,108 @@ def _moved(rows: Array, steps: Array) -> Array:
     return np.take_along_axis(rows, np.clip(sources, 0, rows.shape[1] - 1), axis=1)
 
 
-def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Posterior:
-    """Return the posterior from scores on the fine grid, (trials, steps), and their variances."""
-    expected = np.asarray(prior.at(places), np.float32)
-    scores, variances = np.ascontiguousarray(scores, np.float32), variances.astype(np.float64)
-    return Posterior(expected, *_infer(scores, variances, expected, prior.level, prior.size))
+def infer_each(
+    scores: Array, energies: Array, variances: Array, expected: Array, levels: Array, sizes: Array
+) -> Posterior:
+    """Return the posterior of trials that each have their own priors.
 
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _infer(scores: Array, variances: Array, expected: Array, level: Array, size: float) -> tuple:
+    Where sample weights leave `energies` of the unit template, (trials, steps), a response of size
+    a gives a score with mean a x energy and variance `variances` x energy.
+    """
     count, steps = scores.shape
-    present, amplitude = np.zeros((count, steps)), np.zeros((count, steps))
-    by_level, response, variance = np.zeros((count, len(level))), np.empty(count), np.zeros(count)
-    means, ratios = size * _LEVELS, np.empty((len(_LEVELS), steps))
-    spreads = (_LEVEL_WIDTH * means) ** 2
-    for i, noise in enumerate(variances):
-        row, totals, top = scores[i], spreads + noise, -1e300
-        pulls = spreads / totals
-        for j in range(len(means)):  # log likelihood over that of no response
-            a, b = 0.5 * pulls[j] / noise, means[j] / totals[j]
-            c = 0.5 * (np.log(noise / totals[j]) - means[j] * b)
-            for t in range(steps):
-                ratios[j, t] = (a * row[t] + b) * row[t] + c
-                top = max(top, ratios[j, t])
-        for j in range(len(means)):
-            for t in range(steps):
-                ratio = (
-                    np.exp(ratios[j, t] - top) if ratios[j, t] > top + _FLOOR else np.exp(_FLOOR)
-                )
-                present[i, t] += level[j + 1] * ratio
-                amplitude[i, t] += (
-                    level[j + 1] * ratio * (means[j] + pulls[j] * (row[t] - means[j]))
-                )
-                by_level[i, j + 1] += ratio * expected[i, t]
-            variance[i] += by_level[i, j + 1] * level[j + 1] * pulls[j] * noise
-        by_level[i, 0] = np.exp(min(max(-top, _FLOOR), -_FLOOR))
-        evidence = (by_level[i, 1:] * level[1:]).sum()
-        response[i] = evidence / (evidence + level[0] * by_level[i, 0])
-        variance[i] /= evidence * size**2
-    amplitude /= present * size
-    shift, widened = _within_grid(present * expected)
-    square = response * ((shift * amplitude**2).sum(axis=1) + variance)
-    either = present + level[0] * by_level[:, :1]
-    return (
-        shift,
-        widened,
-        response,
-        amplitude,
-        square,
-        (shift * scores).sum(axis=1),
-        either,
-        by_level,
+    by_step, by_level = np.zeros((4, count, steps)), np.zeros((count, levels.shape[1]))
+    by_trial = np.zeros((5, count))
+    wide = [np.ascontiguousarray(a, np.float64) for a in (variances, levels, sizes)]
+    narrow = [np.ascontiguousarray(a, np.float32) for a in (scores, energies, expected)]
+    _infer(*narrow, *wide, np.empty((2, len(_LEVELS), steps)), by_step, by_level, by_trial)
+    shift, amplitude, evidence, _ = by_step
+    widened, response, square, score, energy = by_trial
+    return Posterior(
+        expected, shift, widened, response, amplitude, square, score, energy, evidence, by_level
     )
 
 
-@njit(cache=True, nogil=True)
-def _within_grid(joint: Array) -> tuple[Array, Array]:
-    """Normalise, widening a peak too narrow for the grid, which would round its mean to a step.
+def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Posterior:
+    """Return the posterior from scores on the fine grid, (trials, steps), and their variances."""
+    levels, sizes = np.tile(prior.level, (len(scores), 1)), np.full(len(scores), prior.size)
+    return infer_each(scores, np.ones_like(scores), variances, prior.at(places), levels, sizes)
 
-    Also return by how much each trial's variance was widened.
-    """
-    shift, widened = np.zeros_like(joint), np.ones(len(joint))
-    for i, row in enumerate(joint):
-        best = min(max(row.argmax(), 1), len(row) - 2)
-        bend = 2 * np.log(row[best]) - np.log(row[best - 1]) - np.log(row[best + 1])
-        widened[i], top = max(bend / 1.5, 1), row.max()
-        for step, value in enumerate(row / top):
-            if value > 1e-19:  # lower is the floor under the likelihood, not the likelihood
-                shift[i, step] = value ** (1 / widened[i]) if widened[i] > 1 else value
-        shift[i] /= shift[i].sum()
-    return shift, widened
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
+def _infer(
+    scores: Array,
+    energies: Array,
+    expected: Array,
+    variances: Array,
+    levels: Array,
+    sizes: Array,
+    scratch: Array,
+    by_step: Array,
+    by_level: Array,
+    by_trial: Array,
+) -> None:
+    """Fill the last three arguments, as `infer_each` unpacks them."""
+    exponents, inverses, steps = scratch[0], scratch[1], scores.shape[1]
+    for i in range(len(scores)):
+        s, e, noise, top = scores[i], energies[i], variances[i], -1e300
+        shift, amplitude, present, square = (
+            by_step[0, i],
+            by_step[1, i],
+            by_step[2, i],
+            by_step[3, i],
+        )
+        for j in range(len(_LEVELS)):  # the exponent of the likelihood over that of no response
+            mean = sizes[i] * _LEVELS[j]
+            spread = (_LEVEL_WIDTH * mean) ** 2
+            for t in range(steps):
+                inverses[j, t] = 1 / (noise + spread * e[t])
+                gain = (spread / noise * s[t] + 2 * mean) * s[t] - mean * mean * e[t]
+                exponents[j, t] = 0.5 * gain * inverses[j, t]
+            for t in range(steps):
+                top = exponents[j, t] if exponents[j, t] > top else top
+        evidence = 0.0
+        for j in range(len(_LEVELS)):
+            mean, chance, total = sizes[i] * _LEVELS[j], levels[i, j + 1], 0.0
+            spread = (_LEVEL_WIDTH * mean) ** 2
+            for t in range(steps):
+                # exp(2048 x) by repeated squaring, which vectorises where a call of exp does not
+                x = exponents[j, t] - top
+                x = (x if x > _FLOOR else _FLOOR) / 2048
+                ratio = 1 + x * (1 + x * (0.5 + x * (1 / 6 + x / 24)))
+                for _ in range(11):
+                    ratio *= ratio
+                ratio *= np.sqrt(noise * inverses[j, t])
+                size = mean + spread * inverses[j, t] * (s[t] - mean * e[t])
+                present[t] += chance * ratio
+                amplitude[t] += chance * ratio * size
+                square[t] += chance * ratio * (size * size + spread * noise * inverses[j, t])
+                total += ratio * expected[i, t]
+            by_level[i, j + 1] = total
+            evidence += chance * total
+        absent = np.exp(_FLOOR if -top < _FLOOR else -_FLOOR if top < _FLOOR else -top)
+        by_level[i, 0], best = absent, 0
+        by_trial[1, i] = evidence / (evidence + levels[i, 0] * absent)
+        for t in range(steps):
+            shift[t] = present[t] * expected[i, t]
+            best = t if shift[t] > shift[best] else best
+        # A peak too narrow for the grid would round its mean to a step, so it is widened.
+        top, best = shift[best], 1 if best == 0 else steps - 2 if best == steps - 1 else best
+        bend = np.log(shift[best] / shift[best - 1] * shift[best] / shift[best + 1])
+        widened, total = bend / 1.5 if bend > 1.5 else 1.0, 0.0
+        for t in range(steps):
+            value = shift[t] / top
+            if value < 1e-19:  # this is the floor under the likelihood, not the likelihood
+                value = 0.0
+            shift[t] = value ** (1 / widened) if widened > 1 else value
+            total += shift[t]
+        by_trial[0, i] = widened
+        for t in range(steps):
+            shift[t] /= total
+            amplitude[t] /= present[t] * sizes[i]
+            by_trial[2, i] += by_trial[1, i] * shift[t] * square[t] / (present[t] * sizes[i] ** 2)
+            by_trial[3, i] += shift[t] * s[t]
+            by_trial[4, i] += shift[t] * e[t]
+            present[t] += levels[i, 0] * absent
 
 
 def summarise(posterior: Posterior, timing: Posterior, max_lag: int) -> Array:
@@ -259,18 +328,10 @@ def summarise(posterior: Posterior, timing: Posterior, max_lag: int) -> Array:
     return np.array([mean, posterior.mass.sum(axis=1), low, high, response])
 
 
-@njit(cache=True, nogil=True)
-def _interval(shift: Array, widened: Array, grid: Array) -> Array:
+def _interval(shift: Array, widened: Array, grid: Array) -> tuple[Array, Array, Array]:
     """Return each trial's mean, and its 5th and 95th percentiles with the widening undone."""
-    out = np.empty((3, len(shift)))
-    for i, row in enumerate(shift):
-        out[:, i] = mean = (row * grid).sum()
-        below, end = 0.0, 1
-        for step, probability in enumerate(row):
-            below += probability
-            while end < 3 and below >= (share := 0.05 if end == 1 else 0.95):
-                at = grid[step] + (0.5 - (below - share) / probability) / FINE
-                out[end, i] += (at - mean) / np.sqrt(widened[i])
-                end += 1
-        out[1, i], out[2, i] = min(out[1, i], mean), max(out[2, i], mean)
-    return out
+    mean, below, rows = shift @ grid, shift.cumsum(axis=1), np.arange(len(shift))
+    steps = (below >= _ENDS[:, None, None]).argmax(axis=2)
+    ends = grid[steps] + (0.5 - (below[rows, steps] - _ENDS[:, None]) / shift[rows, steps]) / FINE
+    low, high = (ends - mean) / np.sqrt(widened)
+    return mean, mean + np.minimum(low, 0), mean + np.maximum(high, 0)

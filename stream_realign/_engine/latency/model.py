@@ -47,7 +47,7 @@ class LatencyModel:
         default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION
         self._calibration = min(align.calibration or default, align.memory)
         self._numbers: deque[int] = deque(maxlen=align.memory)  # 0 for an earlier session's trial
-        self._noise_due = 0
+        self._noise_due, self._last = 0, 0.0
         self._filter: tuple[Array, float] | None = None
         self._testing = Recurring(submit, self._calibration + 2, *_PACE[False])
         first_tuning = self._calibration + 4 if registry.candidates(align) else 2**62
@@ -94,7 +94,8 @@ class LatencyModel:
         leaving = self.revisions(1) if len(self._numbers) == self.align.memory else []
         if self.origin and self.buffer.learned >= self._noise_due and not context.defer_refits:
             self._refit_noise(self.estimator)
-        self.buffer.append(*parts)
+        self.buffer.append(*parts, 0, abs(context.time - self._last) < 0.45)
+        self._last = context.time
         self._numbers.append(context.trial)
         self.trials = self.buffer.trials(self.whitener)
         learned = self.buffer.learned

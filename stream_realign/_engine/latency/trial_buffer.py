@@ -8,17 +8,19 @@ from stream_realign._algorithms.dsp.sliding import Sliding
 from stream_realign._algorithms.erp.artefacts import ArtefactCriterion, channel_power
 from stream_realign._algorithms.erp.whitening import MAX_ROWS, Whitener
 from stream_realign._arrays import Array
-from stream_realign.estimators._interface import Trials
+from stream_realign.estimators._interface import FOLDS, Design, Trials
 
 TESTED = 100  # the most recent trials, on which verdicts and tuning are based
 _FEW = 30
+_LONGEST_BLOCK = 8  # trials
 _SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
 
 
 class TrialBuffer:
     """At most `memory` trials. A trial's weight halves with every `memory / 2` that follow it."""
 
-    def __init__(self, length: int, channels: int, memory: int) -> None:
+    def __init__(self, length: int, channels: int, memory: int, conditions: int = 1) -> None:
+        self._conditions = conditions
         self.learned = 0
         self.criterion: ArtefactCriterion | None = None
         self._memory = memory
@@ -26,6 +28,7 @@ class TrialBuffer:
             "epochs": Sliding(np.zeros((0, length, channels), np.float32)),
             "quiet": Sliding(np.zeros((0, length, channels), np.float32)),
             "power": Sliding(np.zeros((0, channels))),
+            "labels": Sliding(np.zeros((0, 2), np.int64)),  # block, condition
             "seen_power": Sliding(np.zeros((0, channels))),
         }
         self._between: deque[Array] = deque(maxlen=memory)  # for the latest trials
@@ -43,7 +46,15 @@ class TrialBuffer:
         self._parts["seen_power"].append(power, _SCREENED)
         self.criterion = ArtefactCriterion.of(self._parts["seen_power"].rows)
 
-    def append(self, epoch: Array, between: Array, noise_epochs: Array) -> None:
+    def append(
+        self, epoch: Array, between: Array, noise_epochs: Array, condition: int, overlaps: bool
+    ) -> None:
+        """Add a trial. One that `overlaps` the last joins its block, and so its fold."""
+        blocks = self._parts["labels"].rows[-_LONGEST_BLOCK:, 0]
+        full = len(blocks) == _LONGEST_BLOCK and blocks[0] == blocks[-1]
+        joins = overlaps and not full and self.learned >= FOLDS
+        block = blocks[-1] + (not joins) if len(blocks) else 0
+        self._parts["labels"].append(np.array([block, condition]), self._memory)
         self.learned += 1
         self.see(power := channel_power(epoch))
         self._parts["epochs"].append(epoch, self._memory)
@@ -58,7 +69,9 @@ class TrialBuffer:
         count = len(self.epochs)
         forgetting = 0.5 ** (np.arange(count)[::-1] / (self._memory / 2))
         weights = forgetting * self.criterion.weights(self._parts["power"].rows)
-        return Trials(self.epochs, weights / weights.max(), whitener, self.learned - count)
+        blocks, conditions = self._parts["labels"].rows.T
+        design = Design(forgetting, blocks % FOLDS, conditions, self._conditions)
+        return Trials(self.epochs, weights / weights.max(), whitener, self.learned - count, design)
 
     def clean_epochs(self) -> Array:
         """Return the latest few epochs that have no artefact."""
@@ -78,6 +91,9 @@ class TrialBuffer:
         return state | {"learned": np.array(self.learned)}
 
     def restore(self, state: dict[str, Array]) -> None:
+        count = len(state["epochs"])  # the first release gave every trial a block of its own
+        numbers = int(state["learned"]) - count + np.arange(count, dtype=np.int64)
+        state = {"labels": np.c_[numbers, 0 * numbers]} | state
         self._parts = {name: Sliding(state[name]) for name in self._parts}
         self._between.extend(np.split(state["between"], state["between_ends"])[:-1])
         self.learned = int(state["learned"])

@@ -1,0 +1,223 @@
+"""One component's templates and priors, and the steps of expectation-maximisation on them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_realign._algorithms.dsp import lags
+from stream_realign._algorithms.erp import posterior as inference
+from stream_realign._algorithms.erp.layout import AR_ORDER, ComponentWindow
+from stream_realign._algorithms.erp.posterior import FINE, Posterior
+from stream_realign._algorithms.erp.shrinkage import MAX_RANK, shrink
+from stream_realign._algorithms.erp.whitening import Whitener
+from stream_realign._arrays import Array
+from stream_realign.estimators._bayes.whitened import Whitened
+from stream_realign.estimators._interface import FOLDS
+
+_KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
+_SIZE_VARIANCE = 12.0  # the variance of the size is about this over the number of trials
+_POWER_SD = 0.15  # how much the log of the noise's power differs between ordinary trials
+_MOST_MASS = 2.0  # no trial counts for more than so many in a template
+
+
+class Labels(NamedTuple):
+    """Where some trials stand among the others. Each is (trials,)."""
+
+    folds: Array  # the template that scores it; `FOLDS` for the one made from all trials
+    places: Array  # how many trials it lies after the middle of the buffer
+    conditions: Array
+
+
+class Scored(NamedTuple):
+    """Trials as one component sees them."""
+
+    posterior: Posterior
+    scores: Array  # (trials, steps)
+    energies: Array  # (trials, steps): the share of the template that the weights leave
+    variances: Array  # (trials,)
+    labels: Labels
+
+
+class Component:
+    """What has been learned of one component. It starts with every trial at the marker."""
+
+    def __init__(
+        self, window: ComponentWindow, shape: tuple[int, ...], conditions: int, whitener: Whitener
+    ) -> None:
+        count, self.length, channels = shape
+        self.window, self.whitener = window, whitener
+        self.first = window.start - window.max_lag
+        self.priors = [inference.first_prior(window.max_lag, 0.0)] * conditions
+        self.mass = np.zeros((count, 2 * window.max_lag * FINE + 1), np.float32)  # see `Posterior`
+        self.mass[:, window.max_lag * FINE] = 1
+        self.square = np.ones(count)  # each trial's mean square amplitude
+        self.likelihood = np.ones_like(self.mass)  # of each trial's shift
+        self.templates = np.zeros((FOLDS + 1, window.width, channels), np.float32)  # unit energy
+        self.variance = 1.0  # of the score at random times
+        self.sources = 1.0  # the template's effective spatial rank
+        self._placed = np.zeros((self.length, 0, 0), np.float32)
+
+    def sizes(self, conditions: Array) -> Array:
+        return np.array([prior.size for prior in self.priors])[conditions]
+
+    def expected(self, labels: Labels) -> Array:
+        """Return each trial's prior of its shift, (trials, steps)."""
+        out = np.empty((len(labels.places), self.mass.shape[1]), np.float32)
+        for condition, prior in enumerate(self.priors):
+            rows = labels.conditions == condition
+            out[rows] = prior.at(labels.places[rows])
+        return out
+
+    def render(self, mass: Array, labels: Labels) -> Array:
+        """Return the whitened response that these masses stand for, (trials, time, channels)."""
+        out = np.zeros((len(mass), self.length, self.templates.shape[2]), np.float32)
+        spread = self._by_lag(mass * self.sizes(labels.conditions)[:, None])
+        lags.scatter(self.templates, spread, labels.folds, self.first, out)
+        return out
+
+    def infer(self, white: Whitened, labels: Labels) -> Scored:
+        """Score trials. One with more unexplained power than usual is trusted less."""
+        max_lag, upsampler = self.window.max_lag, inference.upsampler(self.window.max_lag)
+        scores = lags.correlate(
+            white.samples, self.templates, labels.folds, self.first, 2 * max_lag + 1
+        )
+        scores, energies = scores @ upsampler, self._energies(white.weights) @ upsampler
+        energies = np.maximum(energies, np.float32(1e-4))
+        values = np.count_nonzero(white.weights, axis=1) * white.samples.shape[2]
+        unexplained = white.energy - (np.maximum(scores, 0) ** 2 / energies).max(axis=1)
+        power = np.maximum(unexplained / (values * self.whitener.power), 0.25)
+        trust = _POWER_SD**2 / (_POWER_SD**2 + 2 / values)
+        variances = self.variance * np.maximum(power**trust, power / 1.5)
+        if not self.priors[0].size:
+            size = max(float(scores[:, max_lag * FINE].mean()), 0.5)
+            self.priors = [replace(prior, size=size) for prior in self.priors]
+        posterior = self._posterior(scores, energies, variances, labels)
+        return Scored(posterior, scores, energies, variances, labels)
+
+    def temperature(self, conditions: Array) -> Array:
+        """Return what a trial's evidence about its shift is divided by, when it is published."""
+        evidence = len(self.mass) * self.sizes(conditions) ** 2
+        return np.asarray(self.sources * (1 + _SIZE_VARIANCE / (evidence + 1)))
+
+    def timing(self, scored: Scored) -> Posterior:
+        """Return the posterior from which latencies are published."""
+        variances = scored.variances * self.temperature(scored.labels.conditions)
+        return self._posterior(scored.scores, scored.energies, variances, scored.labels)
+
+    def append(self, posterior: Posterior, keep: int) -> None:
+        """Take the posterior of a new trial."""
+        self.mass = np.concatenate([self.mass[1 - keep :], posterior.mass])
+        self.square = np.concatenate([self.square[1 - keep :], posterior.square])
+        likelihood = [self.likelihood[1 - keep :], _scaled(posterior.shift_evidence)]
+        self.likelihood = np.concatenate(likelihood)
+
+    def update(self, scored: Scored, weights: Array) -> None:
+        """Take new posteriors of all trials, and the priors that they support."""
+        posterior, (_, places, conditions) = scored.posterior, scored.labels
+        before, max_lag = self.sizes(conditions), self.window.max_lag
+        if len(self.priors) == 1:
+            self.priors = [inference.next_prior(posterior, weights, places, max_lag)]
+        else:
+            self.priors = [
+                inference.next_prior_within(posterior, weights, conditions == c, prior, max_lag)
+                for c, prior in enumerate(self.priors)
+            ]
+        scale = before / self.sizes(conditions)
+        self.mass = posterior.mass * scale[:, None].astype(np.float32)
+        self.square = posterior.square * scale**2
+        self.take_likelihood(posterior)
+
+    def take_likelihood(self, posterior: Posterior) -> None:
+        self.likelihood = _scaled(posterior.shift_evidence)
+
+    def centre(self, weights: Array) -> None:
+        """Move the template to the mean shift, where the priors and the lags are centred."""
+        spread = weights / np.maximum(self.mass.sum(axis=1), 1) @ np.maximum(self.mass, 0)
+        mean = spread @ inference.fine_shifts(self.window.max_lag) / max(spread.sum(), 1e-9)
+        if step := round(mean * FINE):
+            self.mass = np.roll(self.mass, -step, axis=1)
+            self.mass[:, slice(-step, None) if step > 0 else slice(None, -step)] = 0
+            if len(self.priors) > 1:
+                self.priors = [replace(prior, mean=prior.mean - step) for prior in self.priors]
+
+    def average(self, white: Whitened, weights: Array, labels: Labels) -> None:
+        """Renew the templates: one without each fold, and one from all trials."""
+        weights = weights * (self.sizes(labels.conditions) + 1e-9)
+        weights = weights / np.maximum(self.mass.sum(axis=1) / _MOST_MASS, 1)
+        weights /= weights.max()
+        sums = np.zeros_like(self.templates)
+        spread = self._by_lag(self.mass * weights[:, None])
+        lags.gather(white.samples, spread, labels.folds, self.first, sums)
+        noise = np.bincount(labels.folds, weights**2 * self.square * white.mean_weight, len(sums))
+        noise = np.maximum(noise.sum() - noise, 1e-9) * self.whitener.power * _KEPT_NOISE
+        averages = (sums.sum(axis=0) - sums) / np.sqrt(noise, dtype=np.float32)[:, None, None]
+        # Taking out an epoch's level took this share of the response's own mean with it.
+        lost = self.window.width / (self.length - AR_ORDER)
+        averages += averages.mean(axis=1, keepdims=True) * (lost / (1 - lost))
+        templates = shrink(averages)
+        energy = np.einsum("ftc,ftc->f", templates, templates)
+        energy -= lost * self.window.width * np.square(templates.mean(axis=1)).sum(axis=1)
+        self.take(templates / np.sqrt(np.maximum(energy, 1e-30))[:, None, None])
+
+    def take(self, templates: Array) -> None:
+        """Set the templates, and what follows from the one made of all trials."""
+        self.templates, whole = templates, templates[-1]
+        squares, courses = np.linalg.eigh(whole @ whole.T)
+        strengths = np.sqrt(np.maximum(squares[-MAX_RANK:], 0))
+        self.courses = courses[:, -MAX_RANK:] * strengths  # (time, sources)
+        strengths = strengths[strengths > 0.02]
+        self.sources = (
+            float(strengths.sum() ** 2 / (strengths @ strengths)) if strengths.size else 1
+        )
+        self._placed = self.at_every_lag(np.c_[np.vecdot(whole, whole), self.courses])
+
+    def at_every_lag(self, series: Array) -> Array:
+        """Place (window's time, columns) in an epoch at each lag: (time, lags, columns)."""
+        count = 2 * self.window.max_lag + 1
+        placed = np.zeros((self.length, count, series.shape[1]), np.float32)
+        lag = np.arange(count)
+        placed[self.first + np.arange(len(series))[:, None] + lag, lag] = series[:, None]
+        return placed
+
+    def measure_variance(self) -> None:
+        """Measure the score's variance at random times."""
+        window, noise, power = self.window, self.whitener.noise, self.whitener.power
+        length = self.length - AR_ORDER
+        probe = np.zeros((length, noise.shape[1]), np.float32)
+        probe[window.start - AR_ORDER : window.stop - AR_ORDER] = self.templates[-1]
+        probe = (probe - probe.mean(axis=0)).ravel()
+        scores = [
+            noise[start:][: (len(noise) - start) // length * length].reshape(-1, len(probe)) @ probe
+            for start in range(0, length, max(1, window.width // 4))
+        ]
+        squares = np.square(np.concatenate(scores))
+        measured = np.minimum(squares, 20 * np.median(squares)).mean() + 1e-3
+        excess = np.log(measured / power)
+        variance = 3 * window.width / len(noise)  # of `excess`, generously
+        self.variance = float(power * np.exp(excess * excess**2 / (excess**2 + variance)))
+
+    def _by_lag(self, mass: Array) -> Array:
+        mass = mass * (np.abs(mass) > 1e-9)  # subnormal numbers are slow
+        return np.asarray(mass @ inference.upsampler(self.window.max_lag).T, np.float32)
+
+    def _energies(self, weights: Array) -> Array:
+        """Return the template's weighted energy at each lag, with its weighted mean taken out."""
+        sums = (weights @ self._placed.reshape(self.length, -1)).reshape(
+            len(weights), *self._placed.shape[1:]
+        )
+        level = np.vecdot(sums[..., 1:], sums[..., 1:]) / weights.sum(axis=1, keepdims=True)
+        return np.asarray(sums[..., 0] - level)
+
+    def _posterior(
+        self, scores: Array, energies: Array, variances: Array, labels: Labels
+    ) -> Posterior:
+        levels = np.array([prior.level for prior in self.priors])[labels.conditions]
+        sizes = self.sizes(labels.conditions)
+        return inference.infer_each(
+            scores, energies, variances, self.expected(labels), levels, sizes
+        )
+
+
+def _scaled(likelihood: Array) -> Array:
+    return np.asarray(likelihood / likelihood.max(axis=1, keepdims=True) + 1e-20, np.float32)

@@ -1,0 +1,232 @@
+"""The Woody/dVCA model with each trial's latency averaged over, not picked.
+
+Everything happens on whitened trials, by expectation-maximisation. Each pass spreads every trial
+over lags by its posterior, shrinks the average, and scores each trial against a template that left
+its fold out. The response's size is measured on those held-out scores too, so a template made of
+noise gets a size near zero and moves nothing.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stream_realign._algorithms.dsp.sliding import Sliding
+from stream_realign._algorithms.erp import posterior as inference
+from stream_realign._algorithms.erp.layout import AR_ORDER
+from stream_realign._algorithms.erp.posterior import FINE, Prior
+from stream_realign._algorithms.erp.sample_weights import local_power, power_limits, sample_weights
+from stream_realign._algorithms.erp.waveforms import component_waveforms
+from stream_realign._algorithms.erp.whitening import Whitener
+from stream_realign._arrays import Array
+from stream_realign.estimators._bayes.component import Component, Labels, Scored
+from stream_realign.estimators._bayes.whitened import Whitened
+from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
+
+_FIT_PASSES = 8
+_SETTLED = 0.1  # samples: the RMS change of the shifts at which the passes stop
+_SWEEPS = 2  # over the components of a new trial, from each end
+_MOST_PASSES = 4  # for one new trial, while there are few
+
+
+class Bayes(Estimator):
+    """Posterior-mean latencies with intervals, amplitudes and the probability of a response."""
+
+    components: list[Component]
+    _whitener: Whitener
+    _limits: Array  # see `power_limits`
+    _white: list[Sliding]  # the fields of `Whitened`
+    _ahead: float  # how many trials the next one lies after the middle of the buffer
+
+    @property
+    def white(self) -> Whitened:
+        """The fitted trials."""
+        return Whitened(*(part.rows for part in self._white))
+
+    def fit(self, trials: Trials) -> None:
+        self._whiten(trials)
+        self._start(trials)
+        self._iterate(trials, _FIT_PASSES)
+
+    def learn(self, trials: Trials) -> None:
+        count = len(trials.epochs)
+        if refitted := trials.whitener is not self._whitener:
+            self._whiten(trials)
+            for component in self.components:
+                component.whitener = self._whitener
+        else:
+            new = trials.epochs[-1:]
+            white = self._weigh(self._whitener.held_out(new, trials.first + count - 1), new)
+            for part, row in zip(self._white, white, strict=True):
+                part.append(row[0], keep=count)
+        labels = Labels(*(values[-1:] for values in self.labels(trials)))
+        scored = self._infer_unseen(self.white.rows(slice(-1, None)), labels)
+        for component, each in zip(self.components, scored, strict=True):
+            component.append(each.posterior, count)
+        if refitted or trials._renewal_due:
+            self._iterate(trials, min(max(100 // count, 1), _MOST_PASSES))
+        else:
+            both = np.concatenate(
+                [_stacked(self.fitted), _stacked(self._estimates(scored))], axis=1
+            )
+            self.fitted = Estimates(*both[:, -count:])
+            self._ahead = labels.places[-1] + 1
+
+    def estimate(self, epochs: Array) -> Estimates:
+        return self._estimate_in(epochs, 0)
+
+    def _estimate_in(self, epochs: Array, condition: int) -> Estimates:
+        return self._estimates(self.score(epochs, condition))
+
+    def score(self, epochs: Array, condition: int, seen: int | None = None) -> list[Scored]:
+        """Score unseen epochs of one condition, or only their first `seen` samples."""
+        count = len(epochs)
+        labels = Labels(*(np.full(count, value) for value in (FOLDS, self._ahead, condition)))
+        return self._infer_unseen(self._weigh(self._whitener(epochs), epochs, seen), labels)
+
+    def template(self, trials: Trials) -> Array:
+        weights = trials._recency * self.cleanness()
+        shifts, amplitudes = self.fitted.shifts, self.fitted.amplitudes
+        return component_waveforms(trials.epochs, weights, self.layout, shifts, amplitudes)
+
+    def cleanness(self) -> Array:
+        """Return each fitted trial's weight in a raw average: 1 unless it holds an artefact."""
+        return np.minimum(2 * self.white.weights[:, AR_ORDER:].min(axis=1), 1.0, dtype=float) ** 2
+
+    def labels(self, trials: Trials) -> Labels:
+        numbers = np.arange(len(trials.epochs))
+        places = numbers - np.average(numbers, weights=trials._recency)
+        return Labels(trials._folds, places, trials._conditions)
+
+    def state(self) -> dict[str, Array]:
+        state = {"fitted": _stacked(self.fitted), "limits": self._limits}
+        for k, c in enumerate(self.components):
+            arrays: dict[str, Array] = {"mass": c.mass, "square": c.square}
+            arrays["templates"] = c.templates
+            arrays["likelihood"] = c.likelihood
+            for number, prior in enumerate(c.priors):
+                name = str(number or "")
+                scalars = [prior.size, prior.drift, c.variance, c.sources, prior.mean]
+                arrays |= {f"shift{name}": prior.shift, f"level{name}": prior.level}
+                arrays[f"scalars{name}"] = np.array(scalars)
+            state |= {f"{k}.{name}": array for name, array in arrays.items()}
+        return state
+
+    def restore(self, state: dict[str, Array], trials: Trials) -> None:
+        self._whiten(trials, state.get("limits"))
+        self._start(trials)
+        self.fitted = Estimates(*state["fitted"])
+        labels = self.labels(trials)
+        self._ahead = labels.places[-1] + 1
+        for k, c in enumerate(self.components):
+            for number in range(len(c.priors)):
+                shift, level, scalars = (
+                    state[f"{k}.{name}{number or ''}"] for name in ("shift", "level", "scalars")
+                )
+                size, drift, c.variance, _, *mean = scalars.tolist()
+                c.priors[number] = Prior(shift, level, size, drift, *mean)
+            c.mass, c.square = state[f"{k}.mass"], state[f"{k}.square"]
+            c.take(state[f"{k}.templates"])
+            c.likelihood = state.get(f"{k}.likelihood", c.likelihood)
+        if "0.likelihood" not in state:  # the first release did not save them
+            for c, scored in zip(
+                self.components, self._infer_unseen(self.white, labels), strict=True
+            ):
+                c.take_likelihood(scored.posterior)
+
+    def _start(self, trials: Trials) -> None:
+        """Whitening draws a response out, so lengthen each window as far as the epoch allows."""
+        self.components = []
+        for window in self.layout.windows:
+            stop = min(window.stop + AR_ORDER, self.layout.length - window.max_lag)
+            self.components.append(
+                Component(
+                    replace(window, stop=stop),
+                    trials.epochs.shape,
+                    trials._design.count if trials._design else 1,
+                    self._whitener,
+                )
+            )
+
+    def _whiten(self, trials: Trials, limits: Array | None = None) -> None:
+        assert trials.whitener is not None
+        self._whitener, white = trials.whitener, trials.whitened()
+        power = local_power(white, trials.epochs * self._whitener.gains, self.layout.rate)
+        self._limits = power_limits(power) if limits is None else limits
+        weighted = Whitened.of(white, sample_weights(power, self._limits))
+        self._white = [Sliding(array) for array in weighted]
+
+    def _weigh(self, white: Array, epochs: Array, seen: int | None = None) -> Whitened:
+        raw = epochs[:, :seen] * self._whitener.gains
+        power = local_power(white[:, :seen], raw, self.layout.rate)
+        return Whitened.of(white, sample_weights(power, self._limits))
+
+    def _infer_unseen(self, white: Whitened, labels: Labels) -> list[Scored]:
+        """Score trials whose responses are not yet known, each component beside the others."""
+        if len(self.components) == 1:
+            return [self.components[0].infer(white, labels)]
+        # Whichever component goes first may take an overlapping one's response for its own.
+        order = list(range(len(self.components)))
+        expected = [component.expected(labels) for component in self.components]
+        (one, one_left), (two, two_left) = (
+            self._sweep(white, labels, expected, turn * _SWEEPS) for turn in (order, order[::-1])
+        )
+        better = (one_left <= two_left)[:, None]
+        masses = [
+            np.where(better, a.posterior.mass, b.posterior.mass)
+            for a, b in zip(one, two, strict=True)
+        ]
+        return self._sweep(white, labels, masses, order)[0]
+
+    def _sweep(
+        self, white: Whitened, labels: Labels, masses: list[Array], order: list[int]
+    ) -> tuple[list[Scored], Array]:
+        """Score the components in this order, the others taken out; also give the energy left."""
+        responses = [c.render(m, labels) for c, m in zip(self.components, masses, strict=True)]
+        scored = {}
+        for k in order:
+            scored[k] = self.components[k].infer(_without_others(white, responses, k), labels)
+            responses[k] = self.components[k].render(scored[k].posterior.mass, labels)
+        return [scored[k] for k in sorted(scored)], white.plus(-np.sum(responses, axis=0)).energy
+
+    def _iterate(self, trials: Trials, passes: int) -> None:
+        white, labels = self.white, self.labels(trials)
+        several = len(self.components) > 1
+        responses = [c.render(c.mass, labels) for c in self.components] if several else []
+        weights = recency = trials._recency
+        self._ahead = labels.places[-1] + 1
+        means, settled = np.zeros((len(self.components), len(weights))), False
+        for turn in range(passes):
+            scored = []
+            for k, component in enumerate(self.components):
+                own = _without_others(white, responses, k) if several else white
+                component.centre(weights)
+                component.average(own, weights, labels)
+                if settled or turn in (0, passes - 1):
+                    component.measure_variance()
+                scored.append(component.infer(own, labels))
+                variances = scored[-1].variances
+                weights = recency / np.maximum(variances / np.median(variances), 1)
+                component.update(scored[-1], recency)
+                if several:
+                    responses[k] = component.render(component.mass, labels)
+            if settled:
+                break
+            steps = [s.posterior.shift @ np.arange(s.posterior.shift.shape[1]) for s in scored]
+            before, means = means, np.array(steps) / FINE
+            settled = turn > 0 and (means - before).std(axis=1).max() < _SETTLED
+        self.fitted = self._estimates(scored)
+
+    def _estimates(self, scored: list[Scored]) -> Estimates:
+        columns = [
+            inference.summarise(each.posterior, component.timing(each), component.window.max_lag)
+            for each, component in zip(scored, self.components, strict=True)
+        ]
+        return Estimates(*np.stack(columns, axis=-1))
+
+
+def _without_others(white: Whitened, responses: list[Array], kept: int) -> Whitened:
+    return white.plus(responses[kept] - sum(responses))
+
+
+def _stacked(estimates: Estimates) -> Array:
+    return np.array(list(vars(estimates).values()))
