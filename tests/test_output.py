@@ -3,6 +3,7 @@ import errno
 import io
 import json
 import os
+import shutil
 import threading
 from pathlib import Path
 
@@ -13,6 +14,8 @@ import pytest
 from stream_realign import UserError, _model_file, to_evoked
 from stream_realign._adapters.files import output, session_log
 from stream_realign._adapters.zeromq.wire import encode
+from stream_realign._channels import Channel
+from stream_realign._cli import files
 from stream_realign._engine.settings import parse_config
 from stream_realign._service import offline
 from stream_realign._service.live import trial_worker
@@ -77,6 +80,59 @@ def test_mne_reads_the_events_and_the_templates(analysed):
     saved = mne.read_evokeds(folder / "templates-ave.fif", verbose="error")[0]
     np.testing.assert_allclose(saved.data, template.arrays["realigned"][0] * 1e-6, rtol=1e-5)
     np.testing.assert_allclose(to_evoked(template, "p3").times, template.arrays["times"])
+
+
+def analyze(session, folder, **config):
+    settings, stop = parse_config(session.config | config), threading.Event()
+    return offline.analyze(session.recording, settings, folder, None, False, stop, int, repr)
+
+
+def test_exports_keep_types_and_positions_and_events_keep_their_samples_after_a_gap(tmp_path):
+    recording, places = SESSION.recording, [(0.05, 0, 0.08), (-0.05, 0, 0.08), (0, -0.06, 0.07)]
+    moments = np.array([time for time, _ in recording.markers])
+    kept = np.abs(recording.stamps - moments[20]) > 0.3
+    details = {
+        name: Channel(name, type="eeg", position=place)
+        for name, place in zip(recording.channels, places, strict=True)
+    }
+    stamps, samples = recording.stamps[kept], recording.samples[kept]
+    assert not analyze(changed(SESSION, stamps=stamps, samples=samples, details=details), tmp_path)
+    truth = np.delete(np.searchsorted(stamps, moments + SESSION.latencies["p3"]), 20) / 125
+    found = mne.read_annotations(tmp_path / "realigned-events.txt").onset
+    np.testing.assert_allclose(found, truth, atol=0.06)
+    for evoked_ in mne.read_evokeds(tmp_path / "templates-ave.fif", verbose="error"):
+        assert evoked_.get_channel_types() == ["eeg"] * 3
+        assert evoked_.nave == pytest.approx(39, abs=1)
+        np.testing.assert_allclose([c["loc"][:3] for c in evoked_.info["chs"]], places, atol=1e-6)
+
+
+def test_a_table_that_is_open_in_a_spreadsheet_costs_nothing(analysed, tmp_path, monkeypatch):
+    """Windows refuses to write to such a file, or to put another in its place."""
+    whole = analysed[0]
+    folder = Path(shutil.copytree(whole, tmp_path / "out"))
+    (folder / "trials.tsv").write_text("onset\tmy notes\n")
+    for name in ("realigned-events.txt", "templates-ave.fif"):
+        (folder / name).unlink()
+    replace = Path.replace
+
+    def locked(source, target):
+        if Path(target).name == "trials.tsv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", locked)
+        ending = output.OutputFolder(folder)
+        ending.finish()
+    assert "close any program" in ending.problem
+    assert f"stream-realign report {folder}" in ending.problem
+    assert (folder / "templates-ave.fif").exists()
+    (folder / "templates-ave.fif").unlink()
+    files.report(folder)
+    for name in ("trials.tsv", "realigned-events.txt"):
+        assert (folder / name).read_bytes() == (whole / name).read_bytes()
+    assert len(mne.read_evokeds(folder / "templates-ave.fif", verbose="error")) == 2
+    assert [path.read_text() for path in folder.glob("trials-edited*")] == ["onset\tmy notes\n"]
 
 
 def test_a_full_disk_is_reported_and_nothing_is_lost(tmp_path, monkeypatch):

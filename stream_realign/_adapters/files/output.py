@@ -1,7 +1,9 @@
 """Writing an output folder as the session goes. A failed write is reported and tried again."""
 
 import io
+import itertools
 import os
+import tempfile
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -15,7 +17,7 @@ from stream_realign._adapters.files.config_file import dump_config
 from stream_realign._adapters.files.session_log import About, Entry
 from stream_realign._adapters.files.to_mne import to_evoked
 from stream_realign._adapters.files.trial_table import Columns, realigned_events
-from stream_realign._errors import UserError
+from stream_realign._errors import UserError, internal_error
 from stream_realign._model_file import replacing
 from stream_realign.config import Config
 from stream_realign.messages import Message, Ongoing, Template, Trial
@@ -71,92 +73,127 @@ class OutputFolder:
             _Log(path / n) for n in (log.MESSAGES, log.JOURNAL, log.TABLE)
         )
         self._columns = Columns(0.0)
-        self._chores: dict[str, Callable[[], None]] = {log.TABLE: self._write_table}
+        self._pending: dict[str, Callable[[], None]] = {log.TABLE: self._write_table}
 
     def begin(self, start: float) -> None:
         """Note the time of the first sample, unless an earlier run has."""
         if self._about.start is None:
             self._about = msgspec.structs.replace(self._about, start=start)
-            self._chores[log.SESSION] = lambda: self._replace(
+            self._pending[log.SESSION] = lambda: self._replace(
                 log.SESSION, msgspec.json.encode(self._about)
             )
-            self._chores[log.TABLE] = self._write_table
+            self._pending[log.TABLE] = self._write_table
 
     def add(self, message: Message, header: bytes) -> None:
         self._messages.unwritten += header + b"\n"
         if isinstance(message, Template):
             self.templates[message.condition] = message
         elif isinstance(message, Ongoing):
-            self._chores[f"ongoing {message.trial}"] = partial(self._write_ongoing, message)
+            self._pending[f"ongoing {message.trial}"] = partial(self._write_ongoing, message)
         elif isinstance(message, Trial):
-            if self._columns.admit(message.components, message.onsets):
-                self._chores[log.TABLE] = self._write_table
+            if self._columns.admit(message):
+                self._pending[log.TABLE] = self._write_table
             self._table.unwritten += self._columns.row(message, {})
 
     def note(self, entries: Iterable[Entry]) -> None:
         self._journal.unwritten += b"".join(msgspec.json.encode(entry) + b"\n" for entry in entries)
 
     def flush(self) -> None:
-        """Write what is waiting. A failure is put in `problem`, and the rest goes on waiting."""
-        try:
-            self._journal.flush()
-            self._messages.flush()
-            for name in list(self._chores):
-                self._chores[name]()
-                del self._chores[name]
-            self._table.flush()
-        except OSError as error:
-            self.problem = describe_failure(self.path, error)
-        else:
-            self.problem = ""
+        """Write what is waiting. What fails is named in `problem`, and goes on waiting."""
+        problems = [self._attempt(self._journal.flush), self._attempt(self._messages.flush)]
+        if not any(problems):  # the other files are made from these two
+            for name, write in list(self._pending.items()):
+                problems.append(self._attempt(write, name))
+                if not problems[-1]:
+                    del self._pending[name]
+            if log.TABLE not in self._pending:
+                problems.append(self._attempt(self._table.flush, log.TABLE))
+        self.problem = next(filter(None, problems), "")
 
     def finish(self) -> None:
         """Write everything that is made from the whole session."""
-        self._chores |= {log.TABLE: self._write_table, "exports": self._write_exports}
+        self._pending |= {
+            log.TABLE: self._write_table,
+            log.EVENTS: self._write_events,
+            log.EVOKED: self._write_evoked,
+        }
         self.flush()
+        if self.problem and not (self._journal.unwritten or self._messages.unwritten):
+            self.problem += f", then run `stream-realign report {self.path}` to write it again"
+
+    def _attempt(self, write: Callable[[], None], name: str = "") -> str:
+        """Return why a write failed, or nothing. One file's failure must not cost another."""
+        try:
+            write()
+        except OSError as error:
+            return describe_failure(self.path / name, error)
+        except Exception as error:
+            if name not in (log.EVENTS, log.EVOKED):
+                raise
+            return internal_error(error, f"in writing {name}")
+        return ""
 
     def _write_table(self) -> None:
         trials, finals = log.read_trials(self.path), log.read_finals(self.path)
         columns = Columns(self._about.start or 0.0)
         for trial in trials:
-            columns.admit([*trial.components, *finals.get(trial.trial, {})], trial.onsets)
+            columns.admit(trial, finals.get(trial.trial, {}))
         rows = (columns.row(trial, finals.get(trial.trial, {})) for trial in trials)
-        self._replace(log.TABLE, b"".join([columns.header(), *rows]))
         self._replace(log.SIDECAR, columns.sidecar())
+        self._keep_edited_table(columns.header())
+        self._replace(log.TABLE, b"".join([columns.header(), *rows]))
         self._columns = columns
         self._table.unwritten.clear()
 
-    def _write_exports(self) -> None:
+    def _keep_edited_table(self, header: bytes) -> None:
+        """Copy a table to which the user has added columns, before it is written over."""
+        table = self.path / log.TABLE
+        if table.exists():
+            with table.open("rb") as file:
+                names = set(file.readline().rstrip().split(b"\t"))
+            if names - {b""} - set(header.rstrip().split(b"\t")):
+                copies = (self.path / f"trials-edited-{n}.tsv" for n in itertools.count(1))
+                content = table.read_bytes()
+                kept = next(c for c in copies if not c.exists() or c.read_bytes() == content)
+                kept.write_bytes(content)
+
+    def _write_events(self) -> None:
+        trials, finals = log.read_trials(self.path), log.read_finals(self.path)
+        if finals or any(template.anchors for template in self.templates.values()):
+            start, rate = self._about.start or 0, log.read_rate(self.path)
+            self._replace(log.EVENTS, realigned_events(trials, finals, start, rate))
+
+    def _write_evoked(self) -> None:
         aligned = [template for template in self.templates.values() if template.anchors]
         if aligned:
             import mne
 
-            events = realigned_events(
-                log.read_trials(self.path), log.read_finals(self.path), self._about.start or 0
-            )
-            self._replace("realigned-events.txt", events)
             same = [t for t in aligned if t.channels == aligned[-1].channels]  # a file has one set
             evoked = [to_evoked(t, which) for t in same for which in ("realigned", "average")]
             for each in evoked:  # FIF holds Latin-1 only
-                each.comment = _latin(each.comment)
-                each.rename_channels(_latin, verbose="error")
-            mne.write_evokeds(
-                self.path / "templates-ave.fif", evoked, overwrite=True, verbose="error"
-            )
+                each.comment = _ascii(each.comment)
+                each.info["description"] = _ascii(each.info["description"] or "") or None
+                each.rename_channels(_ascii, verbose="error")
+            with tempfile.TemporaryDirectory(prefix=".", dir=self.path) as scratch:
+                whole = Path(scratch, log.EVOKED)
+                mne.write_evokeds(whole, evoked, verbose="error")
+                whole.replace(self.path / log.EVOKED)
 
     def _write_ongoing(self, message: Ongoing) -> None:
         (self.path / "ongoing").mkdir(exist_ok=True)
         np.savez(self.path / "ongoing" / f"trial-{message.trial:06}.npz", **message.arrays)
 
     def _replace(self, name: str, content: bytes) -> None:
-        with replacing(self.path / name) as file:
-            file.write(content)
+        path = self.path / name
+        if not (path.is_file() and path.read_bytes() == content):
+            with replacing(path) as file:
+                file.write(content)
 
 
-def _latin(text: str) -> str:
+def _ascii(text: str) -> str:
     return text.encode("ascii", "backslashreplace").decode()
 
 
 def describe_failure(folder: Path, error: OSError) -> str:
-    cure = "free some space, or close any program that has its files open"
+    cure = "free some space, or close any program that has it open"
     return f"cannot write to {folder} ({error.strerror or error}): {cure}"

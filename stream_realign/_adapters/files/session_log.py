@@ -2,20 +2,19 @@
 
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
 from stream_realign._adapters.files.trial_table import Finals
-from stream_realign._adapters.zeromq.wire import from_header
+from stream_realign._adapters.zeromq.wire import KINDS, from_header
 from stream_realign._engine.state import from_array, part
 from stream_realign._errors import UserError
 from stream_realign._model_file import FORMAT, load_arrays
-from stream_realign.messages import ComponentEstimate, Message, Trial
+from stream_realign.messages import SCHEMA, ComponentEstimate, Message, Status, Trial
 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
 CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "trials.tsv"
-SIDECAR = "trials.json"
+SIDECAR, EVENTS, EVOKED = "trials.json", "realigned-events.txt", "templates-ave.fif"
 
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -51,10 +50,28 @@ def read_about(folder: Path) -> About:
 
 def read_messages(folder: Path, topics: Collection[str]) -> Iterator[Message]:
     """Yield the logged messages of some topics, without their arrays."""
-    starts = tuple(f'{{"topic":"{topic}"'.encode() for topic in topics)
-    for header in _lines(folder / MESSAGES, dict[str, Any], starts):
-        if message := from_header(header, {}):
+    kinds = {f'{{"topic":"{topic}"'.encode(): KINDS[topic] for topic in topics}
+    starts = tuple(kinds)
+    for line in _lines(folder / MESSAGES, starts):
+        kind = kinds[line[: line.index(b'"', len(b'{"topic":"')) + 1]]
+        try:
+            message = None
+            if "arrays" not in kind.__struct_fields__:
+                message = msgspec.json.decode(line, type=kind)
+            if message is None or message.schema != SCHEMA:
+                message = from_header(msgspec.json.decode(line), {})
+        except (msgspec.DecodeError, UnicodeError):  # the line that a crash cut short
+            continue
+        if message:
             yield message
+
+
+def read_rate(folder: Path) -> float | None:
+    """Return the signal's nominal rate, as the first status that knew it gave it."""
+    for status in read_messages(folder, ["status"]):
+        if isinstance(status, Status) and (rate := status.streams.get("signal", {}).get("rate")):
+            return float(rate)
+    return None
 
 
 def read_trials(folder: Path) -> list[Trial]:
@@ -63,7 +80,11 @@ def read_trials(folder: Path) -> list[Trial]:
 
 
 def read_journal(folder: Path) -> Iterator[Entry]:
-    return _lines(folder / JOURNAL, Entry, (b"{",))
+    for line in _lines(folder / JOURNAL, (b"{",)):
+        try:
+            yield msgspec.json.decode(line, type=Entry)
+        except ValueError:  # the line that a crash cut short
+            continue
 
 
 def read_finals(folder: Path) -> Finals:
@@ -79,14 +100,7 @@ def read_templates(folder: Path) -> Iterator[Message]:
                 yield template
 
 
-def _lines(path: Path, kind: Any, starts: tuple[bytes, ...]) -> Iterator[Any]:
-    if not path.exists():
-        return
-    with path.open("rb") as file:
-        for line in file:
-            try:
-                decoded = msgspec.json.decode(line, type=kind) if line.startswith(starts) else None
-            except ValueError:  # the line that a crash cut short
-                continue
-            if decoded is not None:
-                yield decoded
+def _lines(path: Path, starts: tuple[bytes, ...]) -> Iterator[bytes]:
+    if path.exists():
+        with path.open("rb") as file:
+            yield from (line for line in file if line.startswith(starts))

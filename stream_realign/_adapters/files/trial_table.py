@@ -31,6 +31,12 @@ _CHANNEL = {
     "onset": ("From the marker to the fitted start of the broadband burst", "s"),
     "crossing": ("From the marker to the threshold crossing", "s"),
 }
+_SAMPLE = ("The marker's sample, counted from 0; unlike onset, it does not count gaps", None)
+_BURST = {
+    "onset_low": ("The lower end of the onset's 90 % interval", "s"),
+    "onset_high": ("The upper end of the onset's 90 % interval", "s"),
+    "p_burst": ("The probability that there was a broadband burst", None),
+}
 
 
 class Columns:
@@ -40,16 +46,23 @@ class Columns:
         self._start = start
         self._components: dict[str, None] = {}
         self._channels: dict[str, None] = {}
+        self._bursts: dict[str, None] = {}
+        self._sampled = False
 
-    def admit(self, components: Iterable[str], channels: Iterable[str]) -> bool:
-        """Make room for these, and return whether that added a column."""
-        before = len(self._components) + len(self._channels)
-        self._components |= dict.fromkeys(components)
-        self._channels |= dict.fromkeys(channels)
-        return len(self._components) + len(self._channels) > before
+    def admit(self, trial: Trial, final: Iterable[str] = ()) -> bool:
+        """Make room for a trial and its final components; return whether that added a column."""
+        before = self._size()
+        self._components |= dict.fromkeys([*trial.components, *final])
+        self._channels |= dict.fromkeys(trial.onsets)
+        self._bursts |= dict.fromkeys([*trial.onset_intervals, *trial.p_burst])
+        self._sampled |= trial.sample is not None
+        return self._size() > before
+
+    def _size(self) -> int:
+        return len(self._components) + len(self._channels) + len(self._bursts) + self._sampled
 
     def header(self) -> bytes:
-        return _line(self._described())
+        return tsv_line(self._described())
 
     def row(self, trial: Trial, final: dict[str, ComponentEstimate]) -> bytes:
         cells: list[Any] = [trial.time - self._start, 0, trial.condition, trial.trial, trial.marker]
@@ -60,14 +73,14 @@ class Columns:
                 cells += [e.latency, *(e.interval or (None, None)), e.amplitude, e.p_response]
         for name in self._channels:
             cells += [trial.onsets.get(name), trial.crossings.get(name)]
-        return _line(cells)
+        if self._sampled:
+            cells.append(None if trial.sample is None else round(trial.sample))
+        for name in self._bursts:
+            cells += [*trial.onset_intervals.get(name, (None, None)), trial.p_burst.get(name)]
+        return tsv_line(cells)
 
     def sidecar(self) -> bytes:
-        columns = {
-            spreadsheet_safe(name): {"Description": text} | ({"Units": unit} if unit else {})
-            for name, (text, unit) in self._described().items()
-        }
-        return json.dumps(columns, indent=2, ensure_ascii=False).encode()
+        return tsv_sidecar(self._described())
 
     def _described(self) -> dict[str, tuple[str, str | None]]:
         columns = dict(_FIXED)
@@ -75,26 +88,38 @@ class Columns:
             for suffix, when in (("", "as published"), ("_final", "as re-estimated at the end")):
                 for field, (text, unit) in _COMPONENT.items():
                     columns[f"{name}_{field}{suffix}"] = f"{text}, {when}", unit
-        return columns | {
-            f"{c}_{field}": about for c in self._channels for field, about in _CHANNEL.items()
-        }
+        columns |= {f"{c}_{k}": about for c in self._channels for k, about in _CHANNEL.items()}
+        columns |= {"sample": _SAMPLE} if self._sampled else {}
+        return columns | {f"{c}_{k}": about for c in self._bursts for k, about in _BURST.items()}
 
 
-def realigned_events(trials: list[Trial], finals: Finals, start: float) -> bytes:
-    """Return each component's moment in each trial, as text for `mne.read_annotations`."""
+def realigned_events(
+    trials: list[Trial], finals: Finals, start: float, rate: float | None
+) -> bytes:
+    """Return each component's moment in each trial, as text for `mne.read_annotations`.
+
+    MNE's time is the sample's number over the nominal `rate`, so it does not pass during a gap.
+    The clock serves where the sample is not known, and after a restart, which counts anew.
+    """
+    one_run = len({trial.run for trial in trials}) == 1
     lines = ["# MNE-Annotations", "# onset, duration, description"]
     for trial in trials:
+        marker = trial.time - start
+        if rate and one_run and trial.sample is not None:
+            marker = trial.sample / rate
         for name, estimate in (finals.get(trial.trial) or trial.components).items():
             if estimate.latency is not None:
                 label = printable(f"{trial.condition}/{name}").translate(
                     {ord(","): ";", ord("#"): "_"}
                 )
                 label = spreadsheet_safe(label).encode("ascii", "backslashreplace").decode()
-                lines.append(f"{trial.time + estimate.latency - start:.6f},0.0,{label}")
+                lines.append(f"{marker + estimate.latency:.6f},0.0,{label}")
     return "\n".join([*lines, ""]).encode()
 
 
-def _line(cells: Iterable[Any]) -> bytes:
+def tsv_line(cells: Iterable[Any]) -> bytes:
+    """Return a row in the BIDS style, in which text stays text."""
+
     def text(cell: Any) -> str:
         if isinstance(cell, str):
             return spreadsheet_safe(cell)
@@ -103,3 +128,12 @@ def _line(cells: Iterable[Any]) -> bytes:
     line = io.StringIO()
     csv.writer(line, delimiter="\t", lineterminator="\n").writerow(map(text, cells))
     return line.getvalue().encode()
+
+
+def tsv_sidecar(columns: dict[str, tuple[str, str | None]]) -> bytes:
+    """Return the BIDS sidecar of columns, each given as its description and unit."""
+    described = {
+        spreadsheet_safe(name): {"Description": text} | ({"Units": unit} if unit else {})
+        for name, (text, unit) in columns.items()
+    }
+    return json.dumps(described, indent=2, ensure_ascii=False).encode()
