@@ -1,6 +1,7 @@
 """The engine over a recording: `analyze` and `compare`."""
 
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -23,9 +24,10 @@ from stream_realign._service.live.trial_worker import revisions_of
 from stream_realign._service.warm_up import one_blas_thread
 from stream_realign.config import Config
 from stream_realign.estimators._registry import available
-from stream_realign.messages import Message, Quality, Status
+from stream_realign.messages import Message, Quality, Status, Trial
 
 Advance = Callable[[int], None]  # told of each number of samples done
+_WRITE_EVERY = 1.0  # seconds; the recording is still there after a crash, so this can be seldom
 
 
 def check_markers(recording: Recording, config: Config) -> list[str]:
@@ -40,7 +42,7 @@ def check_markers(recording: Recording, config: Config) -> list[str]:
     problem = conditions.describe_unmatched(labels)
     if problem and not any(conditions.match(label) for label in set(labels)):
         raise UserError(problem)
-    times = np.array([time for time, _ in recording.markers]) + config.markers.offset
+    times = np.array([moment for moment, _ in recording.markers]) + config.markers.offset
     low, high = np.nanmin(recording.stamps), np.nanmax(recording.stamps)
     if times.size and not ((low <= times) & (times <= high)).any():
         mismatch = (
@@ -60,8 +62,11 @@ def analyze(
     stop: threading.Event,
     advance: Advance,
     watch: Callable[[Message], None],
-) -> None:
-    """Write an output folder. If `stop` is set, it is complete as far as the analysis came."""
+) -> str:
+    """Write an output folder, and return what could not be written, if anything.
+
+    If `stop` is set, the folder is complete as far as the analysis came.
+    """
     one_blas_thread()
     engine = Engine(config, recording.described, recording.rate, recording.unit)
     notes = recording.notes + check_markers(recording, config)
@@ -78,12 +83,15 @@ def analyze(
             folder.add(message, encode(message)[1])
             watch(message)
         folder.note(revisions_of(engine))
-        folder.flush()
 
     log(engine._processor.announce())
+    written = time.monotonic()
     for count, messages in play(engine, recording):
         log(messages)
         advance(count)
+        if time.monotonic() - written > _WRITE_EVERY:
+            folder.flush()
+            written = time.monotonic()
         if stop.is_set() and count:
             notes.append("the analysis was interrupted before the end of the recording")
             log(engine._finish(notes[-1]))
@@ -92,27 +100,51 @@ def analyze(
     fields["warnings"] = list(dict.fromkeys(notes + fields["warnings"]))
     signal = {"name": recording.name, "channels": len(recording.channels), "rate": recording.rate}
     log([Status(state="stopped", streams={"signal": signal}, frozen=frozen, **fields)])
+    folder.flush()
     save_checkpoint(out, engine._state(), list(folder.templates.values()))
     folder.finish()
-    if folder.problem:
-        raise UserError(f"The output is incomplete: {folder.problem}.")
+    return folder.problem
 
 
-def compare(recording: Recording, config: Config, advance: Advance) -> list[Quality]:
-    """Return every method's last verdicts. The config's options apply to its own method only."""
+def compare(
+    recording: Recording, config: Config, advance: Advance
+) -> tuple[list[Quality], dict[str, str]]:
+    """Return every method's last verdicts, and why each method that failed did so.
+
+    The config's options apply to its own method only.
+    """
     if config.align is None:
         raise UserError("compare needs an `align` section in the config, for its windows.")
     one_blas_thread()
-    latest: dict[tuple[str, str], Quality] = {}
     replace = msgspec.structs.replace
     onsets = config.onsets if config.align.feature == "envelope" else None
+    results: list[Quality] = []
+    errors: dict[str, Exception] = {}
     for method in available():
         options = config.align.options if method == config.align.method else {}
-        align = replace(config.align, method=method, options=options, tune=False)
-        engine = Engine(
-            replace(config, align=align, onsets=onsets), recording.described, recording.rate
-        )
-        for count, messages in play(engine, recording):
-            latest |= {(m.condition, method): m for m in messages if isinstance(m, Quality)}
-            advance(count)
-    return sorted(latest.values(), key=lambda quality: quality.condition)
+        align = replace(config.align, method=method, options=options, tune=False, early=False)
+        latest: dict[str, Quality] = {}
+        left = len(recording.stamps)
+        try:
+            settings = replace(config, align=align, onsets=onsets, classify=None)
+            engine = Engine(settings, recording.described, recording.rate)
+            for count, messages in play(engine, recording):
+                latest |= {m.condition: m for m in messages if isinstance(m, Quality)}
+                left -= count
+                advance(count)
+                _raise_internal_errors(messages)
+            results += latest.values()
+        except Exception as error:  # another package's estimator may raise anything
+            errors[method] = error
+            advance(left)
+    if len(errors) == len(available()):  # then the fault is not a method's
+        raise errors[next(iter(errors))]
+    failures = {m: str(e) if isinstance(e, UserError) else repr(e) for m, e in errors.items()}
+    return sorted(results, key=lambda quality: quality.condition), failures
+
+
+def _raise_internal_errors(messages: list[Message]) -> None:
+    """The engine outlives an estimator's fault, and rejects the trial. Here one is enough."""
+    for message in messages:
+        if isinstance(message, Trial) and (message.reason or "").startswith("internal error"):
+            raise UserError(message.reason)
