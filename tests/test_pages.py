@@ -80,9 +80,7 @@ def test_the_report_calls_noise_noise_and_lets_the_reader_choose_a_channel(lab, 
     page.goto((analysed(lab, evoked.eeg(4, 50, snr=0, rate=125)) / "report.html").as_uri())
     expect(page.locator("strong")).to_contain_text("cannot be told from noise")
     expect(page.locator("table")).to_contain_text("<b>x</b>the recording ends in the window")
-    shown = (
-        "() => [...Bokeh.documents[0].all_models].find(m => m.data?.time?.length).data.average[0]"
-    )
+    shown = "() => Bokeh.documents[0].get_model_by_name('curves').data.values[0][5]"
     curves = set()
     for channel in ("ch1", "ch3"):
         page.locator("select").select_option(label=channel)

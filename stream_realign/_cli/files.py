@@ -30,16 +30,18 @@ def analyze(
     settings = load_config(config)
     recording, view, stop = read_recording(file, settings), SessionView(), options.stop_on_signals()
     with progress("analyze", len(recording.stamps)) as advance:
-        offline.analyze(recording, settings, out, model, frozen, stop, advance, view.take)
+        problem = offline.analyze(recording, settings, out, model, frozen, stop, advance, view.take)
     warn(view.status.warnings if view.status else [])
     summarise(view)
     say(f"Report: {write_report(out)}")
+    if problem:
+        raise UserError(f"The output is incomplete: {problem}.")
     if stop.is_set():
         raise typer.Exit(128 + signal.SIGINT)
 
 
 def compare(file: options.File, config: options.ConfigFile) -> None:
-    """Run every method on a recording, and judge each one's dTAV against its null."""
+    """Run every method on a recording, and test whether each one's realigning helps."""
     from stream_realign._adapters.files.config_file import load_config
     from stream_realign._adapters.files.recordings import read_recording
     from stream_realign._cli.terminal import progress, say, show_table, warn
@@ -51,29 +53,18 @@ def compare(file: options.File, config: options.ConfigFile) -> None:
     recording = read_recording(file, settings)
     warn(recording.notes + offline.check_markers(recording, settings))
     with progress("compare", len(available()) * len(recording.stamps)) as advance:
-        results = offline.compare(recording, settings, advance)
+        results, failures = offline.compare(recording, settings, advance)
     rows = []
     for q in results:
-        null = sum(q.null_dtav) / len(q.null_dtav) if q.null_dtav else None
-        figures = (q.dtav, ".3g"), (q.tested_dtav, ".2%"), (null, ".2%"), (q.p_value, ".2g")
+        figures = (q.dtav, ".3g"), (q.tested_dtav, ".2%"), (q.p_value, ".2g")
         numbers = ["n/a" if value is None else format(value, style) for value, style in figures]
-        jitter = ", ".join(map(text.ms, q.jitter_sd.values()))
-        rows.append([q.condition, q.method, q.trials, *numbers, q.verdict, jitter])
-    show_table(
-        [
-            "condition",
-            "method",
-            "trials",
-            "dTAV",
-            "whitened",
-            "its null",
-            "p",
-            "verdict",
-            "jitter SD",
-        ],
-        rows,
-    )
-    say("A method that fits noise freely has a large dTAV and a large null. Go by p, not by dTAV.")
+        times = [", ".join(map(text.ms, each.values())) or "n/a" for each in (q.peak, q.jitter)]
+        rows.append([q.condition, q.method, q.trials, *numbers, q.verdict, *times])
+    header = ["condition", "method", "trials", "dTAV", "held out", "p", "verdict"]
+    show_table([*header, "mean latency", "jitter SD"], rows)
+    say("dTAV is the variance that realigning removes; it is large for a method that fits noise.")
+    say('"held out" is the share removed from trials that were not yet learned. Go by it and by p.')
+    warn(f"the method {method} failed, and is left out: {why}" for method, why in failures.items())
 
 
 def simulate(
@@ -96,8 +87,12 @@ def simulate(
 
 
 def report(folder: Annotated[Path, typer.Argument(help="An output folder.")]) -> None:
-    """Write an output folder's report.html again, also after a crash."""
-    from stream_realign._cli.terminal import say
+    """Write an output folder's report, table and MNE exports again, also after a crash."""
+    from stream_realign._adapters.files.output import OutputFolder
+    from stream_realign._cli.terminal import say, warn
     from stream_realign._views.report import write_report
 
+    output = OutputFolder(folder)
+    output.finish()
+    warn([output.problem] if output.problem else [])
     say(f"Report: {write_report(folder)}")

@@ -14,12 +14,13 @@ from rich.table import Table
 from rich.text import Text
 
 from stream_realign._adapters.files.text import printable
-from stream_realign._views import text
+from stream_realign._views import findings, text
 from stream_realign._views.session_view import SessionView
 from stream_realign.messages import Detection, Message, Quality, Status, Trial
 
 console = Console(markup=False, emoji=False, highlight=False)
-_COLOURS = {"good": "green", "bad": "red", "open": "yellow"}
+_COLOURS = {"good": "green", "bad": "red", "open": "yellow", "note": ""}
+_DISPLAYED = ("status", "trial", "quality", "detection", "network", "contrast")
 
 
 def say(text: str) -> None:
@@ -71,8 +72,10 @@ def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
 def summarise(view: SessionView) -> None:
     for name, condition in view.conditions.items():
         say(f"{name}: {text.tally(condition)}")
-        for finding in text.findings(condition):
+        for finding in findings.of_condition(condition):
             say(f"  {finding.headline}. {finding.detail}")
+    for finding in findings.of_session(view):
+        say(f"{finding.headline}. {finding.detail}")
 
 
 class Display:
@@ -86,7 +89,7 @@ class Display:
         self._thread.start()
 
     def take(self, message: Message) -> None:
-        if isinstance(message, Status | Trial | Quality | Detection) or message.topic == "network":
+        if message.topic in _DISPLAYED:
             self._inbox.append(message)
 
     def close(self) -> None:
@@ -123,7 +126,9 @@ class Display:
             return not old or (old.state, old.warnings) != (message.state, message.warnings)
         if isinstance(message, Quality):
             view = self.view.conditions.get(message.condition)
-            return bool(view and view.quality and view.quality.verdict != message.verdict)
+            last = view.quality if view else None
+            news = ("verdict", "response", "auc_settled")
+            return bool(last) and any(getattr(last, n) != getattr(message, n) for n in news)
         return isinstance(message, Trial | Detection)
 
     def _panel(self) -> Group:
@@ -132,8 +137,9 @@ class Display:
         for name, view in self.view.conditions.items():
             lines += [
                 (f"{name}: {text.tally(view)}. {f.headline}", _COLOURS[f.tone])
-                for f in text.findings(view)
+                for f in findings.of_condition(view)
             ]
             lines += [(f"  {text.line(view.trials[-1])}", "")] if view.trials else []
+        lines += [(f.headline, _COLOURS[f.tone]) for f in findings.of_session(self.view)]
         lines += [(f"! {warning}", "yellow") for warning in (status.warnings if status else [])]
         return Group(*(Text(printable(text), style) for text, style in lines))

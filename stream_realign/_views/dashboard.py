@@ -1,90 +1,116 @@
-"""The page that monitor and report share: health, verdicts, then each condition's figures."""
+"""The page that monitor and report share: health, findings, then each condition's figures."""
 
-from bokeh.layouts import column
-from bokeh.models import Div
+from typing import Any
 
-from stream_realign._views import text
+from bokeh.layouts import column, row
+
+from stream_realign._views import findings, markup, text
 from stream_realign._views.alignment_figures import AlignmentFigures
 from stream_realign._views.onset_figures import OnsetFigures
+from stream_realign._views.onset_table import OnsetTable
 from stream_realign._views.plotting import escaped
 from stream_realign._views.session_view import ConditionView, SessionView
+from stream_realign._views.trial_figures import RunningAuc
+from stream_realign._views.waveform_figures import Overlay
 
-_TONES = {
-    "good": ("#1b7837", "#e7f4ea"),
-    "bad": ("#b2182b", "#fdecea"),
-    "open": ("#8a6100", "#fff6dd"),
-}
-_STYLE = """
-:host { font: 15px/1.45 system-ui, sans-serif; } .bk-clearfix { width: 100%; }
-h1 { font-size: 22px; margin: 8px 0 2px; } h2 { font-size: 18px; margin: 16px 0 4px; }
-small { font-size: 14px; font-weight: normal; color: #555; } p { margin: 4px 0; }
-table { border-collapse: collapse; } td, th { text-align: left; padding: 2px 18px 2px 0; }
-"""
-
-
-def block(markup: str = "") -> Div:
-    """Return a block of HTML, in which everything from users must already be `escaped`."""
-    return Div(text=markup, disable_math=True, sizing_mode="stretch_width", stylesheets=[_STYLE])
-
-
-def _box(tone: str, headline: str, detail: str) -> str:
-    ink, paper = _TONES[tone]
-    style = f"border-left: 5px solid {ink}; background: {paper}; padding: 6px 12px"
-    lead = f'<strong style="color: {ink}">{escaped(headline)}.</strong>'
-    return f'<p style="{style}">{lead} {escaped(detail)}</p>'
+_WIDE = {"sizing_mode": "stretch_width"}
+_LISTED = 8  # markers, or channels that were left out
 
 
 class _Section:
+    """One condition."""
+
     def __init__(self) -> None:
-        self._words, self._changes = block(), -1
-        self._figures: dict[type, AlignmentFigures | OnsetFigures] = {}
-        self.layout = column(self._words, sizing_mode="stretch_width")
+        self._words, self._changes = markup.block(), -1
+        self._parts: dict[type, Any] = {}
+        self.layout = column(self._words, **_WIDE)
 
     def update(self, view: ConditionView) -> None:
         if view.changes == self._changes:
             return
         self._changes = view.changes
-        markers = ", ".join(list(dict.fromkeys(trial.marker for trial in view.trials))[:8])
-        about = " | ".join(
-            [text.tally(view), f"markers: {markers}"]
-            + [f"method: {q.method}" for q in [view.quality] if q]
-        )
-        self._words.text = (
-            f"<h2>{escaped(view.name)} <small>{escaped(about)}</small></h2>"
-            + "".join(
-                _box(finding.tone, finding.headline, finding.detail)
-                for finding in text.findings(view)
-            )
-        )
-        for kind, wanted in ((AlignmentFigures, view.quality), (OnsetFigures, view.network)):
-            if wanted and kind not in self._figures:
-                self._figures[kind] = kind()
-                self.layout.children = [*self.layout.children, self._figures[kind].layout]
-        for figures in self._figures.values():
-            figures.update(view)
+        markers = _some(list(dict.fromkeys(trial.marker for trial in view.trials)))
+        about = [text.tally(view), f"markers: {markers}"]
+        about += [f"method: {view.quality.method}"] if view.quality else []
+        self._words.text = markup.heading(view.name, " | ".join(about))
+        onsets = bool(view.network and view.network.channels)
+        wanted = {AlignmentFigures: view.quality, OnsetFigures: onsets, OnsetTable: view.network}
+        for kind in wanted:
+            if wanted[kind] and kind not in self._parts:
+                self._parts[kind] = kind()
+                self.layout.children = [*self.layout.children, self._parts[kind].layout]
+        for part in self._parts.values():
+            part.update(view)
+
+
+class _Together:
+    """The conditions in one figure, and the classifier that tells them apart."""
+
+    def __init__(self) -> None:
+        self._overlay, self._changes = Overlay(), -1
+        self._auc: RunningAuc | None = None
+        self._figures = row(self._overlay.layout, **_WIDE)
+        title = markup.block(text=markup.heading("All conditions"))
+        self.layout = column(title, self._overlay.chooser, self._figures, **_WIDE)
+
+    def update(self, view: SessionView) -> None:
+        changes = sum(condition.changes for condition in view.conditions.values())
+        if changes == self._changes:
+            return
+        self._changes = changes
+        self._overlay.update(view)
+        if classified := view.classified:
+            self._auc = self._auc or RunningAuc()
+            self._auc.update(classified)
+            self._figures.children = [self._overlay.layout, self._auc.layout]
 
 
 class Dashboard:
     """Built empty; `update` brings it up to a view, redrawing only the conditions that changed."""
 
     def __init__(self, title: str) -> None:
-        self._title, self._top = title, block()
+        self._title, self._top, self._channels = title, markup.block(), markup.block()
+        self._together: _Together | None = None
         self._sections: dict[str, _Section] = {}
-        self.layout = column(self._top, sizing_mode="stretch_width", margin=(0, 16, 16, 16))
+        self.layout = column(self._top, margin=(0, 16, 16, 16), **_WIDE)
 
     def update(self, view: SessionView, alarm: str = "") -> None:
-        state = text.health(view.status) if view.status else "waiting for the service"
-        warnings = [alarm] * bool(alarm) + (view.status.warnings if view.status else [])
-        parts = [f"<h1>{escaped(self._title)}</h1><p>{escaped(state)}</p>"]
-        parts += [_box("open", "Warning", warning) for warning in warnings]
+        self._top.text = f"<h1>{escaped(self._title)}</h1>{_summary(view, alarm)}"
+        self._channels.text = _channels(view)
+        if not self._together and sum(bool(c.quality) for c in view.conditions.values()) > 1:
+            self._together = _Together()
+        if self._together:
+            self._together.update(view)
         for name, condition in view.conditions.items():
-            if len(view.conditions) > 1:
-                parts += [
-                    _box(f.tone, f"{name}: {f.headline}", text.tally(condition))
-                    for f in text.findings(condition)
-                ]
             if name not in self._sections:
                 self._sections[name] = _Section()
-                self.layout.children = [*self.layout.children, self._sections[name].layout]
             self._sections[name].update(condition)
-        self._top.text = "".join(parts)
+        parts = [part.layout for part in (self._together, *self._sections.values()) if part]
+        self.layout.children = [self._top, self._channels, *parts]
+
+
+def _summary(view: SessionView, alarm: str) -> str:
+    state = text.health(view.status) if view.status else "waiting for the service"
+    warnings = [alarm] * bool(alarm) + (view.status.warnings if view.status else [])
+    parts = [markup.paragraph(state), *(markup.box("open", "Warning", w) for w in warnings)]
+    for name, condition in view.conditions.items():
+        prefix = f"{name}: " * (len(view.conditions) > 1)
+        for found in findings.of_condition(condition):
+            parts.append(markup.box(found.tone, prefix + found.headline, found.detail))
+    parts += [markup.box(f.tone, f.headline, f.detail) for f in findings.of_session(view)]
+    return "".join(parts)
+
+
+def _channels(view: SessionView) -> str:
+    used, left_out = view.channels, view.status.left_out if view.status else {}
+    if not used:
+        return ""
+    summary = f"{text.counted(len(used), 'channel')} used"
+    summary += f"; left out: {_some(list(left_out))}" if left_out else ""
+    reasons = markup.table(["left out", "why"], left_out.items()) if left_out else ""
+    return markup.folded(summary, markup.paragraph(f"Used: {', '.join(used)}") + reasons)
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _LISTED
+    return ", ".join(names[:_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -15,7 +15,7 @@ from stream_realign._errors import UserError
 from stream_realign._views.dashboard import Dashboard
 from stream_realign._views.session_view import SessionView
 
-TOPICS = ("status", "trial", "template", "quality", "network")
+TOPICS = ("status", "trial", "template", "quality", "network", "contrast")
 _REDRAW = 700  # milliseconds
 _SILENCE = 5.0  # seconds without a message, after which the page says so
 
@@ -44,16 +44,16 @@ class _Feed:
         return f"Nothing has been heard from the service for {silent:.0f} s." if lost else ""
 
     def open_page(self, document: Document) -> None:
-        boards: dict[int, Dashboard] = {}
+        pages: dict[int, Dashboard] = {}
 
         def redraw() -> None:
-            if self.sessions not in boards:
-                for old in boards.values():
+            if self.sessions not in pages:
+                for old in pages.values():
                     document.remove_root(old.layout)
-                boards.clear()
-                boards[self.sessions] = Dashboard("stream-realign monitor")
-                document.add_root(boards[self.sessions].layout)
-            boards[self.sessions].update(self.view, self.alarm())
+                pages.clear()
+                pages[self.sessions] = Dashboard("stream-realign monitor")
+                document.add_root(pages[self.sessions].layout)
+            pages[self.sessions].update(self.view, self.alarm())
 
         document.title = "stream-realign monitor"
         redraw()
@@ -87,6 +87,9 @@ def serve(
             while not stop.is_set():
                 feed.drain(subscriber)
                 await asyncio.sleep(0.05)
+            feed.drain(subscriber)
+            if server.get_sessions("/"):  # an open page is left showing how the session ended
+                await asyncio.sleep(2 * _REDRAW / 1000)
         finally:
             server.stop()
 

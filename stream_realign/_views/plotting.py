@@ -4,13 +4,17 @@ import html
 import re
 from typing import Any
 
-from bokeh.models import Legend
+from bokeh.models import ColumnDataSource, Legend
+from bokeh.palettes import RdBu11, interp_palette
 from bokeh.plotting import figure
 
 from stream_realign._adapters.files.text import printable
+from stream_realign._recording import MICROVOLTS
+from stream_realign.messages import Template
 
 PLAIN, REALIGNED, REJECTED = "#7f7f7f", "#0072b2", "#d55e00"
 COMPONENTS = [REALIGNED, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000", "#f0e442", REJECTED]
+DIVERGING = interp_palette(RdBu11, 64)
 TIME_AXIS = "time from marker (ms)"
 
 
@@ -24,8 +28,9 @@ def escaped(text: str) -> str:
     return html.escape(printable(text))
 
 
-def new_figure(title: str, x_label: str, y_label: str, legend: bool = False, **options: Any) -> Any:
-    """Return a figure that shares its row's width. A legend goes below it, clear of the data."""
+def new_figure(title: str, x_label: str, y_label: str, **options: Any) -> Any:
+    """Return a figure that shares its row's width. With `legend`, one goes below the data."""
+    legend = options.pop("legend", False)
     plot = figure(
         title=title,
         x_axis_label=x_label,
@@ -46,3 +51,18 @@ def new_figure(title: str, x_label: str, y_label: str, legend: bool = False, **o
         }
         plot.add_layout(Legend(**options, spacing=14, label_text_font_size="12px"), "below")
     return plot
+
+
+def unit_of(template: Template | None) -> str:
+    unit = template.unit if template and template.unit else "signal unit"
+    return "µV" if unit.lower() in MICROVOLTS else label(unit)
+
+
+def new_source(*names: str) -> Any:
+    """Return a data source with these columns, empty."""
+    return ColumnDataSource({name: [] for name in names})
+
+
+def fill(source: Any, rows: list[Any]) -> None:
+    """Replace a source's data with rows, whose values are in the order of its columns."""
+    source.data = {name: [row[i] for row in rows] for i, name in enumerate(source.data)}

@@ -1,25 +1,33 @@
-"""report.html: an output folder's figures, rejected trials and settings in one file."""
+"""report.html: an output folder's findings, figures, methods and settings in one file."""
 
 import html
 from pathlib import Path
 
+import yaml
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
 from stream_realign._model_file import replacing
-from stream_realign._views.dashboard import Dashboard, block
-from stream_realign._views.plotting import escaped
+from stream_realign._views import markup
+from stream_realign._views.dashboard import Dashboard
+from stream_realign._views.methods_text import methods
 from stream_realign._views.session_view import SessionView
-from stream_realign.messages import Trial
+
+_TOPICS = ("status", "trial", "quality", "network", "contrast")
+_UNFOLDED = 10  # rejected trials
 
 
 def read_view(folder: Path) -> SessionView:
+    """Return a folder's session as it ended, with the final estimates."""
     view = SessionView()
-    for message in session_log.read_messages(folder, ["status", "trial", "quality", "network"]):
+    for message in session_log.read_messages(folder, _TOPICS):
         view.take(message)
     for template in session_log.read_templates(folder):
         view.take(template)
+    finals = session_log.read_finals(folder)
+    for condition in view.conditions.values():
+        condition.finals = finals
     return view
 
 
@@ -31,27 +39,31 @@ def write_report(folder: Path) -> Path:
     dashboard.update(
         view, "" if ended else "The session was not stopped cleanly, or is still running."
     )
-    settings = html.escape((folder / session_log.CONFIG).read_text(encoding="utf-8"))
-    rejected = [trial for trial in session_log.read_trials(folder) if trial.status == "rejected"]
-    closing = f"<h2>Rejected trials</h2>{_table(rejected, about.start or 0)}"
-    closing += f"<h2>Settings</h2><pre>{settings}</pre>"
-    dashboard.layout.children = [*dashboard.layout.children, block(closing)]
+    settings = (folder / session_log.CONFIG).read_text(encoding="utf-8")
+    closing = _methods(view, settings, about.version) + _rejected(folder, about.start or 0)
+    closing += markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>")
+    dashboard.layout.children = [*dashboard.layout.children, markup.block(text=closing)]
     with replacing(folder / "report.html") as file:
         file.write(file_html(dashboard.layout, INLINE, "stream-realign report").encode())
     return folder / "report.html"
 
 
-def _table(rejected: list[Trial], start: float) -> str:
-    if not rejected:
-        return "<p>None.</p>"
-    rows = ["<th>trial<th>time (s)<th>condition<th>marker<th>reason"]
-    for trial in rejected:
-        cells = (
-            str(trial.trial),
-            f"{trial.time - start:.3f}",
-            trial.condition,
-            trial.marker,
-            trial.reason or "",
-        )
-        rows.append("".join(f"<td>{escaped(cell)}" for cell in cells))
-    return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+def _methods(view: SessionView, settings: str, version: str) -> str:
+    try:
+        paragraph, references = methods(view, yaml.safe_load(settings), version)
+    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
+        return markup.caption("There is no methods paragraph, since config.yaml has been changed.")
+    title = markup.heading("Methods", "to paste into a paper; add your own preprocessing")
+    return title + markup.paragraph(paragraph) + "".join(map(markup.caption, references))
+
+
+def _rejected(folder: Path, start: float) -> str:
+    rows = [
+        (t.trial, f"{t.time - start:.3f}", t.condition, t.marker, t.reason or "")
+        for t in session_log.read_trials(folder)
+        if t.status == "rejected"
+    ]
+    if not rows:
+        return markup.paragraph("No trial was rejected.")
+    table = markup.table(["trial", "time (s)", "condition", "marker", "reason"], rows)
+    return markup.folded(f"Rejected trials: {len(rows)}", table, opened=len(rows) <= _UNFOLDED)

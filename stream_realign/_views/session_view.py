@@ -3,7 +3,16 @@
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from stream_realign.messages import Message, Network, Quality, Status, Template, Trial
+from stream_realign.messages import (
+    ComponentEstimate,
+    Contrast,
+    Message,
+    Network,
+    Quality,
+    Status,
+    Template,
+    Trial,
+)
 
 _SHOWN = 3000  # trials of each condition
 
@@ -19,10 +28,22 @@ class ConditionView:
     template: Template | None = None
     network: Network | None = None
     changes: int = 0
+    # The last re-estimates by trial, which only a report has.
+    finals: dict[int, dict[str, ComponentEstimate]] = field(default_factory=dict)
 
     @property
     def quality(self) -> Quality | None:
         return self.qualities[-1] if self.qualities else None
+
+    @property
+    def aligned(self) -> bool:
+        """Whether realigning has been shown to help."""
+        return bool(self.quality and self.quality.verdict == "aligned")
+
+    @property
+    def responds(self) -> bool:
+        """Whether a response has been found."""
+        return self.aligned or bool(self.quality and self.quality.response == "present")
 
 
 @dataclass
@@ -31,10 +52,25 @@ class SessionView:
 
     status: Status | None = None
     conditions: dict[str, ConditionView] = field(default_factory=dict)
+    contrasts: dict[tuple[str, str, str], Contrast] = field(default_factory=dict)
+
+    @property
+    def channels(self) -> list[str]:
+        """The channels that are analysed. The first release named them in templates only."""
+        named = [view.template.channels for view in self.conditions.values() if view.template]
+        return (self.status.channels if self.status else []) or next(iter(named), [])
+
+    @property
+    def classified(self) -> ConditionView | None:
+        """The first condition whose `quality` has the classifier's AUC."""
+        views = self.conditions.values()
+        return next((v for v in views if v.quality and v.quality.auc is not None), None)
 
     def take(self, message: Message) -> None:
         if isinstance(message, Status):
             self.status = message
+        if isinstance(message, Contrast):
+            self.contrasts[*message.conditions, message.component] = message
         if not isinstance(message, Trial | Template | Quality | Network):
             return
         view = self.conditions.setdefault(message.condition, ConditionView(message.condition))
@@ -50,4 +86,7 @@ class SessionView:
             case Quality():
                 if view.quality and message.trials < view.quality.trials:  # it was reset
                     view.qualities.clear()
+                    self.contrasts = {
+                        key: c for key, c in self.contrasts.items() if view.name not in c.conditions
+                    }
                 view.qualities.append(message)

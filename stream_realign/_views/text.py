@@ -1,101 +1,42 @@
 """Messages in words, for the pages and the terminal alike. Nothing here is escaped."""
 
-import math
-from dataclasses import dataclass
-from typing import Literal
-
 from stream_realign._views.session_view import ConditionView
 from stream_realign.messages import (
+    ComponentEstimate,
+    Contrast,
     Detection,
+    Early,
     Message,
     Network,
     Onset,
     Quality,
+    Score,
     Status,
     Template,
     Trial,
 )
 
-_ENOUGH = 0.1  # the share of a template's power that may be noise
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A verdict: a few words, and then what they mean."""
-
-    tone: Literal["good", "bad", "open"]
-    headline: str
-    detail: str
-
 
 def ms(seconds: float | None) -> str:
-    return "n/a" if seconds is None else f"{1000 * seconds:.0f} ms"
+    return "n/a" if seconds is None else f"{1000 * seconds:z.0f} ms"
 
 
 def p_value(p: float | None) -> str:
     return "p not yet known" if p is None else "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
 
 
-def findings(view: ConditionView) -> list[Finding]:
-    """Answer "is it working, and have I enough trials?" for one condition."""
-    found = [_alignment(view.quality, view.template)] if view.quality else []
-    if view.network:
-        count = len(view.network.channels)
-        if count:
-            detail = (
-                f"Broadband activity follows the marker on them, over {view.network.trials} trials."
-            )
-            found.append(
-                Finding("good", f"{count} task-related channel{'s' * (count > 1)}", detail)
-            )
-        else:
-            detail = "No channel's broadband activity can be told from its baseline."
-            found.append(Finding("bad", "No task-related channel: only noise so far", detail))
-    if not found and view.counts["rejected"] == view.counts.total() and view.trials:
-        return [
-            Finding("bad", "Every trial was rejected", f"The last one: {view.trials[-1].reason}.")
-        ]
-    return found or [Finding("open", "Calibrating", "Too few trials to say anything yet.")]
+def ms_range(interval: tuple[float, float]) -> str:
+    return f"{1000 * interval[0]:z.0f} to {1000 * interval[1]:z.0f} ms"
 
 
-def _alignment(quality: Quality, template: Template | None) -> Finding:
-    if quality.verdict == "calibrating":
-        return Finding(
-            "open", "Calibrating", f"{quality.trials} trials so far: too few for a verdict."
-        )
-    test = f"{p_value(quality.p_value)} at {quality.tested_at} trials"
-    if quality.verdict == "no_gain":
-        return Finding(
-            "bad",
-            "No gain: these latencies cannot be told from noise",
-            f"Realigning does no better than it does on noise ({test}). Either there is only "
-            "noise, or the response is too weak or too steady to realign. Use the plain average.",
-        )
-    jitter = ", ".join(f"{name} {ms(sd)}" for name, sd in quality.jitter_sd.items())
-    detail = f"Realigning beats its null ({test}). Jitter SD: {jitter}."
-    return Finding("good", "Aligned", f"{detail} {_enough(quality, template)}".strip())
-
-
-def _enough(quality: Quality, template: Template | None) -> str:
-    if not template or "traces" not in template.arrays or not quality.tav_after:
-        return ""
-    power = float((template.arrays["realigned"].astype(float) ** 2).sum())
-    assert template.rate
-    power /= sum((high - low) * template.rate + 1 for low, high in template.windows.values())
-    count = len(template.arrays["traces"])
-    share = min(quality.tav_after / count / max(power, 1e-300), 0.9)
-    if share <= _ENOUGH:
-        return f"Enough trials: noise is about {max(share, 0.01):.0%} of the template's power."
-    needed = math.ceil(count * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
-    return (
-        f"Noise is about {share:.0%} of the template's power; "
-        f"some {needed} trials would make it {_ENOUGH:.0%}."
-    )
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def tally(view: ConditionView) -> str:
     parts = [f"{view.counts[s]} {s}" for s in ("ok", "calibrating", "rejected") if view.counts[s]]
-    return f"{view.counts.total()} trials ({', '.join(parts)})" if parts else "no trials"
+    total = counted(view.counts.total(), "trial")
+    return f"{total} ({', '.join(parts)})" if parts else "no trials"
 
 
 def health(status: Status) -> str:
@@ -115,17 +56,32 @@ def line(message: Message) -> str:
     match message:
         case Trial():
             parts = [f"{message.trial} {message.condition} {message.status}", message.reason]
-            for name, estimate in message.components.items():
-                if estimate.latency is not None:
-                    ends = ", ".join(map(ms, estimate.interval or ()))
-                    parts.append(f"{name} {ms(estimate.latency)}" + (ends and f" [{ends}]"))
+            parts += _estimates(message.components)
             parts.append(f"{len(message.onsets)} onsets" if message.onsets else None)
             text = ", ".join(filter(None, parts))
+        case Early():
+            start = f"{message.trial} {message.condition} after {ms(message.elapsed)}"
+            text = ", ".join([start, *_estimates(message.components)])
+        case Score():
+            ratio, text = message.log_likelihood_ratio, f"{message.marker} at {message.time:.3f} s"
+            text += f" ({message.condition or 'class unknown'}), "
+            text += "calibrating" if ratio is None else f"log likelihood ratio {ratio:+.2f}"
+            text += "" if message.latency is None else f", latency {ms(message.latency)}"
+        case Contrast():
+            (first, second), counts = message.conditions, message.trials
+            text = f"{second} - {first}, {message.component} "
+            text += _with_interval(message.difference, message.interval)
+            text += f", {p_value(message.p_value)}, {counts[1]} and {counts[0]} trials"
         case Status():
             text = "; ".join([health(message), *message.warnings])
         case Quality():
             dtav = "n/a" if message.dtav is None else f"{message.dtav:.3g}"
             text = f"{message.condition} {message.verdict}, dTAV {dtav}, {p_value(message.p_value)}"
+            if message.response != "calibrating":
+                text += f", response {message.response}"
+            for name, peak in message.peak.items():
+                text += f", {name} {ms(peak)}, jitter SD {ms(message.jitter.get(name))}"
+            text += "" if message.auc is None else f", AUC {message.auc:.2f}"
         case Template():
             text = f"{message.condition} version {message.version}, {message.trials} learned"
         case Network():
@@ -138,3 +94,12 @@ def line(message: Message) -> str:
         case _:
             text = str(message.seq)
     return f"{message.topic} {text}"
+
+
+def _estimates(components: dict[str, ComponentEstimate]) -> list[str]:
+    known = {name: e for name, e in components.items() if e.latency is not None}
+    return [f"{name} {_with_interval(e.latency, e.interval)}" for name, e in known.items()]
+
+
+def _with_interval(seconds: float | None, interval: tuple[float, float] | None) -> str:
+    return ms(seconds) + (f" [{', '.join(map(ms, interval))}]" if interval else "")

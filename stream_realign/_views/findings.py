@@ -1,0 +1,179 @@
+"""What a session has shown, in whole sentences. Nothing here is escaped."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from stream_realign._views.session_view import ConditionView, SessionView
+from stream_realign._views.text import counted, ms, ms_range, p_value
+from stream_realign.messages import Contrast, Network, Quality, Template
+
+_ENOUGH = 0.1  # the share of a template's power that may be noise
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A verdict: a few words, and then what they mean."""
+
+    tone: Literal["good", "bad", "open", "note"]
+    headline: str
+    detail: str
+
+
+def of_condition(view: ConditionView) -> list[Finding]:
+    """Answer "is there a response, when is it, and have I enough trials?" for one condition."""
+    found = [_alignment(view.quality, view.template)] if view.quality else []
+    found += [_onsets(view.network)] if view.network else []
+    if not found and view.counts["rejected"] == view.counts.total() and view.trials:
+        return [
+            Finding("bad", "Every trial was rejected", f"The last one: {view.trials[-1].reason}.")
+        ]
+    return found or [Finding("open", "Calibrating", "Too few trials to say anything yet.")]
+
+
+def of_session(view: SessionView) -> list[Finding]:
+    """Return what concerns several conditions: contrasts, or their lack, and the classifier."""
+    found = [_contrast(contrast, view) for contrast in view.contrasts.values()]
+    if (classified := view.classified) and classified.quality:
+        found.append(_classifier(classified.quality))
+    return found + _not_comparable(view)
+
+
+def _onsets(network: Network) -> Finding:
+    if not network.channels:
+        detail = "No channel's broadband activity can be told from its baseline."
+        return Finding("bad", "No task-related channel: only noise so far", detail)
+    name, first = min(network.channels.items(), key=lambda item: item[1].median_onset)
+    return Finding(
+        "good",
+        counted(len(network.channels), "task-related channel"),
+        f"Broadband activity follows the marker, over {network.trials} trials. The earliest "
+        f"median onset is {ms(first.median_onset)}, on {name}.",
+    )
+
+
+def _alignment(quality: Quality, template: Template | None) -> Finding:
+    test, timing = p_value(quality.p_value), _timing(quality)
+    if quality.verdict == "aligned":
+        detail = f"{timing} Realigning the trials helps ({test}). {_enough(quality, template)}"
+        return Finding("good", "Aligned", detail.strip())
+    if quality.response == "not_found":
+        return Finding(
+            "bad",
+            "No response found: these latencies cannot be told from noise",
+            "That is as it should be for a control or non-target condition. Otherwise check the "
+            "markers, the window and the electrodes, or record more trials.",
+        )
+    if quality.verdict == "calibrating":
+        found = "There is a response. " * (quality.response == "present")
+        detail = f"{counted(quality.trials, 'trial')} so far: too few to say if realigning helps."
+        return Finding("open", "Calibrating", found + detail)
+    if quality.response == "present":
+        return Finding(
+            "good",
+            "A response, with no jitter worth removing",
+            f"{timing} Realigning has not been shown to help ({test}): the response is steady, or "
+            "too weak to time in single trials. Use the plain average.",
+        )
+    return Finding(
+        "bad",
+        "No gain: these latencies cannot be told from noise",
+        f"Realigning has not been shown to help ({test}). Either there is only noise, or the "
+        "response is too weak or too steady to realign. Use the plain average.",
+    )
+
+
+def _timing(quality: Quality) -> str:
+    """Give the mean latency and the jitter. A folder of the first release has neither."""
+    sentences = []
+    for name, peak in quality.peak.items():
+        words = f"The mean latency of {name} is {ms(peak)}"
+        if interval := quality.peak_interval.get(name):
+            words += f" (90 % interval {ms_range(interval)})"
+        if name in quality.jitter:
+            words += f", and its jitter, the SD from trial to trial, is {ms(quality.jitter[name])}"
+        if interval := quality.jitter_interval.get(name):
+            words += f" ({ms_range(interval)})"
+        sentences.append(f"{words}.")
+    spreads = ", ".join(f"{name} {ms(sd)}" for name, sd in quality.jitter_sd.items())
+    return " ".join(sentences) or (spreads and f"The SD of the estimated latencies is: {spreads}.")
+
+
+def _enough(quality: Quality, template: Template | None) -> str:
+    if not template or "traces" not in template.arrays or not quality.tav_after:
+        return ""
+    power = float((template.arrays["realigned"].astype(float) ** 2).sum())
+    assert template.rate
+    power /= sum((high - low) * template.rate + 1 for low, high in template.windows.values())
+    count = template.nave.get("realigned") or len(template.arrays["traces"])
+    share = min(quality.tav_after / count / max(power, 1e-300), 0.9)
+    if share <= _ENOUGH:
+        return f"Enough trials: noise is about {max(share, 0.01):.0%} of the template's power."
+    needed = math.ceil(count * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
+    return (
+        f"Noise is about {share:.0%} of the template's power; "
+        f"some {needed} trials would make it {_ENOUGH:.0%}."
+    )
+
+
+def _contrast(contrast: Contrast, view: SessionView) -> Finding:
+    (first, second), name = contrast.conditions, contrast.component
+    counts = f"{contrast.trials[0]} trials of {first} and {contrast.trials[1]} of {second}"
+    if contrast.difference is None or contrast.interval is None:
+        return Finding("open", f"{second} against {first}: too few trials", f"There are {counts}.")
+    size = f"{ms(abs(contrast.difference))} {'later' if contrast.difference >= 0 else 'earlier'}"
+    detail = (
+        f"The mean latency in {second} less that in {first} is {ms(contrast.difference)} (90 % "
+        f"interval {ms_range(contrast.interval)}, {p_value(contrast.p_value)}), from {counts}."
+    )
+    qualities = {c: v.quality for c in contrast.conditions if (v := view.conditions.get(c))}
+    silent = [
+        c
+        for c, quality in qualities.items()
+        if quality and quality.response == "not_found" and quality.verdict != "aligned"
+    ]
+    if silent:
+        headline = f"{name} cannot be compared: no response was found in {' or '.join(silent)}"
+        return Finding("bad", headline, f"Do not rely on this: {detail[0].lower()}{detail[1:]}")
+    if contrast.p_value is not None and contrast.p_value < 0.05:
+        return Finding("note", f"{name} is {size} in {second} than in {first}", detail)
+    return Finding("note", f"No clear difference in {name} between {first} and {second}", detail)
+
+
+def _not_comparable(view: SessionView) -> list[Finding]:
+    timed = [name for name, each in view.conditions.items() if each.counts["ok"] and each.quality]
+    groups = [{name} for name in timed]
+    for contrast in view.contrasts.values():
+        joined = [group for group in groups if group & set(contrast.conditions)]
+        groups = [group for group in groups if group not in joined] + [set().union(*joined)]
+    pairs = [(a, b) for a in timed for b in timed if not any({a, b} <= g for g in groups)]
+    if not pairs:
+        return []
+    which = "conditions that no contrast joins" if view.contrasts else "these conditions"
+    example = json.dumps(pairs[:1], ensure_ascii=False)
+    return [
+        Finding(
+            "note",
+            f"The latencies of {which} cannot be compared",
+            "Each has its own template and anchor, so their latencies may differ even if the "
+            f"responses do not. To compare two, add `contrasts: {example}` under `align` in the "
+            "config.",
+        )
+    ]
+
+
+def _classifier(quality: Quality) -> Finding:
+    interval = quality.auc_interval
+    detail = "AUC is how often a target scores above a non-target: 0.5 is chance and 1 is perfect."
+    if interval:
+        detail += f" Its 90 % interval is {interval[0]:.2f} to {interval[1]:.2f}."
+    headline = f"Classifier AUC {quality.auc:.2f}"
+    if interval and interval[0] <= 0.5:
+        advice = "If it stays so, check the markers, the electrodes and the participant's task."
+        tone: Literal["bad", "open"] = "bad" if quality.auc_settled else "open"
+        return Finding(tone, f"{headline}: not yet better than chance", f"{detail} {advice}")
+    if quality.auc_settled:
+        advice = "More trials are expected to add little."
+        return Finding("good", f"{headline}: calibration is long enough", f"{detail} {advice}")
+    return Finding("open", f"{headline}: more calibration may raise it", detail)

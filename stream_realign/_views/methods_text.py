@@ -1,0 +1,93 @@
+"""A paragraph for a paper's methods section, from a session's own settings and counts."""
+
+from typing import Any
+
+from stream_realign._views.session_view import SessionView
+from stream_realign._views.text import counted, ms, ms_range
+
+_WOODY, _TRUCCOLO, _KIM = "Woody, 1967", "Truccolo et al., 2003", "Kim et al., 2016"
+_MILEKOVIC, _COON = "Milekovic and Mehring, 2016", "Coon and Schalk, 2016"
+_REFERENCES = {
+    _COON: "A method to establish the spatiotemporal evolution of task-related cortical activity "
+    "from electrocorticographic signals in single trials. Journal of Neuroscience Methods. "
+    "doi:10.1016/j.jneumeth.2016.06.024",
+    _KIM: "Joint maximum likelihood time delay estimation of unknown event-related potential "
+    "signals for EEG sensor signal quality enhancement. Sensors 16, 891. doi:10.3390/s16060891",
+    _MILEKOVIC: "Variance based measure for optimization of parametric realignment algorithms. "
+    "PLOS ONE. doi:10.1371/journal.pone.0153773",
+    _TRUCCOLO: "Estimation of single-trial multicomponent ERPs: differentially variable component "
+    "analysis (dVCA). Biological Cybernetics 89, 426-438. doi:10.1007/s00422-003-0433-7",
+    _WOODY: "Characterization of an adaptive filter for the analysis of variable latency "
+    "neuroelectric signals. Medical and Biological Engineering 5, 539-554. doi:10.1007/BF02474247",
+}
+_METHODS = {
+    "bayes": f"a Bayesian form of template matching ({_WOODY}; {_TRUCCOLO}), in which the signal "
+    "is whitened by a vector autoregression and each latency is the mean of its posterior",
+    "woody": f"Woody's adaptive filter ({_WOODY})",
+    "improved_woody": f"Woody's adaptive filter with each trial left out of its own template "
+    f"({_WOODY}; {_KIM})",
+    "dvca": f"differentially variable component analysis ({_TRUCCOLO})",
+    "maxcorr": f"MaxCorr ({_MILEKOVIC})",
+    "joint_ml": f"joint maximum-likelihood delay estimation ({_KIM})",
+    "qda": "a sliding detector based on quadratic discriminant analysis",
+}
+
+
+def methods(view: SessionView, config: dict[str, Any], version: str) -> tuple[str, list[str]]:
+    """Return the paragraph and its references. `config` is the folder's config.yaml, as read."""
+    kept = ", ".join(
+        f"{each.counts.total() - each.counts['rejected']} of {each.counts.total()} for {name}"
+        for name, each in view.conditions.items()
+    )
+    sentences = [
+        f"Single trials on {counted(len(view.channels), 'channel')} were analysed with "
+        f"stream-realign {version}.",
+        f"The trials kept after rejecting gaps and artefacts were {kept or 'none'}.",
+    ]
+    if align := config.get("align"):
+        sentences += _alignment(view, align)
+    if onsets := config.get("onsets"):
+        band = "-".join(f"{edge:g}" for edge in onsets.get("band") or [])
+        sentences.append(
+            f"The onsets of broadband activity{band and f' ({band} Hz)'} were detected in each "
+            f"trial and channel with a causal form of the method of {_COON.replace(', ', ' (')}), "
+            f"from {ms_range(onsets['task'])} against a baseline of {ms_range(onsets['baseline'])}."
+        )
+    paragraph = " ".join(sentences)
+    cited = [key for key in _REFERENCES if key.partition(",")[0] in paragraph]
+    return paragraph, [f"{key}. {_REFERENCES[key]}" for key in cited]
+
+
+def _alignment(view: SessionView, align: dict[str, Any]) -> list[str]:
+    method = str(align.get("method", "bayes"))
+    windows = "; ".join(
+        f"{name}: {ms_range(each['window'])}, shifted by at most {ms(each['max_shift'])}"
+        for name, each in align["components"].items()
+    )
+    subject = "broadband envelope" if align.get("feature") == "envelope" else "response"
+    templates = [each.template for each in view.conditions.values() if each.template]
+    rate = next((template.rate for template in templates if template.rate), None)
+    sentences = [
+        f"Epochs were resampled to {rate:g} Hz." if rate else "",
+        f"The latency of the {subject} in each trial ({windows}) was estimated with "
+        f"{_METHODS.get(method.lower(), f'the method {method}')}.",
+        "Components were sought within that range." if align.get("discover") else "",
+        "The method's settings were chosen for the greatest dTAV." if align.get("tune") else "",
+        f"The gain from realigning was measured as the fall in time-averaged variance (dTAV; "
+        f"{_MILEKOVIC}).",
+    ]
+    qualities = [each.quality for each in view.conditions.values() if each.quality]
+    if any(quality.null_dtav for quality in qualities):
+        sentences.append("It was tested against surrogate sessions without jitter.")
+    elif any(quality.p_value is not None for quality in qualities):
+        sentences.append(
+            "Whether realigning helped was tested on trials that were scored before they were "
+            "learned, with a sequential test that stays valid under repeated looks (an e-process)."
+        )
+    if pairs := align.get("contrasts"):
+        named = "; ".join(f"{first} and {second}" for first, second in pairs)
+        sentences.append(
+            f"Conditions that were compared ({named}) shared one waveform and one anchor, and "
+            "each had its own mean latency."
+        )
+    return [*filter(None, sentences), "Intervals are 90 % intervals."]
