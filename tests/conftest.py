@@ -37,3 +37,12 @@ def lab(tmp_path):
 
     with Lab(tmp_path) as opened:
         yield opened
+
+
+@pytest.fixture
+def commands(lab, monkeypatch):
+    """Run commands in this process, which spares each the time of its imports."""
+    from tests.threads import Commands
+
+    with Commands(monkeypatch) as opened:
+        yield opened

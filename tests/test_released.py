@@ -1,0 +1,197 @@
+"""What users made with release 0.1.0 keeps working. tests/released/README.md describes the data."""
+
+import csv
+import json
+import shutil
+import sys
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+import yaml
+
+from stream_realign import Engine, load_config
+from stream_realign._adapters.files.xdf_writer import write_xdf
+from stream_realign._channels import Channel
+from stream_realign.estimators._registry import available, lookup
+from stream_realign.messages import Template
+from tests.released import interface
+from tests.released.sessions import CASES, FOLDERS, NEXT_TRIALS, config_of, next_session, p3
+from tests.sessions import of, trials, values
+
+RELEASED = Path(__file__).parent / "released"
+THEN = json.loads((RELEASED / "next-session.json").read_text("utf-8"))
+TOLERANCE = 0.008  # seconds: half a sample of the evoked sessions
+CLIENT = """
+import sys
+from stream_realign import Controller, Subscriber, __file__ as home
+assert home.startswith(sys.argv[1])
+topics, control = set(), Controller(sys.argv[3])
+with Subscriber(sys.argv[2], history=True) as messages:
+    for message in messages:
+        topics.add(message.topic)
+        if message.topic == "trial" and message.trial == 20:
+            assert [trial.trial for trial in control.fetch("trial", 2)][:2] == [3, 4]
+            assert control.status().counts["trials"] >= 20
+            print("fetched", flush=True)
+        if message.topic == "status" and message.state == "stopped":
+            break
+print(messages.lost, *sorted(topics))
+"""
+
+
+def model_of(name):
+    return RELEASED / (f"folders/{name}/model.npz" if name in FOLDERS else f"models/{name}.npz")
+
+
+def table(folder):
+    with (folder / "trials.tsv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def recorded(name, folder):
+    """Write the next session, from a source that now says which channel is the EOG."""
+    recording = next_session(name)
+    typed = {c: Channel(c, "EOG" if c == "EOG" else "EEG") for c in recording.channels}
+    write_xdf(folder / "next.xdf", replace(recording, details=typed))
+    return folder / "next.xdf"
+
+
+def assert_as_then(name, rows, tolerance=TOLERANCE):
+    """Check rows of trials.tsv against what the release itself found with this model."""
+    assert len(rows) == NEXT_TRIALS
+    assert {row["status"] for row in rows} == {"ok"}
+    for component, then in THEN[name]["latencies"].items():
+        now = [float(row[f"{component}_latency"]) for row in rows]
+        np.testing.assert_allclose(now, then, atol=tolerance)
+    for channel, then in THEN[name]["onsets"].items():
+        now = [float(rows[int(trial) - 1][f"{channel}_onset"]) for trial in then]
+        assert np.median(np.abs(np.subtract(now, list(then.values())))) < tolerance
+
+
+def test_every_public_name_argument_flag_key_and_field_remains():
+    promised = set((RELEASED / "interface.txt").read_text("utf-8").splitlines())
+    present = interface.promises({name: lookup(name) for name in available()})
+    assert sorted(promised - present) == []
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(name, tmp_path):
+    recording, then = next_session(name), THEN[name]
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config_of(name), sort_keys=False))
+    config = load_config(tmp_path / "config.yaml")
+
+    def carry_on(model, frozen):
+        engine = Engine(config, recording.channels, recording.rate, recording.unit)
+        announced = engine.load(model)
+        if frozen:
+            engine.freeze()
+        messages = [m for time, label in recording.markers for m in engine.push_marker(label, time)]
+        messages += engine.push_samples(recording.samples, recording.stamps) + engine.finish()
+        return engine, of(Template, announced)[-1], messages
+
+    engine, template, messages = carry_on(model_of(name), frozen=True)
+    assert (template.trials, template.channels) == (then["trials"], then["channels"])
+    assert template.anchors == pytest.approx(then["anchors"], abs=TOLERANCE)
+    for component, latencies in then["latencies"].items():
+        expected = np.array(latencies, float)
+        np.testing.assert_allclose(values(messages, component), expected, atol=TOLERANCE)
+    for channel, onsets in then["onsets"].items():
+        found = [trials(messages)[int(trial) - 1].onsets[channel] for trial in onsets]
+        assert np.median(np.abs(np.subtract(found, list(onsets.values())))) < TOLERANCE
+
+    engine.save(tmp_path / "again.npz")
+    for model in (model_of(name), tmp_path / "again.npz"):
+        _, _, messages = carry_on(model, frozen=False)
+        assert of(Template, messages)[-1].version > template.version
+        assert trials(messages)[-1].status == "ok"
+        assert "rejected" not in {trial.status for trial in trials(messages)}
+
+
+@pytest.mark.parametrize("name", ["components", "onsets", "eog"])
+def test_a_folder_serves_as_model_and_config_for_analyze(name, commands, tmp_path):
+    old, out = RELEASED / "folders" / name, tmp_path / "new"
+    given = ["--config", old / "config.yaml", "--model", old, "--frozen"]
+    commands.run("analyze", recorded(name, tmp_path), *given, "--out", out)
+    assert_as_then(name, table(out))
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_a_folder_gives_a_report_and_is_left_as_it_was(name, commands, tmp_path):
+    old = RELEASED / "folders" / name
+    folder = shutil.copytree(old, tmp_path / name)
+    assert list(load_config(folder / "config.yaml").conditions) == ["target"]
+    commands.run("report", folder)
+    page = (folder / "report.html").read_text("utf-8")
+    assert "target" in page
+    assert f"{THEN[name]['trials']} trials" in page
+    assert ("not stopped cleanly" in page) == (name == "killed")
+    for path in old.iterdir():
+        assert (folder / path.name).read_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize("name", ["killed", "bayes", "components", "woody", "onsets", "eog"])
+def test_a_session_resumes_and_loses_nothing(name, lab, commands):
+    old, last = RELEASED / "folders" / name, FOLDERS[name][1]
+    folder = shutil.copytree(old, lab.out)
+    config = (folder / "config.yaml").read_text("utf-8")
+    config = config.replace("tcp://127.0.0.1:5570", lab.address)
+    (folder / "config.yaml").write_text(config.replace("tcp://127.0.0.1:5571", lab.control))
+    commands.start("run", "--resume", folder)
+    commands.start("replay", recorded(name, lab.folder), "--speed", 40)
+    lab.until(
+        lambda m: (
+            (m.topic == "trial" and m.trial == last + NEXT_TRIALS)
+            or (m.topic == "status" and m.state == "stopped")  # `finish` then raises the cause
+        )
+    )
+    commands.finish()
+
+    before, after = table(old), table(folder)
+    assert [int(row["trial"]) for row in after] == list(range(1, last + NEXT_TRIALS + 1))
+    assert [row["status"] for row in after[len(before) : last]] == ["rejected"] * (name == "killed")
+    assert_as_then(name, after[last:], 2 * TOLERANCE)  # it has gone on learning
+    for then, now in zip(before, after, strict=False):
+        for column, cell in then.items():
+            if not column.endswith("_final"):
+                assert now[column] == cell
+            elif cell != "n/a":  # a later re-estimate may take its place
+                slack = 2 * TOLERANCE if "latency" in column else 0.5
+                assert float(now[column]) == pytest.approx(float(cell), abs=slack)
+    for log in old.glob("*.jsonl"):
+        assert (folder / log.name).read_bytes().startswith(log.read_bytes())
+    assert {path.name for path in old.iterdir()} <= {path.name for path in folder.iterdir()}
+    start = [json.loads((each / "session.json").read_bytes())["start"] for each in (old, folder)]
+    assert start[0] == start[1]
+    if THEN[name]["anchors"]:
+        evoked = mne.read_evokeds(folder / "templates-ave.fif", verbose="error")
+        assert evoked[0].ch_names == THEN[name]["channels"]
+
+
+def test_its_examples_and_its_subscriber_work_with_this_service(lab, commands, monkeypatch):
+    with zipfile.ZipFile(RELEASED / "client.zip") as archive:
+        archive.extractall(old := lab.folder / "client")
+    monkeypatch.setenv("PYTHONPATH", str(old))
+    python, examples = [sys.executable], old / "examples"
+    typed = lab.start("-c", CLIENT, old, lab.address, lab.control, program=python)
+    plain = lab.start(examples / "subscriber.py", lab.address, program=python)
+    addresses = [lab.address, lab.control, lab.spare]
+    loop = lab.start(examples / "closed_loop.py", *addresses, program=python)
+    config = config_of("killed")
+    lab.configure(config, align=config["align"] | {"ongoing": True})
+    write_xdf(file := lab.folder / "session.xdf", replace(p3(2, 60), name=lab.name))
+    commands.start("run", "--config", lab.config, "--out", lab.out)
+    commands.start("detect", "--config", lab.config, "--publish", lab.spare)
+    commands.start("replay", file, "--config", lab.config, "--speed", 30, "--loop")
+
+    printed, errors = loop.communicate()
+    assert (printed.count("feedback"), "model-saved-1.npz" in printed) == (5, True), errors
+    assert typed.stdout.readline() == "fetched\n", typed.stderr.read()
+    commands.finish()
+    assert typed.communicate() == ("0 ongoing quality status template trial\n", "")
+    printed, errors = plain.communicate()
+    assert "template target (1, 2, 26)" in printed, errors
+    assert "trial 40 ok {'p3': {'latency': 0." in printed
