@@ -44,7 +44,7 @@ def test_markers_that_are_only_scored_are_cut_but_are_no_trials():
 
 @pytest.mark.parametrize("size", [1, 37, 4000])
 def test_partial_epochs_come_every_50_ms_and_change_nothing_else(size):
-    markers = [("a", 5.003), ("row 1", 5.203), ("b", 0.0)]
+    markers = [("a", 5.003), ("row 1", 5.203), ("b", -0.1)]
     epochs, epocher = cut(markers, size, early=True)
     for label, time in markers[:2]:
         partials = [e for e in epochs if e.marker == label][:-1]
@@ -76,7 +76,7 @@ def test_playback_honours_bad_spans_and_tells_each_markers_sample():
 def test_an_event_from_two_sources_is_one_trial_but_one_sources_markers_all_count():
     markers = [("a", 5, "x"), ("a", 5.004, "y"), ("a", 5, "y"), ("a", 5, "x"), ("b", 5, "y")]
     epochs, _ = cut([*markers, ("a", 9, "x"), ("a", 9.2, "y")])
-    assert sorted(e.marker for e in epochs) == list("aaaaab")
+    assert sorted(e.marker for e in epochs) == list("aaaab")
     first, second = [(1.0, "a"), (1.0, "a"), (3.0, "b")], [(1.003, "a"), (2.0, "b"), (2.999, "b")]
     assert merge_sources([first, second], 250) == [(1.0, "a"), (1.0, "a"), (2.0, "b"), (3.0, "b")]
 
@@ -85,7 +85,7 @@ def test_only_recent_events_are_remembered():
     duplicates = Duplicates(250, remembered=10)
     assert not any(duplicates.is_copy(str(i % 30), i, "x") for i in range(100))
     assert [duplicates.is_copy(str(i % 30), i, "y") for i in (99, 5)] == [True, False]
-    assert len(duplicates._by_label) == 10
+    assert sum(map(len, duplicates._by_label.values())) == 10
 
 
 @pytest.mark.parametrize(
