@@ -14,6 +14,9 @@ from stream_realign._adapters.files.truth import write_session
 from stream_realign._simulation import evoked
 from stream_realign.estimators import Estimates, Estimator, check_estimator, register
 from stream_realign.estimators._woody import Woody
+from stream_realign.messages import Quality
+from tests.processes import command
+from tests.sessions import of, reduction
 
 SESSION = evoked.standard("mono", 3, 14, rate=125, spacing=2)
 REALIGN = """
@@ -51,10 +54,22 @@ def installed(tmp_path, monkeypatch):
 
 def test_an_installed_estimator_works_in_realign_and_compare(installed, tmp_path):
     subprocess.run([sys.executable, "-c", REALIGN], check=True)
-    files = [str(tmp_path / "session.xdf"), "--config", str(tmp_path / "session.yaml")]
-    command = [sys.executable, "-m", "stream_realign", "compare", *files]
-    rows = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
+    compared = command("compare", tmp_path / "session.xdf", "--config", tmp_path / "session.yaml")
+    assert compared.returncode == 0, compared.stderr
+    rows = compared.stdout.splitlines()
     assert ["stimulus", "outside", "14"] in [row.split()[:3] for row in rows]
+
+
+def test_an_installed_estimator_works_in_run_and_its_model_loads(installed, lab, commands):
+    lab.configure(installed.config)
+    service = lab.serve()
+    commands.start("replay", lab.record(installed), "--speed", 40)
+    lab.trial(14)
+    lab.stop(service)
+    assert {quality.method for quality in of(Quality, lab.heard)} == {"outside"}
+    assert reduction(lab.heard, installed, start=8) > 0.7
+    frozen = ["--config", lab.config, "--model", lab.out, "--frozen", "--out", lab.folder / "again"]
+    assert "14 trials (14 ok)" in command("analyze", lab.record(installed), *frozen).stdout
 
 
 def test_a_registered_estimator_is_a_method():
