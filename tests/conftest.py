@@ -24,11 +24,26 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+class _Recordings(type(DATA)):
+    """The folder of recordings. `real_data / NAME` skips the test if that dataset is not there."""
+
+    def __truediv__(self, name):
+        if not Path(self, dataset := Path(name).parts[0]).exists():
+            pytest.skip(f"{dataset} is not among the real recordings: see docs/benchmarks/data.md")
+        return Path(self, name)
+
+    def rglob(self, pattern):
+        return Path(self).rglob(pattern)
+
+    def glob(self, pattern):
+        return Path(self).glob(pattern)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if not DATA.is_dir():
         pytest.skip("there are no real recordings: see docs/benchmarks/data.md")
-    return DATA
+    return _Recordings(DATA)
 
 
 @pytest.fixture
