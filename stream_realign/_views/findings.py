@@ -40,17 +40,48 @@ def of_session(view: SessionView) -> list[Finding]:
     return found + _not_comparable(view)
 
 
+def in_brief(view: SessionView) -> list[str]:
+    """Return a line for each condition and contrast, for a list of many sessions."""
+    lines = []
+    for name, each in view.conditions.items():
+        peaks = each.quality.peak if each.quality and each.responds else {}
+        parts = [f"{name}, {counted(each.counts.total(), 'trial')}"]
+        parts += [finding.headline for finding in of_condition(each)]
+        parts += [f"Mean latency of {component} {ms(time)}" for component, time in peaks.items()]
+        lines.append(". ".join(parts))
+    return lines + [finding.headline for finding in of_session(view)]
+
+
 def _onsets(network: Network) -> Finding:
     if not network.channels:
         detail = "No channel's broadband activity can be told from its baseline."
         return Finding("bad", "No task-related channel: only noise so far", detail)
-    name, first = min(network.channels.items(), key=lambda item: item[1].median_onset)
-    return Finding(
-        "good",
-        counted(len(network.channels), "task-related channel"),
-        f"Broadband activity follows the marker, over {network.trials} trials. The earliest "
-        f"median onset is {ms(first.median_onset)}, on {name}.",
-    )
+    channels = network.channels
+    headline = counted(len(channels), "task-related channel")
+    detail = f"Broadband activity follows the marker, over {network.trials} trials. "
+    means = {name: c.mean_onset for name, c in channels.items() if c.mean_onset is not None}
+    if not means:
+        name = min(channels, key=lambda name: channels[name].median_onset)
+        detail += f"The earliest median onset is {ms(channels[name].median_onset)}, on {name}."
+        return Finding("good", headline, detail)
+    name = min(means, key=means.__getitem__)
+    interval, rivals = channels[name].mean_onset_interval, _may_be_first(network) - 1
+    detail += f"The {'earliest ' * (len(channels) > 1)}mean onset is {ms(means[name])}"
+    detail += f" (90 % interval {ms_range(interval)})" if interval else ""
+    detail += f", on {name}"
+    detail += f", but {counted(rivals, 'other channel')} may be as early." if rivals > 0 else "."
+    if network.reference == "none":
+        detail += " No common reference was subtracted."
+    timed = sum(channel.single_trials for channel in channels.values())
+    if not timed:
+        detail += " The onsets of single trials carry no information: use the mean onsets."
+        return Finding("open", f"{headline}, but only the average can be timed", detail)
+    which = "every one" if timed == len(channels) else f"{timed} of them; use the others' means"
+    return Finding("good", headline, f"{detail} Single trials can be timed on {which}.")
+
+
+def _may_be_first(network: Network) -> int:
+    return sum(bool(c.rank and c.rank[0] == 1) for c in network.channels.values())
 
 
 def _alignment(quality: Quality, template: Template | None) -> Finding:

@@ -5,11 +5,13 @@ from bokeh.layouts import row
 from bokeh.models import ColumnDataSource, FixedTicker
 
 from stream_realign._views import plotting
-from stream_realign._views.plotting import TIME_AXIS, label, new_figure
+from stream_realign._views.plotting import TIME_AXIS, fill, label, new_figure, new_source
 from stream_realign._views.session_view import ConditionView
+from stream_realign.messages import NetworkChannel
 
 _TRIALS = 100  # in the raster
 _LABELLED = 40  # channels; beyond that only some get a label
+_COLOURS = {"outlier": plotting.REJECTED, "not informative": plotting.PLAIN}
 
 
 class OnsetFigures:
@@ -17,7 +19,7 @@ class OnsetFigures:
 
     def __init__(self) -> None:
         self._onsets = ColumnDataSource({"latency": [], "row": [], "colour": [], "kind": []})
-        self._medians = ColumnDataSource({"latency": [], "row": []})
+        self._medians = new_source("latency", "row", "low", "high", "name")
         self._envelopes = ColumnDataSource({"time": [], "z": []})
         self._raster = raster = new_figure(
             "Onsets in single trials", TIME_AXIS, "channel, in order of onset", legend=True
@@ -32,7 +34,10 @@ class OnsetFigures:
             source=self._onsets,
         )
         dash = {"marker": "dash", "angle": np.pi / 2, "size": 18, "line_width": 2, "color": "black"}
-        raster.scatter("latency", "row", legend_label="median", source=self._medians, **dash)
+        raster.scatter("latency", "row", legend_field="name", source=self._medians, **dash)
+        raster.segment(
+            "low", "row", "high", "row", color="black", line_width=2, source=self._medians
+        )
         raster.y_range.flipped = True
         self._locked = new_figure(
             "Onset-locked envelope, a line for each channel", "time from onset (ms)", "envelope (z)"
@@ -46,20 +51,31 @@ class OnsetFigures:
         channels = view.network.channels if view.network else {}
         self.layout.visible = bool(channels)
         rows, trials = {name: i for i, name in enumerate(channels)}, list(view.trials)[-_TRIALS:]
+        untimed = {
+            n for n, c in channels.items() if c.mean_onset is not None and not c.single_trials
+        }
         dots = [
-            (1000 * latency, rows[name] + 0.6 * (k / len(trials) - 0.5), name in trial.outliers)
+            (
+                1000 * latency,
+                rows[name] + 0.6 * (k / len(trials) - 0.5),
+                name in trial.outliers,
+                name,
+            )
             for k, trial in enumerate(trials)
             for name, latency in trial.onsets.items()
             if name in rows
         ]
+        kinds = [
+            "outlier" if outlier else "not informative" if name in untimed else "onset in a trial"
+            for _, _, outlier, name in dots
+        ]
         self._onsets.data = {
             "latency": [dot[0] for dot in dots],
             "row": [dot[1] for dot in dots],
-            "colour": [plotting.REJECTED if dot[2] else plotting.REALIGNED for dot in dots],
-            "kind": ["outlier" if dot[2] else "onset" for dot in dots],
+            "colour": [_COLOURS.get(kind, plotting.REALIGNED) for kind in kinds],
+            "kind": kinds,
         }
-        medians = [1000 * channel.median_onset for channel in channels.values()]
-        self._medians.data = {"latency": medians, "row": list(rows.values())}
+        fill(self._medians, [_centre(channel, i) for i, channel in enumerate(channels.values())])
         self._raster.yaxis.ticker = FixedTicker(
             ticks=list(rows.values())[:: len(rows) // _LABELLED + 1]
         )
@@ -71,3 +87,12 @@ class OnsetFigures:
             "time": [1000 * arrays["envelope_times"] for _ in envelopes],
             "z": envelopes,
         }
+
+
+def _centre(channel: NetworkChannel, row: int) -> tuple[float, int, float, float, str]:
+    """Return the mean onset and its interval in ms, or else the median."""
+    mean = channel.mean_onset
+    time = channel.median_onset if mean is None else mean
+    low, high = channel.mean_onset_interval or (time, time)
+    name = "median" if mean is None else "mean, with 90 % interval"
+    return 1000 * time, row, 1000 * low, 1000 * high, name

@@ -1,16 +1,21 @@
 """The table of one condition's broadband onsets."""
 
-import numpy as np
-
 from stream_realign._views import markup
 from stream_realign._views.session_view import ConditionView
 from stream_realign._views.text import ms, ms_range
+from stream_realign.messages import NetworkChannel
 
-_HEADER = ["channel", "median onset", "middle half", "trials with an onset", "false alarms"]
+_HEADER = ["channel", "mean onset", "90 % interval", "place in order", "jitter SD", "single trials"]
+_CROSSINGS = ["median onset", "over threshold: task", "baseline"]
+_FITTED = (
+    "Where two channels' places overlap, their order is not known. Jitter is the SD of the true "
+    'onset. "Only the average" means that the response is too weak or too steady for the onsets of '
+    "single trials to carry information."
+)
 _LEGEND = (
-    "An onset is the start of a burst of broadband power, measured from the marker. The middle "
-    "half runs from the first to the third quartile of the single-trial onsets. False alarms are "
-    "the share of baselines in which the channel crosses its threshold too."
+    "An onset is the start of a burst of broadband power, measured from the marker. The last two "
+    "columns are the shares of trials in which the channel crosses its threshold in the task "
+    "window and in the baseline."
 )
 
 
@@ -22,11 +27,26 @@ class OnsetTable:
 
     def update(self, view: ConditionView) -> None:
         channels = view.network.channels if view.network else {}
-        scored = [trial for trial in view.trials if trial.status == "ok"]
-        rows = []
-        for name, channel in channels.items():
-            onsets = [trial.onsets[name] for trial in scored if name in trial.onsets]
-            spread = ms_range(tuple(np.percentile(onsets, [25, 75]))) if onsets else "n/a"
-            shares = f"{channel.task_hit_rate:.0%}", f"{channel.baseline_hit_rate:.0%}"
-            rows.append([name, ms(channel.median_onset), spread, *shares])
-        self.layout.text = markup.table(_HEADER, rows) + markup.caption(_LEGEND) if rows else ""
+        fitted = any(channel.mean_onset is not None for channel in channels.values())
+        rows = [
+            [name, *_fit(c) * fitted, ms(c.median_onset), *_shares(c)]
+            for name, c in channels.items()
+        ]
+        table = markup.table((_HEADER if fitted else _HEADER[:1]) + _CROSSINGS, rows)
+        table += markup.caption(f"{_LEGEND} {_FITTED * fitted}")
+        self.layout.text = table if rows else ""
+
+
+def _fit(channel: NetworkChannel) -> list[str]:
+    interval, rank = channel.mean_onset_interval, channel.rank
+    return [
+        ms(channel.mean_onset),
+        ms_range(interval) if interval else "n/a",
+        " to ".join(map(str, dict.fromkeys(rank))) if rank else "n/a",
+        ms(channel.jitter),
+        "can be timed" if channel.single_trials else "only the average",
+    ]
+
+
+def _shares(channel: NetworkChannel) -> list[str]:
+    return [f"{channel.task_hit_rate:.0%}", f"{channel.baseline_hit_rate:.0%}"]
