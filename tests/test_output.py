@@ -22,7 +22,17 @@ from stream_realign._service.live import trial_worker
 from stream_realign._service.live.recorder import Recorder
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
-from stream_realign.messages import Template, Trial
+from stream_realign.messages import (
+    ComponentEstimate,
+    Contrast,
+    Early,
+    Network,
+    NetworkChannel,
+    Quality,
+    Score,
+    Template,
+    Trial,
+)
 from tests.sessions import build, changed, feed, of, trials, values
 
 SESSION = evoked.eeg(3, 40, snr=6, rate=125)
@@ -221,3 +231,46 @@ def test_a_stored_model_of_format_1_still_works():
     np.testing.assert_allclose(
         values(feed(engine, session.recording)), session.latencies["response"], atol=0.04
     )
+
+
+def test_scores_early_estimates_contrasts_and_onsets_reach_the_tables(tmp_path):
+    def table(name):
+        with (tmp_path / f"{name}.tsv").open(encoding="utf-8", newline="") as file:
+            rows = list(csv.DictReader(file, delimiter="\t"))
+        assert list(rows[0]) == list(json.loads((tmp_path / f"{name}.json").read_bytes()))
+        return rows
+
+    early = {"p3": ComponentEstimate(latency=0.31, interval=(0.3, 0.32))}
+    bursts = {"onset_intervals": {"G1": (0.1, 0.2)}, "p_burst": {"G1": 0.9, "G2": 0.1}}
+    rates = {"threshold": 3, "task_hit_rate": 1, "baseline_hit_rate": 0, "p_screen": 0, "p_hits": 0}
+    channel = NetworkChannel(**rates, median_onset=0.15, mean_onset=0.16, rank=(1, 2))
+    common = {"trials": 1, "method": "bayes", "peak": {"p3": 0.3}}
+    sent = [
+        Score(marker="row 1", time=0.5, log_likelihood_ratio=-1.0),
+        Trial(trial=1, condition="b", marker="b", time=0.7, status="rejected"),
+        Score(marker="a", time=1.0, condition="a", log_likelihood_ratio=2.0),
+        Early(trial=2, condition="a", components=early, elapsed=0.5),
+        Trial(trial=2, condition="a", marker="a", time=1.0, status="ok", **bursts),
+        Quality(condition="a", response="present", auc=0.8, **common),
+        Quality(condition="b", response="not_found", **common),
+        Contrast(conditions=("a", "b"), component="p3", difference=-0.02, p_value=1e-9),
+        Network(condition="a", trials=1, channels={"G1": channel}),
+    ]
+    output.create_folder(tmp_path, parse_config(SESSION.config), "test")
+    folder = output.OutputFolder(tmp_path)
+    for message in sent:
+        folder.add(message, encode(message)[1])
+        folder.flush()
+    live = table("trials")
+    folder.finish()
+    assert table("trials") == live
+    expected = {"log_likelihood_ratio": 2, "p3_latency_early": 0.31, "elapsed_early": 0.5}
+    expected |= {"G1_onset_high": 0.2, "G2_p_burst": 0.1}
+    assert {name: float(live[1][name]) for name in expected} == expected
+    assert {live[0][name] for name in expected} == {"n/a"}
+    assert [row["trial_type"] for row in table("scores")] == ["n/a", "a"]
+    summary = [(row["peak"], row["auc"], row["rejected"]) for row in table("summary")]
+    assert summary == [("0.300000", "0.800000", "0"), ("n/a", "n/a", "1")]
+    (contrast,) = table("contrasts")
+    assert (contrast["p_value"], contrast["response"]) == ("1e-09", "not_found")
+    assert [(row["mean_onset"], row["rank_last"]) for row in table("onsets")] == [("0.160000", "2")]

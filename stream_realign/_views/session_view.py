@@ -73,7 +73,9 @@ class SessionView:
             self.contrasts[*message.conditions, message.component] = message
         if not isinstance(message, Trial | Template | Quality | Network):
             return
-        view = self.conditions.setdefault(message.condition, ConditionView(message.condition))
+        if message.condition not in self.conditions:
+            self.conditions[message.condition] = ConditionView(message.condition)
+        view = self.conditions[message.condition]
         view.changes += 1
         match message:
             case Trial():

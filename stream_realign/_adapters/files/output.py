@@ -13,6 +13,7 @@ import numpy as np
 
 from stream_realign import __version__
 from stream_realign._adapters.files import session_log as log
+from stream_realign._adapters.files import summary_tables
 from stream_realign._adapters.files.config_file import dump_config
 from stream_realign._adapters.files.session_log import About, Entry
 from stream_realign._adapters.files.to_mne import to_evoked
@@ -20,7 +21,7 @@ from stream_realign._adapters.files.trial_table import Columns, realigned_events
 from stream_realign._errors import UserError, internal_error
 from stream_realign._model_file import replacing
 from stream_realign.config import Config
-from stream_realign.messages import Message, Ongoing, Template, Trial
+from stream_realign.messages import Early, Message, Ongoing, Score, Template, Trial
 
 
 class _Log:
@@ -40,13 +41,18 @@ class _Log:
                     del self.unwritten[: file.write(self.unwritten)]
 
 
-def create_folder(path: Path, config: Config, source: str) -> None:
-    """Begin an output folder. One that holds anything is never written over."""
+def require_unused(path: Path) -> None:
+    """A folder that holds anything is never written over."""
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         raise UserError(
             f"{path} already exists and is not empty. Choose another folder for --out, or carry on "
             f"a live session with `run --resume {path}`."
         )
+
+
+def create_folder(path: Path, config: Config, source: str) -> None:
+    """Begin an output folder."""
+    require_unused(path)
     path.mkdir(parents=True, exist_ok=True)
     (path / log.CONFIG).write_text(dump_config(config), encoding="utf-8")
     (path / log.SESSION).write_bytes(msgspec.json.encode(About(source=source, version=__version__)))
@@ -90,6 +96,8 @@ class OutputFolder:
             self.templates[message.condition] = message
         elif isinstance(message, Ongoing):
             self._pending[f"ongoing {message.trial}"] = partial(self._write_ongoing, message)
+        elif isinstance(message, Early | Score):
+            self._columns.expect(message)
         elif isinstance(message, Trial):
             if self._columns.admit(message):
                 self._pending[log.TABLE] = self._write_table
@@ -114,6 +122,7 @@ class OutputFolder:
         """Write everything that is made from the whole session."""
         self._pending |= {
             log.TABLE: self._write_table,
+            log.SUMMARY: self._write_summaries,
             log.EVENTS: self._write_events,
             log.EVOKED: self._write_evoked,
         }
@@ -126,16 +135,23 @@ class OutputFolder:
         try:
             write()
         except OSError as error:
-            return describe_failure(self.path / name, error)
+            named = error.filename2 or self.path / name  # what a rename failed to replace
+            return describe_failure(named, error)
         except Exception as error:
-            if name not in (log.EVENTS, log.EVOKED):
+            if name not in (log.SUMMARY, log.EVENTS, log.EVOKED):
                 raise
             return internal_error(error, f"in writing {name}")
         return ""
 
     def _write_table(self) -> None:
-        trials, finals = log.read_trials(self.path), log.read_finals(self.path)
-        columns = Columns(self._about.start or 0.0)
+        columns, trials = Columns(self._about.start or 0.0), []
+        for message in log.read_messages(self.path, ("trial", "early", "score")):
+            if isinstance(message, Trial):
+                trials.append(message)
+            elif isinstance(message, Early | Score):
+                columns.expect(message)
+        trials.sort(key=lambda trial: trial.trial)
+        finals = log.read_finals(self.path)
         for trial in trials:
             columns.admit(trial, finals.get(trial.trial, {}))
         rows = (columns.row(trial, finals.get(trial.trial, {})) for trial in trials)
@@ -156,6 +172,16 @@ class OutputFolder:
                 content = table.read_bytes()
                 kept = next(c for c in copies if not c.exists() or c.read_bytes() == content)
                 kept.write_bytes(content)
+
+    def _write_summaries(self) -> None:
+        messages, failures = log.read_messages(self.path, summary_tables.TOPICS), []
+        for name, content in summary_tables.summary_tables(messages, self._about.start or 0.0):
+            try:
+                self._replace(name, content)
+            except OSError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
 
     def _write_events(self) -> None:
         trials, finals = log.read_trials(self.path), log.read_finals(self.path)

@@ -15,6 +15,7 @@ from stream_realign.messages import SCHEMA, ComponentEstimate, Message, Status, 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
 CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "trials.tsv"
 SIDECAR, EVENTS, EVOKED = "trials.json", "realigned-events.txt", "templates-ave.fif"
+SUMMARY = "summary.tsv"
 
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):

@@ -1,13 +1,12 @@
 """trials.tsv in the BIDS events style, its sidecar, and the realigned events."""
 
-import csv
-import io
 import json
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 from stream_realign._adapters.files.text import printable, spreadsheet_safe
-from stream_realign.messages import ComponentEstimate, Trial
+from stream_realign.messages import ComponentEstimate, Early, Score, Trial
 
 Finals = dict[int, dict[str, ComponentEstimate]]  # trial -> the last re-estimate
 _FIXED = {
@@ -37,6 +36,8 @@ _BURST = {
     "onset_high": ("The upper end of the onset's 90 % interval", "s"),
     "p_burst": ("The probability that there was a broadband burst", None),
 }
+_ELAPSED = ("From the marker to the last sample that the early estimate used", "s")
+_SCORE = ("The classifier's evidence for a target, before this trial was learned", None)
 
 
 class Columns:
@@ -48,6 +49,17 @@ class Columns:
         self._channels: dict[str, None] = {}
         self._bursts: dict[str, None] = {}
         self._sampled = False
+        self._early: dict[str, None] = {}  # the components that have had an early estimate
+        self._scored = False
+        self._earlies: dict[int, Early] = {}  # these two wait for their trial's row
+        self._scores: dict[tuple[float, str], Score] = {}
+
+    def expect(self, message: Early | Score) -> None:
+        """Keep a message that comes before its trial's."""
+        if isinstance(message, Early):
+            self._earlies[message.trial] = message
+        elif message.condition is not None:
+            self._scores[message.time, message.marker] = message
 
     def admit(self, trial: Trial, final: Iterable[str] = ()) -> bool:
         """Make room for a trial and its final components; return whether that added a column."""
@@ -56,10 +68,14 @@ class Columns:
         self._channels |= dict.fromkeys(trial.onsets)
         self._bursts |= dict.fromkeys([*trial.onset_intervals, *trial.p_burst])
         self._sampled |= trial.sample is not None
+        if early := self._earlies.get(trial.trial):
+            self._early |= dict.fromkeys(early.components)
+        self._scored |= (trial.time, trial.marker) in self._scores
         return self._size() > before
 
     def _size(self) -> int:
-        return len(self._components) + len(self._channels) + len(self._bursts) + self._sampled
+        named = self._components, self._channels, self._bursts, self._early
+        return sum(map(len, named)) + self._sampled + self._scored
 
     def header(self) -> bytes:
         return tsv_line(self._described())
@@ -69,14 +85,21 @@ class Columns:
         cells += [trial.time, trial.status, trial.reason]
         for name in self._components:
             for estimates in (trial.components, final):
-                e = estimates.get(name, ComponentEstimate())
-                cells += [e.latency, *(e.interval or (None, None)), e.amplitude, e.p_response]
+                cells += _cells(estimates.get(name))
         for name in self._channels:
             cells += [trial.onsets.get(name), trial.crossings.get(name)]
         if self._sampled:
             cells.append(None if trial.sample is None else round(trial.sample))
         for name in self._bursts:
             cells += [*trial.onset_intervals.get(name, (None, None)), trial.p_burst.get(name)]
+        early = self._earlies.pop(trial.trial, None)
+        for name in self._early:
+            cells += _cells(early.components.get(name) if early else None)
+        if self._early:
+            cells.append(early.elapsed if early else None)
+        if self._scored:
+            score = self._scores.pop((trial.time, trial.marker), None)
+            cells.append(score.log_likelihood_ratio if score else None)
         return tsv_line(cells)
 
     def sidecar(self) -> bytes:
@@ -90,7 +113,17 @@ class Columns:
                     columns[f"{name}_{field}{suffix}"] = f"{text}, {when}", unit
         columns |= {f"{c}_{k}": about for c in self._channels for k, about in _CHANNEL.items()}
         columns |= {"sample": _SAMPLE} if self._sampled else {}
-        return columns | {f"{c}_{k}": about for c in self._bursts for k, about in _BURST.items()}
+        columns |= {f"{c}_{k}": about for c in self._bursts for k, about in _BURST.items()}
+        for name in self._early:
+            for field, (text, unit) in _COMPONENT.items():
+                columns[f"{name}_{field}_early"] = f"{text}, as published early", unit
+        columns |= {"elapsed_early": _ELAPSED} if self._early else {}
+        return columns | ({"log_likelihood_ratio": _SCORE} if self._scored else {})
+
+
+def _cells(estimate: ComponentEstimate | None) -> list[float | None]:
+    e = estimate or ComponentEstimate()
+    return [e.latency, *(e.interval or (None, None)), e.amplitude, e.p_response]
 
 
 def realigned_events(
@@ -109,25 +142,32 @@ def realigned_events(
             marker = trial.sample / rate
         for name, estimate in (finals.get(trial.trial) or trial.components).items():
             if estimate.latency is not None:
-                label = printable(f"{trial.condition}/{name}").translate(
-                    {ord(","): ";", ord("#"): "_"}
-                )
-                label = spreadsheet_safe(label).encode("ascii", "backslashreplace").decode()
+                label = _annotation(f"{trial.condition}/{name}")
                 lines.append(f"{marker + estimate.latency:.6f},0.0,{label}")
     return "\n".join([*lines, ""]).encode()
 
 
+@lru_cache(maxsize=1024)
+def _annotation(label: str) -> str:
+    label = printable(label).translate({ord(","): ";", ord("#"): "_"})
+    return spreadsheet_safe(label).encode("ascii", "backslashreplace").decode()
+
+
 def tsv_line(cells: Iterable[Any]) -> bytes:
     """Return a row in the BIDS style, in which text stays text."""
+    return ("\t".join(map(_cell, cells)) + "\n").encode()
 
-    def text(cell: Any) -> str:
-        if isinstance(cell, str):
-            return spreadsheet_safe(cell)
-        return "n/a" if cell is None else f"{cell:.6f}" if isinstance(cell, float) else str(cell)
 
-    line = io.StringIO()
-    csv.writer(line, delimiter="\t", lineterminator="\n").writerow(map(text, cells))
-    return line.getvalue().encode()
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6f}"
+    return "n/a" if value is None else _quoted(value) if isinstance(value, str) else str(value)
+
+
+@lru_cache(maxsize=1024)
+def _quoted(text: str) -> str:
+    safe = spreadsheet_safe(text)  # it has no tab or line break left
+    return '"' + safe.replace('"', '""') + '"' if '"' in safe else safe
 
 
 def tsv_sidecar(columns: dict[str, tuple[str, str | None]]) -> bytes:

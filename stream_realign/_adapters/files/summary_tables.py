@@ -1,0 +1,140 @@
+"""The tables of a whole session: its conditions, contrasts, onsets and scores."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
+from stream_realign.messages import Contrast, Message, Network, Quality, Score, Trial
+
+TOPICS = ("trial", "quality", "contrast", "network", "score")
+_NONE = (None, None)
+
+
+def _with_interval(name: str, text: str, unit: str | None) -> dict[str, tuple[str, str | None]]:
+    return {
+        name: (text, unit),
+        f"{name}_low": (f"The lower end of the 90 % interval of {name}", unit),
+        f"{name}_high": (f"The upper end of the 90 % interval of {name}", unit),
+    }
+
+
+COLUMNS: dict[str, dict[str, tuple[str, str | None]]] = {
+    "summary": {
+        "condition": ("The condition", None),
+        "component": ("The component", None),
+        "trials": ("The trials that were not rejected", None),
+        "rejected": ("The trials that were rejected", None),
+        "response": ("Whether there is a response: present, not_found or calibrating", None),
+        "verdict": ("Whether realigning helps: aligned, no_gain or calibrating", None),
+        "p_value": ("The verdict's p-value", None),
+        **_with_interval("peak", "The mean latency; n/a if no response was found", "s"),
+        **_with_interval("jitter", "The SD of the true latency; n/a likewise", "s"),
+        **_with_interval("auc", "The classifier's area under the ROC curve", None),
+        "onset_channels": ("The number of channels with task-related broadband activity", None),
+    },
+    "contrasts": {
+        "first": ("The first condition", None),
+        "second": ("The second condition", None),
+        "component": ("The component", None),
+        **_with_interval("difference", "The second's mean latency less the first's", "s"),
+        "p_value": ("The p-value of no difference", None),
+        "trials_first": ("The trials of the first condition", None),
+        "trials_second": ("The trials of the second condition", None),
+        "response": ("present if both conditions have a response; otherwise do not compare", None),
+    },
+    "onsets": {
+        "condition": ("The condition", None),
+        "channel": ("A channel with task-related broadband activity", None),
+        **_with_interval("mean_onset", "The mean onset, from the marker", "s"),
+        "median_onset": ("The median of the single-trial onsets", "s"),
+        "jitter": ("The SD of the true onset", "s"),
+        "rank_first": ("The earliest place in the order of onsets that the intervals allow", None),
+        "rank_last": ("The latest such place", None),
+        "single_trials": ("Whether single-trial onsets carry information, or only the mean", None),
+        "task_hit_rate": ("The share of trials that cross the threshold in the task window", None),
+        "baseline_hit_rate": ("The share of trials that cross it in the baseline", None),
+    },
+    "scores": {
+        "onset": ("The marker, from the first sample", "s"),
+        "duration": ("Always 0", "s"),
+        "trial_type": ("The condition; n/a if the marker's class is not known", None),
+        "marker": ("The marker's label", None),
+        "time": ("The marker, on the clock of the messages", "s"),
+        "log_likelihood_ratio": ("Target over other, before the marker was learned", None),
+        "latency": ("The response's latency, if this was a target", "s"),
+    },
+}
+
+
+def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and content of each table that has a row, and of its sidecar."""
+    counts: dict[str, list[int]] = {}  # kept, rejected
+    qualities: dict[str, Quality] = {}
+    networks: dict[str, Network] = {}
+    contrasts: dict[tuple[str, ...], Contrast] = {}
+    scores = []
+    for m in messages:
+        match m:
+            case Trial():
+                counts.setdefault(m.condition, [0, 0])[m.status == "rejected"] += 1
+            case Quality():
+                qualities[m.condition] = m
+            case Network():
+                networks[m.condition] = m
+            case Contrast():
+                contrasts[*m.conditions, m.component] = m
+            case Score():
+                scores.append(m)
+    tables = {
+        "summary": [
+            row
+            for name in sorted(counts)
+            for row in _summary(name, counts[name], qualities.get(name), networks.get(name))
+        ],
+        "contrasts": [_contrast(contrast, qualities) for contrast in contrasts.values()],
+        "onsets": [row for network in networks.values() for row in _onsets(network)],
+        "scores": [
+            [s.time - start, 0, s.condition, s.marker, s.time, s.log_likelihood_ratio, s.latency]
+            for s in sorted(scores, key=lambda score: score.time)
+        ],
+    }
+    for name, rows in tables.items():
+        if rows:
+            yield f"{name}.tsv", b"".join(map(tsv_line, [COLUMNS[name], *rows]))
+            yield f"{name}.json", tsv_sidecar(COLUMNS[name])
+
+
+def _responds(quality: Quality | None) -> bool:
+    return quality is not None and (quality.response == "present" or quality.verdict == "aligned")
+
+
+def _p(value: float | None) -> str | None:
+    """Six decimals would write a small p-value as 0."""
+    return None if value is None else f"{value:.4g}"
+
+
+def _summary(
+    name: str, counts: list[int], quality: Quality | None, network: Network | None
+) -> Iterator[list[Any]]:
+    q = quality or Quality(condition=name, trials=0, method="")
+    response = "present" if _responds(q) else q.response
+    verdicts = [response, q.verdict, _p(q.p_value)] if quality else [None] * 3
+    for component in list(q.peak or q.jitter_sd) or [""]:
+        timing = [q.peak.get(component), *q.peak_interval.get(component, _NONE)]
+        timing += [q.jitter.get(component), *q.jitter_interval.get(component, _NONE)]
+        row = [name, component or None, *counts, *verdicts]
+        row += timing if _responds(q) else [None] * len(timing)
+        yield [*row, q.auc, *(q.auc_interval or _NONE), len(network.channels) if network else None]
+
+
+def _contrast(c: Contrast, qualities: dict[str, Quality]) -> list[Any]:
+    both = all(_responds(qualities.get(name)) for name in c.conditions)
+    found = [c.difference, *(c.interval or _NONE), _p(c.p_value)]
+    return [*c.conditions, c.component, *found, *c.trials, "present" if both else "not_found"]
+
+
+def _onsets(network: Network) -> Iterator[list[Any]]:
+    for name, c in network.channels.items():
+        timing = [c.mean_onset, *(c.mean_onset_interval or _NONE), c.median_onset, c.jitter]
+        rest = [*(c.rank or _NONE), c.single_trials, c.task_hit_rate, c.baseline_hit_rate]
+        yield [network.condition, name, *timing, *rest]
