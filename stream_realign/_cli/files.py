@@ -11,33 +11,49 @@ from stream_realign._errors import UserError
 
 
 def analyze(
-    file: options.File,
+    file: Annotated[list[Path], typer.Argument(help="One or more recordings, or a BIDS folder.")],
     config: options.ConfigFile,
     out: Annotated[Path, typer.Option(help="A new folder for the results.")],
     model: options.Model = None,
     frozen: options.Frozen = False,
+    join: Annotated[
+        bool, typer.Option("--join", help="Take all the files as runs of one session.")
+    ] = False,
+    jobs: Annotated[
+        int | None,
+        typer.Option(min=1, help="Sessions at a time. By default, one for each core, up to 8."),
+    ] = None,
 ) -> None:
-    """Run the engine over a recording, as fast as it can."""
+    """Analyse recordings. A person's runs are one session; several sessions get a group table."""
+    from stream_realign._service.parallel import collect_seldom, default_processes
+
+    collect_seldom()
     from stream_realign._adapters.files.config_file import load_config
-    from stream_realign._adapters.files.recordings import read_recording
-    from stream_realign._cli.terminal import progress, say, summarise, warn
-    from stream_realign._service import offline
-    from stream_realign._views.report import write_report
-    from stream_realign._views.session_view import SessionView
+    from stream_realign._adapters.files.group import find_sessions, write_group_tables
+    from stream_realign._cli.analysis import Analysis
+    from stream_realign._cli.terminal import warn
 
     if frozen and not model:
         raise UserError("--frozen needs a calibration to work from: give --model.")
-    settings = load_config(config)
-    recording, view, stop = read_recording(file, settings), SessionView(), options.stop_on_signals()
-    with progress("analyze", len(recording.stamps)) as advance:
-        problem = offline.analyze(recording, settings, out, model, frozen, stop, advance, view.take)
-    warn(view.status.warnings if view.status else [])
-    summarise(view)
-    say(f"Report: {write_report(out)}")
-    if problem:
-        raise UserError(f"The output is incomplete: {problem}.")
+    analysis, sessions = Analysis(load_config(config), model, frozen), find_sessions(file, join)
+    if analysis.config.markers.file and sum(map(len, sessions.values())) > 1:
+        raise UserError(
+            "`markers.file` names the events of one recording, but there are several. Leave it "
+            "out, and put each recording's events beside it as NAME_events.tsv."
+        )
+    stop = options.stop_on_signals()
+    if len(sessions) > 1:
+        problem = analysis.group(sessions, out, jobs or default_processes(), stop)
+    else:
+        ((name, runs),) = sessions.items()
+        problem = analysis.single(runs, out, stop)
+        if runs != file[:1]:  # a group of one
+            write_group_tables(out, {name: out}, {name: problem})
     if stop.is_set():
+        warn([problem] if problem else [])
         raise typer.Exit(128 + signal.SIGINT)
+    if problem:
+        raise UserError(problem)
 
 
 def compare(file: options.File, config: options.ConfigFile) -> None:
@@ -87,7 +103,10 @@ def simulate(
 
 
 def report(folder: Annotated[Path, typer.Argument(help="An output folder.")]) -> None:
-    """Write an output folder's report, table and MNE exports again, also after a crash."""
+    """Write an output folder's report, tables and MNE exports again, also after a crash."""
+    from stream_realign._service.parallel import collect_seldom
+
+    collect_seldom()
     from stream_realign._adapters.files.output import OutputFolder
     from stream_realign._cli.terminal import say, warn
     from stream_realign._views.report import write_report

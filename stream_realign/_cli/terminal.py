@@ -64,7 +64,7 @@ def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
         def drawn(count: int) -> None:
             nonlocal done
             done += count
-            bar.update(number, completed=(done - 1) % total + 1)  # a loop starts the bar again
+            bar.update(number, completed=done and (done - 1) % total + 1)  # a loop starts anew
 
         yield drawn
 

@@ -1,0 +1,125 @@
+"""What `analyze` does with one session, and with a group of them."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from stream_realign._adapters.files.group import GROUP, write_group_tables
+from stream_realign._adapters.files.output import require_unused
+from stream_realign._cli.terminal import progress, say, summarise, warn
+from stream_realign._errors import UserError
+from stream_realign._model_file import load_model
+from stream_realign._recording import Recording
+from stream_realign._service import parallel
+from stream_realign._views import findings
+from stream_realign._views.session_view import SessionView
+from stream_realign.config import Config
+
+_STEPS = 1000  # of the progress bar, for each session
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The settings that all sessions share. Its methods return what went wrong, if anything."""
+
+    config: Config
+    model: Path | None
+    frozen: bool
+
+    def single(self, runs: list[Path], out: Path, stop: threading.Event) -> str:
+        from stream_realign._service import offline
+        from stream_realign._views.report import write_report
+
+        require_unused(out)
+        (recording, skipped), view = self._read(runs), SessionView()
+        with progress("analyze", len(recording.stamps)) as advance:
+            problem = offline.analyze(
+                recording, self.config, out, self.model, self.frozen, stop, advance, view.take
+            )
+        warn(view.status.warnings if view.status else [])
+        summarise(view)
+        say(f"Report: {write_report(out)}")
+        return _problems(skipped, problem)
+
+    def group(
+        self, sessions: dict[str, list[Path]], out: Path, processes: int, stop: threading.Event
+    ) -> str:
+        require_unused(out)
+        if self.model:
+            load_model(self.model)  # so that a wrong path is one error, and not one a session
+        out.mkdir(parents=True, exist_ok=True)
+        names, problems, done = list(sessions), {}, 0
+        jobs = [partial(self._member, runs, out / name) for name, runs in sessions.items()]
+        with progress(f"analyze {len(jobs)} sessions", _STEPS * len(jobs)) as advance:
+
+            def reach(sessions_done: float) -> None:
+                nonlocal done
+                before, done = done, int(_STEPS * sessions_done)
+                advance(done - before)
+
+            for index, result in parallel.run_jobs(jobs, min(processes, len(jobs)), stop, reach):
+                name, failed = names[index], isinstance(result, Exception)
+                lines, notes, problems[name] = (["failed"], [], _why(result)) if failed else result
+                for line in lines:
+                    say(f"{name}: {line}")
+                warn(f"{name}: {note}" for note in notes)
+        write_group_tables(out, {name: out / name for name in names}, problems)
+        say(f"Table of the group: {out / GROUP}. Each session's folder has its own report.html.")
+        failures = [f"\n  - {name}: {problems[name]}" for name in names if problems[name]]
+        count = f"{len(failures)} of {len(names)} sessions could not be analysed, or not wholly:"
+        return count + "".join(failures) if failures else ""
+
+    def _member(
+        self, runs: list[Path], out: Path, stop: threading.Event, reach: Callable[[float], None]
+    ) -> tuple[list[str], list[str], str]:
+        """Analyse one session of a group; return its findings, its warnings and its problems."""
+        from stream_realign._service import offline
+        from stream_realign._views.report import write_report
+
+        (recording, skipped), view, done = self._read(runs), SessionView(), 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            done += count
+            reach(0.99 * done / len(recording.stamps))
+
+        problem = offline.analyze(
+            recording, self.config, out, self.model, self.frozen, stop, advance, view.take
+        )
+        write_report(out)
+        problems = _problems(skipped, problem) or "It was interrupted." * stop.is_set()
+        return findings.in_brief(view), view.status.warnings if view.status else [], problems
+
+    def _read(self, runs: list[Path]) -> tuple[Recording, list[str]]:
+        """Return the runs as one recording, and why each that is not in it was left out."""
+        from stream_realign._adapters.files.joining import _require_alike, join_recordings
+        from stream_realign._adapters.files.recordings import read_recording
+
+        if len(runs) == 1:
+            return read_recording(runs[0], self.config), []
+        parts: dict[str, Recording] = {}
+        skipped = []
+        for run in runs:
+            try:
+                part = read_recording(run, self.config)
+                _require_alike(next(iter(parts.values()), part), part)
+                parts[str(run)] = part
+            except (UserError, OSError) as error:
+                skipped.append(f"{run.name} is left out. {error}")
+        if not parts:
+            raise UserError(" ".join(skipped))
+        joined, names = join_recordings(list(parts.values())), [Path(run).name for run in parts]
+        name = " + ".join(names)
+        return replace(joined, name=name, notes=joined.notes + skipped), skipped
+
+
+def _problems(skipped: list[str], unwritten: str) -> str:
+    return " ".join(skipped + [f"The output is incomplete: {unwritten}."] * bool(unwritten))
+
+
+def _why(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory: try --jobs 1."
+    return str(error) if isinstance(error, UserError | OSError) else f"internal error: {error!r}"

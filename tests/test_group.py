@@ -1,0 +1,71 @@
+"""`analyze` of several recordings."""
+
+import os
+import threading
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from stream_realign import UserError
+from stream_realign._adapters.files.group import find_sessions
+from stream_realign._adapters.files.xdf_writer import write_xdf
+from stream_realign._service.parallel import run_jobs
+from stream_realign._simulation import evoked
+from tests.processes import command
+
+
+@pytest.mark.parametrize(
+    ("files", "sessions"),
+    [
+        ("a_run-10.edf b.edf a_run-2.edf", {"a": "a_run-2.edf a_run-10.edf", "b": "b.edf"}),
+        ("x/eeg.xdf y/eeg.xdf", {"x_eeg": "x/eeg.xdf", "y_eeg": "y/eeg.xdf"}),
+        ("x/run1.bdf x/run2.bdf", {"x": "x/run1.bdf x/run2.bdf"}),
+        ("brun1.edf brun2.edf", {"brun1": "brun1.edf", "brun2": "brun2.edf"}),
+        ("x/a.edf x/A.set x/a.edf", {"x_a": "x/a.edf", "x_A_2": "x/A.set"}),
+        ("sub-1_run-01_eeg.xdf", {"sub-1": "sub-1_run-01_eeg.xdf"}),
+    ],
+)
+def test_runs_are_one_session_and_every_session_has_a_name_of_its_own(files, sessions):
+    found = find_sessions([Path(name) for name in files.split()])
+    assert {name: " ".join(map(Path.as_posix, runs)) for name, runs in found.items()} == sessions
+
+
+def test_a_bids_folder_gives_one_table_and_bad_files_stop_nothing(tmp_path):
+    def path(person, run):
+        folder = tmp_path / "bids" / f"sub-{person}" / "eeg"
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder / f"sub-{person}_task-p3_run-{run}_eeg.xdf"
+
+    sessions = [evoked.eeg(3, 20, snr=6, rate=125, seed=seed) for seed in range(3)]
+    for session, where in zip(sessions, [("a", 1), ("a", 3), ("c", 1)], strict=True):
+        write_xdf(path(*where), session.recording)
+    for where in (("a", 2), ("b", 1)):
+        path(*where).write_bytes(b"damaged")
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(sessions[0].config))
+    result = command("analyze", "bids", "-c", "config.yaml", "--out", "out", cwd=tmp_path)
+    assert (result.returncode, "Traceback" in result.stderr) == (2, False)
+    assert "2 of 3 sessions" in result.stderr
+    assert "100%" in result.stdout
+    group = pd.read_csv(tmp_path / "out" / "group.tsv", sep="\t", index_col="participant_id")
+    assert group["trials"].fillna(0).to_dict() == {"sub-a": 40, "sub-b": 0, "sub-c": 20}
+    assert "run-2_eeg.xdf is left out" in group["problem"]["sub-a"]
+    assert group["problem"].isna().tolist() == [False, False, True]
+    assert (tmp_path / "out" / "sub-c_task-p3" / "report.html").exists()
+    trials = pd.read_csv(tmp_path / "out" / "group-trials.tsv", sep="\t")
+    truth = np.concatenate([session.latencies["p3"] for session in sessions])
+    assert np.corrcoef(trials["p3_latency_final"], truth)[0, 1] > 0.85
+
+
+def test_a_process_that_dies_costs_one_job(tmp_path, monkeypatch):
+    (tmp_path / "mock_jobs.py").write_text(
+        "import os\ndef die(*_): os._exit(9)\ndef live(*_): return os.getpid()\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    import mock_jobs
+
+    results = dict(run_jobs([mock_jobs.die, mock_jobs.live], 1, threading.Event(), float))
+    assert isinstance(results[0], UserError)
+    assert results[1] != os.getpid()
