@@ -12,7 +12,7 @@ class Onsets(_Section, frozen=True, kw_only=True):
     baseline: tuple[_Time, _Time] = (-1.5, 0.0)
     task: tuple[_Time, _Time] = (0.0, 1.5)
     mains: Literal[50, 60, "both", "none"] = "both"
-    reference: Literal["auto", "average", "none"] = "auto"
+    reference: Literal["auto", "average", "median", "bipolar", "none"] = "auto"
     refractory: _Shift = 0.25
     phase_band: tuple[_Hertz, _Hertz] | None = None
 

@@ -1,9 +1,12 @@
 """The causal broadband envelope and its threshold crossings, sample by sample across all channels.
 
-The chain is: first difference, common average reference, mains notches, a third-order Butterworth
-band-pass, and the envelope. The first difference stands in for one of the band-pass's zeros at 0
-Hz. It costs nothing, and it means that an offset, a step or a NaN never enters the filters' state.
-The quadrature part of the envelope is a difference over half a period of the band's centre.
+The chain is: first difference, mains notches, a third-order Butterworth band-pass, the reference,
+and the envelope. The first difference stands in for one of the band-pass's zeros at 0 Hz. It costs
+nothing, and it means that an offset, a step or a NaN never enters the filters' state. The
+quadrature part of the envelope is a difference over half a period of the band's centre.
+
+The reference comes after the filters. For a linear one the order makes no difference, and this way
+it can change without a transient, and a median is not decided by offsets and slow waves.
 """
 
 from typing import NamedTuple
@@ -12,16 +15,25 @@ import numpy as np
 from numba import njit
 from scipy import signal
 
+from stream_realign._algorithms.broadband import references
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign.config import Onsets
 
 _ENVELOPE_RATE = 400.0
 _NOTCH_WIDTH = 2.0  # Hz
-_FEWEST_FOR_REFERENCE = 8
 _DEAD_AFTER = 0.05  # seconds without a change
 _DITHER = np.float32(1e-25)  # keeps a silent channel's state clear of slow subnormal numbers
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
+# Nothing is allocated, so numba's runtime is off: counting references would outlast the filters.
+_kernel = njit(
+    cache=True,
+    nogil=True,
+    fastmath=_FAST_MATH,
+    error_model="numpy",
+    no_cfunc_wrapper=True,
+    _nrt=False,
+)
 
 
 class Design(NamedTuple):
@@ -32,7 +44,7 @@ class Design(NamedTuple):
     quarter: int  # a quarter of the centre's period, in samples
     quadrature: float  # the gain that evens the two parts of the envelope
     delay: float  # of the envelope, in samples
-    reference: bool
+    reference: str  # at the start: average, median, bipolar or none
     patience: int  # samples without a change, after which a channel is dead
     refractory: int  # envelope samples
 
@@ -43,9 +55,14 @@ class State(NamedTuple):
     previous: Array
     idle: Array  # samples since the channel last changed
     in_reference: Array  # 1 or 0
-    memory: Array  # (sections, 2, channels)
+    averaging: Array  # (1,): whether the common average is subtracted at present
+    neighbours: Array  # for a bipolar reference, the channel to subtract from each, or -1
+    first: Array  # (sections, channels): each section's two delays. In one array they could
+    second: Array  # overlap as far as the compiler knows, and it would not vectorise the filter.
     band: Array  # (2 * quarter + 1, channels): the latest band-passed samples
+    analytic: Array  # (2 * rows, channels): this call's in-phase and quadrature parts, in turn
     envelope: Array  # (rows, channels): a ring; NaN where the channel is dead or was NaN
+    common: Array  # (rows,): the power of the common average; NaN where it was not subtracted
     level: Array  # the threshold, in the signal's unit
     ready: Array  # the first envelope row at which the channel may fire again
     crossings: Array  # (capacity, 2): envelope row and channel
@@ -72,14 +89,13 @@ def design(settings: Onsets, rate: float, channels: int) -> Design:
     phase = np.unwrap(np.angle(signal.sosfreqz(band_pass, hertz, fs=rate)[1]))
     quarter = max(1, round(rate / (2 * (low + high))))
     step = max(1, round(rate / _ENVELOPE_RATE))
-    averaged = settings.reference == "average" and channels > 1
     return Design(
         np.ascontiguousarray(sections, np.float32),
         step,
         quarter,
         0.5 / float(np.sqrt(np.mean(np.sin(2 * np.pi * hertz * quarter / rate) ** 2))),
         float((phase[0] - phase[-1]) / (2 * np.pi * (high - low)) * rate) + quarter,
-        averaged or (settings.reference == "auto" and channels >= _FEWEST_FOR_REFERENCE),
+        references.initial(settings.reference, channels),
         max(8, round(_DEAD_AFTER * rate)),
         max(1, round(settings.refractory * rate / step)),
     )
@@ -93,6 +109,16 @@ def mains_harmonics(settings: Onsets, rate: float) -> list[float]:
     return sorted(float(hertz) for hertz in harmonics if low <= hertz <= high)
 
 
+def impulse_power(filters: Design, rate: float) -> tuple[Array, Array]:
+    """Return times around an impulse, and the envelope's power at them: how an edge is blurred."""
+    count = round(8 * filters.delay) + 1
+    sections = np.insert(filters.sections[:3].astype(np.float64), 3, 1, axis=1)
+    lag = filters.quarter
+    band = np.pad(signal.sosfilt(sections, np.pad([1.0, -1.0], (0, count - 2))), (2 * lag, 0))
+    power = band[lag:-lag] ** 2 + (filters.quadrature * (band[2 * lag :] - band[:count])) ** 2
+    return (np.arange(count) - filters.delay) / rate, power / power.sum()
+
+
 def new_state(filters: Design, channels: int, rows: int, block: int) -> State:
     """Return the state at rest, with a ring of `rows`, for calls of at most `block` samples."""
     firings = block // filters.step // filters.refractory + 2
@@ -100,78 +126,132 @@ def new_state(filters: Design, channels: int, rows: int, block: int) -> State:
         np.full(channels, np.nan, np.float32),
         np.zeros(channels, np.int32),
         np.ones(channels, np.float32),
-        np.zeros((len(filters.sections), 2, channels), np.float32),
-        np.zeros((2 * filters.quarter + 1, channels), np.float32),
+        np.array([filters.reference == "average"]),
+        np.append(np.arange(1, channels), -1),
+        _aligned(len(filters.sections), channels),
+        _aligned(len(filters.sections), channels),
+        _aligned(2 * filters.quarter + 1, channels),
+        _aligned(2 * (block // filters.step + 1) if rows else 0, channels),
         np.full((rows, channels), np.nan, np.float32),
+        np.full(rows, np.nan, np.float32),
         np.full(channels, np.inf, np.float32),
         np.zeros(channels, np.int64),
         np.zeros((channels * firings, 2), np.int64),
     )
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)
+def _aligned(rows: int, channels: int) -> Array:
+    """Return zeros that start on a cache line, so that no vector of them straddles two."""
+    store = np.zeros(rows * channels + 16, np.float32)
+    start = -store.ctypes.data % 64 // 4
+    return store[start : start + rows * channels].reshape(rows, channels)
+
+
 def advance(samples: Array, jumps: Array, seen: int, filters: Design, state: State) -> int:
     """Take (time, channels) that follow `seen` samples; return how many `crossings` were filled.
 
-    Where `jumps` is set, a sample does not continue the one before it. Nothing is allocated, so
-    numba's runtime is off: counting references to the rows would take longer than the filters.
+    Where `jumps` is set, a sample does not continue the one before it.
     """
-    previous, idle, in_reference, memory, band = state[:5]
-    channels, found = samples.shape[1], 0
-    zero, patience = np.float32(0), np.int32(filters.patience)
+    sections, step, _, quadrature, _, reference, patience, refractory = filters
+    previous, idle, members, averaging, neighbours, first, second, band, analytic = state[:9]
+    rows = _filter(
+        samples, jumps, seen, sections, step, quadrature, patience, previous, idle, first, second,
+        band, analytic,
+    )  # fmt: skip
+    if reference in ("median", "bipolar"):
+        analytic[: 2 * rows] -= references.of(analytic[: 2 * rows], reference, members, neighbours)
+    return _detect(analytic, seen // step, rows, refractory, members, averaging, *state[9:])
+
+
+@_kernel
+def _filter(
+    samples: Array,
+    jumps: Array,
+    seen: int,
+    sections: Array,
+    step: int,
+    quadrature: float,
+    patience: int,
+    previous: Array,
+    idle: Array,
+    first: Array,
+    second: Array,
+    band: Array,
+    analytic: Array,
+) -> int:
+    """Fill `analytic`, with NaN for dead channels; return how many envelope samples it holds."""
+    channels, depth, rows = len(previous), len(band), 0
+    zero, gain, limit = np.float32(0), np.float32(quadrature), np.int32(patience)
     for t in range(len(samples)):
-        index, row = seen + t, samples[t]
-        work = band[index % len(band)]
-        if jumps[t]:
-            previous[:] = np.nan
-        total, members = zero, zero
+        index = seen + t
+        work, largest = band[index % depth], zero if jumps[t] else np.float32(1e30)
         for c in range(channels):
-            change = row[c] - previous[c]
-            previous[c] = row[c]
-            change = change if abs(change) < np.float32(1e30) else zero
-            idle[c] = np.int32(0) if change != zero else min(np.int32(idle[c] + 1), patience)
-            member = in_reference[c] if idle[c] < patience else zero
-            work[c] = change
-            total += member * change
-            members += member
-        common = total / members if filters.reference and members > 1.5 else zero
-        for c in range(channels):
-            work[c] = (work[c] - common if idle[c] < patience else zero) + _DITHER
-        for s in range(len(memory)):
-            b0, b1, b2, a1, a2 = filters.sections[s]
-            first, second = memory[s, 0], memory[s, 1]
+            value = samples[t, c]
+            change = value - previous[c]
+            previous[c] = value
+            change = change if abs(change) < largest else zero
+            idle[c] = np.int32(idle[c] + (idle[c] < limit)) if change == zero else np.int32(0)
+            work[c] = change + _DITHER
+        for s in range(len(sections)):
+            b0, b1, b2 = sections[s, 0], sections[s, 1], sections[s, 2]
+            a1, a2 = sections[s, 3], sections[s, 4]
             for c in range(channels):
                 x = work[c]
-                y = b0 * x + first[c]
-                first[c] = b1 * x - a1 * y + second[c]
-                second[c] = b2 * x - a2 * y
+                y = b0 * x + first[s, c]
+                first[s, c] = b1 * x - a1 * y + second[s, c]
+                second[s, c] = b2 * x - a2 * y
                 work[c] = y
-        if (index + 1) % filters.step == 0:
-            found = _emit(index, found, filters, state)
-    return found
+        if (index + 1) % step == 0:
+            oldest, middle = band[(index + 1) % depth], band[(index + 1 + depth // 2) % depth]
+            real, imaginary = analytic[2 * rows], analytic[2 * rows + 1]
+            for c in range(channels):
+                alive = (idle[c] < limit) & (abs(previous[c]) < np.float32(1e30))
+                dead = zero if alive else np.float32(np.nan)
+                real[c] = middle[c] + dead
+                imaginary[c] = gain * (work[c] - oldest[c]) + dead
+            rows += 1
+    return rows
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", inline="always")
-def _emit(index: int, found: int, filters: Design, state: State) -> int:
-    """Write the envelope row that ends at sample `index`, and note who crossed."""
-    band, level, ready = state.band, state.level, state.ready
-    idle, latest = state.idle, state.previous
-    newest, oldest = band[index % len(band)], band[(index + 1) % len(band)]
-    middle = band[(index + 1 + filters.quarter) % len(band)]
-    row = index // filters.step
-    out = state.envelope[row % len(state.envelope)]
-    gain, patience, above = np.float32(filters.quadrature), np.int32(filters.patience), 0
-    for c in range(len(out)):
-        quadrature = gain * (newest[c] - oldest[c])
-        value = np.sqrt(middle[c] * middle[c] + quadrature * quadrature)
-        alive = (idle[c] < patience) & (abs(latest[c]) < np.float32(1e30))
-        out[c] = value if alive else np.float32(np.nan)
-        above += alive & (value >= level[c])
-    for c in range(len(out) if above else 0):
-        if out[c] >= level[c]:
-            if row >= ready[c]:
-                state.crossings[found, 0], state.crossings[found, 1] = row, c
-                found += 1
-                ready[c] = row + filters.refractory
-            ready[c] = max(ready[c], row + filters.refractory // 2 + 2)  # one burst, one onset
+@_kernel
+def _detect(
+    analytic: Array,
+    first: int,
+    rows: int,
+    refractory: int,
+    members: Array,
+    averaging: Array,
+    envelope: Array,
+    common: Array,
+    level: Array,
+    ready: Array,
+    crossings: Array,
+) -> int:
+    """Write `rows` of the envelope from row `first` on, and note who crossed."""
+    channels, zero, found = len(level), np.float32(0), 0
+    for r in range(rows):
+        row = first + r
+        place, real, imaginary, count, above = row % len(envelope), zero, zero, zero, 0
+        for c in range(channels):
+            x, y = analytic[2 * r, c], analytic[2 * r + 1, c]
+            member = (abs(x) < np.float32(1e30)) & (members[c] > zero)
+            real += x if member else zero
+            imaginary += y if member else zero
+            count += np.float32(member)
+        weight = np.float32(1) / count if averaging[0] & (count > 1.5) else zero
+        real, imaginary = weight * real, weight * imaginary
+        common[place] = real * real + imaginary * imaginary if averaging[0] else np.nan
+        for c in range(channels):
+            x, y = analytic[2 * r, c] - real, analytic[2 * r + 1, c] - imaginary
+            value = np.sqrt(x * x + y * y)
+            envelope[place, c] = value
+            above += value >= level[c]
+        for c in range(channels if above else 0):
+            if envelope[place, c] >= level[c]:
+                if row >= ready[c]:
+                    crossings[found, 0], crossings[found, 1] = row, c
+                    found += 1
+                    ready[c] = row + refractory
+                if ready[c] < row + refractory // 2 + 2:  # one burst, one onset
+                    ready[c] = row + refractory // 2 + 2
     return found

@@ -1,8 +1,7 @@
 """The two tests that find task-related channels (Coon and Schalk, 2016, sections 3.2 and 3.3)."""
 
 import numpy as np
-from numba import njit
-from scipy import special
+from scipy import fft, special
 
 from stream_realign._arrays import Array
 
@@ -13,6 +12,7 @@ _BIN = 0.05
 _CLIP = 8.0  # z; one huge artefact would otherwise set the statistic in every permutation
 _ROUNDS = (30, 170, 1800)  # permutations; a channel leaves once it plainly cannot pass
 _HOPELESS = 3
+_WORTH_TESTING = 2.0  # SDs of the statistic above its mean over all shifts
 
 
 def bin_means(task: Array, rate: float) -> Array:
@@ -35,40 +35,54 @@ def screen(bins: Array) -> Array:
     The paper's statistic is total variance over variance within bins. The total is the same under
     every permutation, so the ratio ranks them as the variance between bins does. Each trial is
     shifted circularly, which keeps the envelope's autocorrelation.
+
+    The statistic's mean and variance over all shifts are known exactly. Where they leave no doubt
+    either way, Cantelli's bound on the p-value stands in for the permutations.
     """
-    bins = np.clip(np.nan_to_num(bins), -_CLIP, _CLIP).astype(np.float32)
-    trials, count, channels = bins.shape
-    rng = np.random.default_rng(trials)
-    observed = _between_bins(bins, np.zeros((1, trials), np.int64))[0] * (1 - 1e-5)
-    beaten, tried, running = np.zeros(channels), np.zeros(channels), np.arange(channels)
+    bins = np.nan_to_num(np.clip(bins, -_CLIP, _CLIP)).astype(np.float32, copy=False)
+    trials, count, _ = bins.shape
+    bins -= bins.mean(axis=1, keepdims=True)
+    spectra = _spectra(bins)
+    observed = _squared(spectra.sum(axis=1)).sum(axis=0)
+    power = _squared(spectra).astype(np.float64)
+    pairs = power.sum(axis=1) ** 2 - np.square(power).sum(axis=1)
+    pairs[-1] *= 2 - count % 2  # the highest frequency of an even count is real
+    z = (observed - power.sum(axis=(0, 1))) / np.sqrt(np.maximum(pairs.sum(axis=0), 1e-12))
+    least = 1 / (sum(_ROUNDS) + 1)
+    p = np.maximum(1 / (1 + np.maximum(z, 0) ** 2), least)
+    running = np.flatnonzero((z > _WORTH_TESTING) & (p > least))
+    rng, beaten, tried = np.random.default_rng(trials), np.zeros(len(p)), 0
     for permutations in _ROUNDS:
-        turns = rng.integers(count, size=(permutations, trials))
-        values = _between_bins(np.ascontiguousarray(bins[:, :, running]), turns)
-        beaten[running] += (values >= observed[running]).sum(axis=0)
-        tried[running] += permutations
-        running = running[beaten[running] < _HOPELESS]
-    return (beaten + 1) / (tried + 1)
+        if running.size:
+            turns = rng.integers(count, size=(permutations, trials))
+            values = _between_bins(bins[:, :, running], turns)
+            beaten[running] += (values >= observed[running] * (1 - 1e-4)).sum(axis=0)
+            tried += permutations
+            p[running] = (beaten[running] + 1) / (tried + 1)
+            running = running[beaten[running] < _HOPELESS]
+    return np.asarray(p)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+def _spectra(bins: Array) -> Array:
+    """Return (frequencies but 0, trials, channels), scaled so that squares sum as the bins' do."""
+    count = bins.shape[1]
+    spectra = fft.rfft(bins.transpose(1, 0, 2), axis=0)[1:] * (2 / count) ** 0.5
+    spectra[-1] /= (2 - count % 2) ** 0.5
+    return np.asarray(spectra)
+
+
+def _squared(values: Array) -> Array:
+    return np.asarray(values.real**2 + values.imag**2)
+
+
 def _between_bins(bins: Array, turns: Array) -> Array:
-    trials, count, channels = bins.shape
-    out = np.zeros((len(turns), channels), np.float32)
-    sums = np.empty((count, channels), np.float32)
-    flat = sums.ravel()
-    for p in range(len(turns)):
-        flat[:] = 0
-        for i in range(trials):
-            trial, cut = bins[i].ravel(), turns[p, i] * channels
-            head, tail = flat[len(flat) - cut :], trial[cut:]
-            for j in range(len(tail)):
-                flat[j] += tail[j]
-            for j in range(cut):
-                head[j] += trial[j]
-        for b in range(count):
-            for c in range(channels):
-                out[p, c] += sums[b, c] * sums[b, c]
-    return out
+    """Return the summed trials' sum of squares, with each turned left by each row of `turns`."""
+    count = bins.shape[1]
+    total = np.tile(bins.sum(axis=(0, 1)) ** 2 / count, (len(turns), 1))
+    for k, spectrum in enumerate(_spectra(bins), 1):
+        phases = np.exp(2j * np.pi * k * np.arange(count) / count).astype(np.complex64)
+        total += _squared(phases.take(turns) @ spectrum)
+    return total
 
 
 def choose_thresholds(task: Array, baseline: Array) -> Array:

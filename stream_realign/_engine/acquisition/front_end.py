@@ -1,19 +1,39 @@
-"""All that is done to every sample, in one kernel: clock, decimation, envelope, threshold."""
+"""All that is done to every sample: clock, decimation, envelope, threshold.
+
+Each is a kernel of its own, so that a session compiles only those that it uses.
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from stream_realign._algorithms.broadband import envelope
-from stream_realign._algorithms.broadband.envelope import Design, State
+from stream_realign._algorithms.broadband import envelope, references
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.clock import Clock, tick
-from stream_realign._engine.acquisition.ring_buffer import RingBuffer, decimate
+from stream_realign._engine.acquisition.clock import Clock, Position, tick
+from stream_realign._engine.acquisition.ring_buffer import RingBuffer, SignalSegment, decimate
 from stream_realign.config import Onsets
 
-BLOCK = 2048  # the most samples in one call of the kernel
-_NO_BAND = Design(np.zeros((0, 5), np.float32), 1, 0, 0.0, 0.0, False, 1, BLOCK)
+BLOCK = 2048  # the most samples in one call of the kernels
+_NO_BAND = envelope.Design(np.zeros((0, 5), np.float32), 1, 0, 0.0, 0.0, "none", 1, BLOCK)
+
+
+@dataclass(frozen=True)
+class EnvelopeSegment(SignalSegment):
+    """Some of the envelope, with the power of the common average that was taken from it."""
+
+    common: Array  # (time,): NaN where the average was not subtracted
+
+
+@dataclass(frozen=True)
+class _EnvelopeRing(RingBuffer):
+    common: Array
+
+    def cut(self, at: Position, low: float, high: float) -> EnvelopeSegment:
+        segment = super().cut(at, low, high)
+        common = RingBuffer(self.common, self.step, self.delay).cut(at, low, high).rows
+        return EnvelopeSegment(segment.rows, segment.start, segment.rate, common)
 
 
 class FrontEnd:
@@ -32,36 +52,31 @@ class FrontEnd:
         step = max(1, int(signal_rate / rate)) if rate else 1
         ring = np.full((samples // step + 3 if rate else 0, channels), 0.0, np.float32)
         self.potential = RingBuffer(ring, step, step - 1)
-        filters = envelope.design(band, signal_rate, channels) if band else _NO_BAND
+        self.filters = filters = envelope.design(band, signal_rate, channels) if band else _NO_BAND
         rows = samples // filters.step + 3 if band else 0
-        self.broadband = envelope.new_state(filters, channels, rows, BLOCK)
-        self.envelope = RingBuffer(self.broadband.envelope, filters.step, filters.delay)
-        self.referenced = filters.reference
-        # numba takes several microseconds to recognise a named tuple, and far less for its fields.
-        self._arguments = (
-            (self.clock.state, self.clock.ring, np.zeros(BLOCK, np.bool_), step, ring),
-            tuple(filters),
-            tuple(self.broadband),
-        )
+        self.broadband = state = envelope.new_state(filters, channels, rows, BLOCK)
+        self.envelope = _EnvelopeRing(state.envelope, filters.step, filters.delay, state.common)
+        self._jumps = np.zeros(BLOCK, np.bool_)
+
+    def name_channels(self, names: Sequence[str]) -> list[str]:
+        """Pair the contacts for a bipolar reference; return the names of the envelope's columns."""
+        if self.filters.reference != "bipolar":
+            return list(names)
+        self.broadband.neighbours[:] = found = references.neighbours(names)
+        return [f"{a}-{names[b]}" if b >= 0 else a for a, b in zip(names, found, strict=True)]
 
     def advance(self, samples: Array, stamps: Array, until: float) -> tuple[int, bool, int]:
         """Take up to `BLOCK` samples, stopping after one at `until` or at a break in the clock.
 
         Return how many were taken, whether it stopped, and how many `crossings` were filled.
         """
-        return _advance(samples, stamps, until, *self._arguments)
-
-
-@njit(cache=True, nogil=True)
-def _advance(
-    samples: Array, stamps: Array, until: float, timing: tuple, filters: tuple, state: tuple
-) -> tuple[int, bool, int]:
-    clock, times, jumps, step, ring = timing
-    seen = int(clock[0])
-    taken, stopped = tick(stamps, until, clock, times, jumps)
-    if len(ring):
-        decimate(samples[:taken], seen, step, ring)
-    broadband, found = State(*state), 0
-    if len(broadband.envelope):
-        found = envelope.advance(samples[:taken], jumps, seen, Design(*filters), broadband)
-    return taken, stopped, found
+        clock, potential, found = self.clock, self.potential, 0
+        seen = clock.count
+        taken, stopped = tick(stamps, until, clock.state, clock.ring, self._jumps)
+        if taken < len(samples):
+            samples = samples[:taken]
+        if len(potential.ring):
+            decimate(samples, seen, potential.step, potential.ring)
+        if self.filters is not _NO_BAND:
+            found = envelope.advance(samples, self._jumps, seen, self.filters, self.broadband)
+        return taken, stopped, found

@@ -38,7 +38,9 @@ class OnsetDetector:
     ) -> None:
         self.inbox: deque[Thresholds] = deque(maxlen=64)  # filled by the trial thread
         self._settings, self._front, self.channels, self._rate = settings, front, channels, rate
-        self.envelope_rate, self.referenced = rate / front.envelope.step, front.referenced
+        self.channels = front.name_channels(channels)
+        self.envelope_rate = rate / front.envelope.step
+        self.referenced = front.filters.reference == "average"
         self._baseline: Baseline | None = None
         self._first_scale = round(_FIRST_SCALE * rate) if settings else 0
 

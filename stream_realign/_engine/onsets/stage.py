@@ -62,6 +62,11 @@ class OnsetStage(Stage):
                 self._networks[condition] = network
                 yield Network(condition=condition, trials=model.learned, channels=network)
 
+    def conclude(self) -> Iterator[Message]:
+        """Bring every condition's `network` up to its last trial."""
+        for condition in self.models:
+            yield from self.summaries(condition)
+
     def reset(self, conditions: list[str], everything: bool) -> Iterator[Message]:
         for name in conditions:
             self.models[name] = self._new_model()
