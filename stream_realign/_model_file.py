@@ -1,14 +1,20 @@
-"""Saved models and other bundles of arrays: NumPy .npz archives, with no pickle."""
+"""Saved models and other bundles of arrays: NumPy .npz archives, with no pickle.
 
+Beside the archive of a session that is running or has crashed lies a log of the changes since it
+was written. Loading applies them.
+"""
+
+import hashlib
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
+from stream_realign import _change_log
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 
@@ -39,14 +45,35 @@ def save_arrays(path: Path, arrays: State) -> None:
                 header = np.lib.format.header_data_from_array_1_0(array)
                 np.lib.format.write_array_header_1_0(member, header)
                 member.write(array.reshape(-1).view(np.uint8).data)
+    changes_of(path).unlink(missing_ok=True)
+
+
+def changes_of(path: Path) -> Path:
+    """Return where the log of changes to an archive is kept."""
+    return path.with_name(f"{path.name.removesuffix('.npz')}.changes")
+
+
+def fingerprint(file: IO[bytes]) -> str:
+    """Identify an archive by the checksums that it holds, without reading its arrays."""
+    with zipfile.ZipFile(file) as archive:
+        members = [(member.filename, member.CRC) for member in archive.infolist()]
+    return hashlib.sha256(ascii(members).encode()).hexdigest()[:32]
 
 
 def load_arrays(path: Path, kind: str = "model") -> State:
     """Load what `save_arrays` wrote, or say why it cannot be used."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        version = int(arrays.pop("format"))
+        with ExitStack() as stack:
+            changes = None
+            with suppress(FileNotFoundError):  # first, so that the archive is never the older
+                changes = stack.enter_context(changes_of(path).open("rb"))
+            file = stack.enter_context(path.open("rb"))
+            arrays = dict(stack.enter_context(np.lib.npyio.NpzFile(file, allow_pickle=False)))
+            version = int(arrays.pop("format"))
+            if changes:
+                arrays = _change_log.apply(changes, fingerprint(file), arrays)
+    except UserError:
+        raise
     except FileNotFoundError:
         raise UserError(f"There is no {kind} file {path}. Check the path.") from None
     except Exception as error:  # zipfile and numpy raise whatever their parsing runs into

@@ -13,7 +13,7 @@ from stream_realign._adapters.lsl.inlets import Inlet, resolve
 from stream_realign._model_file import load_model
 from stream_realign._service.live.connector import Connector
 from stream_realign._simulation import ecog, evoked
-from stream_realign.config import Stream
+from stream_realign.config import Signal, Stream
 from stream_realign.messages import Detection, Onset, Quality, Template, Trial
 from tests.processes import command
 from tests.sessions import of, reduction, rejected, run, trials, values
@@ -75,7 +75,7 @@ def test_real_eeg_live_equals_analyze(lab, real_data):
     assert np.isfinite(offline).sum() == 72
     live = np.array([trial["components"]["p3"]["latency"] for trial in printed], float)
     np.testing.assert_allclose(live, offline, atol=1e-5)
-    assert of(Template, lab.heard)[-1].arrays["realigned"].shape == (1, 32, 40)
+    assert of(Template, lab.heard)[-1].arrays["realigned"].shape == (1, 30, 40)  # less EOG
     assert (of(Quality, lab.heard)[-1].tested_at, of(Quality, lab.heard)[-1].verdict) == (
         80,
         "aligned",
@@ -206,14 +206,14 @@ def test_integers_partial_labels_odd_bytes_and_unix_milliseconds(lab):
 
 def test_clock_offsets_that_never_arrive_end_in_a_bounded_wait_and_a_warning(lab):
     source = outlet(lab)
-    connector = Connector("signal", Stream(name=lab.name))
+    connector = Connector("signal", Signal(name=lab.name))
     connector.inlet = inlet = Inlet(visible(lab.name), Stream())
     source.send_signal(signal.SIGSTOP)
     inlet.synchronise(timeout=0.5)
-    assert "no clock offset has come" in connector.warnings()[0]
+    assert "no clock offset has come" in connector.warnings()[-1]
     source.send_signal(signal.SIGCONT)
     inlet.synchronise(timeout=20)
-    assert not connector.warnings()
+    assert "offset" not in " ".join(connector.warnings())
 
 
 def test_resume_after_kill_keeps_the_count_and_the_reference(lab):

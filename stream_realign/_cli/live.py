@@ -82,7 +82,7 @@ def replay(
     recording = read_recording(file, settings)
     warn(recording.notes)
     _configure_lsl(local)
-    player = Replay(recording, settings)
+    player = Replay(recording, settings, speed)
     say(f"Offering {recording.name}; waiting for a consumer.")
     player.wait_for_consumers(stop)
     with progress("replay", len(recording.stamps)) as advance:

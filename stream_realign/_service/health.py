@@ -5,6 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from stream_realign._arrays import Array
+
+_LIVE_PACE, _LIVE_LEAD = 1.5, 2.0  # a signal that outruns this pace by so many seconds is a replay
+
 
 class Drift:
     """Watches the least lag of each two seconds. Stamps from a counter make it creep."""
@@ -34,6 +38,26 @@ class Drift:
                 "which would pass for a change of latency. Have the source stamp with the LSL clock"
             )
         return None
+
+
+class Pace:
+    """Tells a sped-up replay from a live signal.
+
+    Our own replay declares itself. Another is known by having sent more since it was `opened` than
+    an amplifier could have. The rush of samples after a stall only makes up for the stall.
+    """
+
+    def __init__(self, rate: float, opened: float, declared: bool) -> None:
+        self.sped_up = declared
+        self._rate, self._opened, self._declared = rate, opened, declared
+        self._count, self._first = 0, 0.0
+
+    def see(self, now: float, stamps: Array) -> None:
+        if not self._count:
+            self._first = float(stamps[0])
+        self._count += len(stamps)
+        sent = min(self._count / self._rate, abs(float(stamps[-1]) - self._first))
+        self.sped_up = self._declared or sent > _LIVE_PACE * (now - self._opened) + _LIVE_LEAD
 
 
 def percentiles(name: str, durations: Iterable[float]) -> dict[str, float]:

@@ -23,12 +23,17 @@ _LONGEST_PAUSE = 5.0  # seconds of wall time spent in a gap of the recording
 
 
 class Replay:
-    """Offers the streams when built, named and stamped as a service with that config expects."""
+    """Offers the streams when built, named and stamped as a service with that config expects.
 
-    def __init__(self, recording: Recording, config: Config | None = None) -> None:
+    The signal's header declares `speed`, if that is given.
+    """
+
+    def __init__(
+        self, recording: Recording, config: Config | None = None, speed: float | None = None
+    ) -> None:
         signal, markers = (config.signal, config.markers) if config else (Signal(), Markers())
         self._recording = recording
-        self._signal = signal_outlet(recording, signal)
+        self._signal = signal_outlet(recording, signal, speed)
         name = markers.name or f"{recording.name}-markers"
         self._markers = text_outlet(name, markers.type or "Markers", markers.source_id)
         self._signal_stamp, self._marker_stamp = stamper(signal), stamper(markers)

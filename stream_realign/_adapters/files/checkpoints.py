@@ -1,25 +1,27 @@
 """Saving the model and the templates in an output folder."""
 
+import os
+from collections import Counter
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
+from stream_realign import _change_log
 from stream_realign._adapters.files import session_log as log
 from stream_realign._engine.state import State, as_array, nested
-from stream_realign._model_file import save_arrays
+from stream_realign._model_file import changes_of, fingerprint, load_arrays, save_arrays
 from stream_realign.messages import Template
+
+# An archive is written whole again once its log is so many times its size. That adds an eighth to
+# what is written, and bounds the folder's size and the time that loading takes after a crash.
+_LONGEST_LOG = 8
 
 
 def save_checkpoint(folder: Path, model: State, templates: list[Template]) -> None:
-    """Save the model, and the templates that a report is drawn from."""
+    """Save the model, and the templates that a report is drawn from, each as one whole file."""
     save_arrays(folder / log.MODEL, model)
-    headers: list[dict[str, object]] = [
-        {"topic": t.topic} | msgspec.structs.asdict(t) | {"arrays": {}} for t in templates
-    ]
-    arrays = {"headers": as_array(headers)}
-    for i, template in enumerate(templates):
-        arrays |= nested(str(i), template.arrays)
-    save_arrays(folder / log.TEMPLATES, arrays)
+    save_arrays(folder / log.TEMPLATES, _template_arrays(templates))
 
 
 def save_snapshot(folder: Path, model: State, label: str) -> Path:
@@ -29,3 +31,71 @@ def save_snapshot(folder: Path, model: State, label: str) -> Path:
         number += 1
     save_arrays(path, model)
     return path.resolve()
+
+
+class Checkpoints:
+    """Saves a running session's model and templates, writing only what has changed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.model = ArchiveWriter(folder / log.MODEL)
+        self.templates = ArchiveWriter(folder / log.TEMPLATES)
+
+    def save(self, model: State, templates: list[Template]) -> None:
+        self.model.save(model)
+        self.templates.save(_template_arrays(templates))
+
+    def finish(self) -> None:
+        """Leave whole files that can be copied alone."""
+        self.model.finish()
+        self.templates.finish()
+
+
+class ArchiveWriter:
+    """Keeps an .npz and its log of changes up to date. A failed save leaves the last one intact."""
+
+    def __init__(self, path: Path) -> None:
+        self.written: Counter[str] = Counter()  # bytes, by array
+        self._path, self._log = path, changes_of(path)
+        self._saved: State | None = None  # a copy of what is on disk
+        self._length = 0  # of the log, as far as it is known to be whole
+
+    def save(self, arrays: State) -> None:
+        size = sum(array.nbytes for array in arrays.values())
+        intact = self._path.exists() and (not self._length or self._log.exists())
+        if self._saved is None or not intact or self._length > _LONGEST_LOG * size:
+            self._saved = None
+            save_arrays(self._path, arrays)
+            self._saved, self._length = {n: np.array(a, order="C") for n, a in arrays.items()}, 0
+            self.written["(whole files)"] += size
+            return
+        content, sizes = _change_log.record(self._saved, arrays)
+        if not self._length:
+            with self._path.open("rb") as archive:
+                content = _change_log.first_line(fingerprint(archive)) + content
+        with self._log.open("ab") as file:
+            file.truncate(self._length)  # whatever a failed save left
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        self._length += len(content)
+        self._saved = {
+            name: np.array(array, order="C") if name in sizes else self._saved[name]
+            for name, array in arrays.items()
+        }
+        self.written.update(sizes | {"(headers)": len(content) - sum(sizes.values())})
+
+    def finish(self) -> None:
+        """Fold the log, ours or a crashed run's, into the archive."""
+        if self._log.exists():
+            save_arrays(self._path, self._saved or load_arrays(self._path))
+        self._saved = None
+
+
+def _template_arrays(templates: list[Template]) -> State:
+    headers: list[dict[str, object]] = [
+        {"topic": t.topic} | msgspec.structs.asdict(t) | {"arrays": {}} for t in templates
+    ]
+    arrays = {"headers": as_array(headers)}
+    for i, template in enumerate(templates):
+        arrays |= nested(str(i), template.arrays)
+    return arrays

@@ -1,20 +1,27 @@
-"""Finding streams and pulling from them, with every stamp brought onto the local LSL clock."""
+"""Pulling from a stream, with every stamp brought onto the local LSL clock."""
 
+import ctypes
 import socket
 import time
-from collections import Counter
+from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from stream_realign._adapters.lsl.library import lsl
-from stream_realign._adapters.streams import SECONDS_PER, Description, label_of
+import numpy as np
+
+from stream_realign._adapters.lsl.library import lsl, unix_offset
+from stream_realign._adapters.stream_header import described_channels, parse_header
+from stream_realign._adapters.streams import SECONDS_PER, Description, measured_rate
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.channels import require_within_limits, unique_names
+from stream_realign._engine.acquisition.channels import require_within_limits
 from stream_realign.config import Stream
 
 _TIMEOUT = 3.0
 _BUFFER_SECONDS, _BUFFER_BYTES = 360, 1e9
 _SAME_CLOCK = 0.05  # under one host name, a smaller offset is only the noise of measuring it
+_UNIX_EVERY = 5.0  # seconds between readings of the system's clock
+_MEASURED_OVER = 4.0  # seconds of samples from which a rate is measured
 
 
 class StreamLostError(Exception):
@@ -23,19 +30,21 @@ class StreamLostError(Exception):
 
 def resolve(wait: float = 1.0) -> list[Description]:
     """Return every visible stream, duplicates of one name included."""
-    pylsl = lsl()
-    return [
-        Description(
-            info.name(),
-            info.type(),
-            info.source_id(),
-            info.channel_count(),
-            info.nominal_srate(),
-            info.channel_format() != pylsl.cf_string,
-            info,
-        )
-        for info in pylsl.resolve_streams(wait)
-    ]
+    return [describe(info) for info in lsl().resolve_streams(wait)]
+
+
+def describe(info: Any) -> Description:
+    pylsl, form = lsl(), info.channel_format()
+    return Description(
+        info.name(),
+        info.type(),
+        info.source_id(),
+        info.channel_count(),
+        info.nominal_srate(),
+        form != pylsl.cf_string,
+        info,
+        floats=form in (pylsl.cf_float32, pylsl.cf_double64),
+    )
 
 
 class Inlet:
@@ -46,18 +55,21 @@ class Inlet:
         self._gone = (pylsl.util.LostError, pylsl.util.TimeoutError)
         if stream.rate and stream.numeric:
             require_within_limits(stream.channels, stream.rate)
-        self.stream, self.uid = stream, stream.handle.uid()
+        self.stream, self.uid, self.host = stream, stream.handle.uid(), stream.handle.hostname()
         seconds = min(_BUFFER_SECONDS, _BUFFER_BYTES / max(4 * stream.channels * stream.rate, 1))
         self._inlet = pylsl.StreamInlet(stream.handle, max_buflen=int(seconds), recover=False)
-        info = self._guarded(self._inlet.info, _TIMEOUT)
-        self.channels = unique_names(_channel_field(info, "label"), stream.channels)
-        units = Counter(_channel_field(info, "unit")).most_common(1)
-        self.unit = units[0][0] if units else ""
-        self._most = max(64, round(stream.rate / 4))
+        if stream.handle.channel_format() == pylsl.cf_int64:
+            _mend_int64(self._inlet)
+        header = self._guarded(self._inlet.info, _TIMEOUT).as_xml()
+        self.described, self.unit = described_channels(header, stream.channels)
+        self.channels = [channel.name for channel in self.described]
+        self.sped_up = _declared_speed(header) > 1
+        self.offset = 0.0  # from the source's clock to ours
+        self.synchronised = False
+        self.opened = self.heard = time.monotonic()  # `heard`: when samples were last pulled
         self._scale, self._unix = SECONDS_PER[settings.time_unit], settings.clock == "unix"
-        self._here = stream.handle.hostname() == socket.gethostname()
-        self._offset = pylsl.local_clock() - time.time() if self._unix else 0.0
-        self.synchronised = self._unix
+        self._unix_due = 0.0
+        self._unread: deque[tuple[Array, Array]] = deque()  # pulled to measure the rate
 
     def synchronise(self, timeout: float = 2.0) -> None:
         """Measure the offset of the source's clock. If that fails, keep the last one."""
@@ -66,41 +78,58 @@ class Inlet:
                 offset = self._inlet.time_correction(timeout)
             except self._gone:
                 return
-            self._offset = 0.0 if self._here and abs(offset) < _SAME_CLOCK else offset
-            self.synchronised = True
+            here = self.host == socket.gethostname()
+            self.offset = 0.0 if here and abs(offset) < _SAME_CLOCK else offset
+        elif time.monotonic() >= self._unix_due:
+            self.offset, self._unix_due = unix_offset(), time.monotonic() + _UNIX_EVERY
+        self.synchronised = True
 
     def open(self) -> None:
+        self.opened = time.monotonic()
         self._guarded(self._inlet.open_stream, _TIMEOUT)
+        self.heard = time.monotonic()
+
+    def measure_rate(self, give_up: Callable[[], bool]) -> float:
+        """Return the rate that the first seconds of samples show. They can still be pulled."""
+        while not give_up():
+            if len((chunk := self.pull_as_sent(0.1))[1]):
+                self._unread.append(chunk)
+                first = self._unread[0][1][0]
+                if max(chunk[1][-1] - first, self.heard - self.opened) >= _MEASURED_OVER:
+                    stamps = np.concatenate([stamps for _, stamps in self._unread])
+                    if rate := measured_rate(stamps):
+                        return rate
+        raise StreamLostError
+
+    def assume_rate(self, rate: float) -> None:
+        require_within_limits(self.stream.channels, rate)
+        self.stream = replace(self.stream, rate=rate)
 
     def pull(self, timeout: float) -> tuple[Array, Array]:
         """Return as soon as there is anything: samples (time, channels) and their stamps."""
-        samples, stamps = self._guarded(
-            self._inlet.pull_chunk,
-            timeout,
-            self._most,
-            min_samples=1 if timeout else None,
-            as_numpy=True,
-        )
-        if self._scale != 1 or self._offset:
-            stamps = stamps * self._scale + self._offset
-        return samples, stamps
+        samples, stamps = self._unread.popleft() if self._unread else self.pull_as_sent(timeout)
+        return samples, stamps + self.offset if self.offset else stamps
 
-    def pull_markers(self, match: Callable[[str], Any], probe: bool) -> list[tuple[float, str]]:
-        """Return the new markers as (time, label). Only a `probe` notices a lost stream."""
-        markers: list[tuple[float, str]] = []
-        if probe or self._inlet.samples_available():
-            values, stamps = self.pull(0.0)
-            labels = [label_of(row, self.channels, self.stream, match) for row in values]
-            markers += [
-                (t, label)
-                for t, label in zip(stamps.tolist(), labels, strict=True)
-                if label is not None
-            ]
-        return markers
+    def pull_as_sent(self, timeout: float) -> tuple[Array, Array]:
+        """Pull with the stamps in seconds, but on the source's clock."""
+        samples, stamps = self._guarded(self._inlet.pull_chunk, timeout, 1, as_numpy=True)
+        if len(stamps):
+            try:
+                most = max(64, round(self.stream.rate / 4))
+                more, later = self._inlet.pull_chunk(0.0, most, as_numpy=True)
+                samples, stamps = np.concatenate((samples, more)), np.concatenate((stamps, later))
+            except self._gone:  # the next pull says so. This sample may be a block's last marker
+                pass
+            self.heard = time.monotonic()
+        return samples, stamps if self._scale == 1 else stamps * self._scale
+
+    def waiting(self) -> int:
+        """Return how many samples wait to be pulled."""
+        return int(self._inlet.samples_available()) + len(self._unread)
 
     def backlog(self) -> float:
         """Return the seconds of samples that wait to be pulled."""
-        return float(self._inlet.samples_available() / self.stream.rate)
+        return self.waiting() / self.stream.rate
 
     def _guarded(self, call: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
         try:
@@ -109,13 +138,17 @@ class Inlet:
             raise StreamLostError from None
 
 
-def _channel_field(info: Any, field: str) -> list[str]:
-    """Read a field of each channel. pylsl's own getters print when the count is wrong."""
-    values, node = [], info.desc().child("channels").child("channel")
-    while not node.empty():
-        try:
-            values.append(node.child_value(field))
-        except UnicodeDecodeError as error:
-            values.append(error.object.decode("cp1252", "replace"))
-        node = node.next_sibling("channel")
-    return values
+def _mend_int64(inlet: Any) -> None:
+    """On Windows pylsl cannot pull int64. Have liblsl convert it, which is exact up to 2**53."""
+    if not hasattr(inlet.do_pull_chunk, "restype"):  # a stand-in, not liblsl's function
+        pylsl = lsl()
+        inlet.do_pull_chunk = pylsl.lib.fmt2pull_chunk[pylsl.cf_double64]
+        inlet.value_type, inlet.np_dtype = ctypes.c_double, np.float64
+
+
+def _declared_speed(header: str) -> float:
+    info = parse_header(header)
+    try:
+        return 1.0 if info is None else float(info.findtext("desc/replay/speed", "1"))
+    except ValueError:
+        return 1.0

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ SessionID = {session}
 [log]
 level = -3
 """
+_USUAL_PLACES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_STEPS, _LONGEST_STEP = 3, 0.05  # of the system's clock: how many are watched, and in seconds
 
 
 def lsl() -> Any:
@@ -43,9 +46,31 @@ def local_config(session: str) -> str:
 def stay_local(session: str | None = None) -> None:
     """Keep discovery on this machine. Call it before anything else touches LSL.
 
-    The session is that of the file which LSLAPICFG names, so that its streams stay visible.
+    The session is that of the file which liblsl would read, so that its streams stay visible.
     """
-    configured = Path(os.environ.get("LSLAPICFG", ""))
-    text = configured.read_text(errors="replace") if configured.is_file() else ""
-    named = re.search(r"^SessionID\s*=\s*(\S+)", text, re.MULTILINE)
-    lsl().set_config_content(local_config(session or (named[1] if named else "default")))
+    lsl().set_config_content(local_config(session or _configured_session()))
+
+
+def _configured_session() -> str:
+    for place in (os.environ.get("LSLAPICFG", ""), *_USUAL_PLACES):
+        try:
+            text = Path(place).expanduser().read_text(errors="replace")
+        except (OSError, RuntimeError):  # no such file, or no home folder
+            continue
+        named = re.search(r"^[ \t]*SessionID[ \t]*=[ \t]*(\S.*)", text, re.MULTILINE)
+        return named[1].strip() if named else "default"
+    return "default"
+
+
+def unix_offset() -> float:
+    """Return the local LSL time less Unix time.
+
+    On Windows the system's clock moves in steps of 15.6 ms, and is right only just after a step.
+    """
+    now, steps = lsl().local_clock, 0
+    last, started = time.time(), now()
+    least = started - last
+    while steps < _STEPS and now() - started < _STEPS * _LONGEST_STEP:
+        if (unix := time.time()) != last:
+            least, last, steps = min(least, now() - unix), unix, steps + 1
+    return float(least)

@@ -1,29 +1,42 @@
 """The streams that we offer: a replayed recording, and latencies for LabRecorder."""
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
 
-from stream_realign._adapters.lsl.library import lsl
-from stream_realign._adapters.streams import SECONDS_PER
+from stream_realign._adapters.lsl.library import lsl, unix_offset
+from stream_realign._adapters.stream_header import channel_fields
+from stream_realign._adapters.streams import LATENCIES, SECONDS_PER
 from stream_realign._recording import Recording
 from stream_realign.config import Stream
 from stream_realign.messages import Trial
 
 
-def signal_outlet(recording: Recording, wanted: Stream) -> Any:
-    """Offer a recording's signal, under the name and type that `wanted` gives, or else its own."""
+def signal_outlet(recording: Recording, wanted: Stream, speed: float | None = None) -> Any:
+    """Offer a recording's signal, under the name and type that `wanted` gives, or else its own.
+
+    With a `speed`, the header says that it is a replay, and how fast.
+    """
     pylsl, name = lsl(), wanted.name or recording.name or "recording"
     count, kind = len(recording.channels), wanted.type or recording.type
-    info = pylsl.StreamInfo(name, kind, count, recording.rate, "float32", wanted.source_id or name)
+    form = "double64" if recording.samples.itemsize > 4 else "float32"
+    info = pylsl.StreamInfo(name, kind, count, recording.rate, form, wanted.source_id or name)
     channels = info.desc().append_child("channels")
-    for label in recording.channels:
-        channel = channels.append_child("channel")
-        channel.append_child_value("label", label)
-        channel.append_child_value("unit", recording.unit)
+    for channel in recording.described:
+        _append(channels, "channel", channel_fields(channel, recording.unit))
+    if speed:
+        _append(info.desc(), "replay", {"speed": f"{speed:g}"})
     return pylsl.StreamOutlet(info)
+
+
+def _append(parent: Any, tag: str, fields: Mapping[str, Any]) -> None:
+    node = parent.append_child(tag)
+    for name, value in fields.items():
+        if isinstance(value, str):
+            node.append_child_value(name, value)
+        else:
+            _append(node, name, value)
 
 
 def text_outlet(name: str, kind: str, source_id: str | None = None) -> Any:
@@ -34,17 +47,15 @@ def text_outlet(name: str, kind: str, source_id: str | None = None) -> Any:
 
 def stamper(wanted: Stream) -> Callable[[Any], Any]:
     """Return the function that puts local LSL times on the clock and in the unit `wanted`."""
-    offset = time.time() - lsl().local_clock() if wanted.clock == "unix" else 0.0
+    offset = -unix_offset() if wanted.clock == "unix" else 0.0
     return lambda times: (times + offset) / SECONDS_PER[wanted.time_unit]
 
 
 class LatencyOutlet:
     """One sample of JSON for each trial, stamped with its marker's time."""
 
-    TYPE = "Latencies"
-
     def __init__(self, name: str) -> None:
-        self._outlet = text_outlet(name, self.TYPE)
+        self._outlet = text_outlet(name, LATENCIES)
 
     def push(self, trial: Trial) -> None:
         self._outlet.push_sample([msgspec.json.encode(trial).decode()], trial.time)

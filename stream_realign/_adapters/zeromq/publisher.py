@@ -7,17 +7,17 @@ from collections.abc import Callable
 import zmq
 
 from stream_realign._adapters.zeromq.security import SocketFactory
-from stream_realign._adapters.zeromq.wire import Sequencer, encode
+from stream_realign._adapters.zeromq.wire import SUMMARIES, Sequencer, encode, subject
 from stream_realign._limits import MAX_REQUEST_BYTES
 from stream_realign.messages import Message
 
 Frames = list[bytes]
-_GREETED = ("template", "network", "quality", "status")  # a newcomer gets the latest of these
 _HISTORY_BYTES = {
     "status": 200_000,
     "template": 8_000_000,
     "network": 1_000_000,
     "quality": 1_000_000,
+    "contrast": 1_000_000,
 }
 _DEFAULT_HISTORY_BYTES = 16_000_000  # of each other topic
 _MORE = int(zmq.SNDMORE)
@@ -42,7 +42,7 @@ class Publisher:
         self._lock = threading.Lock()
         self._history: dict[str, deque[tuple[int, int, Frames]]] = defaultdict(deque)
         self._held: dict[str, int] = defaultdict(int)
-        self._latest: dict[tuple[str, str], Frames] = {}
+        self._latest: dict[tuple[object, ...], Frames] = {}
 
     def publish(self, message: Message) -> Message:
         """Send a message, and return it as it was sent."""
@@ -58,8 +58,8 @@ class Publisher:
                 topic, _DEFAULT_HISTORY_BYTES
             ):
                 self._held[topic] -= history.popleft()[1]
-            if topic in _GREETED:
-                key = topic, getattr(message, "condition", "")
+            if topic in SUMMARIES:
+                key = subject(message)
                 self._latest.pop(key, None)  # so that the order of the dictionary is that of `seq`
                 self._latest[key] = frames
             if self._copy_to:

@@ -11,13 +11,12 @@ import zmq
 
 from stream_realign._adapters.zeromq.controller import Controller
 from stream_realign._adapters.zeromq.security import Credentials
-from stream_realign._adapters.zeromq.wire import KINDS, decode
+from stream_realign._adapters.zeromq.wire import KINDS, SUMMARIES, decode, subject
 from stream_realign._errors import UserError
 from stream_realign._validation import listing
 from stream_realign.config import Publish
 from stream_realign.messages import Message, Status
 
-_SUPERSEDED = {"status", "template", "quality", "network"}  # the next one makes a lost one moot
 _SLICE = 0.2  # seconds; on Windows, Ctrl-C cannot interrupt a wait
 
 
@@ -55,7 +54,7 @@ class Subscriber:
             self._socket.subscribe(topic)
         self._run: str | None = None
         self._reachable = True
-        self._last: dict[str, int] = {}
+        self._last: dict[object, int] = {}  # `seq`, by topic or by subject
         self._ready: deque[Message] = deque()
         self._waiting: list[Message] = []  # events that came before the control address was known
 
@@ -94,20 +93,18 @@ class Subscriber:
             waiting, self._waiting = self._waiting, []
             for event in waiting:
                 self._deliver(event)
-            for topic in self._topics - _SUPERSEDED:
+            for topic in self._topics.difference(SUMMARIES):
                 self._catch_up(topic, message.sequence.get(topic, 0))
-        elif self._history and not self._control and not self._last.get("status"):
+        elif self._history and not self._control and not self._last.get(("status", "")):
             self._waiting.append(message)
             return
         self._deliver(message)
 
     def _deliver(self, message: Message) -> None:
-        if message.topic not in _SUPERSEDED:
+        if message.topic not in SUMMARIES:
             self._catch_up(message.topic, message.seq - 1)
         # A greeting may bring one condition's latest after another's that is newer still.
-        key = message.topic + (
-            getattr(message, "condition", "") if message.topic in _SUPERSEDED else ""
-        )
+        key = subject(message) if message.topic in SUMMARIES else message.topic
         if message.seq > self._last.get(key, 0):
             self._last[key] = message.seq
             self._ready += [message] if message.topic in self._topics else []

@@ -16,7 +16,16 @@ KINDS: dict[str, type[Message]] = {
     for kind in vars(messages).values()
     if isinstance(kind, type) and issubclass(kind, Message) and kind is not Message
 }
+# Each of these makes the last one about the same subject moot. The other topics are events.
+SUMMARIES = ("template", "network", "quality", "contrast", "status")
 _ENCODER = msgspec.json.Encoder()  # writes NaN as null
+
+
+def subject(message: Message) -> tuple[object, ...]:
+    """Return what a summary is about. A newcomer is sent the latest on each subject."""
+    if isinstance(message, messages.Contrast):
+        return message.topic, *message.conditions, message.component
+    return message.topic, getattr(message, "condition", "")
 
 
 def encode(message: Message) -> list[bytes]:

@@ -12,23 +12,23 @@ from stream_realign._adapters.files.session_log import Entry
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.markers import Conditions
+from stream_realign._engine.acquisition.markers import matcher
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch, SignalEnd, Work
 from stream_realign._engine.engine import Engine
 from stream_realign._engine.jobs import Submit
-from stream_realign._engine.state import State
-from stream_realign._engine.trial_processor import rejection
-from stream_realign._service.health import Drift
+from stream_realign._engine.state import State, from_array
+from stream_realign._service.health import Drift, Pace
 from stream_realign._service.live.connector import Connector
+from stream_realign._service.live.marker_streams import MarkerStreams
 from stream_realign._service.live.recorder import Recorder
-from stream_realign._service.live.trial_worker import TrialWorker
+from stream_realign._service.live.trial_worker import TrialWorker, without_estimates
 from stream_realign.config import Config
 from stream_realign.messages import Message, Onset
 
 _POLL = 0.02
-_STALL = 2.0  # seconds of silence after which the signal counts as stalled
 _GIVE_UP = 5.0  # seconds after which a window that is overdue is not waited for
-_LIVE_PACE, _LIVE_LEAD = 1.5, 2.0  # a signal that outruns this pace by so many seconds is a replay
+# A sped-up replay is waited for only while this much is in memory: bytes of samples, and epochs.
+_MOST_HELD, _MOST_QUEUED = 1e9, 20_000
 
 
 class AcquisitionLoop:
@@ -46,29 +46,37 @@ class AcquisitionLoop:
     ) -> None:
         self.engine: Engine | None = None
         self.signal = Connector("signal", config.signal, self._prepare)
-        self.markers = (
-            Connector("markers", config.markers) if config.markers.channel is None else None
-        )
+        self.signal.rate = from_array(saved[0]["about"])["fit"]["rate"] if saved else 0.0
+        self.markers = MarkerStreams(config) if config.markers.channel is None else None
         self.frozen = False
         self.drift = Drift()
         self.durations: deque[float] = deque(maxlen=1000)  # of the latest chunks
         self.notes: list[str] = []
-        self.rate = 0.0  # nominal
         self._config, self._publish, self._worker, self._submit = config, publish, worker, submit
         self._recorder, self._saved, self._trials = recorder, saved, trials
-        self._match, self._now = Conditions(config.conditions).match, lsl().local_clock
+        self._now = lsl().local_clock
         self._prepared: tuple[Any, Engine] | None = None  # by the connector: the layout, its engine
         self._reading: Inlet | None = None
-        self._heard = self._checked = time.monotonic()
-        self._early: deque[tuple[float, str]] = deque(maxlen=100_000)  # markers before any signal
+        self._pace = Pace(1.0, 0.0, False)
         self._held: deque[tuple[Array, Array]] = deque()  # chunks pulled while waiting for learning
-        self._journalled, self._lead = trials, 0.0
+        self._held_bytes = 0
+        self._journalled = trials
+
+    def connect(self) -> None:
+        """Begin to open the streams that fit."""
+        self.signal.discovery.watch = self.markers.update if self.markers else None
+        self.signal.start()
 
     def step(self) -> None:
         """Wait briefly for samples, and deal with them and any markers."""
         inlet = self.signal.inlet
         if inlet is not self._reading and not self._held:
             self._switch(inlet)
+        if self._pace.sped_up and self.markers and self.markers.holding:
+            self._hold()  # or the samples would pass their markers by
+            return
+        if self._held:
+            self._held_bytes -= self._held[0][0].nbytes
         chunk = self._held.popleft() if self._held else self._pull(_POLL)
         started = time.perf_counter()
         self._take_markers()
@@ -76,69 +84,78 @@ class AcquisitionLoop:
             epocher, stamps = self.engine._epocher, chunk[1]
             if self._recorder and not epocher.samples_seen:
                 self._recorder.begin(float(stamps[0]))
-            spent = _LIVE_PACE * (time.monotonic() - self._heard)
-            self._lead = min(max(self._lead - spent, 0) + len(stamps) / self.rate, 2 * _LIVE_LEAD)
-            self._heard = time.monotonic()
             self._route(epocher.push_samples(*chunk))
             self.durations.append(time.perf_counter() - started)
             self.drift.see(self._now(), float(stamps[-1]))
-            self.signal.silent = False
-        elif self.engine and time.monotonic() - self._heard > _STALL:
-            self.signal.silent = True
+        elif self.engine and (self.signal.silent or not inlet):
             self._route(
                 self.engine._epocher.give_up(self._now() - _GIVE_UP, "the signal had stopped")
             )
 
     def finish(self) -> None:
         """Take what has already arrived, and settle every marker."""
-        deadline = time.monotonic() + _GIVE_UP
-        while self._held or (
-            self._reading and self._reading.backlog() and time.monotonic() < deadline
-        ):
+        if self.markers:
+            self.markers.close()
+        deadline, inlet = time.monotonic() + _GIVE_UP, self._reading
+        while self._held or (inlet and inlet.waiting() and time.monotonic() < deadline):
             self.step()
         self._take_markers()
         if engine := self.engine:
             self._route(engine._epocher.end("the service stopped during the window"))
             self._worker.call(lambda: None).result()  # wait for the last verdicts
-        matched = [(c, label, t) for t, label in self._early if (c := self._match(label))]
-        for number, marker in enumerate(matched, self._trials + 1):
-            self._publish(rejection(RawEpoch(number, *marker), "no signal had arrived"))
+        match, number = matcher(self._config), self._trials
+        for when, label, _ in self.markers.arrived if self.markers else ():
+            if (condition := match(label)) is not None:
+                number += bool(condition)
+                raw = RawEpoch(number if condition else 0, condition, label, when)
+                for message in without_estimates(self._config, raw, "no signal had arrived"):
+                    self._publish(message)
 
     def _prepare(self, inlet: Inlet) -> None:
         """Build an engine for a new layout. This runs on the connector's thread."""
         layout = inlet.channels, inlet.stream.rate, inlet.unit
         if self._prepared is None or self._prepared[0] != layout:
-            engine = Engine(self._config, *layout, _submit=self._submit)
+            engine = Engine(self._config, inlet.described, *layout[1:], _submit=self._submit)
             if self._saved and self.engine is None:
                 engine._restore(*self._saved)
             self._prepared = layout, engine
 
     def _switch(self, inlet: Inlet | None) -> None:
         self._take_markers()
-        if self.engine and self._reading:
+        # A new connection to the same outlet goes on where the old one stopped, after a gap.
+        if self.engine and self._reading and not (inlet and inlet.uid == self._reading.uid):
             self._route(self.engine._epocher.end("the signal was lost during the window"))
-        self._reading, self._heard, self.drift = inlet, time.monotonic(), Drift()
-        if inlet is None or self._prepared is None or self._prepared[1] is self.engine:
+        self._reading, self.drift = inlet, Drift()
+        if inlet is None or self._prepared is None:
             return
+        self._pace = Pace(inlet.stream.rate, inlet.opened, inlet.sped_up)
         old, new = self.engine, self._prepared[1]
+        if new is old:
+            return
         if old:
             new._epocher.succeed(old._epocher)
             self._worker.call(partial(self._retire, old, new))
         else:
             new._epocher.trials = self._trials
-        new._processor.frozen = self.frozen
-        self.engine, self.rate, self._saved = new, inlet.stream.rate, None
-        self._worker.call(lambda: [self._publish(message) for message in new._processor.announce()])
+        self.engine, self._saved = new, None
+        self._worker.call(partial(self._introduce, new))
+
+    def _introduce(self, engine: Engine) -> None:
+        engine._processor.frozen = self.frozen
+        self._worker.keeper.adopt(engine)
+        for message in engine._processor.announce():
+            self._publish(message)
 
     def _retire(self, old: Engine, new: Engine) -> None:
-        """Save a model whose stream has come back with another layout."""
-        misfit = new._misfit(old._state())
-        note = f"the signal came back changed, so calibration starts again: {misfit}"
+        """Pass on a model whose stream has come back with another layout, or else save it."""
+        model = self._worker.keeper.state(old)
         new._processor.counts += old._processor.counts
+        if not (misfit := new._misfit(model)):  # only channels that are left out have changed
+            new._processor.restore(model, list(self._config.conditions), True)
+            return
+        note = f"the signal came back changed, so calibration starts again: {misfit}"
         try:
-            path = save_snapshot(
-                self._recorder.path if self._recorder else Path(), old._state(), "old"
-            )
+            path = save_snapshot(self._recorder.path if self._recorder else Path(), model, "old")
             self.notes.append(f"{note}. The old model is in {path}")
         except OSError as error:
             self.notes.append(f"{note}. The old model could not be saved: {error}")
@@ -152,22 +169,26 @@ class AcquisitionLoop:
         except StreamLostError:
             self.signal.drop(self._reading)
             return None
-        return (samples, stamps) if len(stamps) else None
+        if not len(stamps):
+            return None
+        self._pace.see(time.monotonic(), stamps)
+        return samples, stamps
 
-    def _pull_markers(self) -> None:
-        if self.markers and (inlet := self.markers.inlet):
-            try:
-                if probe := time.monotonic() - self._checked > _POLL * 10:
-                    self._checked = time.monotonic()
-                self._early += inlet.pull_markers(self._match, probe)
-            except StreamLostError:
-                self.markers.drop(inlet)
+    def _hold(self) -> None:
+        """Wait a moment, with the samples in our memory: LSL's buffer overflows silently."""
+        if chunk := self._pull(0.001):
+            self._held.append(chunk)
+            self._held_bytes += chunk[0].nbytes
 
     def _take_markers(self) -> None:
-        self._pull_markers()
-        while self.engine and self._early:
-            when, label = self._early.popleft()
-            self._route(self.engine._epocher.push_marker(label, when))
+        while self.engine and self.markers and self.markers.arrived:
+            when, label, source = self.markers.arrived.popleft()
+            self._route(self.engine._epocher.push_marker(label, when, source))
+
+    def _is_live(self) -> bool:
+        """Whether an epoch can be late. Nobody waits for a sped-up replay, but memory is finite."""
+        full = self._held_bytes > _MOST_HELD or self._worker.backlog > _MOST_QUEUED
+        return full or not self._pace.sped_up
 
     def _route(self, events: Iterable[Onset | Work]) -> None:
         """Publish onsets, hand trials on, and journal new markers against a crash."""
@@ -179,14 +200,12 @@ class AcquisitionLoop:
             if isinstance(event, SignalEnd):
                 self._worker.conclude(self.engine)
                 continue
-            self._journal([event])
-            live = self._lead < _LIVE_LEAD
-            # Thresholds take effect at a fixed trial. Faster than real time, that is worth a wait.
-            while not live and self._config.onsets and self._worker.backlog:
-                self._held += filter(None, [self._pull(0.001)])
-                self._pull_markers()
-                self._heard = time.monotonic()  # our own wait says nothing of the source's pace
-            self._worker.hand(self.engine, event, live)
+            if event.trial and event.until is None:
+                self._journal([event])
+                # Thresholds take effect at a fixed trial. Faster than real time, wait for them.
+                while self._config.onsets and self._worker.backlog and not self._is_live():
+                    self._hold()
+            self._worker.hand(self.engine, event, self._is_live())
         self._journal([])
 
     def _journal(self, raw: list[RawEpoch]) -> None:

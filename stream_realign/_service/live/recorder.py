@@ -4,17 +4,19 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from stream_realign._adapters.files.checkpoints import save_checkpoint
+from stream_realign._adapters.files.checkpoints import Checkpoints
 from stream_realign._adapters.files.output import OutputFolder, describe_failure
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._engine.state import State
 from stream_realign._errors import internal_error
-from stream_realign.messages import Message
+from stream_realign.messages import Message, Template
 
 _RETRY = 1.0  # seconds
+_Checkpoint = tuple[State, list[Template]]
 
 
 class Recorder:
@@ -22,12 +24,13 @@ class Recorder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._folder = OutputFolder(path)
+        self._folder, self._checkpoints = OutputFolder(path), Checkpoints(path)
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._models: queue.SimpleQueue[State | None] = queue.SimpleQueue()
+        self._models: queue.SimpleQueue[_Checkpoint | None] = queue.SimpleQueue()
         self._model_problem = self._failure = ""
         self._threads = [
-            threading.Thread(target=work, daemon=True) for work in (self._log, self._save)
+            threading.Thread(target=work, name=name, daemon=True)
+            for name, work in (("log", self._log), ("checkpoints", self._save))
         ]
         for thread in self._threads:
             thread.start()
@@ -48,7 +51,7 @@ class Recorder:
 
     def checkpoint(self, model: State) -> None:
         """Save this model, after the messages so far, unless a newer one overtakes it."""
-        self._tasks.put(partial(self._models.put, model))
+        self._tasks.put(lambda: self._models.put((model, list(self._folder.templates.values()))))
 
     def close(self) -> None:
         """Wait until everything is written."""
@@ -79,18 +82,27 @@ class Recorder:
             self._failure = self._failure or internal_error(error, "in writing the output")
 
     def _save(self) -> None:
-        closing = False
+        closing, unsaved = False, None
         while not closing:
-            models = [self._models.get()]
-            while not self._models.empty():
-                models.append(self._models.get())
-            closing = models[-1] is None
-            for model in [model for model in models if model][-1:]:
-                self._guarded(partial(self._write_model, model))
+            with suppress(queue.Empty):
+                waiting = self._models.get(timeout=_RETRY if unsaved else None)
+                while waiting:
+                    unsaved = waiting
+                    waiting = self._models.get_nowait()
+                closing = True
+            if unsaved and self._write(partial(self._checkpoints.save, *unsaved)):
+                unsaved = None
+        if not unsaved:
+            self._write(self._checkpoints.finish)
 
-    def _write_model(self, model: State) -> None:
+    def _write(self, task: Callable[[], None]) -> bool:
+        """Return False if the task should be tried again."""
         try:
-            save_checkpoint(self.path, model, list(self._folder.templates.values()))
-            self._model_problem = ""
+            task()
         except OSError as error:
             self._model_problem = describe_failure(self.path, error)
+            return False
+        except Exception as error:
+            self._failure = self._failure or internal_error(error, "in saving the model")
+        self._model_problem = ""
+        return True

@@ -4,11 +4,12 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -16,27 +17,25 @@ from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.output import create_folder
 from stream_realign._adapters.lsl.outlets import LatencyOutlet
-from stream_realign._adapters.zeromq.control import ControlSocket, Request
+from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Request
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch
 from stream_realign._engine.engine import Engine
 from stream_realign._engine.state import State
-from stream_realign._engine.trial_processor import rejection
 from stream_realign._errors import UserError
 from stream_realign._model_file import load_model
 from stream_realign._service import health, warm_up
 from stream_realign._service.live.acquisition_loop import AcquisitionLoop
-from stream_realign._service.live.connector import Connector
+from stream_realign._service.live.connector import stream_status
 from stream_realign._service.live.recorder import Recorder
-from stream_realign._service.live.trial_worker import TrialWorker
+from stream_realign._service.live.trial_worker import TrialWorker, without_estimates
 from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.messages import Message, Status, Trial
 
 _TICK = 0.05
 _STATUS_EVERY = 1.0
-_COMMAND_TIMEOUT = 10.0
 _BEHIND = 1.0  # seconds of samples waiting in the inlet
 
 
@@ -86,38 +85,40 @@ class Service:
             config, self._publish, self._worker, self._jobs.submit, self.recorder, saved, trials
         )
         self._acquisition.frozen = start.frozen
-        self._connectors = {
-            "signal": self._acquisition.signal,
-            "markers": self._acquisition.markers,
-        }
+        self._acquisition.signal.earlier = _earlier_signal(start)
+        self._compiling = warm_up.Progress()
         for raw in unfinished:
-            self._publish(rejection(raw, "the service was down during the window"))
+            for message in without_estimates(config, raw, "the service was down during the window"):
+                self._publish(message)
 
     def run(self) -> None:
-        connectors = [connector for connector in self._connectors.values() if connector]
-        finished = threading.Event()
+        signal, finished = self._acquisition.signal, threading.Event()
         threads = [
-            threading.Thread(target=self._guarded, args=(self._serve, finished), daemon=True),
-            threading.Thread(target=self._guarded, args=(self._stream, connectors), daemon=True),
+            threading.Thread(target=self._guarded, args=(work,), name=name, daemon=True)
+            for name, work in (
+                ("control", partial(self._serve, finished)),
+                ("samples", self._stream),
+            )
         ]
         try:
             for thread in threads:
                 thread.start()
             while threads[1].is_alive():  # the main thread only waits, so that signals reach it
                 threads[1].join(_TICK * 4)
-                self._failure = self._failure or next(
-                    (c.fatal for c in connectors if c.fatal), None
-                )
+                self._failure = self._failure or signal.fatal
                 if self._failure:
                     self.stop.set()
+                if self.stop.is_set():
+                    self._worker.hurry()
         finally:
             self._worker.close()
             self._jobs.shutdown(cancel_futures=True)
             finished.set()
             threads[0].join()
             self._publish(msgspec.structs.replace(self.status(), state="stopped"))
-            for connector in connectors:
-                connector.close()
+            signal.close()
+            if self._acquisition.markers:
+                self._acquisition.markers.close()
             self._sockets.close()
             if self.recorder:
                 self.recorder.close()
@@ -125,15 +126,18 @@ class Service:
             raise self._failure
 
     def status(self) -> Status:
-        acquisition, worker, signal = self._acquisition, self._worker, self._acquisition.signal
-        connectors = {role: c for role, c in self._connectors.items() if c}
+        acquisition, worker = self._acquisition, self._worker
+        signal, markers = acquisition.signal, acquisition.markers
         fields = acquisition.engine._status_fields() if acquisition.engine else {}
         warnings = [
-            *(note for connector in connectors.values() for note in connector.warnings()),
+            self._compiling.note,
+            *signal.warnings(),
+            *(markers.warnings() if markers and signal.discovery.watch else ()),
             *fields.pop("warnings", []),
             *acquisition.notes,
             acquisition.drift.warning(),
             worker.failure,
+            self.control.failure,
             self.recorder and self.recorder.problem,
         ]
         if (inlet := signal.inlet) and inlet.backlog() > _BEHIND:
@@ -142,11 +146,11 @@ class Service:
             warnings.append("overloaded: refits are put off, so results may differ from `analyze`")
         if worker.unlearned:
             warnings.append(f"overloaded: {worker.unlearned} trials were scored but not learned")
-        healthy = all(c.inlet and not c.silent for c in connectors.values())
-        met = acquisition.engine and all(c.last for c in connectors.values())
+        last = signal.last
+        streams = {"signal": stream_status(last, signal.inlet is not None)} if last else {}
         return Status(
-            state=("running" if healthy else "stalled") if met or signal.silent else "waiting",
-            streams={role: c.described() for role, c in connectors.items() if c.last},
+            state=self._state(),
+            streams=streams | (markers.described() if markers else {}),
             lag=acquisition.drift.lag,
             processing=health.percentiles("chunk", acquisition.durations.copy())
             | health.percentiles("trial", worker.durations.copy()),
@@ -156,18 +160,27 @@ class Service:
             **fields,
         )
 
-    def _guarded(self, work: Callable[[Any], None], argument: Any) -> None:
+    def _state(self) -> Literal["waiting", "running", "stalled"]:
+        signal, markers = self._acquisition.signal, self._acquisition.markers
+        if signal.silent:
+            return "stalled"
+        if not self._acquisition.engine or (markers and not markers.last):
+            return "waiting"
+        return "running" if signal.inlet and (not markers or markers.connected) else "stalled"
+
+    def _guarded(self, work: Callable[[], None]) -> None:
         try:
-            work(argument)
+            work()
         except BaseException as error:
             self._failure = error
 
-    def _stream(self, connectors: list[Connector]) -> None:
+    def _stream(self) -> None:
+        self._acquisition.signal.discovery.start()
         warm_up.one_blas_thread()
-        warm_up.compile_kernels(self._config)
+        with self._compiling:
+            warm_up.compile_kernels(self._config)
         warm_up.favour_latency()
-        for connector in connectors:
-            connector.start()
+        self._acquisition.connect()
         while not self.stop.is_set():
             self._acquisition.step()
         self._acquisition.finish()
@@ -178,7 +191,9 @@ class Service:
         while not finished.is_set():
             acquisition = self._acquisition
             signs = (
-                [(c.inlet, c.silent, c.note) for c in self._connectors.values() if c],
+                self._state(),
+                acquisition.signal.note,
+                acquisition.markers and len(acquisition.markers.connected),
                 acquisition.frozen,
                 acquisition.engine,
             )
@@ -199,7 +214,7 @@ class Service:
         if self.recorder:
             self.recorder.add(message, header)
 
-    def _obey(self, request: Request) -> dict[str, Any]:
+    def _obey(self, request: Request) -> Reply | Future[Reply]:
         if request.verb == "status":
             return {"status": msgspec.structs.replace(self.status(), run=self.publisher.run)}
         if request.condition not in (None, *self._config.conditions):
@@ -210,22 +225,17 @@ class Service:
         if request.verb in ("freeze", "unfreeze"):
             self._acquisition.frozen = request.verb == "freeze"
         if engine := self._acquisition.engine:
-            reply = self._worker.call(lambda: self._carry_out(request, engine))
-            try:
-                return dict(reply.result(_COMMAND_TIMEOUT))
-            except TimeoutError:
-                raise UserError(
-                    "The service is busy; the command is queued and will be done."
-                ) from None
+            return self._worker.call(partial(self._carry_out, request, engine), awaited=True)
         if request.verb in ("save", "reset"):
             raise UserError(f"There is no model to {request.verb} yet: no signal has arrived.")
         return {}
 
-    def _carry_out(self, request: Request, engine: Engine) -> dict[str, Any]:
-        engine._processor.frozen = self._acquisition.frozen
+    def _carry_out(self, request: Request, engine: Engine) -> Reply:
+        if request.verb in ("freeze", "unfreeze"):
+            engine._processor.frozen = request.verb == "freeze"
         if request.verb == "save":
             folder = self.recorder.path if self.recorder else Path()
-            return {"path": str(save_snapshot(folder, engine._state(), "saved"))}
+            return {"path": str(save_snapshot(folder, self._worker.keeper.state(engine), "saved"))}
         if request.verb == "reset":
             self._worker.emit(engine, engine._processor.reset(request.condition))
         return {}
@@ -245,3 +255,11 @@ def _starting_point(start: Start) -> tuple[tuple[State, bool] | None, list[RawEp
         e.trial: RawEpoch(e.trial, *e.marker) for e in journal if e.marker and e.trial not in told
     }
     return saved, list(unfinished.values()), max([0, *told, *unfinished])
+
+
+def _earlier_signal(start: Start) -> dict[str, Any]:
+    """Return the stream that a resumed session last read, as its `status` told it."""
+    found: dict[str, Any] = {}
+    for status in session_log.read_messages(start.out, ["status"]) if start.out else ():
+        found = status.streams.get("signal", found) if isinstance(status, Status) else found
+    return found

@@ -1,131 +1,216 @@
-"""The thread that scores and learns trials, so that the thread of the samples never has to."""
+"""The thread that learns trials and obeys commands, beside the thread of the samples."""
 
+import math
 import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from stream_realign._adapters.files.session_log import Entry
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch, SignalEnd
 from stream_realign._engine.engine import Engine
-from stream_realign._engine.trial_processor import TrialProcessor, rejection
+from stream_realign._engine.trial_processor import rejection
 from stream_realign._errors import UserError, internal_error
+from stream_realign._service.live.model_keeper import ModelKeeper
+from stream_realign._service.live.model_keeper import revisions_of as revisions_of
 from stream_realign._service.live.recorder import Recorder
-from stream_realign.messages import Message, Trial
+from stream_realign.config import Config
+from stream_realign.messages import Message, Score, Trial
 
-_DEFER_REFITS, _SHED = 1.0, 3.0  # seconds late: put off refits; stop learning
-_EAGER_CHECKPOINTS = 60  # after so many trials the latency reference is long settled
-_CHECKPOINT_EVERY = 5.0  # seconds, from then on
+# Seconds late at which refits are put off, learning stops, and estimating stops too.
+_DEFER_REFITS, _SHED, _SKIP = 1.0, 3.0, 30.0
+# Seconds late at which a partial epoch is dropped: if a whole one is behind it, and in any case.
+_IN_THE_WAY, _STALE = 0.02, 0.25
+_GRACE = 7.0  # seconds from Ctrl-C until the trials of a sped-up replay count as late
+_QUICK = 0.005  # seconds: an estimate that takes less may be made on the thread of the samples
+_SLOW_FOR = 10.0  # seconds: three slower ones within this keep all of them off that thread
+_HEAD_START = 0.001  # seconds for an estimate to reach subscribers before learning takes a core
+
+
+@dataclass
+class _Progress:
+    """An epoch on its way through the engine."""
+
+    engine: Engine
+    raw: RawEpoch
+    queued: float  # on the monotonic clock
+    live: bool
+    rest: Iterator[Message] | None = None  # its learning, once its estimates are out
 
 
 class TrialWorker:
-    """Works through cut trials and commands in the order in which they were handed in."""
+    """Works through epochs and commands in the order in which they were handed in."""
 
     def __init__(self, publish: Callable[[Message], Any], recorder: Recorder | None) -> None:
-        self.overloaded_at = -float("inf")  # on the monotonic clock
+        self.overloaded_at = -math.inf  # on the monotonic clock
         self.unlearned = 0  # trials that were scored but, for lack of time, not learned
         self.failure = ""
         self.durations: deque[float] = deque(maxlen=200)  # from cut to `trial` message
-        self._publish, self._recorder = publish, recorder
-        self._tasks: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = (
-            queue.SimpleQueue()
-        )
-        self._handed = self._done = 0
-        self._saved_at = -float("inf")
-        self._unsaved: Engine | None = None
-        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._publish, self.keeper = publish, ModelKeeper(recorder)
+        self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._entry = threading.RLock()  # whoever holds it while `backlog` is 0 has the model
+        self.backlog = 0  # tasks that are waiting or under way
+        self._whole_waiting = 0  # whole epochs that have not been begun
+        self._slow: deque[float] = deque([-math.inf] * 3, maxlen=3)  # when estimates took long
+        self._scored: deque[tuple[str, float]] = deque(maxlen=1000)  # marker and time
+        self._late_from = math.inf
+        self._thread = threading.Thread(target=self._run, name="trials", daemon=True)
         self._thread.start()
 
-    @property
-    def backlog(self) -> int:
-        """How many trials are still to be scored or learned."""
-        return self._handed - self._done
+    def call(self, work: Callable[[], Any], awaited: bool = False) -> Future[Any]:
+        """Do something on this thread, after the trials so far.
 
-    def call(self, work: Callable[[], Any]) -> Future[Any]:
-        """Do something on this thread, after the trials so far."""
+        An error is put in `failure` too, unless it is the answer to a command that is `awaited`.
+        """
         future: Future[Any] = Future()
-        self._tasks.put((work, future))
+
+        def task() -> None:
+            try:
+                future.set_result(work())
+            except Exception as error:
+                future.set_exception(error)
+                if not (awaited and isinstance(error, UserError | OSError)):
+                    self.failure = internal_error(error, "beside the trials")
+
+        self._queue(task)
         return future
 
     def hand(self, engine: Engine, raw: RawEpoch, live: bool) -> None:
-        """Queue a trial. Only a `live` one can be late: nobody waits for a sped-up replay."""
-        self._handed += 1
-        queued = time.monotonic()
-        self.call(lambda: self._process(engine, raw, queued, live))
+        """Take an epoch. Only a `live` one can be late: nobody waits for a sped-up replay.
+
+        Waking this thread takes about as long as an estimate. So if it is idle, the caller makes
+        the estimate, unless that is slow or might hold up an onset.
+        """
+        progress = _Progress(engine, raw, time.monotonic(), live)
+        with self._entry:
+            self._whole_waiting += raw.until is None
+            slow = progress.queued - self._slow[0] < _SLOW_FOR
+            if self.backlog or slow or engine._config.onsets:
+                self._queue(partial(self._process, progress))
+            elif self._estimate(progress):
+                self._queue(partial(self._learn, progress))
 
     def emit(self, engine: Engine, messages: Iterable[Message]) -> None:
         """Publish these and save the model. Call it on this thread."""
         for message in messages:
             self._publish(message)
-        self._unsaved = engine
-        self._checkpoint()
+        self.keeper.changed(engine, at_once=True)
 
-    def conclude(self, engine: Engine) -> Future[Any]:
+    def conclude(self, engine: Engine) -> None:
         """After the trials so far, bring the verdicts and the final estimates up to date."""
-        return self.call(lambda: self.emit(engine, engine._process(SignalEnd())))
+        self._queue(partial(self._conclude, engine))
+
+    def hurry(self) -> None:
+        """Note that the service is stopping: soon, no trial is worth a long wait."""
+        self._late_from = min(self._late_from, time.monotonic() + _GRACE)
 
     def close(self) -> None:
+        self._queue(self.keeper.save)
         self._tasks.put(None)
         self._thread.join()
+
+    def _queue(self, task: Callable[[], None]) -> None:
+        with self._entry:
+            self.backlog += 1
+            self._tasks.put(task)
 
     def _run(self) -> None:
         while True:
             try:
-                task = self._tasks.get(timeout=_CHECKPOINT_EVERY)
+                task = self._tasks.get(timeout=self.keeper.time_left())
             except queue.Empty:
-                task = self._checkpoint, Future()
+                self._queue(self.keeper.save)
+                continue
             if task is None:
                 return
             try:
-                task[1].set_result(task[0]())
+                task()
             except Exception as error:
-                task[1].set_exception(error)
-                if not isinstance(error, UserError | OSError):  # those are answers to a command
-                    self.failure = internal_error(error, "beside the trials")
+                self.failure = internal_error(error, "beside the trials")
+            with self._entry:
+                self.backlog -= 1
 
-    def _process(self, engine: Engine, raw: RawEpoch, queued: float, live: bool) -> None:
-        late = time.monotonic() - queued if live else 0.0
-        self.overloaded_at = time.monotonic() if late > _DEFER_REFITS else self.overloaded_at
-        told, processor = False, engine._processor
+    def _process(self, progress: _Progress) -> None:
+        if self._estimate(progress):
+            self._learn(progress)
+        elif self.keeper.time_left() == 0:
+            self.keeper.save()
+
+    def _estimate(self, progress: _Progress) -> bool:
+        """Publish an epoch's `trial`, `score` or `early`. Return whether learning is to follow."""
+        raw, processor, started = progress.raw, progress.engine._processor, time.monotonic()
+        late = started - (progress.queued if progress.live else self._late_from)
+        if raw.until is not None:
+            if late > (_IN_THE_WAY if self._whole_waiting else _STALE):
+                return False
+        else:
+            with self._entry:
+                self._whole_waiting -= 1
+        self.overloaded_at = started if late > _DEFER_REFITS else self.overloaded_at
+        if late > _SKIP or started - self._late_from > 2 * _GRACE:
+            self._give_up(progress, "overloaded: there was no time to estimate it")
+            return False
         try:
-            for message in processor.process(raw, defer_refits=late > _DEFER_REFITS):
+            self.keeper.adopt(progress.engine)
+            messages = processor.process(raw, defer_refits=late > _DEFER_REFITS)
+            for message in messages:
                 self._publish(message)
-                if isinstance(message, Trial):
-                    told = True
-                    self.durations.append(time.monotonic() - queued)
-                    time.sleep(0.001)  # let it reach subscribers before learning takes a core
-                    if late > _SHED:
-                        self.unlearned += 1
-                        break
+                if isinstance(message, Score):
+                    self._scored.append((message.marker, message.time))
+                elif isinstance(message, Trial):  # what follows it is learning
+                    self.durations.append(time.monotonic() - progress.queued)
+                    if late > _SHED and not processor.frozen:
+                        self.unlearned += message.status != "rejected"
+                    elif not self.keeper.broken:
+                        progress.rest = messages
+                    break
         except Exception as error:  # a fault of ours must not cost the rest of the session
             self.failure = internal_error(error, f"in trial {raw.trial}")
-            self._recover(processor, raw, told)
-        finally:
-            self._done += 1
-        self._unsaved = engine
-        early = engine._epocher.matched[raw.condition] <= _EAGER_CHECKPOINTS
-        if early or time.monotonic() - self._saved_at > _CHECKPOINT_EVERY:
-            self._checkpoint()
+            self._give_up(progress, self.failure)
+        if time.monotonic() - started > _QUICK:
+            self._slow.append(started)
+        return progress.rest is not None
 
-    def _recover(self, processor: TrialProcessor, raw: RawEpoch, told: bool) -> None:
-        if told:  # learning broke off half way, and the model cannot be trusted
-            for message in processor.reset(raw.condition):
+    def _give_up(self, progress: _Progress, reason: str) -> None:
+        raw = progress.raw
+        if raw.until is None:
+            progress.engine._processor.counts["rejected"] += bool(raw.condition)
+            for message in without_estimates(progress.engine._config, raw, reason):
+                if isinstance(message, Trial) or (raw.marker, raw.time) not in self._scored:
+                    self._publish(message)
+
+    def _learn(self, progress: _Progress) -> None:
+        raw, engine = progress.raw, progress.engine
+        if progress.live and self.backlog == 1:
+            time.sleep(_HEAD_START)
+        try:
+            for message in progress.rest or ():
                 self._publish(message)
-            self.failure += f"; {raw.condition!r} is calibrating anew"
+        except Exception as error:
+            self._go_back(error, f"in learning trial {raw.trial}")
         else:
-            processor.counts["rejected"] += 1
-            self._publish(rejection(raw, self.failure))
+            self.keeper.changed(engine, learned=raw.condition, idle=self.backlog == 1)
 
-    def _checkpoint(self) -> None:
-        engine, self._unsaved, self._saved_at = self._unsaved, None, time.monotonic()
-        if engine and self._recorder:
-            self._recorder.note(revisions_of(engine))
-            self._recorder.checkpoint(engine._state())
+    def _conclude(self, engine: Engine) -> None:
+        self.keeper.adopt(engine)
+        self.keeper.save()  # first, since the last verdict takes a while and may fail
+        try:
+            self.emit(engine, engine._process(SignalEnd()))
+        except Exception as error:
+            self._go_back(error, "in the last verdict")
+
+    def _go_back(self, error: Exception, where: str) -> None:
+        """The model was left half changed, and must be neither used nor saved."""
+        self.failure = f"{internal_error(error, where)}; {self.keeper.go_back()}"
 
 
-def revisions_of(engine: Engine) -> list[Entry]:
-    """Take the engine's final estimates, as lines for the journal."""
-    return [Entry(trial=trial, final=final) for trial, final in engine._processor.take_revisions()]
+def without_estimates(config: Config, raw: RawEpoch, reason: str) -> Iterator[Message]:
+    """Yield the `score` and the `trial` that are owed for a marker that could not be analysed."""
+    if config.classify and raw.condition in ("", config.classify.target, config.classify.other):
+        yield Score(marker=raw.marker, time=raw.time, condition=raw.condition or None)
+    if raw.condition:
+        yield rejection(raw, reason)
