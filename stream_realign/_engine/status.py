@@ -28,6 +28,7 @@ def status_fields(config: Config, epocher: Epocher, processor: TrialProcessor) -
         warnings.append(
             f"the signal has no brain channel, so these are analysed: {listing(epocher.channels)}"
         )
+    warnings += processor.warnings
     if processor.dead:
         warnings.append(
             f"flat or NaN in the last trial, and not relied on: {listing(processor.dead)}"

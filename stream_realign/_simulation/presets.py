@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from stream_realign._errors import UserError
-from stream_realign._simulation import ecog, evoked
+from stream_realign._simulation import ecog, evoked, speller
 from stream_realign._simulation.session import Session
 from stream_realign._validation import listing, suggestion
 
@@ -15,6 +15,7 @@ PRESETS: dict[str, Callable[..., Session]] = {
     "dvca": evoked.two_components,
     "eeg": evoked.eeg,
     "noise": partial(evoked.eeg, snr=0),
+    "speller": speller.speller,
     "ecog": ecog.ecog,
     "ecog-small": partial(ecog.ecog, channels=8, responding=4, rate=500.0, window=0.8),
 }

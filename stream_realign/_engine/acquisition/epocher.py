@@ -80,7 +80,7 @@ class Epocher:
         self._margin = plan.margin + lag / rate
         self.wait = plan.needed[1] + self._margin  # from a marker to its cut
         self._first_partial = math.inf
-        if config.align and config.align.early:
+        if config.align and (config.align.early or config.classify):
             self._first_partial = min(sum(c.window) / 2 for c in config.align.components.values())
         self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
 

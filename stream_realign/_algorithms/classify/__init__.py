@@ -1,0 +1,1 @@
+"""Telling responses to targets from those to other stimuli."""

@@ -1,0 +1,138 @@
+"""A fitted classifier, and the log likelihood ratio that it gives an epoch.
+
+A target adds a template to what every stimulus evokes, at an unknown shift, in noise that the
+autoregression whitens. There are two templates: one locked to the marker, which does better with
+few or weak trials, and a realigned one, whose likelihood is averaged over shifts. The ratio is a
+weighted sum of theirs.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import signal
+
+from stream_realign._algorithms.erp.layout import AR_ORDER, Layout
+from stream_realign._algorithms.erp.posterior import FINE, fine_shifts, upsampler
+from stream_realign._algorithms.erp.sample_weights import local_power, sample_weights
+from stream_realign._algorithms.erp.whitening import Whitener
+from stream_realign._arrays import Array
+
+LEAD_IN = 14  # samples before an epoch in which the high-pass filter settles
+_LEAK = np.array([1, -0.92], np.float32)  # a first-order high-pass, at 0.85 Hz for 64 Hz
+_ENOUGH = 0.99  # the share of the evidence after which a score is given
+
+
+@dataclass(frozen=True)
+class Span:
+    """The window, `width` samples from `start` after the marker, and how far it may move."""
+
+    rate: float
+    start: int
+    width: int
+    max_lag: int
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Span":
+        """Return the span that holds all the components, which then move as one."""
+        start, stop = layout.extent.start, layout.extent.stop
+        max_lag = min(start - AR_ORDER, layout.length - stop)
+        return cls(layout.rate, layout.first + start, stop - start, max_lag)
+
+    @property
+    def first(self) -> int:
+        """The first sample of an epoch, from the marker."""
+        return self.start - self.max_lag - AR_ORDER - LEAD_IN
+
+    @property
+    def reach(self) -> int:
+        """How many samples the window covers at one shift or another."""
+        return self.width + 2 * self.max_lag
+
+    @property
+    def length(self) -> int:
+        """How many samples a whole epoch has."""
+        return LEAD_IN + AR_ORDER + self.reach
+
+
+def high_passed(steps: Array) -> Array:
+    """Return the signal without offset and drift, from its differences, (..., time, channels)."""
+    return np.asarray(signal.lfilter(_LEAK[:1], _LEAK, steps, axis=-2), np.float32)
+
+
+def precisions(power: Array, limits: Array) -> Array:
+    """Return each sample's weight. In a ratio it is the inverse variance, which falls slowly."""
+    return np.asarray(np.sqrt(sample_weights(power, limits)))
+
+
+def average_over_shifts(ratios: Array, prior: Array) -> tuple[Array, Array]:
+    """Return the log of the mean likelihood ratio, and the posterior, from logs (..., steps)."""
+    top = ratios.max(axis=-1, keepdims=True)
+    joint = np.exp(np.maximum(ratios - top, -60)) * prior
+    total = joint.sum(axis=-1, keepdims=True)
+    return (np.log(total) + top)[..., 0], joint / total
+
+
+@cache
+def _diagonals(width: int, length: int) -> Array:
+    """Return where each start's terms lie in flattened (width, length) products."""
+    return np.arange(length - width + 1)[:, None] + np.arange(width) * (length + 1)
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """The first axis of `filters`, `costs` and `baselines` is the template: locked, realigned."""
+
+    span: Span
+    whitener: Whitener
+    limits: Array  # (2,): the local power up to which a sample has full weight
+    filters: Array  # (2, width, channels): for whitened samples, giving a log ratio
+    costs: Array  # (2, width): what each ordinary sample takes off that ratio
+    baselines: Array  # (2, steps): each filter's mean score on other stimuli
+    prior: Array  # (steps,): the probability of each shift
+    mixture: Array  # (3,): the weight of each template's ratio, and a constant
+    headroom: float  # the AUC that twice as many trials are expected to add
+
+    @property
+    def jitter(self) -> float:
+        """The SD of the shift, in seconds."""
+        return float(np.sqrt(self.prior @ fine_shifts(self.span.max_lag) ** 2)) / self.span.rate
+
+    @cached_property
+    def needed(self) -> int:
+        """How many of an epoch's samples hold nearly all the evidence."""
+        lags = self.span.max_lag
+        shifts = np.bincount(np.rint(fine_shifts(lags)).astype(int) + lags, self.prior)
+        evidence = self.mixture[0] * np.pad(self.costs[0], lags)
+        evidence += self.mixture[1] * np.convolve(self.costs[1], shifts)
+        spare = np.count_nonzero(np.cumsum(evidence[::-1]) < (1 - _ENOUGH) * evidence.sum())
+        return self.span.length - int(spare)
+
+    @cached_property
+    def _sliding_costs(self) -> Array:
+        """What each sample takes off each template's ratio at each shift, (2, reach, steps)."""
+        lags = 2 * self.span.max_lag
+        placed = [[np.pad(c, (lag, lags - lag)) for lag in range(lags + 1)] for c in self.costs]
+        scale = 1 + self.baselines / (self.costs.sum(axis=1, keepdims=True) + 1e-30)
+        fine = np.array(placed).mT @ upsampler(self.span.max_lag) * scale[:, None]
+        return np.asarray(fine, np.float32)
+
+    def score(self, epochs: Array, present: Array) -> tuple[Array, Array]:
+        """Return each epoch's log likelihood ratio, and its mean shift in samples if a target.
+
+        `epochs` is (trials, time, channels), high-passed, from `span.first`. They may end early.
+        `present`, (time,), is False where there is no signal.
+        """
+        span, epochs = self.span, epochs[:, LEAD_IN:]
+        white, seen = self.whitener(epochs), epochs.shape[1] - AR_ORDER
+        power = local_power(white, epochs * self.whitener.gains, span.rate)
+        weights = (precisions(power, self.limits) * present[LEAD_IN:])[:, None, None, AR_ORDER:]
+        products = np.zeros((len(epochs), 2, span.width, span.reach), np.float32)
+        products[..., :seen] = self.filters @ white[:, None, AR_ORDER:].mT * weights
+        terms = products.reshape(len(epochs), 2, -1).take(_diagonals(span.width, span.reach), -1)
+        ratios = terms.sum(axis=-1) @ upsampler(span.max_lag)
+        ratios -= (weights @ self._sliding_costs[:, :seen])[:, :, 0]
+        free, posterior = average_over_shifts(ratios[:, 1], self.prior)
+        locked = ratios[:, 0, span.max_lag * FINE]
+        ratio = self.mixture[0] * locked + self.mixture[1] * free + self.mixture[2]
+        return ratio, posterior @ fine_shifts(span.max_lag)

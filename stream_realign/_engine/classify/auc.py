@@ -1,0 +1,30 @@
+"""The area under the ROC curve, with an interval."""
+
+import numpy as np
+from scipy import special
+
+from stream_realign._arrays import Array
+
+FEWEST = 5  # scores of each class
+_Z = 1.645  # for 90 %
+
+
+def auc_with_interval(targets: Array, others: Array) -> tuple[float, tuple[float, float]]:
+    """Return the AUC of two sets of scores, and its 90 % interval by DeLong's variance.
+
+    The interval is taken on the logit. Half a trial is added to each end, so that a few scores
+    without an error do not give an interval of no width.
+    """
+    above, below = _share_below(targets, others), 1 - _share_below(others, targets)
+    auc, rarer = float(above.mean()), min(len(targets), len(others))
+    variance = above.var(ddof=1) / len(targets) + below.var(ddof=1) / len(others)
+    centre = (auc * rarer + 0.25) / (rarer + 0.5)
+    half = _Z * np.sqrt(variance + (0.5 / rarer) ** 2 / 2) / (centre * (1 - centre))
+    low, high = special.expit(special.logit(centre) + np.array([-half, half]))
+    return auc, (min(float(low), auc), max(float(high), auc))
+
+
+def _share_below(scores: Array, among: Array) -> Array:
+    among = np.sort(among)
+    below = np.searchsorted(among, scores, "left") + np.searchsorted(among, scores, "right")
+    return np.asarray(below / (2 * len(among)))

@@ -1,0 +1,376 @@
+"""Estimators for scikit-learn pipelines, on epochs of shape (trials, channels, times).
+
+They need scikit-learn: ``pip install "stream-realign[decoding]"``.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from stream_realign._algorithms.classify.fitting import FEWEST, fit_classifier
+from stream_realign._algorithms.classify.model import Span, high_passed
+from stream_realign._algorithms.dsp.resampling import resample
+from stream_realign._algorithms.erp.layout import AR_ORDER, Layout
+from stream_realign._arrays import Array
+from stream_realign._engine.latency.batch import prepare
+from stream_realign._engine.latency.peaks import main_peaks
+from stream_realign._engine.plan import layout_for, shifted_span
+from stream_realign._errors import UserError
+from stream_realign._validation import convert
+from stream_realign.config import Align
+from stream_realign.estimators import _registry as registry
+from stream_realign.estimators._noise import fit_with_noise
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError(
+        'stream_realign.decoding needs scikit-learn: pip install "stream-realign[decoding]"'
+    ) from error
+
+__all__ = ["LatencyClassifier", "Realigner"]
+
+_WINDOW = (0.05, 0.7)
+_AT_ONCE = 64  # epochs that are scored together
+
+
+class _OnEpochs(BaseEstimator):
+    """The settings that both estimators have, and the checking of their epochs."""
+
+    def __init__(
+        self,
+        window: tuple[float, float] | None = None,
+        max_shift: float = 0.15,
+        *,
+        sfreq: float | None = None,
+        tmin: float = 0.0,
+    ) -> None:
+        self.window, self.max_shift, self.sfreq, self.tmin = window, max_shift, sfreq, tmin
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        if tags.classifier_tags:
+            tags.classifier_tags.multi_class = False
+        return tags
+
+    def _begin(self, epochs: Any) -> tuple[Array, Align, Layout]:
+        """Note the epochs' time axis, and return their samples with the settings that suit it."""
+        samples, axis = _read(epochs)
+        sfreq, tmin = axis or (self.sfreq, self.tmin)
+        if sfreq is None or not 0 < sfreq < math.inf or not math.isfinite(tmin):
+            raise UserError(
+                "An array of epochs needs `sfreq`, its sampling rate in Hz, and `tmin`, "
+                "the time of its first sample."
+            )
+        tmax = tmin + (samples.shape[1] - 1) / sfreq
+        default = max(_WINDOW[0], tmin), min(_WINDOW[1], tmax)
+        window = np.asarray(default if self.window is None else self.window).tolist()
+        component = {"window": window, "max_shift": np.asarray(self.max_shift).tolist()}
+        try:
+            align = convert({"components": {"response": component}}, Align, "align")
+            layout = layout_for(align, sfreq)
+        except UserError as error:
+            raise UserError(f"{error} The epochs run from {tmin:g} to {tmax:g} s.") from None
+        if window[0] < tmin - 1.5 / sfreq or window[1] > tmax + 1.5 / sfreq:
+            raise UserError(
+                f"The window, {window[0]:g} to {window[1]:g} s, is not within the epochs, which "
+                f"run from {tmin:g} to {tmax:g} s. Check `tmin` and `sfreq`, or narrow the window."
+            )
+        self._axis, self._shape = (float(sfreq), float(tmin)), samples.shape[1:]
+        self.n_features_in_ = samples.shape[2]
+        return samples, align, layout
+
+    def _like_the_fitted(self, epochs: Any) -> Array:
+        check_is_fitted(self, "jitter_")
+        samples, axis = _read(epochs)
+        if samples.shape[1:] != self._shape or (axis and not np.allclose(axis, self._axis)):
+            (sfreq, tmin), (times, channels) = self._axis, self._shape
+            raise UserError(
+                f"This was fitted to epochs of {channels} channels and {times} samples at "
+                f"{sfreq:g} Hz from {tmin:g} s; these have {samples.shape[2]} channels and "
+                f"{samples.shape[1]} samples. Cut both alike."
+            )
+        return samples
+
+
+class LatencyClassifier(ClassifierMixin, _OnEpochs):
+    """Tell two classes of epoch apart by a response whose latency varies.
+
+    This is the model behind the service's `score`. The rarer class is taken to have the added
+    response. The epochs need no filter, baseline or artefact rejection.
+
+    Parameters
+    ----------
+    window : (float, float), optional
+        Where the response lies, in seconds. By default 0.05 to 0.7, as far as the epochs reach.
+    max_shift : float
+        How far a trial may move it, in seconds. How far trials do move it is learned.
+    sfreq : float, optional
+        The sampling rate in Hz. It is needed for arrays; `mne.Epochs` have their own.
+    tmin : float
+        The time of an array's first sample. Epochs from -0.3 to 0.9 s suit the default window.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape (2,)
+        The labels, sorted.
+    intercept_ : float
+        The log odds of ``classes_[1]`` in training. `decision_function` less this is the log
+        likelihood ratio, which adds up over repeated stimuli.
+    jitter_ : float
+        The SD of the response's latency, in seconds.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> times, y = np.arange(-0.3, 0.9, 0.01), np.arange(200) % 4 == 0
+    >>> peaks = rng.normal(0.35, 0.04, (200, 1, 1))
+    >>> X = rng.normal(size=(200, 4, 120))
+    >>> X[y] += np.exp(-0.5 * ((times - peaks[y]) / 0.04) ** 2)
+    >>> model = LatencyClassifier(sfreq=100, tmin=-0.3).fit(X[:100], y[:100])
+    >>> model.score(X[100:], y[100:]) > 0.9
+    True
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn the response, the noise and the jitter.
+
+        Parameters
+        ----------
+        X : array_like, shape (trials, channels, times), or mne.Epochs
+            The epochs, best in the order in which they were recorded.
+        y : array_like, shape (trials,)
+            Two labels, with five trials or more of each.
+
+        Returns
+        -------
+        LatencyClassifier
+            This classifier.
+        """
+        samples, _, layout = self._begin(X)
+        classes, counts = np.unique(labels := _labels(y, len(samples)), return_counts=True)
+        if len(classes) != 2 or counts.min() < FEWEST:
+            found = dict(zip(classes[:5].tolist(), counts.tolist(), strict=False))
+            raise UserError(
+                f"`y` must hold two classes with {FEWEST} trials or more of each, but has "
+                f"{len(classes)}: {found}. For more classes, wrap this in `OneVsRestClassifier`."
+            )
+        self._sign, span = 1 if counts[1] <= counts[0] else -1, Span.of(layout)
+        epochs, present = self._high_passed(samples, span)
+        if not epochs.any():
+            raise UserError("The epochs are flat in the window. Check the channels and `tmin`.")
+        rows = ((0, 0), (0, AR_ORDER), (0, 0))  # so that no epoch is read as the next one's past
+        joined = np.pad(epochs, rows).reshape(-1, samples.shape[2])
+        markers = np.arange(len(epochs)) * (span.length + AR_ORDER) - span.first
+        present = np.tile(np.pad(present, rows[1]), len(epochs))
+        targets = labels == classes[int(self._sign > 0)]
+        self._classifier = fit_classifier(joined, present, markers, targets, span)
+        self.classes_, self.intercept_ = classes, math.log(counts[1] / counts[0])
+        self.jitter_ = self._classifier.jitter
+        return self
+
+    def decision_function(self, X: ArrayLike) -> Array:
+        """Return the log odds of ``classes_[1]``.
+
+        Parameters
+        ----------
+        X : array_like, shape (trials, channels, times), or mne.Epochs
+            Epochs like those in `fit`.
+
+        Returns
+        -------
+        ndarray, shape (trials,)
+            The log likelihood ratio, averaged over latency, plus `intercept_`.
+        """
+        samples = self._like_the_fitted(X)
+        parts = np.array_split(samples, math.ceil(len(samples) / _AT_ONCE))
+        classifier = self._classifier
+        ratios = [classifier.score(*self._high_passed(p, classifier.span))[0] for p in parts]
+        return self._sign * np.concatenate(ratios, dtype=float) + self.intercept_
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X : array_like, shape (trials, channels, times), or mne.Epochs
+            Epochs like those in `fit`.
+
+        Returns
+        -------
+        ndarray, shape (trials, 2)
+            In the order of `classes_`, if they are as frequent as in training.
+        """
+        return np.asarray(special.expit(self.decision_function(X)[:, None] * [-1, 1]))
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the more probable class.
+
+        Parameters
+        ----------
+        X : array_like, shape (trials, channels, times), or mne.Epochs
+            Epochs like those in `fit`.
+
+        Returns
+        -------
+        ndarray, shape (trials,)
+            One of `classes_` for each epoch.
+        """
+        second = self.decision_function(X) > 0
+        return np.asarray(self.classes_[second.astype(int)])
+
+    def _high_passed(self, samples: Array, span: Span) -> tuple[Array, Array]:
+        """Return the epochs on the classifier's time axis, and where on it they have samples."""
+        sfreq, tmin = self._axis
+        step = sfreq / span.rate
+        rows = (span.first - 1 + np.arange(span.length + 1)) * step - tmin * sfreq
+        present = (rows[:-1] >= 0) & (rows[1:] <= samples.shape[1] - 1)
+        read = np.array([resample(trial, rows[0], step, len(rows), trial[0]) for trial in samples])
+        return high_passed(np.diff(read, axis=1) * present[:, None]) * present[:, None], present
+
+
+class Realigner(TransformerMixin, _OnEpochs):
+    """Shift each epoch so that its response lies at the mean latency.
+
+    Latencies are estimated by `bayes`, from the template that `fit` learned. An epoch with no clear
+    response is hardly moved.
+
+    Parameters
+    ----------
+    window : (float, float), optional
+        Where the response lies, in seconds. By default 0.05 to 0.7, as far as the epochs reach.
+    max_shift : float
+        How far a trial may move it, in seconds.
+    sfreq : float, optional
+        The sampling rate in Hz. It is needed for arrays; `mne.Epochs` have their own.
+    tmin : float
+        The time of an array's first sample.
+
+    Attributes
+    ----------
+    anchor_ : float
+        Where the response's main peak lies after realignment, in seconds.
+    jitter_ : float
+        The SD of the training trials' estimated latencies, in seconds.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> times, peaks = np.arange(-0.3, 0.9, 0.01), rng.normal(0.35, 0.05, (60, 1, 1))
+    >>> X = rng.normal(size=(60, 4, 120)) + 2 * np.exp(-0.5 * ((times - peaks) / 0.03) ** 2)
+    >>> realigner = Realigner(sfreq=100, tmin=-0.3).fit(X[:40])
+    >>> realigner.transform(X[40:]).shape
+    (20, 4, 120)
+    >>> bool(np.corrcoef(realigner.latencies(X[40:]), peaks[40:, 0, 0])[0, 1] > 0.9)
+    True
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+        """Learn the template and the noise.
+
+        Parameters
+        ----------
+        X : array_like, shape (trials, channels, times), or mne.Epochs
+            Three epochs or more.
+        y : array_like, shape (trials,), optional
+            If it holds two classes and one is at most half as frequent as the other, as in an
+            oddball, only the rare one is learned from. Otherwise all epochs are.
+
+        Returns
+        -------
+        Realigner
+            This transformer.
+        """
+        samples, align, layout = self._begin(X)
+        if y is not None:
+            classes, counts = np.unique(labels := _labels(y, len(samples)), return_counts=True)
+            if len(classes) == 2 and 2 * counts.min() <= counts.max():
+                samples = samples[labels == classes[counts.argmin()]]
+        if len(samples) < 3:
+            raise UserError(f"A template needs 3 trials or more, and there are {len(samples)}.")
+        self._estimator = registry.build(align, layout)
+        trials = fit_with_noise(self._estimator, *self._prepared(samples))
+        self.anchor_ = float(main_peaks(self._estimator, trials)[0])
+        self.jitter_ = float(self._estimator.fitted.shifts.std() / layout.rate)
+        return self
+
+    def latencies(self, X: ArrayLike) -> Array:
+        """Return where the response's main peak lies in each epoch.
+
+        Parameters
+        ----------
+        X : array_like, shape (trials, channels, times), or mne.Epochs
+            Epochs like those in `fit`.
+
+        Returns
+        -------
+        ndarray, shape (trials,)
+            Seconds from the marker.
+        """
+        return self._shifts(self._like_the_fitted(X)) + self.anchor_
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Return the realigned epochs.
+
+        Parameters
+        ----------
+        X : array_like, shape (trials, channels, times), or mne.Epochs
+            Epochs like those in `fit`.
+
+        Returns
+        -------
+        ndarray, shape (trials, channels, times)
+            On the same time axis. What is shifted in from outside repeats the edge's sample.
+        """
+        samples = self._like_the_fitted(X)
+        moved = [
+            resample(trial, shift * self._axis[0], 1, len(trial), trial[0]) + trial[0]
+            for trial, shift in zip(samples, self._shifts(samples), strict=True)
+        ]
+        return np.ascontiguousarray(np.array(moved).mT, float)
+
+    def _shifts(self, samples: Array) -> Array:
+        estimates = self._estimator.estimate(self._prepared(samples)[0].epochs)
+        return np.asarray(estimates.shifts[:, 0] / self._estimator.layout.rate, float)
+
+    def _prepared(self, samples: Array) -> tuple[Any, list[Array]]:
+        """Mirror the epochs' ends as far as the window can move, and resample them."""
+        (sfreq, tmin), layout = self._axis, self._estimator.layout
+        low, high = (np.array(shifted_span(layout)) - tmin) * sfreq
+        before, after = max(math.ceil(-low), 0), max(math.ceil(high) + 1 - samples.shape[1], 0)
+        padded = np.pad(samples, ((0, 0), (before, after), (0, 0)), "reflect")
+        return prepare(padded, sfreq, tmin - before / sfreq, layout)
+
+
+def _read(epochs: Any) -> tuple[Array, tuple[float, float] | None]:
+    """Return (trials, time, channels), with the rate and first time if the epochs know them."""
+    parts, axis = epochs if isinstance(epochs, list) and epochs else [epochs], None
+    if hasattr(parts[0], "get_data"):  # scikit-learn splits `mne.Epochs` into lists of them
+        if not hasattr(parts[0], "events"):
+            raise UserError(f"This takes mne.Epochs or an array, not {type(parts[0]).__name__}.")
+        axis = float(parts[0].info["sfreq"]), float(parts[0].tmin)
+        epochs = np.concatenate([part.get_data(picks="data", verbose="error") for part in parts])
+    try:
+        samples = np.asarray(epochs, np.float32)
+    except (TypeError, ValueError):
+        raise UserError("The epochs must be numbers, and all equally long.") from None
+    if samples.ndim not in (2, 3) or not samples.size:
+        raise UserError(
+            "Epochs must have the shape (trials, channels, times) or (trials, times), "
+            f"not {samples.shape}."
+        )
+    samples = samples.reshape(len(samples), -1, samples.shape[-1])
+    if (broken := np.flatnonzero(~np.isfinite(samples).all(axis=(1, 2)))).size:
+        raise UserError(f"The epochs {broken[:20].tolist()} hold NaN or infinity: drop them.")
+    return np.ascontiguousarray(samples.mT), axis
+
+
+def _labels(y: Any, count: int) -> Array:
+    if (labels := np.asarray(y)).shape != (count,):
+        raise UserError(f"`y` must have one label for each of the {count} epochs.")
+    return labels
