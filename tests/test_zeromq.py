@@ -2,6 +2,7 @@ import json
 import socket as system_socket
 import sys
 import threading
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import numpy as np
@@ -17,7 +18,17 @@ from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory, make_keys
 from stream_realign._adapters.zeromq.wire import decode, encode
 from stream_realign.config import Curve, Publish
-from stream_realign.messages import ComponentEstimate, Onset, Quality, Status, Template, Trial
+from stream_realign.messages import (
+    ComponentEstimate,
+    Contrast,
+    Early,
+    Onset,
+    Quality,
+    Score,
+    Status,
+    Template,
+    Trial,
+)
 
 ANY = "tcp://127.0.0.1:*"
 numbers = st.floats(allow_nan=False, allow_infinity=False)
@@ -174,6 +185,47 @@ def test_a_fault_in_a_command_gets_an_error_and_the_socket_goes_on():
         with pytest.raises(UserError, match="internal error in a command"):
             Controller(control).save()
         assert len(Controller(control).fetch("status")) == 1
+
+
+def test_a_slow_command_holds_up_no_other_and_its_late_failure_is_not_lost(monkeypatch):
+    slow, asked = Future(), threading.Event()
+
+    def handle(request):
+        return asked.set() or slow if request.verb == "save" else {}
+
+    with serving(handle=handle) as (_, control), ThreadPoolExecutor(1) as pool:
+        saving = pool.submit(Controller(control).save)
+        assert asked.wait(60)
+        Controller(control).freeze()
+        assert not saving.done()
+        slow.set_result({"path": "there"})
+        assert saving.result() == "there"
+
+    monkeypatch.setattr("stream_realign._adapters.zeromq.control._PATIENCE", 0.0)
+    with closing(SocketFactory(Publish())) as sockets, ThreadPoolExecutor(1) as pool:
+        slow = Future()
+        socket = ControlSocket(sockets, ANY, Publisher(sockets, ANY, "run"), handle)
+        saving = pool.submit(Controller(socket.address).save)
+        while not saving.done():
+            socket.serve(0.01)
+        slow.set_exception(OSError("the disk is full"))
+        assert "is queued" in str(saving.exception())
+        assert "the disk is full" in socket.failure
+
+
+def test_scores_and_early_estimates_are_fetched_again_and_each_contrast_greets_a_newcomer():
+    events = [Score(marker="m", time=1.0), Early(trial=1, condition="a", elapsed=0.5)]
+    contrasts = [
+        Contrast(conditions=("a", second), component="p3", trials=(n, n))
+        for n in (1, 2)
+        for second in "bc"
+    ]
+    with serving() as (publisher, control):
+        sent = [publisher.publish(message) for message in (*events, *contrasts)]
+        publisher.publish(Status(state="running", control=control))
+        with Subscriber(publisher.address, ["score", "early", "contrast"], history=True) as late:
+            heard = [late.receive(10) for _ in range(4)]
+    assert set(map(repr, heard)) == set(map(repr, [*sent[:2], *sent[-2:]]))
 
 
 @pytest.mark.parametrize("address", ["tcp://*:5570", "tcp://0.0.0.0:5570", "tcp://eth0:5570"])

@@ -10,6 +10,8 @@ from stream_realign import __version__
 from stream_realign._cli import clients, demo, files, inspection, live
 from stream_realign._errors import UserError
 
+_COMPUTING = ("analyze", "compare", "demo", "detect")  # `run` tells of compiling in its status
+
 app = typer.Typer(
     help="Single-trial latencies and realigned templates from live LSL streams.",
     no_args_is_help=True,
@@ -43,6 +45,7 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _common(
+    context: typer.Context,
     version: Annotated[
         bool,
         typer.Option(
@@ -51,6 +54,11 @@ def _common(
     ] = False,
 ) -> None:
     """Take the options that come before any command."""
+    if context.invoked_subcommand in _COMPUTING and "--help" not in sys.argv:
+        from stream_realign._cli.terminal import say
+        from stream_realign._compile_progress import CompileProgress
+
+        context.with_resource(CompileProgress(lambda note: say(note.capitalize())))
 
 
 def main() -> None:

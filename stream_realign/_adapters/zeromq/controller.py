@@ -15,8 +15,21 @@ from stream_realign.messages import Message, Status
 
 
 class Controller:
-    """Commands a running service. A refusal, or no answer within `timeout`, raises `UserError`.
+    """Command a running service.
 
+    Each method waits for the answer. A refusal, or no answer in time, raises `UserError`.
+
+    Parameters
+    ----------
+    address : str, optional
+        The service's ``publish.control``.
+    timeout : float, optional
+        Seconds to wait for each answer.
+    key, server_key : path-like, optional
+        This client's ``.key_secret`` file and the service's ``.key`` file, if it uses CURVE.
+
+    Examples
+    --------
     >>> Controller().freeze()  # doctest: +SKIP
     """
 
@@ -32,6 +45,13 @@ class Controller:
         self._credentials = Credentials(key, server_key)
 
     def status(self) -> Status:
+        """Ask how the service is doing.
+
+        Returns
+        -------
+        Status
+            Its state, streams, counts and warnings at this moment.
+        """
         return msgspec.convert(self._ask("status")[0]["status"], Status)
 
     def freeze(self) -> None:
@@ -39,18 +59,44 @@ class Controller:
         self._ask("freeze")
 
     def unfreeze(self) -> None:
+        """Resume learning."""
         self._ask("unfreeze")
 
     def reset(self, condition: str | None = None) -> None:
-        """Calibrate one condition anew, or all of them. Trial numbers carry on."""
+        """Forget what was learned, and calibrate anew. Trial numbers carry on.
+
+        Parameters
+        ----------
+        condition : str, optional
+            Only this condition. By default, all.
+        """
         self._ask("reset", condition=condition)
 
     def save(self) -> str:
-        """Save the model as it is now, and return the file's path on the service's machine."""
+        """Save the model as it is now, in a new file.
+
+        Returns
+        -------
+        str
+            The file's path on the service's machine.
+        """
         return str(self._ask("save")[0]["path"])
 
     def fetch(self, topic: str = "trial", since: int = 0) -> list[Message]:
-        """Return a topic's messages after `seq` number `since`, as far as they are kept."""
+        """Get earlier messages again, as far as the service has kept them.
+
+        Parameters
+        ----------
+        topic : str, optional
+            Which messages.
+        since : int, optional
+            Only those whose ``seq`` is greater.
+
+        Returns
+        -------
+        list of Message
+            In the order in which they were published.
+        """
         messages: list[Message] = []
         while True:
             reply, frames = self._ask(

@@ -21,11 +21,36 @@ _SLICE = 0.2  # seconds; on Windows, Ctrl-C cannot interrupt a wait
 
 
 class Subscriber:
-    """Receives a service's messages. Lost events are fetched again through its control socket.
+    """Receive a service's messages, each once and in order.
 
-    With `history`, the events from before it joined are fetched too. Those that could not be had
-    again are counted in `lost`.
+    Events that ZeroMQ drops, such as trials and onsets, are fetched again through the service's
+    control socket. Use a subscriber from one thread. Iterating over it waits for messages for ever.
 
+    Parameters
+    ----------
+    address : str, optional
+        The service's ``publish.address``. The service need not be running yet.
+    topics : iterable of str, optional
+        Such as ``["trial", "score"]``. By default, all.
+    control : str, optional
+        The service's ``publish.control``. By default it is taken from the first ``status``.
+    history : bool, optional
+        Whether to begin with the events from before this subscriber joined.
+    key, server_key : path-like, optional
+        This client's ``.key_secret`` file and the service's ``.key`` file, if it uses CURVE.
+
+    Attributes
+    ----------
+    lost : int
+        How many events were dropped and could not be fetched again.
+
+    Raises
+    ------
+    UserError
+        If a topic, the address or a key is not valid.
+
+    Examples
+    --------
     >>> with Subscriber(topics=["trial"]) as trials:  # doctest: +SKIP
     ...     for trial in trials:
     ...         print(trial.trial, trial.components)
@@ -59,7 +84,18 @@ class Subscriber:
         self._waiting: list[Message] = []  # events that came before the control address was known
 
     def receive(self, timeout: float | None = None) -> Message | None:
-        """Return the next message, or None if none comes within `timeout` seconds."""
+        """Wait for the next message.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The longest wait in seconds. By default there is no limit.
+
+        Returns
+        -------
+        Message or None
+            One of the classes in `stream_realign.messages`, or None if none came in time.
+        """
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         while not self._ready:
             left = deadline - time.monotonic()
@@ -75,6 +111,7 @@ class Subscriber:
             yield message
 
     def close(self) -> None:
+        """Disconnect. Leaving a ``with`` block does this too."""
         self._socket.close()
 
     def __enter__(self) -> Self:

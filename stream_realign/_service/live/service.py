@@ -20,6 +20,7 @@ from stream_realign._adapters.lsl.outlets import LatencyOutlet
 from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Request
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
+from stream_realign._compile_progress import CompileProgress
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch
 from stream_realign._engine.engine import Engine
 from stream_realign._engine.state import State
@@ -86,7 +87,7 @@ class Service:
         )
         self._acquisition.frozen = start.frozen
         self._acquisition.signal.earlier = _earlier_signal(start)
-        self._compiling = warm_up.Progress()
+        self._compiling = CompileProgress()
         for raw in unfinished:
             for message in without_estimates(config, raw, "the service was down during the window"):
                 self._publish(message)
