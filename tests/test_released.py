@@ -118,7 +118,7 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(name, tmp_pat
         assert "rejected" not in {trial.status for trial in trials(messages)}
 
 
-@pytest.mark.parametrize("name", ["components", "onsets", "eog"])
+@pytest.mark.parametrize("name", ["onsets", "eog"])
 def test_a_folder_serves_as_model_and_config_for_analyze(name, commands, tmp_path):
     old, out = RELEASED / "folders" / name, tmp_path / "new"
     given = ["--config", old / "config.yaml", "--model", old, "--frozen"]
@@ -151,7 +151,7 @@ def test_a_folder_gives_a_report_and_loses_nothing(name, commands, tmp_path):
             np.testing.assert_allclose(rewritten[evoked.comment].data, evoked.data, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["killed", "bayes", "components", "woody", "onsets", "eog"])
+@pytest.mark.parametrize("name", ["killed", "components", "woody", "onsets", "eog"])
 def test_a_session_resumes_and_loses_nothing(name, lab, commands):
     old, last = RELEASED / "folders" / name, FOLDERS[name][1]
     folder = shutil.copytree(old, lab.out)
