@@ -13,6 +13,7 @@ import pytest
 
 from stream_realign import UserError, _model_file, to_evoked
 from stream_realign._adapters.files import output, session_log
+from stream_realign._adapters.files.trial_table import is_edited
 from stream_realign._adapters.zeromq.wire import encode
 from stream_realign._channels import Channel
 from stream_realign._cli import files
@@ -143,6 +144,19 @@ def test_a_table_that_is_open_in_a_spreadsheet_costs_nothing(analysed, tmp_path,
         assert (folder / name).read_bytes() == (whole / name).read_bytes()
     assert len(mne.read_evokeds(folder / "templates-ave.fif", verbose="error")) == 2
     assert [path.read_text() for path in folder.glob("trials-edited*")] == ["onset\tmy notes\n"]
+
+
+@pytest.mark.parametrize(
+    ("old", "edited"),
+    [
+        (b"trial\ta_final\n1\tn/a\n", False),
+        (b"trial\tstatus\n1\tok\n2\to", False),
+        (b"trial\tstatus\n1\tblink\n", True),
+        ("trial\tstatus\r\n".encode("utf-16"), True),
+    ],
+)
+def test_only_a_table_that_the_user_has_changed_is_copied(old, edited):
+    assert is_edited(old, b"trial\tstatus\ta_final\n1\tok\t0.3\n2\tok\t0.4\n") == edited
 
 
 def test_a_full_disk_is_reported_and_nothing_is_lost(tmp_path, monkeypatch):

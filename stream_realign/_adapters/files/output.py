@@ -17,7 +17,7 @@ from stream_realign._adapters.files import summary_tables
 from stream_realign._adapters.files.config_file import dump_config
 from stream_realign._adapters.files.session_log import About, Entry
 from stream_realign._adapters.files.to_mne import to_evoked
-from stream_realign._adapters.files.trial_table import Columns, realigned_events
+from stream_realign._adapters.files.trial_table import Columns, is_edited, realigned_events
 from stream_realign._errors import UserError, internal_error
 from stream_realign._model_file import replacing
 from stream_realign.config import Config
@@ -156,22 +156,18 @@ class OutputFolder:
             columns.admit(trial, finals.get(trial.trial, {}))
         rows = (columns.row(trial, finals.get(trial.trial, {})) for trial in trials)
         self._replace(log.SIDECAR, columns.sidecar())
-        self._keep_edited_table(columns.header())
-        self._replace(log.TABLE, b"".join([columns.header(), *rows]))
+        content = b"".join([columns.header(), *rows])
+        self._keep_edited_table(content)
+        self._replace(log.TABLE, content)
         self._columns = columns
         self._table.unwritten.clear()
 
-    def _keep_edited_table(self, header: bytes) -> None:
-        """Copy a table to which the user has added columns, before it is written over."""
+    def _keep_edited_table(self, new: bytes) -> None:
+        """Copy a table that the user has changed, before it is written over."""
         table = self.path / log.TABLE
-        if table.exists():
-            with table.open("rb") as file:
-                names = set(file.readline().rstrip().split(b"\t"))
-            if names - {b""} - set(header.rstrip().split(b"\t")):
-                copies = (self.path / f"trials-edited-{n}.tsv" for n in itertools.count(1))
-                content = table.read_bytes()
-                kept = next(c for c in copies if not c.exists() or c.read_bytes() == content)
-                kept.write_bytes(content)
+        if table.exists() and is_edited(old := table.read_bytes(), new):
+            copies = (self.path / f"trials-edited-{n}.tsv" for n in itertools.count(1))
+            next(c for c in copies if not c.exists() or c.read_bytes() == old).write_bytes(old)
 
     def _write_summaries(self) -> None:
         messages, failures = log.read_messages(self.path, summary_tables.TOPICS), []

@@ -126,6 +126,25 @@ def _cells(estimate: ComponentEstimate | None) -> list[float | None]:
     return [e.latency, *(e.interval or (None, None)), e.amplitude, e.p_response]
 
 
+def is_edited(old: bytes, new: bytes) -> bool:
+    """Return whether a table holds anything that the one to replace it lacks.
+
+    Final estimates may be revised, and a crash may have cut the last line short.
+    """
+    if not old or old == new:
+        return False
+    (names, *rows), (known, *fresh) = (
+        [line.split(b"\t") for line in table.splitlines()] for table in (old, new)
+    )
+    if not set(names) <= set(known):
+        return True
+    fixed = [i for i, name in enumerate(names) if not name.endswith(b"_final")]
+    places = [known.index(names[i]) for i in fixed]
+    ours = {tuple(row[i] for i in places) for row in fresh}
+    whole = [row for row in rows[: None if old.endswith(b"\n") else -1] if len(row) == len(names)]
+    return any(tuple(row[i] for i in fixed) not in ours for row in whole)
+
+
 def realigned_events(
     trials: list[Trial], finals: Finals, start: float, rate: float | None
 ) -> bytes:
