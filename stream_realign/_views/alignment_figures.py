@@ -84,6 +84,8 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
             words.append(f"Live latencies keep the first one: {', '.join(moved)}.")
         if not mapped:
             words.append("A scalp map needs electrode positions, or standard names such as Cz.")
+    if view.finals and view.counts["calibrating"]:
+        words.append("Calibration trials are included.")
     if not view.aligned:
         words.append("Nothing is drawn realigned, since realigned noise looks like a response.")
     return " ".join(words)

@@ -1,5 +1,6 @@
 """The page that monitor and report share: health, findings, then each condition's figures."""
 
+import re
 from typing import Any
 
 from bokeh.layouts import column, row
@@ -34,6 +35,8 @@ class _Section:
         about += [f"method: {view.quality.method}"] if view.quality else []
         self._words.text = markup.heading(view.name, " | ".join(about))
         onsets = bool(view.network and view.network.channels)
+        if view.network and not onsets:
+            self._words.text += markup.caption("No onsets are drawn: no channel is task-related.")
         wanted = {AlignmentFigures: view.quality, OnsetFigures: onsets, OnsetTable: view.network}
         for kind in wanted:
             if wanted[kind] and kind not in self._parts:
@@ -91,8 +94,12 @@ class Dashboard:
 
 def _summary(view: SessionView, alarm: str) -> str:
     state = text.health(view.status) if view.status else "waiting for the service"
+    state = re.sub("^stopped", "The session has ended", state)
     warnings = [alarm] * bool(alarm) + (view.status.warnings if view.status else [])
-    parts = [markup.paragraph(state), *(markup.box("open", "Warning", w) for w in warnings)]
+    parts = [
+        markup.paragraph(state),
+        *(markup.box("open", "Warning", w[:1].upper() + w[1:]) for w in warnings),
+    ]
     for name, condition in view.conditions.items():
         prefix = f"{name}: " * (len(view.conditions) > 1)
         for found in findings.of_condition(condition):

@@ -54,8 +54,12 @@ def in_brief(view: SessionView) -> list[str]:
 
 def _onsets(network: Network) -> Finding:
     if not network.channels:
-        detail = "No channel's broadband activity can be told from its baseline."
-        return Finding("bad", "No task-related channel: only noise so far", detail)
+        return Finding(
+            "bad",
+            "No task-related channel",
+            "No channel's broadband activity can be told from noise. That is as it should be for a "
+            "control condition. Otherwise check the markers, the band and the task window.",
+        )
     channels = network.channels
     headline = counted(len(channels), "task-related channel")
     detail = f"Broadband activity follows the marker, over {network.trials} trials. "

@@ -1,5 +1,6 @@
 """The pages' pieces of HTML. Every function here escapes the text that it is given."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ _TONES = {
     "open": ("#8a6100", "#fff6dd"),
     "note": ("#1f4e79", "#eaf1f8"),
 }
+_SETTING = re.compile(r"`([a-z_.]+(?:: [^`]+)?)`")
 _STYLE = """
 :host { font: 15px/1.45 system-ui, sans-serif; } .bk-clearfix { width: 100%; }
 h1 { font-size: 22px; margin: 8px 0 2px; } h2 { font-size: 18px; margin: 16px 0 4px; }
@@ -43,7 +45,8 @@ def box(tone: str, headline: str, detail: str) -> str:
     ink, paper = _TONES[tone]
     style = f"border-left: 5px solid {ink}; background: {paper}; padding: 6px 12px"
     lead = f'<strong style="color: {ink}">{escaped(headline)}.</strong>'
-    return f'<p style="{style}">{lead} {escaped(detail)}</p>'
+    words = _SETTING.sub(r"<code>\1</code>", escaped(detail))
+    return f'<p style="{style}">{lead} {words}</p>'
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

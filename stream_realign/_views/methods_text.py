@@ -53,6 +53,11 @@ def methods(view: SessionView, config: dict[str, Any], version: str) -> tuple[st
             f"trial and channel with a causal form of the method of {_COON.replace(', ', ' (')}), "
             f"from {ms_range(onsets['task'])} against a baseline of {ms_range(onsets['baseline'])}."
         )
+    if classify := config.get("classify"):
+        sentences.append(
+            f"Each marker was scored by the log likelihood ratio of {classify['target']} over "
+            f"{classify['other']} before it was learned, and the AUC is that of these scores."
+        )
     paragraph = " ".join(sentences)
     cited = [key for key in _REFERENCES if key.partition(",")[0] in paragraph]
     return paragraph, [f"{key}. {_REFERENCES[key]}" for key in cited]

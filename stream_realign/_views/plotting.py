@@ -37,6 +37,7 @@ def new_figure(title: str, x_label: str, y_label: str, **options: Any) -> Any:
         y_axis_label=y_label,
         tools="box_zoom,reset,save",
         sizing_mode="stretch_width",
+        styles={"clip-path": "inset(1px 0 0 2px)"},  # Bokeh does not clear this edge on resizing
         **({"height": 320} | options),
     )
     plot.toolbar.logo, plot.toolbar.autohide = None, True

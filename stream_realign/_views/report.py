@@ -8,6 +8,7 @@ from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
+from stream_realign._adapters.files.text import open_text
 from stream_realign._model_file import replacing
 from stream_realign._views import markup
 from stream_realign._views.dashboard import Dashboard
@@ -39,7 +40,8 @@ def write_report(folder: Path) -> Path:
     dashboard.update(
         view, "" if ended else "The session was not stopped cleanly, or is still running."
     )
-    settings = (folder / session_log.CONFIG).read_text(encoding="utf-8")
+    with open_text(folder / session_log.CONFIG) as written:
+        settings = written.read().encode(errors="replace").decode()
     closing = _methods(view, settings, about.version) + _rejected(folder, about.start or 0)
     closing += markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>")
     dashboard.layout.children = [*dashboard.layout.children, markup.block(text=closing)]
