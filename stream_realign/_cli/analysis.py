@@ -51,6 +51,7 @@ class Analysis:
             load_model(self.model)  # so that a wrong path is one error, and not one a session
         out.mkdir(parents=True, exist_ok=True)
         names, problems, done = list(sessions), {}, 0
+        warned: dict[str, list[str]] = {}  # the sessions that gave each warning
         jobs = [partial(self._member, runs, out / name) for name, runs in sessions.items()]
         with progress(f"analyze {len(jobs)} sessions", _STEPS * len(jobs)) as advance:
 
@@ -61,10 +62,15 @@ class Analysis:
 
             for index, result in parallel.run_jobs(jobs, min(processes, len(jobs)), stop, reach):
                 name, failed = names[index], isinstance(result, Exception)
-                lines, notes, problems[name] = (["failed"], [], _why(result)) if failed else result
+                lines, notes, problems[name] = (
+                    (["not analysed"], [], _why(result)) if failed else result
+                )
                 for line in lines:
                     say(f"{name}: {line}")
-                warn(f"{name}: {note}" for note in notes)
+                for note in notes:
+                    warned.setdefault(note, []).append(name)
+        for note, those in warned.items():
+            warn([f"{'every session' if len(those) == len(names) else ', '.join(those)}: {note}"])
         write_group_tables(out, {name: out / name for name in names}, problems)
         say(f"Table of the group: {out / GROUP}. Each session's folder has its own report.html.")
         failures = [f"\n  - {name}: {problems[name]}" for name in names if problems[name]]

@@ -50,7 +50,7 @@ def analyze(
         if runs != file[:1]:  # a group of one
             write_group_tables(out, {name: out}, {name: problem})
     if stop.is_set():
-        warn([problem] if problem else [])
+        warn(problem.splitlines())
         raise typer.Exit(128 + signal.SIGINT)
     if problem:
         raise UserError(problem)
