@@ -16,7 +16,7 @@ from stream_realign._algorithms.dsp.resampling import resample
 from stream_realign._algorithms.erp.layout import AR_ORDER, Layout
 from stream_realign._arrays import Array
 from stream_realign._engine.latency.batch import prepare
-from stream_realign._engine.latency.peaks import main_peaks
+from stream_realign._engine.latency.peaks import Named, main_peaks
 from stream_realign._engine.plan import layout_for, shifted_span
 from stream_realign._errors import UserError
 from stream_realign._validation import convert
@@ -295,7 +295,7 @@ class Realigner(TransformerMixin, _OnEpochs):
             raise UserError(f"A template needs 3 trials or more, and there are {len(samples)}.")
         self._estimator = registry.build(align, layout)
         trials = fit_with_noise(self._estimator, *self._prepared(samples))
-        self.anchor_ = float(main_peaks(self._estimator, trials)[0])
+        self.anchor_ = float(main_peaks(self._estimator, trials, [Named(0, None)])[0][0])
         self.jitter_ = float(self._estimator.fitted.shifts.std() / layout.rate)
         return self
 

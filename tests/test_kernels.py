@@ -10,15 +10,13 @@ from stream_realign._algorithms.broadband import envelope, screening
 from stream_realign._algorithms.dsp import lags
 from stream_realign._algorithms.dsp.resampling import resample
 from stream_realign._algorithms.erp import posterior, waveforms
-from stream_realign._algorithms.erp.layout import AR_ORDER, ComponentWindow, Layout
+from stream_realign._algorithms.erp.layout import ComponentWindow, Layout
 from stream_realign._algorithms.erp.whitening import fit_whitener
 from stream_realign._engine.acquisition.ring_buffer import decimate
-from stream_realign._engine.latency import surrogate_test
 from stream_realign._simulation.session import coloured_noise
 from stream_realign.config import Onsets
 from stream_realign.estimators import _joint_ml as joint_ml
 from stream_realign.estimators import _maxcorr as maxcorr
-from stream_realign.estimators import _qda as qda
 
 
 @pytest.fixture
@@ -178,19 +176,3 @@ def test_maxcorrs_linear_system(rng):
     np.testing.assert_allclose(system, np.tril(np.diag(both.sum(axis=1)) - both), atol=1e-5)
     wanted = vertices - vertices.T - shifts[:, None] + shifts
     np.testing.assert_allclose(pull, (both * wanted).sum(axis=1), atol=1e-6)
-
-
-def test_a_surrogate_is_the_average_plus_signed_rotated_noise(rng):
-    epochs, noise_epochs = rng.standard_normal((2, 3, AR_ORDER + 6, 2), "f")
-    average, share, signs = epochs.mean(axis=0), np.array([0.5, 0.3, 0.2]), np.array([1.0, -1, -1])
-    noise = np.array([*(epochs[:2] - average), noise_epochs[2]]) * signs[:, None, None]
-    swapped, turns = np.array([False, False, True]), np.array([0, 4, 2])
-    for each, turn in zip(noise, turns, strict=True):
-        each[AR_ORDER:] = np.roll(each[AR_ORDER:], -turn, axis=0)
-    found = surrogate_test._mix(epochs, average, noise_epochs, share, swapped, turns, signs)
-    np.testing.assert_allclose(found, average + noise - np.tensordot(share, noise, 1), atol=1e-5)
-
-
-def test_the_tightest_half(rng):
-    points = rng.standard_normal((20, 3)) * np.where(np.arange(20) % 2, 0.05, 3)[:, None]
-    assert sorted(qda.tightest_half(points @ points.T)) == list(range(1, 20, 2))

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,10 @@ import numpy as np
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
 from stream_realign._engine.engine import Engine
-from stream_realign._engine.jobs import run_inline
 from stream_realign._engine.playback import play
 from stream_realign._engine.settings import parse_config
 from stream_realign._recording import Recording
-from stream_realign.messages import Message, Trial
+from stream_realign.messages import Message, Template, Trial
 from tools import DATA
 
 
@@ -24,6 +23,7 @@ def arguments(description: str | None, parts: Sequence[str]) -> argparse.Namespa
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    parser.add_argument("--seeds", type=int, help="how many seeds, in place of each part's own")
     found = parser.parse_args()
     if unknown := set(found.parts) - set(parts):
         parser.error(f"there is no part {sorted(unknown)}")
@@ -31,21 +31,31 @@ def arguments(description: str | None, parts: Sequence[str]) -> argparse.Namespa
     return found
 
 
-def _skip(job: Callable[[], Any]) -> Future[Any]:
-    return run_inline(lambda: None)
+def run_parts(
+    description: str | None, parts: dict[str, tuple[Callable[[range], None], int]]
+) -> None:
+    """Run the parts that are asked for, each with its usual number of seeds."""
+    options = arguments(description, list(parts))
+    for part, seeds in (parts[name] for name in options.parts):
+        part(range(options.seed, options.seed + (options.seeds or seeds)))
 
 
-def run(
-    recording: Recording, config: dict[str, Any], tests: bool = True, **align: Any
-) -> list[Message]:
-    """Return what the engine publishes. Leaving out the `tests` of dTAV saves time."""
+def wait(recording: Recording, config: dict[str, Any]) -> float:
+    """Return the seconds of signal after a marker that its `trial` waits for."""
+    return Engine(parse_config(config), recording.described, recording.rate)._epocher.wait
+
+
+def run(recording: Recording, config: dict[str, Any], **align: Any) -> list[Message]:
+    """Return what the engine publishes, of the templates only the last of each condition."""
     config = config | ({"align": config["align"] | align} if align else {})
-    submit = run_inline if tests else _skip
-    engine = Engine(
-        parse_config(config), recording.described, recording.rate, recording.unit, _submit=submit
-    )
-    chunks = play(engine, recording, finish=tests)
-    return [message for _, messages in chunks for message in messages]
+    engine = Engine(parse_config(config), recording.described, recording.rate, recording.unit)
+    kept, templates = [], {}
+    for message in (m for _, messages in play(engine, recording) for m in messages):
+        if isinstance(message, Template):
+            templates[message.condition] = message
+        else:
+            kept.append(message)
+    return [*kept, *templates.values()]
 
 
 def trials_of(messages: Iterable[Message]) -> list[Trial]:
@@ -73,6 +83,16 @@ def epochs_of(recording: Recording, low: float, high: float) -> Array:
 
 def with_markers(recording: Recording, times: Iterable[float]) -> Recording:
     return replace(recording, markers=[(float(time), "stimulus") for time in times])
+
+
+def offsets(seed: int, count: int, sd: float = 0.06) -> Array:
+    """Draw the amounts by which markers are moved: Gaussian, and cut at 2.5 SD."""
+    drawn = np.random.default_rng(seed).normal(0, sd, 2 * count + 20)
+    return drawn[np.abs(drawn) <= 2.5 * sd][:count]
+
+
+def marker_times(recording: Recording) -> Array:
+    return np.array([time for time, _ in recording.markers])
 
 
 def align_config(low: float, high: float, max_shift: float) -> dict[str, Any]:

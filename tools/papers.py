@@ -245,7 +245,7 @@ def _dvca(seed: int) -> None:
 def _online_score(method: str, shape: str, seed: int) -> float:
     session = evoked.standard(shape, 1.26, seed=seed)
     found = harness.published(
-        harness.run(session.recording, session.config, tests=False, method=method), "response"
+        harness.run(session.recording, session.config, method=method), "response"
     )
     return jitter_reduction(found[50:], session.latencies["response"][50:])
 

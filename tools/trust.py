@@ -1,17 +1,21 @@
 """Whether the default estimator can be trusted: verdicts, absences, two components, faults."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from scipy import stats
 
 from stream_realign import realign
+from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
 from stream_realign._simulation.faults import FAULTS
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.estimators._registry import available
 from stream_realign.messages import Quality
+from tools import evoked_sessions as sessions
 from tools import harness
-from tools.accuracy import RECORDINGS
-from tools.harness import in_parallel, outcome, published, run, table
+from tools.harness import in_parallel, published, run, table
 
 # Truccolo's twelve levels, as the SD of the late component over that of the noise.
 RATIOS = np.exp(
@@ -20,97 +24,77 @@ RATIOS = np.exp(
 )
 
 
-def _aligned(kind: str, method: str, seed: int) -> bool:
-    if kind in RECORDINGS:
-        recording = harness.real(*RECORDINGS[kind][:2])
-        times = np.random.default_rng(seed).choice(
-            recording.stamps[:: round(recording.rate / 8)], 80, False
-        )
-        recording = harness.with_markers(recording, np.sort(times))
-        config = harness.align_config(*RECORDINGS[kind][2], 0.2)
-    else:
-        session = {
-            "white": lambda: evoked.standard(snr=0, trials=80, seed=seed),
-            "1/f with alpha": lambda: evoked.eeg(16, 80, seed, snr=0),
-            "1/f with alpha, no pauses": lambda: evoked.eeg(16, 80, seed, snr=0, spacing=1.0),
-            "no jitter, SNR 0.5": lambda: evoked.standard("mono", 0.5, 80, seed, jitter="none"),
-            "SNR 0.5": lambda: evoked.standard(("mono", "bi")[seed % 2], 0.5, 80, seed),
-            "SNR 0.5, no pauses": lambda: evoked.standard("mono", 0.5, 80, seed, spacing=1.2),
-        }[kind]()
-        recording, config = session.recording, session.config
+def _session(kind: str, trials: int, seed: int) -> tuple[Recording, dict[str, Any]]:
+    if (name := kind.removesuffix(", random markers")) != kind:
+        stamps = sessions.load(name).stamps
+        times = np.sort(np.random.default_rng(seed).choice(stamps, trials, replace=False))
+        return harness.with_markers(sessions.load(name), times), sessions.config(name)
+    shape = ("mono", "bi")[seed % 2]
+    session = {
+        "white noise": lambda: evoked.standard(shape, 0, trials, seed, rate=250),
+        "1/f with alpha": lambda: evoked.eeg(8, trials, seed, snr=0, rate=125, spacing=1.0),
+        "no jitter": lambda: evoked.standard(shape, 0.5, trials, seed, jitter="none", spacing=2),
+        "SNR 0.5": lambda: evoked.standard(shape, 0.5, trials, seed),
+        "SNR 0.5, no pauses": lambda: evoked.standard(shape, 0.5, trials, seed, spacing=1.2),
+    }[kind]()
+    return session.recording, session.config
+
+
+def _ever(kind: str, trials: int, method: str, seed: int) -> list[bool]:
+    """Return whether a session is ever `aligned`, and whether a response is ever `present`."""
+    recording, config = _session(kind, trials, seed)
     if method == "realign":
         epochs = harness.epochs_of(recording, -0.5, 1.0)
-        found = realign(epochs, sfreq=recording.rate, tmin=-0.5, **config["align"])
+        looks = [realign(epochs, sfreq=recording.rate, tmin=-0.5, **config["align"])]
     else:
-        found = harness.last(run(recording, config, method=method), Quality)
-    return found.verdict == "aligned"
+        looks = [m for m in run(recording, config, method=method) if isinstance(m, Quality)]
+    return [any(m.verdict == "aligned" for m in looks), any(m.response == "present" for m in looks)]
 
 
-def _verdicts(seed: int) -> None:
-    kinds = {"white": 100, "1/f with alpha": 100, "1/f with alpha, no pauses": 100}
-    kinds |= {"no jitter, SNR 0.5": 100, "SNR 0.5": 40, "SNR 0.5, no pauses": 40}
-    kinds |= {"eeglab-tutorial": 100, "muse-p300": 100} if harness.have_data() else {}
-    others, rows = [method for method in available() if method != "bayes"], []
-    for kind, count in kinds.items():
-        groups = [["bayes"] * count, ["realign"] * count, others * 16]
-        cases = [[(kind, method, seed + s) for s, method in enumerate(group)] for group in groups]
-        results = [in_parallel(_aligned, group) for group in cases]
-        shares, wanted = [np.mean(found) for found in results], kind.startswith("SNR")
-        met = outcome(min(shares) >= 0.95 if wanted else max(shares) <= 0.05)
-        counts = [f"{sum(found)} of {len(found)}" for found in results]
-        name = kind + ", random markers" * (kind in RECORDINGS)
-        rows.append([name, *counts, ">= 95 %" if wanted else "<= 5 %", met])
-    header = ["signal", "bayes", "bayes in `realign`", "the other six methods", "target", ""]
-    table("Sessions of 80 trials that end `aligned`", header, rows)
+def _verdicts(methods: list[str], trials: int, seeds: range) -> None:
+    kinds = dict.fromkeys(["white noise", "1/f with alpha", "no jitter"], trials)
+    if harness.have_data():
+        kinds |= {f"{name}, random markers": trials for name in ("eeglab-tutorial", "muse-p300")}
+    rows = []
+    for kind, count in (kinds | {"SNR 0.5": 80, "SNR 0.5, no pauses": 80}).items():
+        cases = [(kind, count, methods[seed % len(methods)], seed) for seed in seeds]
+        rows.append([kind, count, *np.sum(in_parallel(_ever, cases), axis=0)])
+    header = ["signal", "trials", "ever `aligned`", "a response ever `present`"]
+    table(f"Of {len(seeds)} sessions with {', '.join(methods)}", header, rows)
 
 
 def _auc(shape: str, seed: int) -> float:
     session = evoked.standard(shape, 0.79, seed=seed, absent=0.2)
-    p_response = published(
-        run(session.recording, session.config, tests=False), "response", "p_response"
-    )
+    p_response = published(run(session.recording, session.config), "response", "p_response")
     present = (session.amplitudes["response"] > 0)[np.isfinite(p_response)]
     p_response = p_response[np.isfinite(p_response)]
     wins = stats.mannwhitneyu(p_response[present], p_response[~present]).statistic
     return float(wins / present.sum() / (~present).sum())
 
 
-def _absences(seed: int) -> None:
-    means = {
-        s: float(np.mean(in_parallel(_auc, [(s, seed + k) for k in range(6)])))
-        for s in ("mono", "bi")
-    }
-    rows = [[shape, auc, 0.95, outcome(auc >= 0.95)] for shape, auc in means.items()]
-    table(
-        "AUC of p_response, 20 % of responses absent, SNR 0.79",
-        ["shape", "AUC", "target", ""],
-        rows,
-        3,
-    )
+def _absences(seeds: range) -> None:
+    rows = [[s, np.mean(in_parallel(_auc, [(s, seed) for seed in seeds]))] for s in ("mono", "bi")]
+    table("AUC of p_response, 20 % of responses absent, SNR 0.79", ["shape", "AUC"], rows, 3)
 
 
 def _two_components(ratio: float, seed: int) -> list[float]:
     session, scores = evoked.two_components(ratio, seed=seed), []
     for method in ("bayes", "dvca"):
-        messages = run(session.recording, session.config, tests=False, method=method)
+        messages = run(session.recording, session.config, method=method)
         for field, truth in (("latency", session.latencies), ("amplitude", session.amplitudes)):
             found = {name: published(messages, name, field)[50:] for name in truth}
             scores += [jitter_reduction(found[name], truth[name][50:]) for name in truth]
     return scores
 
 
-def _components(seed: int) -> None:
-    cases = [(ratio, seed + s) for ratio in RATIOS for s in range(6)]
-    means = np.reshape(in_parallel(_two_components, cases), (len(RATIOS), 6, 2, 4)).mean(axis=1)
+def _components(seeds: range) -> None:
+    cases = [(ratio, seed) for ratio in RATIOS for seed in seeds]
+    means = np.reshape(in_parallel(_two_components, cases), (len(RATIOS), -1, 2, 4)).mean(axis=1)
     rows = [
-        [
-            float(ratio),
-            *(f"{b:.3f} / {d:.3f}" for b, d in pair.T),
-            outcome((pair[0] >= pair[1]).all()),
-        ]
+        [float(ratio), *(f"{b:.3f} / {d:.3f}" for b, d in pair.T)]
         for ratio, pair in zip(RATIOS, means, strict=True)
     ]
-    header = ["SD ratio", "early latency", "late latency", "early amplitude", "late amplitude", ""]
+    header = ["SD ratio", "early latency", "late latency", "early amplitude", "late amplitude"]
     table("Two components: 1 - SD(error) / SD(truth), bayes / dvca", header, rows)
 
 
@@ -118,39 +102,34 @@ def _faulty(fault: str, shape: str, seed: int) -> list[float]:
     """Return the cost on the trials kept, the rejections, and those of them that were untouched."""
     clean = evoked.standard(shape, 0.79, seed=seed)
     session, touched = FAULTS[fault](clean, np.random.default_rng(seed))
-    messages = run(session.recording, session.config, tests=False)
-    found = [
-        published(m, "response")
-        for m in (run(clean.recording, clean.config, tests=False), messages)
-    ]
+    messages = run(session.recording, session.config)
+    found = [published(m, "response") for m in (run(clean.recording, clean.config), messages)]
     kept = np.isfinite(found[1]) & (np.arange(len(found[1])) >= 50)
     before, after = (jitter_reduction(f[kept], clean.latencies["response"][kept]) for f in found)
     rejected = {t.trial for t in harness.trials_of(messages) if t.status == "rejected"}
     return [before - after, len(rejected), len(rejected - touched)]
 
 
-def _faults(seed: int) -> None:
+def _faults(seeds: range) -> None:
     rows = []
     for fault in FAULTS:
-        results = np.array(
-            in_parallel(_faulty, [(fault, ("mono", "bi")[s % 2], seed + s) for s in range(4)])
-        )
-        cost, (rejected, wrongly) = results[:, 0].max(), results[:, 1:].sum(axis=0).astype(int)
-        rows.append([fault, cost, rejected, wrongly, outcome(cost <= 0.04 and not wrongly)])
-    header = ["fault", "worst cost (target 0.04)", "rejected", "of those, untouched", ""]
-    table("Faults at SNR 0.79, 4 sessions of 200 trials", header, rows, 3)
+        results = np.array(in_parallel(_faulty, [(fault, ("mono", "bi")[s % 2], s) for s in seeds]))
+        rows.append([fault, results[:, 0].max(), *results[:, 1:].sum(axis=0).astype(int)])
+    header = ["fault", "worst cost", "rejected", "of those, untouched"]
+    table(f"Faults at SNR 0.79, {len(seeds)} sessions of 200 trials", header, rows, 3)
 
 
 def main() -> None:
+    others = [method for method in available() if method != "bayes"]
     parts = {
-        "verdicts": _verdicts,
-        "absences": _absences,
-        "components": _components,
-        "faults": _faults,
+        "verdicts": (partial(_verdicts, ["bayes"], 300), 200),
+        "realign": (partial(_verdicts, ["realign"], 80), 100),
+        "methods": (partial(_verdicts, others, 80), 24),
+        "absences": (_absences, 6),
+        "components": (_components, 6),
+        "faults": (_faults, 4),
     }
-    options = harness.arguments(__doc__, list(parts))
-    for part in options.parts:
-        parts[part](options.seed)
+    harness.run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":

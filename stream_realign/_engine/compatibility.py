@@ -4,6 +4,7 @@ from typing import Any
 
 import msgspec
 
+from stream_realign._engine.latency.population import sharing
 from stream_realign._recording import MICROVOLTS
 from stream_realign._validation import listing
 from stream_realign.config import Config
@@ -13,7 +14,6 @@ _FREE = (
     "align.ongoing",
     "align.calibration",
     "align.early",
-    "align.contrasts",
     "onsets.false_alarms",
     "onsets.refractory",
     "onsets.phase_band",
@@ -27,6 +27,9 @@ def describe(config: Config, channels: list[str], rate: float, unit: str) -> dic
     for name in ("align", "onsets"):
         section = msgspec.json.decode(msgspec.json.encode(getattr(config, name))) or {}
         fit |= {name: bool(section)} | {f"{name}.{k}": v for k, v in section.items()}
+    if config.align:
+        groups = sharing(config.align, list(config.conditions))
+        fit["align.contrasts"] = sorted(group for group in groups if len(group) > 1)
     fit = {key: value for key, value in fit.items() if key not in _FREE}
     return {"fit": fit, "conditions": list(config.conditions)}
 
@@ -34,7 +37,7 @@ def describe(config: Config, channels: list[str], rate: float, unit: str) -> dic
 def differences(saved: dict[str, Any], present: dict[str, Any]) -> str:
     """Name every difference that keeps a saved model from being used; empty if there is none."""
     found = []
-    for key, then in saved["fit"].items():
+    for key, then in ({"align.contrasts": []} | saved["fit"]).items():
         now = present["fit"].get(key, then)
         if then != now and (key != "unit" or (then and now)):
             found.append(_difference(key, then, now))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from stream_realign._engine.state import State
+from stream_realign._errors import internal_error
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]
 _LEAST_TIME = 2.0  # seconds between markers that a job is given, however fast trials come
@@ -21,7 +22,10 @@ _LEAST_TIME = 2.0  # seconds between markers that a job is given, however fast t
 def run_inline(job: Callable[[], Any]) -> Future[Any]:
     """Do the job now. The service passes an executor's `submit` in place of this."""
     future: Future[Any] = Future()
-    future.set_result(job())
+    try:
+        future.set_result(job())
+    except Exception as error:
+        future.set_exception(error)
     return future
 
 
@@ -64,9 +68,13 @@ class Recurring:
         return self.finish()
 
     def finish(self) -> Any:
-        """Wait for the result of any job that is out."""
+        """Wait for the result of any job that is out. One that failed is logged, and has none."""
         future, self._future = self._future, None
-        return future and future.result()
+        try:
+            return future and future.result()
+        except Exception as error:
+            internal_error(error, "in a refit, which is left out")
+            return None
 
     def state(self) -> State:
         """Return the schedule. A job that is still out is due again after a restart."""

@@ -105,9 +105,10 @@ class TrialProcessor:
         """Bring the verdicts and the final estimates up to the last trial."""
         if self.classifier:
             self.classifier.catch_up()
-        last = list(self._completed(self.latency.conclude())) if self.latency else []
-        yield from last
-        told = {message.condition for message in last if isinstance(message, Quality)}
+        told = self.latency.conclude() if self.latency else []
+        for name in told:
+            self._versions[name] += 1
+            yield from self._summaries(name)
         for name in self.classifier.conditions if self.classifier else ():
             yield from () if name in told else self._qualities(name)
 

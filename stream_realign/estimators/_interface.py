@@ -15,7 +15,8 @@ from stream_realign._algorithms.erp.whitening import Whitener, centred
 from stream_realign._arrays import Array
 
 FOLDS = 10  # a trial is scored by a template made of the other folds
-_RENEWALS = 30  # in one length of the buffer
+_RENEWALS = 10  # costly work is redone before the trials have grown by 1 in so many
+_FEWEST_RENEWALS = 3  # in one length of the buffer
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,9 @@ class Trials:
     @property
     def _renewal_due(self) -> bool:
         """Whether to redo costly work now. One trial changes a large window little."""
-        count = len(self.epochs)
-        return (self.first + count) % max(count // _RENEWALS, 1) == 0
+        learned = self.first + len(self.epochs)
+        longest = min(learned // _RENEWALS, len(self.epochs) // _FEWEST_RENEWALS)
+        return learned % (1 << (max(longest, 1).bit_length() - 1)) == 0
 
     @property
     def _recency(self) -> Array:
@@ -83,11 +85,12 @@ class Trials:
         hold_out = partial(self.whitener.held_out, self.epochs, self.first)
         return np.asarray(self._shared("whitened", lambda: centred(hold_out())))
 
-    def _with_epochs(self, epochs: Array, whitened: Array) -> "Trials":
-        """Return other trials in the same places, whose whitened form is already known."""
-        other = replace(self, epochs=epochs)
-        other._shared("whitened", lambda: whitened)
-        return other
+    def _only(self, rows: Array) -> "Trials":
+        """Return the same trials, with no weight on those outside a mask."""
+        if rows.all():
+            return self
+        design = self._design and replace(self._design, recency=self._design.recency * rows)
+        return replace(self, weights=self.weights * rows, _design=design)
 
     def _shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once for all the settings that are tried on these trials."""
@@ -256,9 +259,14 @@ class Estimator(ABC):
         ndarray, shape (components, times, channels)
             Each component's waveform, zero outside its window.
         """
+        weights, fitted = self._weights(trials), self.fitted
         return component_waveforms(
-            trials.epochs, trials.weights, self.layout, self.fitted.shifts, self.fitted.amplitudes
+            trials.epochs, weights, self.layout, fitted.shifts, fitted.amplitudes
         )
+
+    def _weights(self, trials: Trials) -> Array:
+        """Return each fitted trial's weight in the template."""
+        return trials.weights
 
     def _tavs(self, trials: Trials) -> tuple[float, float]:
         """Return the fitted trials' TAV before and after realignment."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, median
 
 _LEAST_LIMIT = 3.0
 _GROSS = 2.5  # times the limit
@@ -28,7 +28,7 @@ class ArtefactCriterion:
         usual = np.sort(powers, axis=0)[(len(powers) - 1) // 2]
         screen = cls(np.divide(1, usual, out=np.zeros_like(usual), where=usual > 0), _LEAST_LIMIT)
         logs = np.log(screen._ratios(powers))
-        spread = 1.4826 * np.median(np.abs(logs - np.median(logs)))
+        spread = 1.4826 * median(np.abs(logs - median(logs)))
         return cls(screen.scale, max(_LEAST_LIMIT, float(np.exp(min(3.5 * spread, 20)))))
 
     def weights(self, powers: Array) -> Array:

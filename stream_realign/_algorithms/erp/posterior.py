@@ -5,12 +5,13 @@ at that lag plus noise of a known variance. The priors of shift and amplitude ar
 families of distributions, weighted by how well each explains the trials so far.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from numba import njit
-from scipy import interpolate, special, stats
+from scipy import interpolate, special
 
 from stream_realign._arrays import Array
 
@@ -45,11 +46,11 @@ class Prior:
         """Return `shift` for trials this far after the middle of the window, (trials, steps)."""
         if not (self.drift or self.mean):
             return self.shift[None].repeat(len(places), axis=0)
-        moved = _moved(
+        rows = moved(
             np.broadcast_to(self.shift, (len(places), len(self.shift))),
             self.mean + self.drift * places,
         )
-        return np.asarray(moved / moved.sum(axis=1, keepdims=True))
+        return np.asarray(rows / rows.sum(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -88,25 +89,33 @@ def upsampler(max_lag: int) -> Array:
     return np.ascontiguousarray(np.where(np.abs(matrix) > 1e-5, matrix, 0), np.float32)
 
 
+def by_lag(chances: Array) -> Array:
+    """Return probabilities on the fine grid, (steps,), as probabilities of whole lags."""
+    coarse = np.convolve(chances, np.hanning(2 * FINE + 3))[FINE + 1 : -FINE - 1 : FINE]
+    return np.asarray(coarse / coarse.sum())
+
+
 @cache
 def shift_family(max_lag: int) -> tuple[Array, Array]:
     """Return zero-mean distributions on the fine grid, (members, steps), and their log odds."""
-    shapes = [
-        (stats.norm(), 0.5),
-        (stats.gennorm(4), 0.1),
-        (stats.gennorm(12), 0.08),
-        (stats.t(4), 0.08),
-        (stats.skewnorm(3), 0.08),
-        (stats.skewnorm(-3), 0.04),
-        (stats.gamma(3), 0.08),
+    shapes: list[tuple[Callable[[Array], Array], float]] = [  # densities to any scale, and odds
+        (lambda x: np.exp(-(x**2) / 2), 0.5),
+        (lambda x: np.exp(-(x**4)), 0.1),
+        (lambda x: np.exp(-(x**12)), 0.08),
+        (lambda x: (1 + x**2 / 4) ** -2.5, 0.08),  # Student's, with 4 degrees of freedom
+        (lambda x: np.exp(-(x**2) / 2) * special.ndtr(3 * x), 0.08),  # skew normal
+        (lambda x: np.exp(-(x**2) / 2) * special.ndtr(-3 * x), 0.04),
+        (lambda x: np.maximum(x, 0) ** 2 * np.exp(-np.abs(x)), 0.08),  # gamma
     ]
+    line = np.linspace(-100, 100, 4001)
     grid = fine_shifts(max_lag)
     widths = np.geomspace(0.02, 0.8, 24)  # SD over the reach; users allow about three SDs
     width_odds = np.exp(-0.5 * (np.log(widths / 0.35) / 0.6) ** 2) + 0.02
     members, odds = [], []
     for shape, share in shapes:
-        scale = np.maximum(widths * max_lag, 0.5 / FINE)[:, None] / shape.std()
-        members.append(shape.pdf(grid / scale + shape.mean()))
+        mean = np.average(line, weights=shape(line))
+        sd = np.sqrt(np.average((line - mean) ** 2, weights=shape(line)))
+        members.append(shape(grid * sd / np.maximum(widths * max_lag, 0.5 / FINE)[:, None] + mean))
         odds.append(share * width_odds)
     family = np.concatenate(members)
     family = 0.995 * family / family.sum(axis=1, keepdims=True) + 0.005 / len(grid)
@@ -143,7 +152,7 @@ def next_prior(posterior: Posterior, weights: Array, places: Array, max_lag: int
     size = float(counted @ posterior.score / (counted @ posterior.energy))
     drift = _drift(posterior, counted, places)
     return Prior(
-        _average(shift_family(max_lag), _moved(posterior.shift_evidence, -drift * places), weights),
+        _average(shift_family(max_lag), moved(posterior.shift_evidence, -drift * places), weights),
         _average(_level_family(), posterior.level_evidence, weights),
         max(size, _LEAST_SIZE),
         drift,
@@ -159,10 +168,10 @@ def next_prior_within(
     size = float(borrowed @ posterior.score / (borrowed @ posterior.energy))
     before, after, shown, _ = _movement(posterior, counted)
     # One Newton step. A trial shows only part of its shift, and the mean is drawn towards 0.
-    moved = (counted * rows) @ (after - before) - _DRAWN * prior.mean
-    mean = prior.mean + moved / (shown * (counted @ rows) + _DRAWN)
+    pull = (counted * rows) @ (after - before) - _DRAWN * prior.mean
+    mean = prior.mean + pull / (shown * (counted @ rows) + _DRAWN)
     mean = float(np.clip(mean, -0.75 * FINE * max_lag, 0.75 * FINE * max_lag))
-    evidence = _moved(posterior.shift_evidence, np.full(len(own), -mean))
+    evidence = moved(posterior.shift_evidence, np.full(len(own), -mean))
     return Prior(
         _average(shift_family(max_lag), evidence, own),
         _average(_level_family(), posterior.level_evidence, own),
@@ -204,7 +213,7 @@ def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
     )
 
 
-def _moved(rows: Array, steps: Array) -> Array:
+def moved(rows: Array, steps: Array) -> Array:
     """Move each row later by some whole steps, repeating its ends."""
     if not steps.any():
         return rows

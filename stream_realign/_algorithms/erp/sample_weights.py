@@ -16,7 +16,6 @@ from stream_realign._arrays import Array
 _LOCAL = 0.25  # seconds
 _CLEAN_SHARE = 0.3  # of the trials, at least, hold no artefact
 _MARGINS = np.array([1.2, 1.5])  # over a clean trial's greatest power: whitened, raw
-_EXPONENT = 2.0  # an artefact has the shape of a response more often than noise of its power has
 
 
 @cache
@@ -46,5 +45,5 @@ def power_limits(power: Array) -> Array:
 def sample_weights(power: Array, limits: Array) -> Array:
     """Return each sample's weight from 0 to 1, (trials, time). The first `AR_ORDER` have none."""
     weights = np.zeros((len(power), AR_ORDER + power.shape[2]), np.float32)
-    weights[:, AR_ORDER:] = 1 / np.maximum((power / limits[:, None]).max(axis=1), 1) ** _EXPONENT
+    weights[:, AR_ORDER:] = 1 / np.maximum((power / limits[:, None]).max(axis=1), 1)
     return weights

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from stream_realign._algorithms.dsp.resampling import LOBES, resample
-from stream_realign._algorithms.erp.layout import Layout
+from stream_realign._algorithms.erp.layout import AR_ORDER, Layout
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.ring_buffer import SignalSegment
 from stream_realign._engine.plan import shifted_span
@@ -36,25 +35,17 @@ class Epoch:
         )
         return cls(baseline_correct(samples, ahead + layout.extent.start)[ahead:], missing, segment)
 
-    def noise(self, layout: Layout, since_previous: float) -> tuple[Array, Array]:
-        """Return the samples since the last epoch, and an event-free epoch or else zeros."""
+    def noise(self, layout: Layout, since_previous: float) -> Array:
+        """Return the samples between the last epoch and this one."""
         first, high = layout.first / layout.rate, shifted_span(layout)[1]
+        if (first - high + since_previous) * layout.rate <= AR_ORDER:
+            return self.samples[:0]
         source = _finite_around(self.source, self.missing, first, first)
-        free = layout.times[layout.extent][-1] - since_previous  # where the last response ended
-        count = int((first - max(source.start, free)) * layout.rate)
-        if count < 1:
-            return self.samples[:0], np.zeros_like(self.samples)
+        count = int((first - max(source.start, high - since_previous)) * layout.rate)
+        if count <= AR_ORDER:
+            return self.samples[:0]
         samples = _read(source, first - count / layout.rate, count, layout.rate)
-        between = samples[
-            -max(1, int((first - max(source.start, high - since_previous)) * layout.rate)) :
-        ]
-        noise_epochs = np.zeros_like(self.samples)
-        if count >= layout.length:
-            ahead = min(round(_LEVEL_FROM * layout.rate), count - layout.length)
-            noise_epochs = baseline_correct(
-                samples[-layout.length - ahead :], ahead + layout.extent.start
-            )[ahead:]
-        return between - between.mean(axis=0), noise_epochs
+        return np.asarray(samples - samples.mean(axis=0))
 
 
 def baseline_correct(samples: Array, before: int) -> Array:
@@ -80,30 +71,18 @@ def _read(segment: SignalSegment, first: float, count: int, rate: float) -> Arra
     return resample(segment.rows, position, segment.rate / rate, count, segment.rows[-1])
 
 
-@njit(cache=True, nogil=True)
 def _missing(rows: Array) -> Array:
     """Return which channels are constant, or anywhere NaN or absurdly large."""
-    varies, broken = np.zeros(rows.shape[1], np.int32), np.zeros(rows.shape[1], np.int32)
-    first = rows[0]
-    for row in rows:
-        for c in range(len(row)):
-            varies[c] |= row[c] != first[c]
-            broken[c] |= not abs(row[c]) < _HUGE
-    return (varies == 0) | (broken != 0)
+    least, most = rows.min(axis=0), rows.max(axis=0)
+    return np.asarray(~((least > -_HUGE) & (least < most) & (most < _HUGE)))
 
 
-@njit(cache=True, nogil=True)
 def _finite_run(rows: Array, low: int, high: int) -> tuple[int, int]:
     """Return the row after the last broken one up to `low`, and the next broken past `high`."""
-    first = 0
-    for t, row in enumerate(rows):
-        broken = 0
-        for c in range(len(row)):
-            broken += not abs(row[c]) < _HUGE
-        if broken and t > high:
-            return first, t
-        first = t + 1 if broken and t <= low else first
-    return first, len(rows)
+    if rows.min() > -_HUGE and rows.max() < _HUGE:
+        return 0, len(rows)
+    broken = np.flatnonzero(~(np.abs(rows) < _HUGE).all(axis=1))
+    return broken[broken <= low].max(initial=-1) + 1, broken[broken > high].min(initial=len(rows))
 
 
 def repair_matrix(known: Array, missing: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The estimators for epochs that are already in hand."""
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,16 @@ from stream_realign._algorithms.erp.waveforms import (
 )
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.epoch import baseline_correct
+from stream_realign._engine.latency.assessment import Assessment
 from stream_realign._engine.latency.discovery import discover
-from stream_realign._engine.latency.peaks import main_peaks
-from stream_realign._engine.latency.surrogate_test import surrogate_test
+from stream_realign._engine.latency.peaks import Named, main_peaks, named_peaks
+from stream_realign._engine.latency.population import Population
+from stream_realign._engine.latency.trial_buffer import LONGEST_BLOCK
 from stream_realign._engine.plan import layout_for, shifted_span
 from stream_realign._errors import UserError
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
-from stream_realign.estimators._interface import Estimator, Trials
+from stream_realign.estimators._interface import FOLDS, Design, Estimator, Trials
 from stream_realign.estimators._noise import fit_with_noise
 from stream_realign.messages import Contrast
 
@@ -46,7 +47,7 @@ class Fit:
     realigned: Array  # (components, channels, times): the average at each component's latencies
     ongoing: Array  # (trials, channels, times): each trial minus its fitted components
     dtav: float
-    p_value: float  # of dTAV against its null; NaN with `test=False`
+    p_value: float  # of there being no jitter; NaN with `test=False`
     verdict: str | None  # `aligned` or `no_gain`
     tuned: dict[str, Any]
     response: str | None = None  # `present` or `not_found`; None with `test=False`
@@ -55,6 +56,8 @@ class Fit:
     jitter: dict[str, float] = field(default_factory=dict)
     jitter_interval: dict[str, tuple[float, float]] = field(default_factory=dict)
     contrasts: list[Contrast] = field(default_factory=list)
+    nave: dict[str, int] = field(default_factory=dict)  # these two are as in `Template`
+    shifted: bool = True
 
 
 def fit_epochs(
@@ -72,20 +75,47 @@ def fit_epochs(
     if settings.discover:
         layout = discover(trials, layout)
 
-    make = partial(registry.build, settings, layout)
+    named, names = named_peaks(settings, layout, channels), sorted(set(conditions))
+    trials = replace(trials, _design=_design(conditions, names))
     tuned = registry.tune(settings, layout, trials) if registry.candidates(settings) else {}
-    estimator = make(tuned)
+    estimator = registry.build(settings, layout, tuned)
     trials = fit_with_noise(estimator, trials, before)
-    verdict = surrogate_test(make, trials, np.zeros_like(trials.epochs)) if test else None
+    weights, shifted = estimator._weights(trials), True
+    fields: dict[str, Any] = {"p_value": np.nan, "verdict": None, "tuned": tuned}
+    if test or settings.contrasts:
+        assessment, zero = Assessment(estimator), np.zeros(len(named))
+        assessment.fit(estimator, trials)
+        found = assessment.population(trials, zero, named, names, settings.contrasts)
+        anchors, fields["contrasts"] = found.anchors, found.contrasts
+        if test:
+            fields |= assessment.verdicts(ended=True)
+            if fields["response"] == "present":
+                pooled = found if len(names) == 1 else _pooled(assessment, trials, named)
+                fields |= next(iter(pooled.fields.values()))
+            if not (shifted := assessment.shifted):
+                weights = assessment.reference.cleanness()
+    else:
+        anchors = main_peaks(estimator, trials, named)[0]
     tav_before, tav_after = estimator._tavs(trials)
     return Fit(
-        **_per_trial(estimator, trials),
-        **_waveforms(estimator, trials.weights, samples, sfreq, tmin),
+        **_per_trial(estimator, anchors),
+        **_waveforms(estimator, weights, shifted, samples, sfreq, tmin),
         dtav=tav_before - tav_after,
-        p_value=verdict.p_value if verdict else np.nan,
-        verdict=None if verdict is None else "aligned" if verdict.aligned else "no_gain",
-        tuned=tuned,
+        **fields,
     )
+
+
+def _design(conditions: list[str], names: list[str]) -> Design:
+    """Keep neighbours in one fold where there are enough, since their epochs may overlap."""
+    count = len(conditions)
+    block = min(max(count // (2 * FOLDS), 1), LONGEST_BLOCK)
+    folds = np.arange(count, dtype=np.int64) // block % FOLDS
+    return Design(np.ones(count), folds, np.searchsorted(names, conditions), len(names))
+
+
+def _pooled(assessment: Assessment, trials: Trials, named: list[Named]) -> Population:
+    alone = replace(trials, _design=_design([""] * len(trials.epochs), [""]))
+    return assessment.population(alone, np.zeros(len(named)), named, [""], [])
 
 
 def prepare(
@@ -112,9 +142,8 @@ def prepare(
     return Trials(epochs, ArtefactCriterion.of(powers).weights(powers)), before
 
 
-def _per_trial(estimator: Estimator, trials: Trials) -> dict[str, Any]:
+def _per_trial(estimator: Estimator, anchors: Array) -> dict[str, Any]:
     layout, fitted = estimator.layout, estimator.fitted
-    anchors = main_peaks(estimator, trials)
     shifts, amplitudes, low, high, p_response = (
         np.full_like(fitted.shifts, np.nan) if values is None else values
         for values in vars(fitted).values()
@@ -130,7 +159,7 @@ def _per_trial(estimator: Estimator, trials: Trials) -> dict[str, Any]:
 
 
 def _waveforms(
-    estimator: Estimator, weights: Array, samples: Array, sfreq: float, tmin: float
+    estimator: Estimator, weights: Array, shifted: bool, samples: Array, sfreq: float, tmin: float
 ) -> dict[str, Any]:
     """Return the averages and the ongoing activity at the input's own rate."""
     layout, length = estimator.layout, samples.shape[1]
@@ -142,10 +171,12 @@ def _waveforms(
     shifts, amplitudes = estimator.fitted.shifts * sfreq / layout.rate, estimator.fitted.amplitudes
     levelled = baseline_correct(samples, max(1, native.extent.start))
     parts = component_waveforms(levelled, weights, native, shifts, amplitudes)
-    share = weights / weights.sum()
+    share, moves = weights / weights.sum(), shifts.T * shifted
     return {
         "times": tmin + np.arange(length) / sfreq,
         "average": samples.mean(axis=0).T,
-        "realigned": np.array([aligned_sum(samples, s, share, 0, length).T for s in shifts.T]),
+        "realigned": np.array([aligned_sum(samples, s, share, 0, length).T for s in moves]),
+        "nave": {"average": len(samples), "realigned": round(1 / float(share @ share))},
+        "shifted": shifted,
         "ongoing": ongoing_activity(samples, parts, shifts, amplitudes).mT,
     }

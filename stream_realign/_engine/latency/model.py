@@ -1,21 +1,23 @@
-"""One condition's latency model in the stream: estimate a trial, then learn it."""
+"""The latency model of one condition, or of several that share it: estimate a trial, then learn."""
 
 import math
 from collections import deque
-from dataclasses import asdict, astuple, replace
+from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from stream_realign._algorithms.erp.layout import ComponentWindow, Layout
-from stream_realign._algorithms.erp.matched_filter import matched_filter
 from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array
 from stream_realign._engine.jobs import Recurring, Submit, TrialContext
+from stream_realign._engine.latency.assessment import Assessment
 from stream_realign._engine.latency.discovery import discover
 from stream_realign._engine.latency.origin import LatencyOrigin
-from stream_realign._engine.latency.peaks import main_peaks
-from stream_realign._engine.latency.surrogate_test import Verdict, surrogate_test
-from stream_realign._engine.latency.trial_buffer import TESTED, TrialBuffer
+from stream_realign._engine.latency.peaks import Named, main_peaks, named_peaks
+from stream_realign._engine.latency.population import Population
+from stream_realign._engine.latency.trial_buffer import TrialBuffer
 from stream_realign._engine.state import State, as_array, from_array, nested, part
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
@@ -25,8 +27,10 @@ from stream_realign.messages import ComponentEstimate
 
 _CALIBRATION = 8
 _CALIBRATION_TO_DISCOVER = 30
-_PACE = {False: (1.5, 100), True: (2.5, 200)}  # of the tests: growth, and longest interval
-_NOISE_GROWTH, _NOISE_LONGEST = 1.25, 100  # the intervals at which the noise model is refitted
+_TUNED = 100  # the most recent trials, on which tuning is based
+# The noise model is refitted once the trials have grown by half, or after both so many and so long.
+_NOISE_GROWTH, _NOISE_TRIALS, _NOISE_SECONDS = 1.5, 100, 120.0
+_WORTH_WAITING = 0.02  # of the jitter's SD
 
 Revision = tuple[int, dict[str, ComponentEstimate]]
 
@@ -34,68 +38,78 @@ Revision = tuple[int, dict[str, ComponentEstimate]]
 class LatencyModel:
     """Until `origin` is set, the model is calibrating and gives no estimates."""
 
-    def __init__(self, align: Align, layout: Layout, channels: int, submit: Submit) -> None:
-        self.align, self.layout = align, layout
-        self.buffer = TrialBuffer(layout.length, channels, align.memory)
+    def __init__(
+        self, align: Align, layout: Layout, channels: list[str], names: list[str], submit: Submit
+    ) -> None:
+        self.align, self.layout, self.channels, self.names = align, layout, channels, names
+        self.buffer = TrialBuffer(layout.length, len(channels), align.memory, len(names))
         self.origin: LatencyOrigin | None = None
         self.whitener: Whitener | None = None
-        self.verdict: Verdict | None = None
-        self.tested_at = 0
         self.tuned: dict[str, Any] = {}
         self.estimator = registry.build(self.align, self.layout)
+        self.assessment = Assessment(self.estimator)
         self.trials: Trials  # what the estimator was last fitted to
         default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION
         self._calibration = min(align.calibration or default, align.memory)
         self._numbers: deque[int] = deque(maxlen=align.memory)  # 0 for an earlier session's trial
-        self._noise_due, self._last = 0, 0.0
-        self._filter: tuple[Array, float] | None = None
-        self._testing = Recurring(submit, self._calibration + 2, *_PACE[False])
+        self._noise_due, self._noise_time, self._last_time = 0, 0.0, 0.0
         first_tuning = self._calibration + 4 if registry.candidates(align) else 2**62
         self._tuning = Recurring(submit, first_tuning, 1.6, 200, allowed=0.25)
+        self._named()  # a wrong channel name is refused before any trial
 
-    def estimate(self, epoch: Array) -> Estimates | None:
-        return self.estimator.estimate(epoch[None]) if self.origin else None
+    def estimate(self, epoch: Array, condition: str) -> Estimates | None:
+        number = self.names.index(condition)
+        return self.estimator._estimate_in(epoch[None], number) if self.origin else None
 
-    def describe(self, estimates: Estimates | None, row: int = 0) -> dict[str, ComponentEstimate]:
+    def estimate_early(
+        self, epoch: Array, condition: str, seen: int, last: bool
+    ) -> Estimates | None:
+        """Score an epoch's first `seen` samples, unless more are worth waiting for."""
+        reference, lead = self.assessment.reference, self.assessment.lead
+        found, worth = reference.estimate_early(epoch, self.names.index(condition), seen)
+        if worth > _WORTH_WAITING and not last:
+            return None
+        return replace(found, **{k: vars(found)[k] + lead for k in ("shifts", "low", "high")})
+
+    def describe(self, estimates: Estimates | None) -> dict[str, ComponentEstimate]:
         """Return one trial's estimates as they are published."""
-        if estimates is None or self.origin is None:
+        if estimates is None:
             return {span.name: ComponentEstimate() for span in self.layout.windows}
-        fields: list[Any] = [None if v is None else v[row] for v in vars(estimates).values()]
-        shifts, amplitudes, low, high, p_response = fields
-        latency = self.origin.latencies
-        return {
-            span.name: ComponentEstimate(
-                latency=float(latency(shifts)[k]),
-                interval=None if low is None else (float(latency(low)[k]), float(latency(high)[k])),
-                amplitude=None if amplitudes is None else float(amplitudes[k]),
-                p_response=None if p_response is None else float(p_response[k]),
-            )
-            for k, span in enumerate(self.layout.windows)
-        }
+        return self._components(self._values(estimates, 0))
 
-    def detector(self, waveform: Array) -> tuple[Array, float]:
-        """Return the `matched_filter` of the present template, or of one a few trials older."""
-        assert self.whitener
-        if self._filter is None or self.trials._renewal_due:
-            self._filter = matched_filter(waveform, self.trials.weights, self.whitener)
-        return self._filter
+    def population(self) -> Population:
+        """Describe every trial so far, on the anchor that they give."""
+        assert self.origin
+        pairs = [pair for pair in self.align.contrasts if pair[0] in self.names]
+        return self.assessment.population(
+            self.trials, self.origin.offset, self._named(), self.names, pairs
+        )
 
-    def revisions(self, count: int | None = None) -> list[Revision]:
-        """Return the present estimates for the window's oldest trials, or for all of them."""
-        if self.origin is None:
-            return []
-        numbers = list(enumerate(self._numbers))[:count]
-        return [(n, self.describe(self.estimator.fitted, row)) for row, n in numbers if n]
+    def revisions(self, anchors: Array) -> list[Revision]:
+        """Return the last estimates of this session's trials, measured to other anchors."""
+        assert self.origin
+        held = [(n, self._values(self.estimator.fitted, i)) for i, n in enumerate(self._numbers)]
+        change = np.outer([1, 1, 1, 0, 0], anchors - self.origin.anchors)
+        every = self.assessment.history.published() + held
+        return [(number, self._components(values + change)) for number, values in every if number]
 
     def learn(
-        self, context: TrialContext, parts: tuple[Array, Array, Array], estimates: Estimates | None
+        self,
+        context: TrialContext,
+        condition: str,
+        epoch: Array,
+        before: Array,
+        estimates: Estimates | None,
     ) -> list[Revision]:
-        """Learn an epoch with its noise. Return the final estimates of a trial that leaves."""
-        leaving = self.revisions(1) if len(self._numbers) == self.align.memory else []
-        if self.origin and self.buffer.learned >= self._noise_due and not context.defer_refits:
+        """Learn an epoch and the noise `before` it. Return the estimates of a trial that leaves."""
+        leaving = self._retire() if len(self._numbers) == self.align.memory else []
+        if self.origin and self._noise_is_due(context.time) and not context.defer_refits:
             self._refit_noise(self.estimator)
-        self.buffer.append(*parts, 0, abs(context.time - self._last) < 0.45)
-        self._last = context.time
+            self._noise_time = context.time
+        # Two trials this close can be shifted onto the same stretch of noise.
+        reach = (2 * max(span.max_lag for span in self.layout.windows) + 3) / self.layout.rate
+        overlaps, self._last_time = abs(context.time - self._last_time) < reach, context.time
+        self.buffer.append(epoch, before, self.names.index(condition), overlaps)
         self._numbers.append(context.trial)
         self.trials = self.buffer.trials(self.whitener)
         learned = self.buffer.learned
@@ -108,57 +122,71 @@ class LatencyModel:
             else:
                 self.estimator.learn(self.trials)
             self.origin.follow(self.estimator.fitted.shifts, self.trials.weights)
-            self._take(self._testing.collect(learned, context))
-            self._testing.start(learned, context, self._test)
+            self.assessment.learn(self.estimator, self.trials)
             self._tuning.start(learned, context, self._tune)
         elif learned >= self._calibration:
             self._calibrate()
         return leaving
 
-    def conclude(self) -> bool:
-        """Bring the verdict up to the last trial. Return whether it changed."""
-        before = self.tested_at
-        self._take(self._testing.finish())
-        if self.origin and self.tested_at < self.buffer.learned:
-            self.verdict, self.tested_at = self._test()(), self.buffer.learned
-        return self.tested_at != before
+    def _retire(self) -> list[Revision]:
+        assert self.origin
+        number, values = self._numbers[0], self._values(self.estimator.fitted, 0)
+        self.assessment.retire(self.trials, number, values, self.origin.offset)
+        return [(number, self._components(values))] if number else []
 
-    def _take(self, verdict: Verdict | None) -> None:
-        if verdict:
-            self.verdict, self.tested_at = verdict, self._testing.started
-            # Once it is aligned, nobody is waiting for the next verdict.
-            self._testing.growth, self._testing.longest = _PACE[verdict.aligned]
+    def _values(self, estimates: Estimates, row: int) -> Array:
+        """Return a trial's latency, its interval, amplitude and `p_response`, (5, components)."""
+        assert self.origin
+        shifts, amplitudes, low, high, p_response = vars(estimates).values()
+        lacking = np.full(shifts.shape[1], np.nan)
+        fields = shifts, low, high, amplitudes, p_response
+        values = np.array([lacking if field is None else field[row] for field in fields], float)
+        values[:3] = self.origin.latencies(values[:3])
+        return values
+
+    def _components(self, values: Array) -> dict[str, ComponentEstimate]:
+        described = {}
+        for span, column in zip(self.layout.windows, values.T.tolist(), strict=True):
+            known: list[Any] = [None if math.isnan(value) else value for value in column]
+            latency, low, high, amplitude, p_response = known
+            described[span.name] = ComponentEstimate(
+                latency=latency,
+                interval=None if low is None else (low, high),
+                amplitude=amplitude,
+                p_response=p_response,
+            )
+        return described
+
+    def _named(self) -> list[Named]:
+        return named_peaks(self.align, self.layout, self.channels)
 
     def _calibrate(self) -> None:
         if self.align.discover:
             self.layout = discover(self.trials, self.layout)
             self.estimator = registry.build(self.align, self.layout)
+            self.assessment = Assessment(self.estimator)
         self._refit_noise(None)
         self.trials = replace(self.trials, whitener=self.whitener)
         self.estimator.fit(self.trials)
+        self.assessment.fit(self.estimator, self.trials)
         self._noise_due = 0
-        anchors = main_peaks(self.estimator, self.trials)
+        anchors = main_peaks(self.estimator, self.trials, self._named())[0]
         self.origin = LatencyOrigin(anchors, self.estimator.fitted.shifts, self.layout.rate)
 
     def _refit_noise(self, fitted: Estimator | None) -> None:
         self.whitener = learn_noise(self.trials, self.buffer.noise_before(), fitted)
-        learned = self.buffer.learned
-        self._noise_due = min(math.ceil(learned * _NOISE_GROWTH), learned + _NOISE_LONGEST)
+        self._noise_due = math.ceil(self.buffer.learned * _NOISE_GROWTH)
 
-    def _recent(self) -> Trials:
-        whole = self.trials
-        first = whole.first + max(0, len(whole.epochs) - TESTED)
-        weights = whole.weights[-TESTED:]
-        return Trials(whole.epochs[-TESTED:], weights / weights.max(), whole.whitener, first)
-
-    def _test(self) -> partial[Verdict]:
-        # Tuned settings were picked for their dTAV, which flatters them: test the untuned ones.
-        make = partial(registry.build, self.align, self.layout)
-        was_aligned = bool(self.verdict and self.verdict.aligned)
-        return partial(surrogate_test, make, self._recent(), self.buffer.noise_epochs, was_aligned)
+    def _noise_is_due(self, time: float) -> bool:
+        learned, old = self.buffer.learned, abs(time - self._noise_time) > _NOISE_SECONDS
+        since = learned - self._noise_due / _NOISE_GROWTH
+        return learned >= self._noise_due or (old and since >= _NOISE_TRIALS)
 
     def _tune(self) -> partial[dict[str, Any]]:
-        return partial(registry.tune, self.align, self.layout, self._recent())
+        whole = self.trials
+        first, weights = whole.first + max(0, len(whole.epochs) - _TUNED), whole.weights[-_TUNED:]
+        recent = Trials(whole.epochs[-_TUNED:], weights / weights.max(), whole.whitener, first)
+        return partial(registry.tune, self.align, self.layout, recent)
 
     def state(self) -> State:
         plain = {
@@ -166,16 +194,16 @@ class LatencyModel:
             "numbers": list(self._numbers),
             "noise_due": self._noise_due,
             "tuned": self.tuned,
-            "verdict": self.verdict and asdict(self.verdict),
-            "tested_at": self.tested_at,
+            "times": [self._noise_time, self._last_time],
         }
         state = {"plain": as_array(plain)} | nested("window", self.buffer.state())
-        state |= nested("testing", self._testing.state()) | nested("tuning", self._tuning.state())
+        state |= nested("tuning", self._tuning.state())
         if self.origin and self.whitener:
             names = self.whitener.__dataclass_fields__
             state |= nested("whitener", {name: getattr(self.whitener, name) for name in names})
             state |= nested("reference", self.origin.state())
             state |= nested("estimator", self.estimator.state()) | {"weights": self.trials.weights}
+            state |= nested("assessment", self.assessment.state())
         return state
 
     def restore(self, state: State, same_session: bool) -> None:
@@ -185,18 +213,27 @@ class LatencyModel:
         )
         self._numbers.extend(n if same_session else 0 for n in plain["numbers"])
         if "due" in plain:  # as the first release saved its schedules
-            plain["noise_due"], self._testing.due, self._tuning.due = plain["due"]
+            plain["noise_due"], _, self._tuning.due = plain["due"]
         self._noise_due = plain["noise_due"]
-        self._testing.restore(part("testing", state))
         self._tuning.restore(part("tuning", state))
-        self.tuned, self.tested_at = plain["tuned"], plain["tested_at"]
-        self.verdict = plain["verdict"] and Verdict(**plain["verdict"])
+        self.tuned = plain["tuned"]
+        self._noise_time, self._last_time = plain.get("times", (0.0, 0.0))
         self.buffer.restore(part("window", state))
         self.estimator = registry.build(self.align, self.layout, self.tuned)
+        self.assessment = Assessment(self.estimator)
         if "weights" in state:
-            self.whitener = Whitener(**part("whitener", state))
+            saved = part("whitener", state)
+            lacking = {
+                "ordinary": np.ones(len(saved["noise"]), "f"),
+                "unseen": np.array(2**62),
+            }
+            self.whitener = Whitener(**lacking | saved)  # the first release saved neither
             self.origin = LatencyOrigin.restored(part("reference", state), self.layout.rate)
             self.trials = replace(self.buffer.trials(self.whitener), weights=state["weights"])
             self.estimator.restore(part("estimator", state), self.trials)
+            saved = part("assessment", state)
+            self.assessment.restore(saved, self.estimator, self.trials, same_session)
+            if (tested := plain.get("verdict")) and tested["dtav"] > 0:  # the first release's
+                self.assessment.evidence.accept(tested["p_value"])
         elif self.buffer.learned:
             self.trials = self.buffer.trials(None)

@@ -9,7 +9,7 @@ moved. A true drift changes only the new trials, and so it shows.
 import numpy as np
 
 from stream_realign._algorithms.dsp.sliding import Sliding
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, median
 
 _TRIMMED = 0.2  # of the differences at each end: trials that were once locked to the wrong peak
 
@@ -32,9 +32,7 @@ class LatencyOrigin:
 
     def follow(self, fitted: Array, weights: Array) -> None:
         """Find the zero again from the estimator's shifts for the window, (trials, components)."""
-        moved = np.sort(
-            (fitted - self._published.rows)[weights >= 0.1 * np.median(weights)], axis=0
-        )
+        moved = np.sort((fitted - self._published.rows)[weights >= 0.1 * median(weights)], axis=0)
         trim = int(_TRIMMED * len(moved))
         self.offset = moved[trim : len(moved) - trim].mean(axis=0)
 

@@ -1,4 +1,4 @@
-"""The recent trials of one condition, with the noise around them."""
+"""The recent trials of the conditions that share a model, with the noise before them."""
 
 from collections import deque
 
@@ -10,9 +10,8 @@ from stream_realign._algorithms.erp.whitening import MAX_ROWS, Whitener
 from stream_realign._arrays import Array
 from stream_realign.estimators._interface import FOLDS, Design, Trials
 
-TESTED = 100  # the most recent trials, on which verdicts and tuning are based
 _FEW = 30
-_LONGEST_BLOCK = 8  # trials
+LONGEST_BLOCK = 8  # trials
 _SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
 
 
@@ -24,34 +23,49 @@ class TrialBuffer:
         self.learned = 0
         self.criterion: ArtefactCriterion | None = None
         self._memory = memory
+        self._forgetting = 0.5 ** (np.arange(memory)[::-1] / (memory / 2))
         self._parts = {
             "epochs": Sliding(np.zeros((0, length, channels), np.float32)),
-            "quiet": Sliding(np.zeros((0, length, channels), np.float32)),
             "power": Sliding(np.zeros((0, channels))),
             "labels": Sliding(np.zeros((0, 2), np.int64)),  # block, condition
             "seen_power": Sliding(np.zeros((0, channels))),
         }
+        self._sums = np.zeros((conditions, length, channels), np.float32)  # of all trials
+        self._gone = np.zeros(conditions, np.int64)  # how many of those have left the buffer
         self._between: deque[Array] = deque(maxlen=memory)  # for the latest trials
 
     @property
     def epochs(self) -> Array:
         return self._parts["epochs"].rows
 
+    def counts(self) -> Array:
+        """Return how many trials of each condition are in its `average`."""
+        return self._gone + np.bincount(self._labels[:, 1], minlength=self._conditions)
+
+    def learned_in(self, condition: int) -> int:
+        """Return how many trials of a condition have been learned."""
+        return self.learned if self._conditions == 1 else int(self.counts()[condition])
+
+    def average(self, condition: int) -> Array:
+        """Return the plain mean of all of a condition's learned trials, (time, channels)."""
+        return np.asarray(self._sums[condition] / max(self.counts()[condition], 1), np.float32)
+
     @property
-    def noise_epochs(self) -> Array:
-        return self._parts["quiet"].rows
+    def _labels(self) -> Array:
+        return self._parts["labels"].rows
 
     def see(self, power: Array) -> None:
         """Note a trial's power, whether or not it will be learned."""
         self._parts["seen_power"].append(power, _SCREENED)
         self.criterion = ArtefactCriterion.of(self._parts["seen_power"].rows)
 
-    def append(
-        self, epoch: Array, between: Array, noise_epochs: Array, condition: int, overlaps: bool
-    ) -> None:
+    def append(self, epoch: Array, between: Array, condition: int, overlaps: bool) -> None:
         """Add a trial. One that `overlaps` the last joins its block, and so its fold."""
-        blocks = self._parts["labels"].rows[-_LONGEST_BLOCK:, 0]
-        full = len(blocks) == _LONGEST_BLOCK and blocks[0] == blocks[-1]
+        if len(self.epochs) == self._memory:
+            self._gone = self._gone + (np.arange(self._conditions) == self._labels[0, 1])
+        self._sums[condition] += epoch
+        blocks = self._labels[-LONGEST_BLOCK:, 0]
+        full = len(blocks) == LONGEST_BLOCK and blocks[0] == blocks[-1]
         joins = overlaps and not full and self.learned >= FOLDS
         block = blocks[-1] + (not joins) if len(blocks) else 0
         self._parts["labels"].append(np.array([block, condition]), self._memory)
@@ -59,17 +73,16 @@ class TrialBuffer:
         self.see(power := channel_power(epoch))
         self._parts["epochs"].append(epoch, self._memory)
         self._parts["power"].append(power, self._memory)
-        self._parts["quiet"].append(noise_epochs, min(TESTED, self._memory))
         self._between.append(between)
-        while sum(map(len, self._between)) > MAX_ROWS:
+        while len(between) and sum(map(len, self._between)) > MAX_ROWS:
             self._between.popleft()
 
     def trials(self, whitener: Whitener | None) -> Trials:
         assert self.criterion
         count = len(self.epochs)
-        forgetting = 0.5 ** (np.arange(count)[::-1] / (self._memory / 2))
+        forgetting = self._forgetting[-count:]
         weights = forgetting * self.criterion.weights(self._parts["power"].rows)
-        blocks, conditions = self._parts["labels"].rows.T
+        blocks, conditions = self._labels.T
         design = Design(forgetting, blocks % FOLDS, conditions, self._conditions)
         return Trials(self.epochs, weights / weights.max(), whitener, self.learned - count, design)
 
@@ -88,12 +101,16 @@ class TrialBuffer:
             [np.zeros((0, self.epochs.shape[2]), "f"), *self._between]
         )
         state["between_ends"] = np.cumsum([len(segment) for segment in self._between], dtype=int)
+        state |= {"sums": self._sums.copy(), "gone": self._gone}
         return state | {"learned": np.array(self.learned)}
 
     def restore(self, state: dict[str, Array]) -> None:
-        count = len(state["epochs"])  # the first release gave every trial a block of its own
-        numbers = int(state["learned"]) - count + np.arange(count, dtype=np.int64)
-        state = {"labels": np.c_[numbers, 0 * numbers]} | state
+        if "labels" not in state:  # the first release: one condition, and only the trials held
+            count = len(state["epochs"])
+            numbers = int(state["learned"]) - count + np.arange(count, dtype=np.int64)
+            state = state | {"labels": np.c_[numbers, 0 * numbers], "gone": self._gone}
+            state["sums"] = state["epochs"].sum(axis=0, keepdims=True)
+        self._sums, self._gone = state["sums"].copy(), state["gone"]
         self._parts = {name: Sliding(state[name]) for name in self._parts}
         self._between.extend(np.split(state["between"], state["between_ends"])[:-1])
         self.learned = int(state["learned"])

@@ -11,14 +11,14 @@ from stream_realign._algorithms.erp.layout import AR_ORDER, ComponentWindow
 from stream_realign._algorithms.erp.posterior import FINE, Posterior
 from stream_realign._algorithms.erp.shrinkage import MAX_RANK, shrink
 from stream_realign._algorithms.erp.whitening import Whitener
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, median
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
 _SIZE_VARIANCE = 12.0  # the variance of the size is about this over the number of trials
 _POWER_SD = 0.15  # how much the log of the noise's power differs between ordinary trials
-_MOST_MASS = 2.0  # no trial counts for more than so many in a template
+MOST_MASS = 2.0  # no trial counts for more than so many in a template
 
 
 class Labels(NamedTuple):
@@ -63,6 +63,8 @@ class Component:
 
     def expected(self, labels: Labels) -> Array:
         """Return each trial's prior of its shift, (trials, steps)."""
+        if len(self.priors) == 1:
+            return self.priors[0].at(labels.places)
         out = np.empty((len(labels.places), self.mass.shape[1]), np.float32)
         for condition, prior in enumerate(self.priors):
             rows = labels.conditions == condition
@@ -92,7 +94,8 @@ class Component:
         if not self.priors[0].size:
             size = max(float(scores[:, max_lag * FINE].mean()), 0.5)
             self.priors = [replace(prior, size=size) for prior in self.priors]
-        posterior = self._posterior(scores, energies, variances, labels)
+        expected = self.expected(labels)
+        posterior = self._posterior(scores, energies, variances, expected, labels.conditions)
         return Scored(posterior, scores, energies, variances, labels)
 
     def temperature(self, conditions: Array) -> Array:
@@ -102,8 +105,32 @@ class Component:
 
     def timing(self, scored: Scored) -> Posterior:
         """Return the posterior from which latencies are published."""
-        variances = scored.variances * self.temperature(scored.labels.conditions)
-        return self._posterior(scored.scores, scored.energies, variances, scored.labels)
+        conditions, expected = scored.labels.conditions, scored.posterior.expected
+        variances = scored.variances * self.temperature(conditions)
+        return self._posterior(scored.scores, scored.energies, variances, expected, conditions)
+
+    def worth_of_waiting(self, scored: Scored, seen: int) -> float:
+        """Return the share of the jitter's SD that the samples after `seen` should remove.
+
+        The variance is half the mean square distance between two draws of the shift. Each pair
+        counts for less, the better those samples would tell its two lags apart.
+        """
+        timing, response = self.timing(scored), float(scored.posterior.response[0])
+        expected = inference.by_lag(timing.expected[0])
+        chances = response * inference.by_lag(timing.shift[0]) + (1 - response) * expected
+        gram = self._gram(self.length) - self._gram(seen)
+        apart = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
+        conditions = scored.labels.conditions
+        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.temperature(conditions))
+        halves = np.subtract.outer(*2 * [np.arange(len(gram))]) ** 2 / 2
+        now, later = (chances @ (halves * kept) @ chances for kept in (1, np.exp(-apart / 6)))
+        return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected))
+
+    def _gram(self, seen: int) -> Array:
+        """Return the template's inner products between lags, in an epoch's first samples."""
+        placed = self._placed[AR_ORDER:seen, :, 1:]
+        placed = (placed - placed.mean(axis=0)).transpose(1, 0, 2).reshape(placed.shape[1], -1)
+        return np.asarray(placed @ placed.T)
 
     def append(self, posterior: Posterior, keep: int) -> None:
         """Take the posterior of a new trial."""
@@ -144,7 +171,7 @@ class Component:
     def average(self, white: Whitened, weights: Array, labels: Labels) -> None:
         """Renew the templates: one without each fold, and one from all trials."""
         weights = weights * (self.sizes(labels.conditions) + 1e-9)
-        weights = weights / np.maximum(self.mass.sum(axis=1) / _MOST_MASS, 1)
+        weights = weights / np.maximum(self.mass.sum(axis=1) / MOST_MASS, 1)
         weights /= weights.max()
         sums = np.zeros_like(self.templates)
         spread = self._by_lag(self.mass * weights[:, None])
@@ -182,7 +209,7 @@ class Component:
 
     def measure_variance(self) -> None:
         """Measure the score's variance at random times."""
-        window, noise, power = self.window, self.whitener.noise, self.whitener.power
+        window, noise, power = self.window, self.whitener.clean_noise, self.whitener.power
         length = self.length - AR_ORDER
         probe = np.zeros((length, noise.shape[1]), np.float32)
         probe[window.start - AR_ORDER : window.stop - AR_ORDER] = self.templates[-1]
@@ -192,7 +219,7 @@ class Component:
             for start in range(0, length, max(1, window.width // 4))
         ]
         squares = np.square(np.concatenate(scores))
-        measured = np.minimum(squares, 20 * np.median(squares)).mean() + 1e-3
+        measured = np.minimum(squares, 20 * median(squares)).mean() + 1e-3
         excess = np.log(measured / power)
         variance = 3 * window.width / len(noise)  # of `excess`, generously
         self.variance = float(power * np.exp(excess * excess**2 / (excess**2 + variance)))
@@ -210,13 +237,11 @@ class Component:
         return np.asarray(sums[..., 0] - level)
 
     def _posterior(
-        self, scores: Array, energies: Array, variances: Array, labels: Labels
+        self, scores: Array, energies: Array, variances: Array, expected: Array, conditions: Array
     ) -> Posterior:
-        levels = np.array([prior.level for prior in self.priors])[labels.conditions]
-        sizes = self.sizes(labels.conditions)
-        return inference.infer_each(
-            scores, energies, variances, self.expected(labels), levels, sizes
-        )
+        levels = np.array([prior.level for prior in self.priors])[conditions]
+        sizes = self.sizes(conditions)
+        return inference.infer_each(scores, energies, variances, expected, levels, sizes)
 
 
 def _scaled(likelihood: Array) -> Array:

@@ -7,6 +7,7 @@ noise gets a size near zero and moves nothing.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,26 +16,35 @@ from stream_realign._algorithms.erp import posterior as inference
 from stream_realign._algorithms.erp.layout import AR_ORDER
 from stream_realign._algorithms.erp.posterior import FINE, Prior
 from stream_realign._algorithms.erp.sample_weights import local_power, power_limits, sample_weights
-from stream_realign._algorithms.erp.waveforms import component_waveforms
 from stream_realign._algorithms.erp.whitening import Whitener
-from stream_realign._arrays import Array
-from stream_realign.estimators._bayes.component import Component, Labels, Scored
+from stream_realign._arrays import Array, median
+from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
+from stream_realign.estimators._bayes.rotations import Rotations
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
 
 _FIT_PASSES = 8
 _SETTLED = 0.1  # samples: the RMS change of the shifts at which the passes stop
 _SWEEPS = 2  # over the components of a new trial, from each end
-_MOST_PASSES = 4  # for one new trial, while there are few
+_MOST_PASSES, _PASSED_TRIALS = 4, 160  # in one renewal: few trials get several passes
+
+
+class _Unseen(NamedTuple):
+    white: Whitened
+    scored: list[Scored]
+    estimates: Estimates
 
 
 class Bayes(Estimator):
     """Posterior-mean latencies with intervals, amplitudes and the probability of a response."""
 
     components: list[Component]
+    last_e_values: Array  # see `Rotations`: of the newest trial, from before it was learned
     _whitener: Whitener
     _limits: Array  # see `power_limits`
     _white: list[Sliding]  # the fields of `Whitened`
+    _rotations: Rotations
+    _latest: tuple[Array, int, _Unseen] | None = None
     _ahead: float  # how many trials the next one lies after the middle of the buffer
 
     @property
@@ -48,45 +58,69 @@ class Bayes(Estimator):
         self._iterate(trials, _FIT_PASSES)
 
     def learn(self, trials: Trials) -> None:
-        count = len(trials.epochs)
+        count, labels = len(trials.epochs), self.labels(trials)
+        new = self._unseen(trials.epochs[-1:], int(labels.conditions[-1]))
+        for part, row in zip(self._white, new.white, strict=True):
+            part.append(row[0], keep=count)
+        self.last_e_values = self._rotations.log_e_values(self.white, labels, count - 1)
+        for component, each in zip(self.components, new.scored, strict=True):
+            component.append(each.posterior, count)
         if refitted := trials.whitener is not self._whitener:
             self._whiten(trials)
             for component in self.components:
                 component.whitener = self._whitener
-        else:
-            new = trials.epochs[-1:]
-            white = self._weigh(self._whitener.held_out(new, trials.first + count - 1), new)
-            for part, row in zip(self._white, white, strict=True):
-                part.append(row[0], keep=count)
-        labels = Labels(*(values[-1:] for values in self.labels(trials)))
-        scored = self._infer_unseen(self.white.rows(slice(-1, None)), labels)
-        for component, each in zip(self.components, scored, strict=True):
-            component.append(each.posterior, count)
         if refitted or trials._renewal_due:
-            self._iterate(trials, min(max(100 // count, 1), _MOST_PASSES))
+            self._iterate(trials, min(max(_PASSED_TRIALS // count, 1), _MOST_PASSES))
         else:
-            both = np.concatenate(
-                [_stacked(self.fitted), _stacked(self._estimates(scored))], axis=1
-            )
+            both = np.concatenate([_stacked(self.fitted), _stacked(new.estimates)], axis=1)
             self.fitted = Estimates(*both[:, -count:])
-            self._ahead = labels.places[-1] + 1
+            self._ahead, self._latest = labels.places[-1] + 1, None
 
     def estimate(self, epochs: Array) -> Estimates:
         return self._estimate_in(epochs, 0)
 
     def _estimate_in(self, epochs: Array, condition: int) -> Estimates:
-        return self._estimates(self.score(epochs, condition))
+        return self._unseen(epochs, condition).estimates
 
-    def score(self, epochs: Array, condition: int, seen: int | None = None) -> list[Scored]:
+    def estimate_early(self, epoch: Array, condition: int, seen: int) -> tuple[Estimates, float]:
+        """Score an epoch's first `seen` samples.
+
+        Also return by how much the rest is expected to lower the error, in SDs of the jitter.
+        """
+        new = self._score(epoch[None], condition, seen)
+        pairs = zip(self.components, new.scored, strict=True)
+        return new.estimates, max(c.worth_of_waiting(each, seen) for c, each in pairs)
+
+    def _unseen(self, epochs: Array, condition: int) -> _Unseen:
+        """Score epochs. The last result is kept, since a trial is learned right after that."""
+        known = self._latest
+        if not (known and known[1] == condition and np.array_equal(known[0], epochs)):
+            known = self._latest = epochs.copy(), condition, self._score(epochs, condition)
+        return known[2]
+
+    def _score(self, epochs: Array, condition: int, seen: int | None = None) -> _Unseen:
         """Score unseen epochs of one condition, or only their first `seen` samples."""
-        count = len(epochs)
-        labels = Labels(*(np.full(count, value) for value in (FOLDS, self._ahead, condition)))
-        return self._infer_unseen(self._weigh(self._whitener(epochs), epochs, seen), labels)
+        labels = Labels(*(np.full(len(epochs), value) for value in (FOLDS, self._ahead, condition)))
+        white, raw = self._whitener(epochs), epochs[:, :seen] * self._whitener.gains
+        power = local_power(white[:, :seen], raw, self.layout.rate)
+        weighted = Whitened.of(white, sample_weights(power, self._limits))
+        scored = self._infer_unseen(weighted, labels)
+        return _Unseen(weighted, scored, self._estimates(scored))
 
-    def template(self, trials: Trials) -> Array:
-        weights = trials._recency * self.cleanness()
-        shifts, amplitudes = self.fitted.shifts, self.fitted.amplitudes
-        return component_waveforms(trials.epochs, weights, self.layout, shifts, amplitudes)
+    def e_values(self, trials: Trials) -> Array:
+        """Return the log e-values of all fitted trials, (trials, 2, stakes).
+
+        Each was part of the others' templates, so every pair of trials counts twice, and the
+        figures are halved.
+        """
+        white, labels = self.white, self.labels(trials)
+        rows = range(len(trials.epochs))
+        return np.array([self._rotations.log_e_values(white, labels, i) for i in rows]) / 2
+
+    def _weights(self, trials: Trials) -> Array:
+        assert self.fitted.amplitudes is not None
+        largest = np.maximum(self.fitted.amplitudes.max(axis=1) / MOST_MASS, 1)
+        return np.asarray(trials._recency * self.cleanness() / largest)
 
     def cleanness(self) -> Array:
         """Return each fitted trial's weight in a raw average: 1 unless it holds an artefact."""
@@ -127,6 +161,7 @@ class Bayes(Estimator):
             c.mass, c.square = state[f"{k}.mass"], state[f"{k}.square"]
             c.take(state[f"{k}.templates"])
             c.likelihood = state.get(f"{k}.likelihood", c.likelihood)
+        self._rotations, self._latest = Rotations(self.components), None
         if "0.likelihood" not in state:  # the first release did not save them
             for c, scored in zip(
                 self.components, self._infer_unseen(self.white, labels), strict=True
@@ -154,11 +189,6 @@ class Bayes(Estimator):
         self._limits = power_limits(power) if limits is None else limits
         weighted = Whitened.of(white, sample_weights(power, self._limits))
         self._white = [Sliding(array) for array in weighted]
-
-    def _weigh(self, white: Array, epochs: Array, seen: int | None = None) -> Whitened:
-        raw = epochs[:, :seen] * self._whitener.gains
-        power = local_power(white[:, :seen], raw, self.layout.rate)
-        return Whitened.of(white, sample_weights(power, self._limits))
 
     def _infer_unseen(self, white: Whitened, labels: Labels) -> list[Scored]:
         """Score trials whose responses are not yet known, each component beside the others."""
@@ -205,7 +235,7 @@ class Bayes(Estimator):
                     component.measure_variance()
                 scored.append(component.infer(own, labels))
                 variances = scored[-1].variances
-                weights = recency / np.maximum(variances / np.median(variances), 1)
+                weights = recency / np.maximum(variances / median(variances), 1)
                 component.update(scored[-1], recency)
                 if several:
                     responses[k] = component.render(component.mass, labels)
@@ -215,6 +245,7 @@ class Bayes(Estimator):
             before, means = means, np.array(steps) / FINE
             settled = turn > 0 and (means - before).std(axis=1).max() < _SETTLED
         self.fitted = self._estimates(scored)
+        self._rotations, self._latest = Rotations(self.components), None
 
     def _estimates(self, scored: list[Scored]) -> Estimates:
         columns = [
