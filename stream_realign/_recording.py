@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 
@@ -12,7 +14,7 @@ MICROVOLTS = ("uv", "µv", "μv", "microvolt", "microvolts")  # as sources spell
 class Recording:
     """One signal and its markers, on one clock."""
 
-    samples: Array  # (time, channels), float32
+    samples: Array  # (time, channels); see `narrowed`
     stamps: Array  # (time,), seconds, float64, as recorded: never smoothed
     rate: float  # nominal, Hz
     channels: list[str]
@@ -24,8 +26,21 @@ class Recording:
     details: dict[str, Channel] = field(default_factory=dict)  # by name, where the source has any
     # (start, end, why): no trial may reach into one. A join of two recordings has no length.
     bad_spans: list[tuple[float, float, str]] = field(default_factory=list)
+    epoch: tuple[float, float] | None = None  # seconds around each marker, if the file holds epochs
 
     @property
     def described(self) -> list[Channel]:
         """Every channel, with whatever is known of it."""
         return [self.details.get(name) or Channel(name) for name in self.channels]
+
+
+def narrowed(samples: Array) -> Array:
+    """Return samples as float32, or as float64 if that would change a whole number: a code."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        narrow = samples.astype(np.float32, copy=False)
+    if samples.dtype.itemsize > 2 and samples.dtype != np.float32:
+        large = samples[(narrow >= 2**24) | (narrow <= -(2**24))].astype(np.float64)
+        codes = large[(large == np.rint(large)) & (np.abs(large) <= 2**53)]
+        if (codes != codes.astype(np.float32)).any():
+            return samples.astype(np.float64, copy=False)
+    return narrow

@@ -181,6 +181,7 @@ def test_a_real_file_cut_short(folder, opened, cut, real_data, tmp_path):
 
 
 def test_every_real_recording_opens(real_data):
+    assert (real_data / "xdf-examples").is_dir()
     kinds = {".dat", ".vhdr", ".set", ".bdf", ".edf", ".fif", ".csv", ".txt", ".xdf"}
     found = {
         path.name: read_recording(path)

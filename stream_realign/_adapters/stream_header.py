@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from stream_realign._adapters.streams import is_brain_type
+from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 from stream_realign._engine.acquisition.channels import unique_names
 
@@ -68,7 +69,9 @@ def channel_fields(channel: Channel, unit: str) -> dict[str, str | dict[str, str
     return fields
 
 
-def in_metres(points: Sequence[Sequence[float]], scale: float = 0.0) -> list[Position | None]:
+def in_metres(
+    points: Sequence[Sequence[float]] | Array, scale: float = 0.0
+) -> list[Position | None]:
     """Convert positions on a head. With no `scale` to metres, the size of a head gives it."""
     xyz = np.array(points, float).reshape(-1, 3)
     known = (np.abs(xyz) < 1e6).all(axis=1) & xyz.any(axis=1)

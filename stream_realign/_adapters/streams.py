@@ -166,7 +166,7 @@ def measured_rate(stamps: Array) -> float:
         return 0.0
     # Bursts make the spans take a few values, of which the median is one; their mean lies between.
     spread = max(3 * np.median(np.abs(spans - usual)), min(0.1, usual / 4) * _bunched(stamps))
-    rate = reach / float(spans[np.abs(spans - usual) <= spread].mean())
+    rate = reach / float(spans[np.abs(spans - usual) <= min(spread, 0.9 * usual)].mean())
     return float(round(rate)) if abs(round(rate) / rate - 1) < 0.002 else float(f"{rate:.6g}")
 
 

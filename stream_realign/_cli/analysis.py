@@ -100,7 +100,7 @@ class Analysis:
 
     def _read(self, runs: list[Path]) -> tuple[Recording, list[str]]:
         """Return the runs as one recording, and why each that is not in it was left out."""
-        from stream_realign._adapters.files.joining import _require_alike, join_recordings
+        from stream_realign._adapters.files.joining import join_recordings, require_alike
         from stream_realign._adapters.files.recordings import read_recording
 
         if len(runs) == 1:
@@ -110,7 +110,7 @@ class Analysis:
         for run in runs:
             try:
                 part = read_recording(run, self.config)
-                _require_alike(next(iter(parts.values()), part), part)
+                require_alike(next(iter(parts.values()), part), part)
                 parts[str(run)] = part
             except (UserError, OSError) as error:
                 skipped.append(f"{run.name} is left out. {error}")

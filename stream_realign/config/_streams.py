@@ -95,14 +95,15 @@ class Markers(Stream, frozen=True, kw_only=True):
         The unit of the time stamps.
     offset : float, default 0
         Seconds added to every marker's time, such as a display's measured delay.
-    channel : str or int, or a list of them, optional
-        The signal's trigger channels, by name or by index from 0, in place of any other markers.
+    channel : str or int, optional
+        The signal's trigger channel, by name or by index from 0, in place of any other markers.
     mask : int, optional
         The bits of a trigger channel that make its code.
     file : str, optional
         A table of events, such as a BIDS ``events.tsv``, in place of a recording's own markers.
     column : str, optional
-        The column of labels in an events table, or in a recording that is a table.
+        The column of labels in an events table, or in a recording that is a table. In a MATLAB
+        file, the variable that holds the codes.
     states : list of str, optional
         The states of a BCI2000 file that make markers.
 

@@ -111,8 +111,20 @@ def _events(
                 f"Its states are: {listing(places)}."
             )
         values = state(name)
-        if name == "StimulusType" and "StimulusCode" in places:
-            values *= state("StimulusCode") > 0  # it means something only while a stimulus is on
-        changes = np.flatnonzero((np.diff(values) != 0) & (values[1:] != 0)) + 1
+        new = np.diff(values) != 0
+        if name in ("StimulusCode", "StimulusType") and "StimulusCode" in places:
+            codes = state("StimulusCode")
+            values *= codes > 0  # the type means something only while a stimulus is on
+            new |= np.diff(codes) != 0
+            if "StimulusBegin" in places:
+                new[_repeats(codes, state("StimulusBegin"))] = True
+        changes = np.flatnonzero(new & (values[1:] != 0)) + 1
         events += [(int(i), f"{name}={values[i]}") for i in changes]
     return sorted(events, key=lambda event: event[0])
+
+
+def _repeats(codes: Array, begin: Array) -> Array:
+    """Return the sample before each stimulus that follows an equal one without a pause."""
+    rises = np.flatnonzero(np.diff(begin > 0, prepend=False) & (begin > 0))
+    stretch = np.cumsum(np.diff(codes, prepend=codes[0]) != 0)[rises]
+    return rises[1:][np.diff(stretch) == 0] - 1

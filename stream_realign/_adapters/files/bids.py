@@ -3,8 +3,6 @@
 import re
 from pathlib import Path
 
-from stream_realign._errors import UserError
-
 _DATA = re.compile(
     r"sub-.*_(i?eeg|meg|nirs)\.(vhdr|edf|bdf|set|fif|ds|con|sqd|snirf|mefd|xdf)", re.I
 )
@@ -37,15 +35,6 @@ def bids_recordings(folder: Path) -> dict[str, list[Path]]:
         key if keys.count(key) == 1 else f"{key}_{kind}": paths
         for (key, kind), paths in groups.items()
     }
-
-
-def only_recording(folder: Path) -> Path | None:
-    """Return a BIDS folder's recording, None if it has none, or ask which of several is meant."""
-    paths = [path for runs in bids_recordings(folder).values() for path in runs]
-    if len(paths) > 1:
-        some = "".join(f"\n  - {path}" for path in paths[:10])
-        raise UserError(f"{folder} holds {len(paths)} recordings. Name one of them, such as:{some}")
-    return paths[0] if paths else None
 
 
 def sidecars(recording: Path, ending: str) -> list[Path]:

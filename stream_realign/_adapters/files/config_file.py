@@ -1,6 +1,7 @@
 """Reading and writing a config as YAML."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,28 @@ _MOST_VALUES = 100_000  # aliases can make a small file stand for very many
 
 def load_config(path: str | Path) -> Config:
     """Read and validate a YAML config. Files that it names are relative to its folder."""
-    path = Path(path)
+    return _load(Path(path), parse_config)
+
+
+def load_sources(path: Path) -> Config:
+    """Read a config for its `signal` and `markers`, which may be all that it has so far."""
+
+    def parse(data: Any) -> Config:
+        if isinstance(data, dict):
+            conditions = data.get("conditions") or {"all": ["*"]}
+            data = data | {"conditions": conditions, "align": None, "classify": None, "onsets": {}}
+        return parse_config(data)
+
+    return _load(path, parse)
+
+
+def _load(path: Path, parse: Callable[[Any], Config]) -> Config:
     with open_text(path) as file:
         text = require_decoded(file.read(MAX_CONFIG_BYTES + 1), path, 1)
     try:
         if len(text) > MAX_CONFIG_BYTES:
             raise UserError(f"A config may have at most {MAX_CONFIG_BYTES:,} bytes. Is this one?")
-        return _beside(parse_config(_parse(text)), path.resolve().parent)
+        return _beside(parse(_parse(text)), path.resolve().parent)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
 

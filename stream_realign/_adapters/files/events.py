@@ -5,41 +5,56 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_realign._adapters.files.table import MISSING, is_number, open_table
+from stream_realign._adapters.files.annotations import Annotation
+from stream_realign._adapters.files.table import is_number, open_table
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._validation import listing
 
-_LABELS = (r"trial[ _-]?type", "value", "marker", "label", "event", "description", "type")
+_SECONDS = r"([ _]*[(\[]?(s|sec|seconds)[)\]]?)?"
+_ONSET = rf"onset{_SECONDS}|time \(s\)"  # the second is OpenViBE's, as is `identifier`
+_LABELS = (
+    r"trial[ _-]?type",
+    "value",
+    "marker",
+    "label",
+    "event",
+    "description",
+    "type",
+    "identifier",
+)
+_NO_LABEL = "n/a"
 
 
-def bids_events_beside(recording: Path) -> Path | None:
-    """Return the events file that BIDS names for a recording, if there is one."""
-    stem = re.sub(r"_(i?eeg|meg)$", "", recording.stem)
-    events = recording.with_name(f"{stem}_events.tsv")
-    return events if events.is_file() else None
-
-
-def read_events(path: Path, column: str | None) -> tuple[list[tuple[float, str]], list[str]]:
-    """Return (seconds from the first sample, label) in order of time, and any warnings."""
-    with open_table(path) as table:
+def read_events(path: Path, column: str | None) -> tuple[list[Annotation], list[str]]:
+    """Return the events, timed from the first sample and in order, and any warnings."""
+    with open_table(path, _ONSET) as table:
         rows = list(table.rows)
-    onset = table.find(r"onset([ _]*[(\[]?(s|sec|seconds)[)\]]?)?")
-    found = [table.find(name) for name in ([re.escape(column)] if column else _LABELS)]
-    label = next((index for index in found if index is not None), None)
-    if onset is None or label is None:
+    onset = table.find(f"onset{_SECONDS}")
+    onset = table.find(_ONSET) if onset is None else onset
+    names = [re.escape(column)] if column else _LABELS
+    found = [index for index in map(table.find, names) if index is not None]
+    if onset is None or not found:
         missing = "onset" if onset is None else column or "trial_type"
         raise UserError(
             f"{path} has no column {missing!r}; its columns are {listing(table.header)}. It needs "
             "`onset`, in seconds, and a column of labels, which `markers.column` can name."
         )
+    readings = ([_label(cells[c], table.decimal) for _, cells in rows] for c in found)
+    labels = next((r for r in readings if set(r) != {_NO_LABEL}), [_NO_LABEL] * len(rows))
+    duration = table.find(f"duration{_SECONDS}")
     events, notes = [], table.notes
-    for (line, cells), time in zip(rows, table.numbers(rows, [onset]).ravel(), strict=True):
-        text = cells[label].replace(table.decimal, ".") if is_number(cells[label]) else cells[label]
-        if np.isfinite(time):
-            events.append(
-                (float(time), "n/a" if text.strip() in MISSING - {"none"} else marker_label(text))
-            )
-        else:
-            notes.append(f"{path.name}, line {line}: the event has no onset and is left out")
+    for row, time, label in zip(rows, table.numbers(rows, [onset]).ravel(), labels, strict=True):
+        if not np.isfinite(time):
+            notes.append(f"{path.name}, line {row[0]}: the event has no onset and is left out")
+        elif duration is not None and label.casefold().startswith("bad"):
+            events.append((float(time), table.numbers([row], [duration]).item(), label))
+        else:  # only a bad span's duration is used
+            events.append((float(time), 0.0, label))
     return sorted(events, key=lambda event: event[0]), notes[:20]
+
+
+def _label(cell: str, decimal: str) -> str:
+    """`na`, `null` and `none` are labels like any other: a syllable, or a kind of trial."""
+    label = marker_label(cell.replace(decimal, ".") if is_number(cell) else cell)
+    return _NO_LABEL if label.casefold() in ("", "n/a", "#n/a") else label

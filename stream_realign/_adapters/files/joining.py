@@ -25,7 +25,7 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
         return first
     stamps, markers, spans = [first.stamps], list(first.markers), list(first.bad_spans)
     for part in parts[1:]:
-        _require_alike(first, part)
+        require_alike(first, part)
         end, start = float(np.nanmax(stamps[-1])), float(np.nanmin(part.stamps))
         shift = 0.0 if start > end else np.ceil(end + _PAUSE - start)
         stamps.append(part.stamps + shift)
@@ -50,7 +50,8 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
     )
 
 
-def _require_alike(first: Recording, other: Recording) -> None:
+def require_alike(first: Recording, other: Recording) -> None:
+    """Refuse two recordings whose channels, rate or unit differ."""
     if odd := sorted(set(first.channels) ^ set(other.channels)):
         problem = f"only one of them has the channels {listing(odd)}"
     elif abs(other.rate / first.rate - 1) > _SAME_RATE:

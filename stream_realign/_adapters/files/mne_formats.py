@@ -1,99 +1,151 @@
-"""EDF, BDF, BrainVision, EEGLAB, FIF and whatever else MNE reads."""
+"""EDF, BDF, BrainVision, EEGLAB, FIF and whatever else MNE reads, continuous or in epochs."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
+from mne.io.constants import FIFF
 
+from stream_realign._adapters.files import edf_pauses
+from stream_realign._adapters.files.annotations import Annotation, split_annotations
+from stream_realign._adapters.files.mne_readers import is_neuroscan, open_with_mne
+from stream_realign._adapters.stream_header import in_metres
+from stream_realign._adapters.streams import Match
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.channels import is_trigger_name
-from stream_realign._engine.acquisition.markers import Trigger
+from stream_realign._channels import Channel
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
-from stream_realign._recording import Recording
-from stream_realign.config import Markers
+from stream_realign._recording import Recording, narrowed
 
 _BLOCK_VALUES = 2_000_000
-_DAMAGE = ("does not match the file size", "Invalid tag", "outside data range", "truncated")
-_BDF_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's own status above these
+_DAMAGE = ("does not match the file size", "Invalid tag", "truncated")
+_OUTSIDE = re.compile(r"Omitted (\d+) annotation")
+_BETWEEN_EPOCHS = 2.0  # seconds
 
 
-def read_with_mne(path: Path, markers: Markers) -> Recording:
-    """Read a file. Volts become microvolts; annotations and trigger channels become markers."""
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("error"):
+def read_with_mne(path: Path, match: Match) -> Recording:
+    """Read a file. Volts become microvolts, and annotations become markers or bad spans."""
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
-        raw = _open(path)
-        samples, unit = _samples(raw)
+        source = open_with_mne(path)
+        scale, unit = _scale(source)
+        if isinstance(source, mne.BaseEpochs):
+            return _from_epochs(source, path, scale, unit)
+        samples = _samples(source, scale)
     if not len(samples):
-        raise UserError(f"{path} holds no samples that can be read.")
-    rate, kinds = float(raw.info["sfreq"]), raw.get_channel_types()
-    damaged = any(sign in str(warning.message) for warning in caught for sign in _DAMAGE)
-    cut = f"{path.name} is cut short; the {len(samples) / rate:.1f} s that it holds are used"
-    events = [
-        (float(onset - raw.first_time), marker_label(label))
-        for onset, label in zip(raw.annotations.onset, raw.annotations.description, strict=True)
-    ]
-    triggers = [i for i, kind in enumerate(kinds) if kind == "stim"]
-    if triggers:
-        main = next((i for i in triggers if is_trigger_name(raw.ch_names[i])), triggers[0])
-        mask = markers.mask or (_BDF_TRIGGER_BITS if path.suffix.lower() == ".bdf" else None)
-        events += [(i / rate, label) for i, label in Trigger(mask).edges(samples[:, main])]
-    # The engine knows a trigger channel by its name; one that it would not know must go.
-    names = [
-        name if i not in triggers or is_trigger_name(name) or markers.channel in (name, i) else None
-        for i, name in enumerate(raw.ch_names)
-    ]
-    if None in names:
-        samples = _without_columns(samples, [name is not None for name in names])
+        raise UserError(f"{path} holds no samples that can be read. Check that it is whole.")
+    rate, said = float(source.info["sfreq"]), " ".join(str(w.message) for w in caught)
+    notes = []
+    if len(samples) < source.n_times or any(sign in said for sign in _DAMAGE):
+        notes.append(
+            f"{path.name} is cut short; the {len(samples) / rate:.1f} s that it holds are used"
+        )
+    if edf_pauses.is_discontinuous(path):
+        stamps, annotations = edf_pauses.read_times(path, len(samples), rate)
+    else:
+        stamps, annotations = np.arange(len(samples)) / rate, _annotations(source, path)
+        if not notes and (outside := _OUTSIDE.search(said)):
+            # Only BrainVision does not say how long the signal should be.
+            doubt = ", so it may be cut short" * path.with_suffix(".vhdr").exists()
+            notes.append(
+                f"{path.name}: markers outside the signal are left out ({outside[1]}){doubt}"
+            )
+    markers, spans = split_annotations(annotations, match)
     return Recording(
         samples=samples,
-        stamps=np.arange(len(samples)) / rate,
+        stamps=stamps,
         rate=rate,
-        channels=[name for name in names if name is not None],
-        markers=sorted(events, key=lambda event: event[0]),
+        channels=list(source.ch_names),
+        markers=markers,
         unit=unit,
         name=path.stem,
-        notes=[cut] if damaged or len(samples) < raw.n_times else [],
+        notes=notes,
+        details=_details(source),
+        bad_spans=spans,
     )
 
 
-def _open(path: Path) -> Any:
-    if path.suffix.lower() in (".eeg", ".vmrk") and path.with_suffix(".vhdr").exists():
-        path = path.with_suffix(".vhdr")
-    if path.suffix.lower() == ".fdt":
-        path = path.with_suffix(".set")
-    try:
-        return mne.io.read_raw(path, preload=False, verbose="warning")
-    except Exception as error:  # MNE's readers raise whatever their parsing runs into
-        raise UserError(
-            f"Cannot read {path}: {str(error).strip() or type(error).__name__} (Formats: XDF, EDF, "
-            "BDF, BrainVision, EEGLAB, FIF, BCI2000, CSV and TSV; keep a format's files together.)"
-        ) from None
+def _annotations(raw: Any, path: Path) -> list[Annotation]:
+    found, suffix = raw.annotations, path.suffix.lower()
+    edf = suffix in (".edf", ".bdf")
+    labels = [marker_label(text.encode("latin-1") if edf else text) for text in found.description]
+    # The formats' own marks for a place at which the recording was stopped.
+    join = "0" if is_neuroscan(path) else {".cnt": "impedance", ".gdf": "32766"}.get(suffix)
+    return [
+        (float(onset - raw.first_time), float(duration), "boundary" if label == join else label)
+        for onset, duration, label in zip(found.onset, found.duration, labels, strict=True)
+    ]
 
 
-def _samples(raw: Any) -> tuple[Array, str]:
-    """Read in blocks, as far as the file goes, so that only one float32 copy is ever held."""
-    kinds = raw.get_channel_types()
-    volts = np.array([c["unit"] == mne.io.constants.FIFF.FIFF_UNIT_V for c in raw.info["chs"]])
+def _details(source: Any) -> dict[str, Channel]:
+    """MEG sensors are placed in the device's frame, not the head's, and get no position."""
+    places = [
+        ch["loc"][:3] if ch["coord_frame"] == FIFF.FIFFV_COORD_HEAD else [np.nan] * 3
+        for ch in source.info["chs"]
+    ]
+    known = zip(source.ch_names, source.get_channel_types(), in_metres(places), strict=True)
+    return {name: Channel(name, kind, name in source.info["bads"], at) for name, kind, at in known}
+
+
+def _scale(source: Any) -> tuple[Array, str]:
+    """Return each channel's factor, and the signal's unit."""
+    kinds = source.get_channel_types()
+    volts = np.array([ch["unit"] == FIFF.FIFF_UNIT_V for ch in source.info["chs"]])
     volts &= np.array(kinds) != "stim"
-    samples = np.empty((raw.n_times, len(kinds)), np.float32)
-    done, block = 0, max(1, _BLOCK_VALUES // len(kinds))
+    magnetic = {"mag", "grad"} & set(kinds)
+    return np.where(volts, 1e6, 1), "uV" if volts.any() and not magnetic else ""
+
+
+def _samples(raw: Any, scale: Array) -> Array:
+    """Read in blocks, as far as the file goes, so that only one copy is held."""
+    samples: Array = np.empty((raw.n_times, len(scale)), np.float32)
+    done, block = 0, max(1, _BLOCK_VALUES // len(scale))
     while done < len(samples) and block:
         stop = min(done + block, len(samples))
         try:
-            samples[done:stop] = raw.get_data(start=done, stop=stop).T * np.where(volts, 1e6, 1)
-            done = stop
+            values = raw.get_data(start=done, stop=stop).T * scale
         except Exception:  # past the end of a truncated file: close in on where it ends
             block //= 2
-    magnetic = {"mag", "grad"} & set(kinds)
-    return samples[:done], "uV" if volts.any() and not magnetic else ""
+            continue
+        if samples.dtype == np.float32 and narrowed(values[:, scale == 1]).dtype != np.float32:
+            samples, earlier = np.empty(samples.shape), samples
+            samples[:done] = earlier[:done]
+        samples[done:stop], done = values, stop
+    return samples[:done]
 
 
-def _without_columns(samples: Array, keep: list[bool]) -> Array:
-    """Move the kept columns to the front, in place."""
-    for start in range(0, len(samples), 10_000):
-        rows = samples[start : start + 10_000]
-        rows[:, : sum(keep)] = rows[:, keep]
-    return samples[:, : sum(keep)]
+def _from_epochs(epochs: Any, path: Path, scale: Array, unit: str) -> Recording:
+    """Put the epochs one after another, with gaps between them and a marker at each one's zero."""
+    if not len(epochs):
+        raise UserError(f"{path} holds no epochs: all were dropped. Give the raw file instead.")
+    rate, times = float(epochs.info["sfreq"]), epochs.times
+    period = np.ceil(max(times[-1], 0) - min(times[0], 0) + _BETWEEN_EPOCHS)
+    zeros = period * np.arange(1, len(epochs) + 1)
+    names = {code: marker_label(name) for name, code in epochs.event_id.items()}
+    edges = np.r_[
+        0, (zeros[:, None] + times[[0, -1]] + [-1 / rate, 1 / rate]).ravel(), zeros[-1] + period
+    ]
+    why = f"the window reaches outside the file's epochs, {times[0]:g} to {times[-1]:g} s"
+    return Recording(
+        samples=narrowed(
+            epochs.get_data(copy=False).transpose(0, 2, 1).reshape(-1, len(scale)) * scale
+        ),
+        stamps=(zeros[:, None] + times).ravel(),
+        rate=rate,
+        channels=list(epochs.ch_names),
+        markers=[
+            (float(t), names[code]) for t, code in zip(zeros, epochs.events[:, 2], strict=True)
+        ],
+        unit=unit,
+        name=path.stem,
+        notes=[
+            f"{path.name} holds epochs from {times[0]:g} to {times[-1]:g} s, which are analysed "
+            "in turn. In Python, `stream_realign.realign` fits them all at once"
+        ],
+        details=_details(epochs),
+        bad_spans=[(float(low), float(high), why) for low, high in edges.reshape(-1, 2)],
+        epoch=(float(times[0]), float(times[-1])),
+    )

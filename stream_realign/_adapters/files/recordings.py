@@ -2,18 +2,37 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from stream_realign._adapters.files.annotations import split_annotations
 from stream_realign._adapters.files.bci2000 import read_bci2000
-from stream_realign._adapters.files.events import bids_events_beside, read_events
+from stream_realign._adapters.files.bids import bids_recordings, sidecars
+from stream_realign._adapters.files.bids_channels import with_bids_channels
+from stream_realign._adapters.files.events import read_events
+from stream_realign._adapters.files.joining import join_recordings
 from stream_realign._adapters.files.text_signal import read_text_signal
-from stream_realign._engine.acquisition.markers import Conditions
+from stream_realign._adapters.files.triggers import with_trigger_markers
+from stream_realign._adapters.streams import Match
+from stream_realign._engine.acquisition.markers import matcher
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
+from stream_realign._validation import listing
 from stream_realign.config import Config, Markers, Signal
+
+if TYPE_CHECKING:
+    from stream_realign._adapters.files.xdf import XdfFile
+
+_BDF_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's own status above these
+_FOLDER_FORMATS = (".ds", ".mff", ".mefd")
 
 
 def is_xdf(path: Path) -> bool:
     return path.name.lower().endswith((".xdf", ".xdfz", ".xdf.gz"))
+
+
+def is_study_folder(path: Path) -> bool:
+    """Return whether a path is a folder of recordings, and not one recording kept as a folder."""
+    return path.is_dir() and path.suffix.lower() not in _FOLDER_FORMATS
 
 
 def require_file(path: Path) -> None:
@@ -21,29 +40,76 @@ def require_file(path: Path) -> None:
         raise UserError(f"There is no file {path}. Check the path.")
 
 
-def read_recording(path: Path, config: Config | None = None) -> Recording:
-    """Read a signal and its markers. An events file takes the place of the recording's own."""
+def read_recording(
+    path: Path, config: Config | None = None, loaded: "XdfFile | None" = None
+) -> Recording:
+    """Read a signal and its markers, from a file or from a BIDS folder with one person's runs.
+
+    An events table takes the place of the recording's own markers. `loaded` saves reading an XDF
+    file a second time.
+    """
     require_file(path)
+    if is_study_folder(path):
+        return _read_runs(path, config)
     signal, markers = (config.signal, config.markers) if config else (Signal(), Markers())
-    if is_xdf(path):
-        from stream_realign._adapters.files.xdf import read_xdf
-
-        recording = read_xdf(
-            path, signal, markers, Conditions(config.conditions if config else {}).match
-        )
-    elif path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        recording = read_text_signal(path, signal, markers)
-    elif path.suffix.lower() == ".dat" and not path.with_suffix(".vhdr").exists():
-        recording = read_bci2000(path, markers)
-    else:
-        from stream_realign._adapters.files.mne_formats import read_with_mne
-
-        recording = read_with_mne(path, markers)
+    match: Match = matcher(config) if config else lambda _: None
+    recording = with_bids_channels(_read(path, signal, markers, match, loaded), path)
     if markers.channel is not None:
         return replace(recording, markers=[])
-    if events_file := Path(markers.file) if markers.file else bids_events_beside(path):
-        events, notes = read_events(events_file, markers.column)
-        timed = [(float(recording.stamps[0]) + onset, label) for onset, label in events]
-        notes += [] if markers.file else [f"markers are taken from {events_file.name}"]
-        return replace(recording, markers=timed, notes=recording.notes + notes)
-    return recording
+    for table in [Path(markers.file)] if markers.file else sidecars(path, "events.tsv")[:1]:
+        annotations, notes = read_events(table, markers.column)
+        if annotations or markers.file:
+            start = float(recording.stamps[0])
+            timed = [(start + onset, duration, label) for onset, duration, label in annotations]
+            events, spans = split_annotations(timed, match)
+            notes += [] if markers.file else [f"markers are taken from {table.name}"]
+            spans = list(dict.fromkeys(recording.bad_spans + spans))
+            return replace(
+                recording, markers=events, notes=recording.notes + notes, bad_spans=spans
+            )
+    if is_xdf(path) or recording.epoch:  # a stream's trigger channel must be named, as it must live
+        return recording
+    mask = markers.mask or (_BDF_TRIGGER_BITS if path.suffix.lower() == ".bdf" else None)
+    return with_trigger_markers(recording, mask, match)
+
+
+def _read(
+    path: Path, signal: Signal, markers: Markers, match: Match, loaded: "XdfFile | None"
+) -> Recording:
+    suffix = path.suffix.lower()
+    if is_xdf(path):
+        from stream_realign._adapters.files.xdf import load_xdf, read_xdf
+
+        return read_xdf(loaded or load_xdf(path), signal, markers, match)
+    if suffix in (".csv", ".tsv", ".txt"):
+        return read_text_signal(path, signal, markers)
+    if suffix == ".mat":
+        from stream_realign._adapters.files.matlab import read_matlab
+
+        return read_matlab(path, signal, markers)
+    # BrainVision and Curry 7 keep samples in a .dat file too, with a header beside it.
+    if suffix == ".dat" and not any(path.with_suffix(s).exists() for s in (".vhdr", ".dap")):
+        return read_bci2000(path, markers)
+    from stream_realign._adapters.files.mne_formats import read_with_mne
+
+    return read_with_mne(path, match)
+
+
+def _read_runs(folder: Path, config: Config | None) -> Recording:
+    groups = bids_recordings(folder)
+    if not groups:
+        raise UserError(
+            f"{folder} is a folder with no BIDS recording, such as sub-01_task-a_eeg.edf. "
+            "Name the recording's own file."
+        )
+    name, runs = next(iter(groups.items()))
+    if len(groups) > 1:
+        raise UserError(
+            f"{folder} holds the recordings {listing(groups)}. Name one person's folder or one "
+            f"file, such as {runs[0]}."
+        )
+    if len(runs) > 1 and config and config.markers.file:
+        raise UserError(
+            f"{folder} holds {len(runs)} runs, but `markers.file` times one. Name its file."
+        )
+    return replace(join_recordings([read_recording(run, config) for run in runs]), name=name)

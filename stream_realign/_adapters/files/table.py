@@ -1,11 +1,11 @@
 """Delimited text as people save it: any common delimiter, decimal commas, titles and blank rows."""
 
-import csv
 import itertools
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,9 @@ _DELIMITERS = "\t;,|"
 _SNIFFED = 200  # lines
 _KNOWN = re.compile(r"time|timestamps?|onset|markers?|sample index", re.IGNORECASE)
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d.*")
+_UNIT = re.compile(r"[(\[].*[)\]]|-|m?s|sec(onds)?|[uµm]?V|[cm]?m|Hz|units?")
+_CELL_LINES = 20  # the most lines that one cell in quotes may take
 
 Row = tuple[int, list[str]]  # the line number and the cells
 
@@ -46,10 +49,29 @@ class Table:
                 return np.array([[cells[c] for c in columns] for _, cells in rows], float)
             except ValueError:
                 pass
-        return np.array([[self._number(row, c) for c in columns] for row in rows], float)
+        return np.array(
+            [[self.number(cells[c], line, c) for c in columns] for line, cells in rows], float
+        )
 
-    def _number(self, row: Row, column: int) -> float:
-        text = row[1][column].strip()
+    def dates(self, rows: list[Row], column: int) -> Array:
+        """Return a column of dates with times, or of times of day, in seconds."""
+        seconds = []
+        for line, cells in rows:
+            text = cells[column].strip()
+            try:
+                moment = datetime.fromisoformat(
+                    text if "-" in text[:5] else f"1970-01-01 {'0' * (text[1:2] == ':')}{text}"
+                )
+            except ValueError:
+                raise UserError(
+                    f"{self.path}, line {line}, column {self.header[column]!r}: {text[:40]!r} is "
+                    "not a time like 2024-12-31 23:59:59.123. Write it so, or in seconds."
+                ) from None
+            seconds.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        return np.array(seconds)
+
+    def number(self, text: str, line: int, column: int) -> float:
+        text = text.strip()
         if text.casefold() in MISSING:
             return np.nan
         try:
@@ -58,7 +80,7 @@ class Table:
             return float(text.replace(self.decimal, ".").replace("\u2212", "-"))
         except ValueError:
             raise UserError(
-                f"{self.path}, line {row[0]}, column {self.header[column]!r}: {text[:40]!r} is not "
+                f"{self.path}, line {line}, column {self.header[column]!r}: {text[:40]!r} is not "
                 f"a number like 1{self.decimal}5. Remove any units, totals or thousands separators."
             ) from None
 
@@ -68,38 +90,73 @@ def is_number(text: str) -> bool:
 
 
 @contextmanager
-def open_table(path: Path) -> Iterator[Table]:
-    """Open a table. Its header is the widest row of words above the data."""
+def open_table(path: Path, column: str | None = None) -> Iterator[Table]:
+    """Open a table. Its header is the widest row of words above the data.
+
+    A table that must have a `column`, given as a pattern, is known by that and needs no numbers.
+    """
     with open_text(path) as file:
         lines = (require_decoded(line, path, number) for number, line in enumerate(file, 1))
         head = list(itertools.islice(lines, _SNIFFED))
-        try:
-            delimiter = max(_DELIMITERS, key=lambda d: _fitness(head, d))
-            sample = list(_rows(iter(head), delimiter))
-            named, start = _header_and_start(sample, path)
-            line, header = (0, [""] * len(sample[start][1])) if named is None else sample[named]
-            commas = sum("," in c and is_number(c) for _, cells in sample[start:] for c in cells)
-            points = sum("." in c and is_number(c) for _, cells in sample[start:] for c in cells)
-            names = [" ".join(name.split()) for name in header]
-            names = names[: _width((line, names))] or names
-            table = Table(
-                path, head[: sample[start][0] - 1], names, ".,"[commas > points], iter(())
-            )
-            rows = _rows(itertools.chain(head, lines), delimiter)
-            table.rows = _complete(itertools.islice(rows, start, None), table)
-            yield table
-        except csv.Error as error:
-            raise UserError(f"{path} is not a CSV or TSV table: {error}.") from None
+        delimiter = max(_DELIMITERS, key=lambda d: _fitness(head, d, column))
+        sample = list(_rows(iter(head), delimiter))
+        named = _row_with(sample, column)
+        named, start = _header_and_start(sample, path, named)
+        line, header = (0, [""] * len(sample[start][1])) if named is None else sample[named]
+        commas = sum("," in c and is_number(c) for _, cells in sample[start:] for c in cells)
+        points = sum("." in c and is_number(c) for _, cells in sample[start:] for c in cells)
+        names = [" ".join(name.split()) for name in header]
+        names = names[: _width((line, names))] or names
+        above = head[: (line or sample[start][0]) - 1]
+        table = Table(path, above, names, ".,"[commas > points], iter(()))
+        rows = _rows(itertools.chain(head, lines), delimiter)
+        table.rows = _complete(itertools.islice(rows, start, None), table)
+        yield table
 
 
 def _rows(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     """Yield the rows that are neither blank nor comments."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        if not "".join(cells).strip(" \x1a\0\u00a0"):
+    numbered, width = enumerate(lines, 1), 0
+    ahead: list[tuple[int, str]] = []
+    while item := ahead.pop(0) if ahead else next(numbered, None):
+        number, line = item
+        cells, unclosed = _split(line, delimiter)
+        if unclosed:
+            # A cell in quotes may hold line breaks, but a stray quote must not swallow whole rows.
+            ahead += itertools.islice(numbered, _CELL_LINES - len(ahead))
+            for count, (_, more) in enumerate(ahead, 1):
+                if min(len(cells), more.count(delimiter) + 1) >= max(width, 2) and width:
+                    break
+                joined, unclosed = _split(line := line + more, delimiter)
+                if not unclosed:
+                    cells, ahead = joined, ahead[count:]
+                    break
+        if not "".join(cells).strip(" \t\x1a\0\u00a0"):
             continue
-        if not cells[0].startswith(("%", "#", "sep=")) or any(map(is_number, cells[1:])):
-            yield reader.line_num, cells
+        if not cells[0].lstrip().startswith(("%", "#", "sep=")) or any(map(is_number, cells[1:])):
+            width = len(cells)
+            yield number, cells
+
+
+def _split(line: str, delimiter: str) -> tuple[list[str], bool]:
+    """Return a line's cells, and whether one opens a quote that it does not close."""
+    line = line.rstrip("\n")
+    if '"' not in line:
+        return line.split(delimiter), False
+    end = re.escape(delimiter)
+    found = re.findall(rf' *"((?:[^"]|"")*+)" *{end}|([^{end}]*){end}', line + delimiter)
+    unclosed = any(re.fullmatch(r' *"(?:[^"]|"")*+', plain) for _, plain in found)
+    return [quoted.replace('""', '"') or plain for quoted, plain in found], unclosed
+
+
+def _row_with(rows: list[Row], column: str | None) -> int | None:
+    """Return the widest row that names a column."""
+    named = [
+        i
+        for i, (_, cells) in enumerate(rows if column else [])
+        if any(re.fullmatch(column or "", cell.strip(), re.I) for cell in cells)
+    ]
+    return max(named, key=lambda i: _width(rows[i]), default=None)
 
 
 def _width(row: Row) -> int:
@@ -107,19 +164,23 @@ def _width(row: Row) -> int:
     return max((i + 1 for i, cell in enumerate(row[1]) if cell.strip()), default=0)
 
 
-def _fitness(head: list[str], delimiter: str) -> tuple[bool, float]:
+def _fitness(head: list[str], delimiter: str, column: str | None) -> tuple[bool, bool, float]:
     """Prefer a delimiter that splits most rows alike, the header among them, into numbers."""
-    rows = [cells for _, cells in _rows(iter(head), delimiter)]
+    numbered = list(_rows(iter(head), delimiter))
+    rows = [cells for _, cells in numbered]
     widths = [len(cells) for cells in rows]
     usual = max(set(widths), key=widths.count, default=0)
     cells = [cell for row in rows if len(row) == usual for cell in row]
     inside = sum(any(d in cell for d in "\t;") for cell in cells)
-    return usual > 1 and 2 * inside < len(rows), sum(map(is_number, cells)) / max(len(cells), 1)
+    numbers = sum(map(is_number, cells)) / max(len(cells), 1)
+    return _row_with(numbered, column) is not None, usual > 1 and 2 * inside < len(rows), numbers
 
 
-def _header_and_start(rows: list[Row], path: Path) -> tuple[int | None, int]:
-    """Return which row is the header, if any, and which is the first of the data."""
-    counts = [sum(map(is_number, cells)) for _, cells in rows]
+def _header_and_start(rows: list[Row], path: Path, named: int | None) -> tuple[int | None, int]:
+    """Return which row is the header, unless that is known, and which begins the data."""
+    counts = [sum(is_number(c) or bool(_DATE.fullmatch(c)) for c in cells) for _, cells in rows]
+    if named is not None:
+        return named, named + 1 + _is_units(rows[named + 1 : named + 2])
     numeric = [i for i, count in enumerate(counts) if count]
     if not numeric:
         raise UserError(f"{path} has no rows of numbers. Is it the right file?")
@@ -137,13 +198,19 @@ def _header_and_start(rows: list[Row], path: Path) -> tuple[int | None, int]:
     return named, named + 1 + units
 
 
+def _is_units(rows: list[Row]) -> bool:
+    cells = [cell.strip() for _, cells in rows for cell in cells if cell.strip()]
+    return bool(cells) and all(map(_UNIT.fullmatch, cells))
+
+
 def _complete(rows: Iterator[Row], table: Table) -> Iterator[Row]:
-    """Give every row the header's width. A short last row was cut off, and is dropped."""
+    """Give every row the header's width. A last row that is shorter than any was cut off."""
     width, held = len(table.header), None
+    shortest = width
     for row in rows:
         if held:
             yield held[0], held[1] + [""] * (width - len(held[1]))
-            held = None
+            shortest, held = min(shortest, len(held[1])), None
         if len(row[1]) < width:
             held = row
         elif len(row[1]) > width and _width(row) > width:
@@ -153,7 +220,9 @@ def _complete(rows: Iterator[Row], table: Table) -> Iterator[Row]:
             )
         elif [cell.strip() for cell in row[1][:width]] != table.header:
             yield row
-    if held:
+    if held and len(held[1]) >= shortest:
+        yield held[0], held[1] + [""] * (width - len(held[1]))
+    elif held:
         table.notes.append(
             f"{table.path.name}: its last line, {held[0]}, is cut short and left out"
         )

@@ -1,115 +1,143 @@
-"""Recordings as text: muse-lsl CSV, the OpenBCI GUI's export, and plain CSV or TSV."""
+"""Recordings as text, with a row for each sample: plain CSV or TSV, and some programs' own."""
 
 import itertools
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 
 from stream_realign._adapters.files.table import MISSING, Row, Table, is_number, open_table
-from stream_realign._adapters.streams import SECONDS_PER
+from stream_realign._adapters.files.text_layouts import Layout, find_layout
+from stream_realign._adapters.streams import SECONDS_PER, measured_rate
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.channels import index_of, unique_names
+from stream_realign._engine.acquisition.markers import merge_sources
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
-from stream_realign._recording import Recording
+from stream_realign._recording import Recording, narrowed
 from stream_realign.config import Markers, Signal
 
-_TIME = r"(t|times?|time[ _-]?stamps?|seconds)([ _]*[(\[]?(s|sec|seconds|ms)[)\]]?)?"
-_MARKER = r"(markers?|triggers?|events?|stim|labels?)[ _]?(\d*|channel)"
-_COUNTER = r"|index|samples?|sample[ _]index|unnamed: 0"
 _BLOCK = 5000
+_LEAST_RATE = 1 / 0.15  # Hz; below this, times of no stated unit are more likely milliseconds
 
 
 def read_text_signal(path: Path, signal: Signal, markers: Markers) -> Recording:
-    """Read a table with a row for each sample, and perhaps a column of times and one of markers."""
+    """Read a table with a row for each sample, and perhaps columns of times and of markers."""
     with open_table(path) as table:
-        names, time = unique_names(table.header, len(table.header)), table.find(_TIME)
-        wanted = None if markers.file else markers.column
-        marker = (
-            table.find(_MARKER) if wanted is None else index_of(wanted, names, "markers.column")
-        )
-        samples, times, events, columns = bytearray(), [], [], None
-        count, previous = 0, None
-        while rows := list(itertools.islice(table.rows, _BLOCK)):
-            columns = columns or _channel_columns(table, rows, (time, marker), markers.channel)
-            with np.errstate(over="ignore"):
-                samples += table.numbers(rows, columns).astype(np.float32).tobytes()
-            times += [] if time is None else [table.numbers(rows, [time])[:, 0]]
-            for offset, (_, cells) in enumerate(rows if marker is not None else [], count):
-                label = _label(cells[marker], table.decimal)  # type: ignore[index]
-                events += [(offset, label)] if label and label != previous else []
-                previous = label
+        names = unique_names(table.header, len(table.header))
+        rows = list(itertools.islice(table.rows, _BLOCK))
+        if len(rows) < 2:
+            raise UserError(f"{path} holds fewer than two samples.")
+        layout = _layout(table, rows, names, markers)
+        dated = layout.time is not None and ":" in rows[0][1][layout.time]
+        blocks, times, count = [], [], 0
+        marked: dict[int, list[tuple[int, Row]]] = defaultdict(list)  # by column, with each index
+        while rows:
+            blocks.append(narrowed(table.numbers(rows, layout.channels)))
+            if layout.time is not None:
+                read = (
+                    table.dates(rows, layout.time) if dated else table.numbers(rows, [layout.time])
+                )
+                times.append(read.ravel())
+            for c in layout.markers:
+                marked[c] += [(i, r) for i, r in enumerate(rows, count) if _label(r[1][c], table)]
             count += len(rows)
-    if count < 2 or not columns:
+            rows = list(itertools.islice(table.rows, _BLOCK))
+    samples, rate = np.concatenate(blocks), signal.rate or layout.rate
+    if layout.time is not None:
+        stamps = _stamps(table, layout.time, np.concatenate(times), signal, dated)
+    elif rate:
+        stamps = np.arange(count) / rate
+    else:
+        raise UserError(
+            f"{path} has no column of times among {table.header[:20]}. "
+            "Name one `time`, or give the sampling rate as `signal.rate` in the config."
+        )
+    events = [_events(table, layout, column, cells, stamps) for column, cells in marked.items()]
+    if (kept := _sample_rows(layout, samples, stamps)) is not None:
+        samples, stamps = samples[kept], stamps[kept]
+    if len(stamps) < 2:
         raise UserError(f"{path} holds fewer than two samples.")
-    stamps, rate = _timing(table, time, np.concatenate(times) if times else None, count, signal)
+    rate = rate or _measured(table, layout, stamps, dated)
+    labels = [names[c] if any(table.header) else "" for c in layout.channels]
     return Recording(
-        samples=np.frombuffer(samples, np.float32).reshape(count, -1),
+        samples=samples,
         stamps=stamps,
         rate=rate,
-        channels=[names[c] for c in columns],
-        markers=[(float(stamps[row]), label) for row, label in events],
-        unit="uV" if table.find(r"TP9|EXG Channel 0") is not None else "",
+        channels=unique_names(labels, len(labels)),
+        markers=merge_sources(events, rate),
+        unit=layout.unit,
         name=path.stem,
         notes=table.notes,
     )
 
 
-def _label(cell: str, decimal: str) -> str | None:
-    label = marker_label(cell.replace(decimal, ".") if is_number(cell) else cell)
+def _layout(table: Table, rows: list[Row], names: list[str], markers: Markers) -> Layout:
+    wanted = None if markers.file else markers.column
+    marker = None if wanted is None else index_of(wanted, names, "markers.column")
+    layout = find_layout(table, rows, marker)
+    if isinstance(markers.channel, str):
+        named = table.find(re.escape(markers.channel))
+        layout.channels += [] if named is None or named in layout.channels else [named]
+    if not layout.channels:
+        raise UserError(f"{table.path} has no column of samples among {table.header[:20]}.")
+    return layout
+
+
+def _label(cell: str, table: Table) -> str | None:
+    if cell in ("", "0"):
+        return None
+    label = marker_label(cell.replace(table.decimal, ".") if is_number(cell) else cell)
     return None if label == "0" or label.casefold() in MISSING else label
 
 
-def _channel_columns(
-    table: Table, rows: list[Row], special: tuple[int | None, ...], trigger: str | int | None
-) -> list[int]:
-    header = table.header
-    columns = [c for c, name in enumerate(header) if name.casefold().startswith("exg channel")]
-    for c, name in enumerate([] if columns else header):
-        counter = any(header) and c == 0 and re.fullmatch(_COUNTER, name, re.I)
-        if c in special or counter or re.fullmatch(_MARKER, name, re.I):
-            continue
-        if any(
-            re.search(r"\d", cells[c]) and not re.search(r"[:/]", cells[c]) for _, cells in rows
-        ):
-            columns.append(c)
-        else:
-            table.notes.append(f"the column {name!r} holds no numbers and is left out")
-    named = [c for c, name in enumerate(header) if name.casefold() == str(trigger).casefold()]
-    columns += [c for c in named if trigger is not None and c not in columns]
-    if not columns:
-        raise UserError(f"{table.path} has no column of samples among {header[:20]}.")
-    return columns
+def _events(
+    table: Table, layout: Layout, column: int, marked: list[tuple[int, Row]], stamps: Array
+) -> list[tuple[float, str]]:
+    """Return a column's markers. One that is held for several samples is one event."""
+    events: list[tuple[float, str]] = []
+    last = -2, ""
+    for index, (line, cells) in marked:
+        label = _label(cells[column], table) or ""
+        if layout.dates is not None:
+            labels, dates = label.split(":"), cells[layout.dates].split(":")
+            if len(labels) != len(dates):
+                raise UserError(f"{table.path}, line {line}: give each event one date.")
+            times = [table.number(date, line, layout.dates) for date in dates]
+            times = np.nan_to_num(times, nan=stamps[index]).tolist()
+            events += zip(times, map(marker_label, labels), strict=True)
+        elif layout.event_rows or last != (index - 1, label):
+            events.append((float(stamps[index]), label))
+        last = index, label
+    return events if layout.dates is None else sorted(dict.fromkeys(events), key=lambda e: e[0])
 
 
-def _timing(
-    table: Table, column: int | None, times: Array | None, count: int, signal: Signal
-) -> tuple[Array, float]:
-    """Return the stamps in seconds, and the nominal rate."""
-    declared = re.search(r"sample rate\s*=\s*(\d+\.?\d*)", "".join(table.preamble), re.I)
-    rate = signal.rate or (float(declared[1]) if declared else None)
-    if times is None or column is None:
-        if not rate:
-            raise UserError(
-                f"{table.path} has no column of times among {table.header[:20]}. "
-                "Name one `time`, or give the sampling rate as `signal.rate` in the config."
-            )
-        return np.arange(count) / rate, rate
+def _sample_rows(layout: Layout, samples: Array, stamps: Array) -> Array | None:
+    """Return which rows are new samples, if not all are. OpenViBE's epochs may overlap."""
+    if layout.event_rows:
+        return np.flatnonzero(~np.isnan(samples).all(axis=1))
+    if layout.dates is not None and layout.rate:
+        return np.r_[True, stamps[1:] > np.maximum.accumulate(stamps)[:-1] + 0.01 / layout.rate]
+    return None
+
+
+def _stamps(table: Table, column: int, times: Array, signal: Signal, dated: bool) -> Array:
     if not np.isfinite(times).all():
         row = np.flatnonzero(~np.isfinite(times))[0] + 1
         raise UserError(f"{table.path}: sample {row} has no time. Fill it in or delete the row.")
+    if dated:  # a time of day starts again at midnight
+        return times + 86400 * np.r_[0, np.cumsum(np.diff(times) < -80000)]
     in_ms = re.search(r"ms\W?$", table.header[column], re.I) or 1e11 < times[0] < 1e14
-    stamps = times * SECONDS_PER["ms" if in_ms and signal.time_unit == "s" else signal.time_unit]
-    if rate:
-        return stamps, rate
-    reach = min(256, max(1, count // 8))  # far enough to see past rounding, yet to miss gaps
-    period = float(np.median(stamps[reach:] - stamps[:-reach])) / reach
-    if not 1e-6 < period < 0.15:
+    return times * SECONDS_PER["ms" if in_ms and signal.time_unit == "s" else signal.time_unit]
+
+
+def _measured(table: Table, layout: Layout, stamps: Array, dated: bool) -> float:
+    rate = measured_rate(stamps)
+    if not (0 if dated else _LEAST_RATE) < rate < 1e6:
         raise UserError(
-            f"{table.path}: the column {table.header[column]!r} gives {period:g} s between "
-            "samples. If it counts milliseconds, set `signal.time_unit: ms`; "
-            "else set `signal.rate`."
+            f"{table.path}: the column {table.header[layout.time or 0]!r} gives "
+            f"{1 / rate if rate else 0:g} s between samples. If it counts milliseconds, set "
+            "`signal.time_unit: ms`; else set `signal.rate`."
         )
-    whole = abs(round(1 / period) * period - 1) < 0.002
-    return stamps, float(round(1 / period)) if whole else 1 / period
+    return rate

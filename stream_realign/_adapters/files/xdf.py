@@ -1,30 +1,42 @@
 """XDF recordings, through pyxdf."""
 
 import logging
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyxdf
+from scipy.ndimage import median_filter
 
+from stream_realign._adapters.files.joining import join_recordings
+from stream_realign._adapters.files.xdf_chunks import MendedFile
+from stream_realign._adapters.stream_header import described_channels
 from stream_realign._adapters.streams import (
     SECONDS_PER,
     Description,
+    MarkerReader,
+    Match,
     Role,
     bullets,
-    label_of,
+    is_named,
     matching,
+    measured_rate,
     only,
 )
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.channels import unique_names
+from stream_realign._channels import Channel
+from stream_realign._engine.acquisition.markers import merge_sources
 from stream_realign._errors import UserError
-from stream_realign._recording import Recording
+from stream_realign._recording import Recording, narrowed
 from stream_realign.config import Markers, Signal, Stream
+
+_UNIX = 1e9  # seconds; LSL's clock counts from the machine's start, and comes nowhere near this
+_NEAR = 600.0  # seconds beyond the measured clock offsets to which their drift is followed
+_OVERLAP = 1.0  # seconds by which a restarted source's stamps may reach back
 
 
 @dataclass(frozen=True)
@@ -32,108 +44,193 @@ class Content:
     """What a stream holds: the `handle` of its description."""
 
     values: Any  # (time, channels): an array, or lists of text
-    stamps: Array
-    names: list[str]
+    stamps: Array  # as the source gave them
+    synchronised: Array  # by pyxdf, which takes the stamps for seconds on the source's LSL clock
+    offsets: Array  # (measurements, 2): a time on that clock, and the recorder's clock less it
+    channels: list[Channel]
     unit: str
+    host: str
+
+    def times(self, unit: str = "s") -> Array:
+        """Return the stamps in seconds: on the recorder's clock, unless they are Unix times."""
+        seconds = self.stamps * SECONDS_PER[unit]
+        if not len(self.offsets):
+            return seconds
+        measured, offsets = self.offsets[np.argsort(self.offsets[:, 0])].T
+        if ((measured[0] - _NEAR < seconds) & (seconds < measured[-1] + _NEAR)).mean() > 0.5:
+            if unit == "s":
+                return self.synchronised
+        elif (seconds > _UNIX).mean() > 0.5:
+            return seconds
+        return seconds + np.interp(seconds, measured, median_filter(offsets, 5, mode="nearest"))
 
 
-def load_streams(path: Path) -> tuple[list[Description], list[str]]:
-    """Return the streams that hold samples, and any warnings."""
+@dataclass(frozen=True)
+class XdfFile:
+    path: Path
+    streams: list[Description]  # those that hold samples
+    notes: list[str]
+
+
+def load_xdf(path: Path) -> XdfFile:
+    """Read every stream of a file, which may be compressed or cut short."""
+    mended = MendedFile(path)
     stores: dict[int, bytearray] = defaultdict(bytearray)
+    stamped: dict[int, list[Array]] = defaultdict(lambda: [np.zeros(0)])
 
     def keep(values: Any, stamps: Array, header: Any, stream: int) -> tuple[Any, Array, Any]:
         """Grow one buffer for each stream; pyxdf would hold every chunk and then a copy."""
+        stamped[stream].append(stamps)
         if not isinstance(values, np.ndarray):
             return values, stamps, header
-        stores[stream] += values.astype(_precision(values.shape[1])).tobytes()
+        stores[stream] += values.tobytes()
         return values[:, :0].copy(), stamps, header  # a view would keep the chunk alive
 
-    with _complaints() as complaints:
+    with _complaints() as complaints, np.errstate(all="ignore"):
         try:
-            loaded, _ = pyxdf.load_xdf(path, on_chunk=keep, dejitter_timestamps=False)
+            loaded, _ = pyxdf.load_xdf(mended.source, on_chunk=keep, dejitter_timestamps=False)
         except Exception as error:  # pyxdf raises whatever its parsing runs into
-            raise UserError(f"Cannot read {path} as XDF: {error or type(error).__name__}") from None
-    streams = [_describe(stream, stores) for stream in loaded]
-    notes = [
-        f"the stream {s.name!r} is empty and is skipped"
-        for s in streams
-        if not len(s.handle.stamps)
-    ]
-    if complaints or any("footer" not in stream for stream in loaded):
+            raise UserError(
+                f"{path} is damaged past reading (pyxdf says: {error or type(error).__name__}). "
+                "Look for another copy of it."
+            ) from None
+    streams, notes = [], []
+    for stream in loaded:
+        number = stream["info"]["stream_id"]
+        if len(stream["time_stamps"]):
+            stamps = np.concatenate(stamped[number])
+            streams.append(_describe(stream, mended.headers[number], stores[number], stamps))
+        else:
+            name, kind = _text(stream, "name"), _text(stream, "type")
+            notes.append(f"the stream {name!r} of type {kind!r} is empty and is skipped")
+    if complaints or mended.damaged or any("footer" not in stream for stream in loaded):
         notes.append(f"{path.name} is cut short or damaged; what it holds is used")
-    return [stream for stream in streams if len(stream.handle.stamps)], notes
+    return XdfFile(path, streams, notes)
 
 
-def read_xdf(
-    path: Path, signal: Signal, markers: Markers, match: Callable[[str], Any]
-) -> Recording:
-    """Read the signal that the config asks for. Unless it names a marker stream, all are merged."""
-    streams, notes = load_streams(path)
-    chosen = only(_require(streams, signal, "signal", path), "signal")
+def read_xdf(file: XdfFile, signal: Signal, markers: Markers, match: Match) -> Recording:
+    """Return the signal that the config asks for, with the markers of every stream that fits."""
+    recording = _signal(_require(file, signal, "signal"), signal)
     if markers.channel is not None or markers.file:
         sources = []
-    elif markers.name or markers.type or markers.source_id:
-        sources = [only(_require(streams, markers, "markers", path), "markers")]
+    elif is_named(markers):
+        sources = _require(file, markers, "markers")
     else:
-        sources = matching(streams, markers, "markers")
-    events = [event for source in sources for event in events_of(source, match, markers.time_unit)]
-    content = chosen.handle
-    return Recording(
-        samples=content.values.astype(np.float32, copy=False),
-        stamps=content.stamps * SECONDS_PER[signal.time_unit],
-        rate=chosen.rate,
-        channels=content.names,
-        markers=sorted(events, key=lambda event: event[0]) if len(sources) > 1 else events,
-        unit=content.unit,
-        name=chosen.name,
-        type=chosen.type,
-        notes=notes,
+        sources = matching(file.streams, markers, "markers")
+    reported = [events_of(source, match, markers.time_unit) for source in sources]
+    events, notes = merge_sources(reported, recording.rate), file.notes + recording.notes
+    if copies := sum(map(len, reported)) - len(events):
+        notes.append(f"{copies} markers repeat those of another stream, and count once")
+    return replace(recording, markers=events, notes=notes)
+
+
+def events_of(stream: Description, match: Match, unit: str = "s") -> list[tuple[float, str]]:
+    """Return a marker stream's (time, label) pairs."""
+    content = stream.handle
+    reader = MarkerReader(stream, [channel.name for channel in content.channels], match)
+    return reader.read(content.values, content.times(unit))
+
+
+def _require(file: XdfFile, wanted: Stream, role: Role) -> list[Description]:
+    if found := matching(file.streams, wanted, role):
+        return found
+    problem = f"fits `{role}`" if is_named(wanted) else "looks like a brain signal"
+    raise UserError(
+        f"No stream in {file.path} {problem}. Its streams are:{bullets(file.streams)}\n"
+        f"To use one of them, name it with `{role}.name` and `{role}.type`."
     )
 
 
-def events_of(
-    stream: Description, match: Callable[[str], Any], unit: str = "s"
-) -> list[tuple[float, str]]:
-    """Return a marker stream's (time, label) pairs."""
+def _signal(found: list[Description], signal: Signal) -> Recording:
+    """Return the one source's signal. It is in the file again for each time it was restarted."""
+    sources = {(s.name, s.type, s.source_id or s.handle.host, s.numeric) for s in found}
+    only(found if len(sources) > 1 else found[:1], "signal")
+    longest = max(found, key=lambda stream: len(stream.handle.stamps))
+    whole = _part(longest, signal, None)
+    parts = [whole if s is longest else _part(s, signal, whole.rate) for s in found]
+    parts.sort(key=lambda part: part.stamps[0])
+    kept: list[Recording] = []
+    notes = whole.notes
+    for part in parts:
+        if kept and part.stamps[0] < kept[-1].stamps[-1] - _OVERLAP and not _same(kept[-1], part):
+            only(found, "signal")
+        if (part.channels, part.rate) != (whole.channels, whole.rate):
+            notes.append(
+                f"{len(part.stamps) / part.rate:.1f} s of the stream {part.name!r} have other "
+                "channels or another rate than its longest part, and are left out"
+            )
+        elif not kept:
+            kept.append(part)
+        elif (later := np.flatnonzero(part.stamps > np.nanmax(kept[-1].stamps))).size:
+            rows = slice(later[0], None)
+            kept.append(replace(part, samples=part.samples[rows], stamps=part.stamps[rows]))
+    if len(kept) > 1:
+        notes.append(
+            f"the stream {whole.name!r} is in {len(kept)} parts, which are joined with gaps"
+        )
+    return replace(join_recordings(kept), notes=notes)
+
+
+def _same(first: Recording, second: Recording) -> bool:
+    """Return whether the second begins with samples of the first: one stream, recorded twice."""
+    at = int(np.searchsorted(first.stamps, second.stamps[0]))
+    reach, start = round(0.05 * first.rate) + 1, second.samples[:16]
+    return any(
+        np.array_equal(first.samples[i : i + len(start)], start, equal_nan=True)
+        for i in range(max(0, at - reach), at + reach)
+    )
+
+
+def _part(stream: Description, signal: Signal, usual_rate: float | None) -> Recording:
     content = stream.handle
-    labels = (label_of(values, content.names, stream, match) for values in content.values)
-    pairs = zip((content.stamps * SECONDS_PER[unit]).tolist(), labels, strict=False)
-    return [(time, label) for time, label in pairs if label is not None]
+    stamps = content.times(signal.time_unit)
+    rate, notes = stream.rate or signal.rate or usual_rate, []
+    if not rate:
+        if not (rate := measured_rate(stamps)):
+            raise UserError(
+                f"The stream {stream.name!r} declares no sampling rate, and its time stamps show "
+                "none. Give it as `signal.rate`."
+            )
+        notes.append(
+            f"the stream {stream.name!r} declares no sampling rate; its time stamps show "
+            f"{rate:g} Hz. `signal.rate` can give another"
+        )
+    return Recording(
+        samples=narrowed(content.values),
+        stamps=stamps,
+        rate=rate,
+        channels=[channel.name for channel in content.channels],
+        markers=[],
+        unit=content.unit,
+        name=stream.name,
+        type=stream.type,
+        notes=notes,
+        details={channel.name: channel for channel in content.channels},
+    )
 
 
-def _require(
-    streams: list[Description], wanted: Stream, role: Role, path: Path
-) -> list[Description]:
-    if found := matching(streams, wanted, role):
-        return found
-    raise UserError(f"No stream in {path} fits `{role}`. Its streams are:{bullets(streams)}")
+def _describe(stream: Any, header: bytes, store: bytearray, stamps: Array) -> Description:
+    values, synchronised = stream["time_series"], stream["time_stamps"]
+    count, kept = int(_text(stream, "channel_count")), slice(len(synchronised))
+    if numeric := isinstance(values, np.ndarray):
+        values = np.frombuffer(store, values.dtype).reshape(-1, count)[kept]
+    offsets = np.c_[stream["clock_times"], stream["clock_values"]]
+    channels, unit = described_channels(header, count)
+    host = _text(stream, "hostname")
+    return Description(
+        _text(stream, "name"),
+        _text(stream, "type"),
+        _text(stream, "source_id"),
+        count,
+        float(_text(stream, "nominal_srate")),
+        numeric,
+        Content(values, stamps[kept], synchronised, offsets, channels, unit, host),
+        floats=numeric and values.dtype.kind == "f",
+    )
 
 
-def _precision(channels: int) -> type:
-    return np.float64 if channels == 1 else np.float32  # a marker's code may need more than 24 bits
-
-
-def _describe(stream: Any, stores: dict[int, bytearray]) -> Description:
-    info, stamps, values = stream["info"], stream["time_stamps"], stream["time_series"]
-    count, numeric = int(info["channel_count"][0]), info["channel_format"][0] != "string"
-    if numeric:
-        flat: Array = np.frombuffer(stores[info["stream_id"]], _precision(count))
-        values = flat.reshape(-1, max(count, 1))[: len(stamps)]
-    listed = _child(_child(info, "desc"), "channels")
-    channels = listed.get("channel", []) if isinstance(listed, dict) else []
-    units = Counter(_text(channel, "unit") for channel in channels).most_common(1)
-    names = unique_names([_text(channel, "label") for channel in channels], count)
-    content = Content(values, stamps, names, units[0][0] if units else "")
-    texts = _text(info, "name"), _text(info, "type"), _text(info, "source_id")
-    return Description(*texts, count, float(info["nominal_srate"][0]), numeric, content)
-
-
-def _child(node: Any, name: str) -> Any:
-    return (node.get(name) or [None])[0] if isinstance(node, dict) else None
-
-
-def _text(node: Any, name: str) -> str:
-    child = _child(node, name)
+def _text(stream: Any, name: str) -> str:
+    child = (stream["info"].get(name) or [None])[0]
     return child if isinstance(child, str) else ""
 
 

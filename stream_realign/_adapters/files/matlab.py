@@ -1,0 +1,69 @@
+"""A MATLAB file that holds a matrix of samples, its rate, and a vector of event codes."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from stream_realign._channels import Channel
+from stream_realign._engine.acquisition.channels import index_of, unique_names
+from stream_realign._errors import UserError
+from stream_realign._limits import MAX_CHANNELS
+from stream_realign._recording import Recording, narrowed
+from stream_realign._validation import listing
+from stream_realign.config import Markers, Signal
+
+_RATE = re.compile(r"fs|sr|srate|sfreq|fsample|rate|sampl(e|ing)_?(rate|freq(uency)?)", re.I)
+_CODES = re.compile(r"trig(gers?)?|markers?|events?|stim(ulus)?_?(code)?|labels?", re.I)
+_LAYOUT = (
+    "Save it with `save('name.mat', 'y', 'fs', 'trig', '-v7')`, where `y` is samples by channels, "
+    "`fs` is the rate in Hz and `trig` has each sample's event code or 0. Or export it from "
+    "EEGLAB or FieldTrip as .set, BrainVision or EDF."
+)
+
+
+def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
+    """Read the largest matrix as the signal, with the vectors of codes as its trigger channels."""
+    try:
+        loaded = scipy.io.loadmat(path)
+    except Exception:  # version 7.3, or whatever scipy's parsing runs into
+        raise UserError(
+            f"{path} is damaged, or not a MATLAB file of version 7 or before. {_LAYOUT}"
+        ) from None
+    names = [name for name in loaded if not name.startswith("__")]
+    arrays = {name: loaded[name] for name in names if _is_real(loaded[name])}
+    largest = max(arrays.values(), key=np.size, default=np.zeros(0))
+    if largest.ndim != 2 or max(largest.shape) < 16 or not 0 < min(largest.shape) <= MAX_CHANNELS:
+        raise UserError(f"{path} has no matrix of samples among {listing(names)}. {_LAYOUT}")
+    count = max(largest.shape)
+    vectors = [n for n, a in arrays.items() if a.size == count == max(a.shape)]
+    if wanted := markers.channel if markers.file or not markers.column else markers.column:
+        codes = [vectors[index_of(wanted, vectors, "markers.column")]]
+    else:
+        codes = list(filter(_CODES.fullmatch, vectors))
+    others = [a for name, a in arrays.items() if a.size == largest.size and name not in codes]
+    if len(others) != 1:
+        raise UserError(
+            f"{path}: which of {listing(names)} is the signal cannot be told. {_LAYOUT}"
+        )
+    samples = others[0] if len(others[0]) == count else others[0].T
+    rates = [float(a.item()) for name, a in arrays.items() if a.size == 1 and _RATE.fullmatch(name)]
+    rate = signal.rate or next((rate for rate in rates if 0 < rate < np.inf), None)
+    if not rate:
+        raise UserError(f"{path} has no variable `fs`. Give the sampling rate as `signal.rate`.")
+    channels = unique_names([""] * samples.shape[1] + codes, samples.shape[1] + len(codes))
+    return Recording(
+        samples=narrowed(np.column_stack([samples, *(arrays[name].ravel() for name in codes)])),
+        stamps=np.arange(count) / rate,
+        rate=rate,
+        channels=channels,
+        markers=[],
+        name=path.stem,
+        details={name: Channel(name, "stim") for name in channels[samples.shape[1] :]},
+    )
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fiub"

@@ -1,0 +1,60 @@
+"""The markers in a recording's trigger channels."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from stream_realign._adapters.streams import Match
+from stream_realign._engine.acquisition.channel_types import type_of
+from stream_realign._engine.acquisition.markers import Duplicates, Trigger
+from stream_realign._recording import Recording
+
+# Neuromag and KIT record each line of the trigger port, and also the code that the lines make.
+_SUM = re.compile(r"STI ?(014|101)")
+_LINE_OR_SYSTEM = re.compile(r"STI ?(0\d\d|[23]01)")
+
+
+def trigger_channels(recording: Recording) -> list[int]:
+    """Return the columns that hold event codes, without those that repeat another's."""
+    labels = {label for _, label in recording.markers}  # EGI has a channel for each label too
+    summed = any(map(_SUM.fullmatch, recording.channels))
+    columns = []
+    for column, channel in enumerate(recording.described):
+        line = summed and _LINE_OR_SYSTEM.fullmatch(channel.name)
+        if channel.name in labels or (line and not _SUM.fullmatch(channel.name)):
+            continue
+        if type_of(channel) == "stim":
+            values = recording.samples[:, column]
+            if channel.type == "stim" or not (np.abs(values - np.rint(values)) > 1e-3).any():
+                columns.append(column)
+    return columns
+
+
+def codes_of(recording: Recording, column: int, mask: int | None) -> list[tuple[float, str]]:
+    """Return the (time, label) of each new code in one channel."""
+    edges = Trigger(mask).edges(recording.samples[:, column])
+    return [(float(recording.stamps[index]), label) for index, label in edges]
+
+
+def with_trigger_markers(recording: Recording, mask: int | None, match: Match) -> Recording:
+    """Add every trigger channel's codes. An event that two sources report counts once.
+
+    Annotations often spell a code another way, so two labels of one condition are one event too.
+    """
+    coded = [codes_of(recording, column, mask) for column in trigger_channels(recording)]
+    if not any(coded):
+        return recording
+    duplicates = Duplicates(recording.rate, remembered=None)
+    markers = [
+        (time, label)
+        for source, events in enumerate([recording.markers, *coded])
+        for time, label in events
+        if not duplicates.is_copy(repr((match(label),)) if match(label) else label, time, source)
+    ]
+    copies = [f"{duplicates.count} trigger codes repeat another marker, and count once"]
+    return replace(
+        recording,
+        markers=sorted(markers, key=lambda marker: marker[0]),
+        notes=recording.notes + copies * bool(duplicates.count),
+    )
