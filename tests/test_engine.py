@@ -239,5 +239,5 @@ def test_the_schedules_are_saved():
     feed(first, session.recording)
     second._restore(saved := first._state(), same_session=True)
     schedules = [name for name in saved if name.endswith(("/due", "/pace"))]
-    assert len(schedules) == 6
+    assert len(schedules) == 4
     assert all(np.array_equal(saved[name], second._state()[name]) for name in schedules)

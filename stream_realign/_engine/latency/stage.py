@@ -112,9 +112,9 @@ class LatencyStage(Stage):
         for group in self._groups:
             summaries = self._summaries[group[0]]
             if summaries.model.origin and not summaries.ended:
-                summaries.conclude()
+                if summaries.conclude():
+                    changed += [name for name in group if self.learned(name)]
                 self.revisions += summaries.model.revisions(summaries.population().anchors)
-                changed += [name for name in group if self.learned(name)]
         return changed
 
     def reset(self, conditions: list[str], everything: bool) -> Iterator[Message]:

@@ -29,6 +29,7 @@ class Summaries:
     def __init__(self, model: LatencyModel) -> None:
         self.model = model
         self.ended = False  # no trial has come since `conclude`
+        self._stale = False  # a trial has come since the start, or since `conclude`
         self._memo: dict[Any, Any] = {}
         self._slow: dict[Any, Any] = {}
         self._shifted = self._contrasts_due = False
@@ -41,11 +42,14 @@ class Summaries:
         steps = [int(math.log(max(n, 1), _GROWTH)) for n in (learned - 1, learned)]
         if steps[0] != steps[1] or learned % _LONGEST == 0:
             self._slow = {}
-        self.ended = False
+        self.ended, self._stale = False, True
 
-    def conclude(self) -> None:
-        """Bring everything up to the last trial."""
-        self.ended, self._memo, self._slow = True, {}, {}
+    def conclude(self) -> bool:
+        """Bring everything up to the last trial. Return whether that changed anything."""
+        changed, self.ended, self._stale = self._stale, True, False
+        if changed:
+            self._memo, self._slow = {}, {}
+        return changed
 
     def population(self) -> Population:
         if "population" not in self._slow:
