@@ -51,6 +51,7 @@ def test_a_bids_folder_gives_one_table_and_bad_files_stop_nothing(tmp_path):
     assert "100%" in result.stdout
     group = pd.read_csv(tmp_path / "out" / "group.tsv", sep="\t", index_col="participant_id")
     assert group["trials"].fillna(0).to_dict() == {"sub-a": 40, "sub-b": 0, "sub-c": 20}
+    assert group["peak"]["sub-c"] == pytest.approx(sessions[2].latencies["p3"].mean(), abs=0.02)
     assert "run-2_eeg.xdf is left out" in group["problem"]["sub-a"]
     assert group["problem"].isna().tolist() == [False, False, True]
     assert (tmp_path / "out" / "sub-c_task-p3" / "report.html").exists()

@@ -76,6 +76,13 @@ def test_the_table_is_joined_to_the_metadata(epochs, result):
     assert not table["latency_metadata"].any()
 
 
+@pytest.mark.parametrize("pair", [("easy", "hard"), (1, 2)])
+def test_a_contrast_between_events_gives_their_difference(epochs, pair):
+    (contrast,) = realign(epochs, contrasts=[pair], test=False, **WHERE).contrasts
+    truth = epochs["hard"].metadata["rt"].mean() - epochs["easy"].metadata["rt"].mean()
+    assert (contrast.difference, contrast.trials) == (pytest.approx(truth, abs=0.005), (20, 19))
+
+
 def test_the_plot_opens_on_the_largest_channel(result):
     assert result.plot().axes[0].get_title() == "Pz"
     assert result.plot("Cz").axes[0].get_title() == "Cz"

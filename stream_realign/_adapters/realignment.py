@@ -45,7 +45,8 @@ class Realignment(Fit):
     amplitudes, p_response : ndarray, shape (trials, components)
         The response's size, where 1 is the template's, and the probability that there was one.
     peak, jitter : dict of float
-        Each component's mean latency, and the SD of its true latency.
+        Each component's mean latency, and the SD of its true latency, over all conditions.
+        They are empty unless `response` is ``"present"``.
     peak_interval, jitter_interval : dict of tuple
         Their 90 % intervals.
     contrasts : list of Contrast
@@ -55,7 +56,11 @@ class Realignment(Fit):
     average : ndarray, shape (channels, times)
         The plain average.
     realigned : ndarray, shape (components, channels, times)
-        The average at each component's latencies.
+        The average at each component's latencies. Noisy trials count for less.
+    shifted : bool
+        False if shifting the trials is not expected to help; `realigned` is then not shifted.
+    nave : dict of int
+        How many trials ``"average"`` and ``"realigned"`` are worth.
     ongoing : ndarray, shape (trials, channels, times)
         Each trial less its fitted components.
     verdict : {"aligned", "no_gain", None}
@@ -108,13 +113,12 @@ class Realignment(Fit):
         index = None if plain else self._index(None if which == "realigned" else which)
         given = self._input()
         info = (given.source if given.source is not None else given.as_mne()).info.copy()
-        counts = getattr(self, "nave", {})
         return mne.EvokedArray(
             (self.average if index is None else self.realigned[index]).astype(float),
             info,
             tmin=float(self.times[0]),
             comment=which,
-            nave=counts.get("average" if plain else "realigned", len(self.latencies)),
+            nave=self.nave.get("average" if plain else "realigned", len(self.latencies)),
             verbose="error",
         )
 
@@ -123,7 +127,7 @@ class Realignment(Fit):
 
         The channels are `ch_names`. Events and metadata are the input's. Where a trial is moved
         past its own end, its last sample is repeated, so up to `max_shift` at each end is not
-        real signal. If realigning did not help (`shifted` is False), no trial is moved.
+        real signal. If `shifted` is False, no trial is moved.
 
         Parameters
         ----------
@@ -209,7 +213,7 @@ class Realignment(Fit):
     def _moved(self, index: int) -> Array:
         """Return the trials at one component's latencies, (trials, time, channels)."""
         given = self._input()
-        if not getattr(self, "shifted", True):
+        if not self.shifted:
             return given.samples
         shifts = np.nan_to_num(self.latencies[:, index] - self.anchors[index]) * given.sfreq
         return shifted(given.samples, shifts, 0, len(self.times))

@@ -33,20 +33,28 @@ def draw(
     row = given.channels.index(channel) if channel else largest
     figure, axes = plt.subplots(1, 3, figsize=(12, 4), sharex=True, layout="constrained")
     axes[0].plot(times, average[row], color=_PLAIN, label="plain average")
-    axes[0].plot(times, realigned[row], color=_REALIGNED, label="realigned")
+    axes[0].plot(
+        times,
+        realigned[row],
+        color=_REALIGNED,
+        label="realigned" if fit.shifted else "weighted average",
+    )
     axes[0].axvline(anchor, color="black", linestyle=":", label="anchor")
     axes[0].set_title(given.channels[row], parse_math=False)
     axes[0].set_ylabel(units[row])
     axes[0].legend(frameon=False)
 
-    order = np.argsort(fit.latencies[:, index])
+    # Sorted by latency, noise looks like a response.
+    order = np.argsort(fit.latencies[:, index]) if fit.shifted else np.arange(len(moved))
+    titles = "As recorded", "Realigned" if fit.shifted else "Not shifted: it would not help"
     images = [baselined(trials[order, :, row]) * scales[row] for trials in (given.samples, moved)]
     limit = float(np.percentile(np.abs(images[0]), 98)) or 1.0
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "aspect": "auto", "origin": "lower"}
-    for axis, image, title in zip(axes[1:], images, ("As recorded", "Realigned"), strict=True):
+    for axis, image, title in zip(axes[1:], images, titles, strict=True):
         drawn = axis.imshow(image, extent=(times[0], times[-1], 0, len(order)), **style)
-        axis.set(title=title, ylabel="trials, by latency")
-    axes[1].plot(1000 * fit.latencies[order, index], np.arange(len(order)) + 0.5, color="black")
+        axis.set(title=title, ylabel="trials, by latency" if fit.shifted else "trials")
+    if fit.shifted:
+        axes[1].plot(1000 * fit.latencies[order, index], np.arange(len(order)) + 0.5, color="black")
     axes[2].axvline(anchor, color="black", linestyle=":")
     figure.colorbar(drawn, ax=axes[2], label=units[row])
     figure.supxlabel("time from marker (ms)", fontsize="medium")
@@ -67,7 +75,7 @@ def _display_units(given: GivenEpochs) -> tuple[Array, list[str]]:
 
 def _headline(fit: Fit, name: str) -> str:
     if fit.response == "not_found":
-        return "No response was found: what looks like one here is realigned noise"
+        return "No response was found: the latencies cannot be told from noise"
     figures = [
         f"{words} {1000 * values[name]:.0f} ms"
         for words, values in (("mean latency", fit.peak), ("jitter SD", fit.jitter))

@@ -6,7 +6,6 @@ from stream_realign._views import markup
 from stream_realign._views.averages import Averages, averages_of
 from stream_realign._views.scalp_map import ScalpMap, flat_positions
 from stream_realign._views.session_view import ConditionView
-from stream_realign._views.text import ms
 from stream_realign._views.trial_figures import Gain, Latencies, TrialImage
 from stream_realign._views.waveform_figures import Butterfly, Waveforms
 
@@ -75,13 +74,8 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
         )
     if averages.peaks:
         words.append("The anchor is the peak to which a latency is measured.")
-        moved = [
-            f"{name} {ms(held)}"
-            for name, held in template.anchors.items()
-            if abs(1000 * held - averages.peaks[name]) >= 5
-        ]
-        if moved and not view.finals:
-            words.append(f"Live latencies keep the first one: {', '.join(moved)}.")
+        if not view.finals:
+            words.append("Live latencies keep their first anchor, so all may be off by a constant.")
         if not mapped:
             words.append("A scalp map needs electrode positions, or standard names such as Cz.")
     if view.finals and view.counts["calibrating"]:

@@ -40,20 +40,38 @@ class Averages:
         return int(np.abs(np.nan_to_num(self.best[:, columns])).max(axis=1).argmax())
 
 
+def mean_shifts(view: ConditionView) -> Array:
+    """Return how far each component's mean latency lies after its place in the template.
+
+    A template keeps the anchor of its calibration. The figures show it at the mean latency.
+    """
+    template = view.template
+    assert template
+    shifts = template.arrays.get("shifts", ())
+    if len(shifts) and template.shifted and view.quality and view.quality.peak:
+        return np.asarray(shifts.mean(axis=0))
+    return np.zeros(len(template.windows))
+
+
 def averages_of(view: ConditionView) -> Averages | None:
     """Return what there is to draw, or None before the first trial and after a reset."""
     template = view.template
     if not template or "realigned" not in template.arrays:
         return None
     arrays = template.arrays
-    times, plain, realigned = arrays["times"], arrays["average"], arrays["realigned"].sum(axis=0)
+    times, plain = arrays["times"], arrays["average"]
+    parts, own_times = arrays["realigned"], times
     if "epoch_average" in arrays:
-        whole, plain = arrays["trace_times"], arrays["epoch_average"]
-        if len(template.windows) == 1:
-            realigned = arrays["epoch_realigned"]
-        else:  # each component has its own shifts, so no whole trial is realigned
-            realigned = np.array([np.interp(whole, times, r, np.nan, np.nan) for r in realigned])
-        times = whole
+        times, plain = arrays["trace_times"], arrays["epoch_average"]
+        if len(parts) == 1:  # several components have each their own shifts
+            parts, own_times = arrays["epoch_realigned"][None], times
+    realigned = np.zeros(plain.shape, np.float32)
+    delays = mean_shifts(view)
+    for part, delay in zip(parts, delays, strict=True):
+        realigned += [np.interp(times - delay, own_times, row, 0, 0) for row in part]
+    realigned[:, (times < own_times[0] + delays.min()) | (times > own_times[-1] + delays.max())] = (
+        np.nan
+    )
     peaks = template.anchors | (view.quality.peak if view.quality else {})
     shown = {name: 1000 * time for name, time in peaks.items()} if view.responds else {}
     trusted = view.aligned and template.shifted

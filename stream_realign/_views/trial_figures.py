@@ -4,6 +4,7 @@ import numpy as np
 from bokeh.models import ColorBar, LinearColorMapper
 
 from stream_realign._views import plotting
+from stream_realign._views.averages import mean_shifts
 from stream_realign._views.plotting import TIME_AXIS, fill, label, new_figure, new_source, unit_of
 from stream_realign._views.session_view import ConditionView
 
@@ -35,7 +36,7 @@ class TrialImage:
         limit = float(np.percentile(np.abs(traces), 98)) or 1.0
         by_latency = view.aligned and "shifts" in template.arrays
         if by_latency:
-            shifts = template.arrays["shifts"][:, 0]
+            shifts = template.arrays["shifts"][:, 0] - mean_shifts(view)[0]
             if self._realigned:
                 pairs = zip(shifts, traces, strict=True)
                 traces = np.array(

@@ -80,7 +80,11 @@ class Waveforms(_ChannelCurves):
         super().__init__("")
         self._anchors = new_source("time")
         self._lines = self.layout.vspan(
-            x="time", color="black", line_dash="dashed", legend_label="anchor", source=self._anchors
+            x="time",
+            color="black",
+            line_dash="dashed",
+            legend_label="anchor (mean latency)",
+            source=self._anchors,
         )
 
     def update(self, averages: Averages | None) -> None:
