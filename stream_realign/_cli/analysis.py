@@ -39,6 +39,7 @@ class Analysis:
                 recording, self.config, out, self.model, self.frozen, stop, advance, view.take
             )
         warn(view.status.warnings if view.status else [])
+        view.put_in_order(self.config.conditions)
         summarise(view)
         say(f"Report: {write_report(out)}")
         return _problems(skipped, problem)
@@ -95,6 +96,7 @@ class Analysis:
             recording, self.config, out, self.model, self.frozen, stop, advance, view.take
         )
         write_report(out)
+        view.put_in_order(self.config.conditions)
         problems = _problems(skipped, problem) or "It was interrupted." * stop.is_set()
         return findings.in_brief(view), view.status.warnings if view.status else [], problems
 

@@ -12,8 +12,12 @@ from stream_realign._views.waveform_figures import Butterfly, Waveforms
 _WIDE = {"sizing_mode": "stretch_width"}
 _DTAV = (
     "dTAV is the variance across trials that realigning removes, averaged over the window and "
-    "summed over channels. It is above zero even on pure noise, so it proves nothing alone: "
+    "summed over channels. It can be above zero even on pure noise, so it proves nothing alone: "
     "go by the verdict at the top of the page."
+)
+_SHRUNK = (
+    "A trial that says little gets a latency near the mean, and a wide interval. So the dots above "
+    "spread less than the true latencies do, and on noise they lie in a line."
 )
 
 
@@ -26,14 +30,13 @@ class AlignmentFigures:
         self._realigned: TrialImage | None = None
         self._scalp: ScalpMap | None = None
         self._remarks = markup.block(align="end")
+        self._notes = markup.block(align="center")
         self._averages, self._trials = row(**_WIDE), row(**_WIDE)
         self.layout = column(
             row(self._waveforms.chooser, self._remarks, **_WIDE),
             self._averages,
             self._trials,
-            row(
-                self._gain.layout, markup.block(text=markup.caption(_DTAV), align="center"), **_WIDE
-            ),
+            row(self._gain.layout, self._notes, **_WIDE),
             **_WIDE,
         )
 
@@ -56,6 +59,8 @@ class AlignmentFigures:
             image.update(view)
         self._latencies.update(view)
         self._gain.update(view)
+        shrunk = view.quality and view.quality.method == "bayes"
+        self._notes.text = markup.caption(_SHRUNK) * bool(shrunk) + markup.caption(_DTAV)
         self._averages.children = [self._waveforms.layout, self._butterfly.layout, *maps]
         self._trials.children = [*(image.layout for image in images), self._latencies.layout]
         self._remarks.text = markup.caption(
@@ -67,7 +72,7 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
     template = averages.template
     largest = template.channels[averages.largest]
     words = [f"The {'response' if view.responds else 'average'} is largest on {largest}."]
-    if template.trace_channel != largest:
+    if view.responds and template.trace_channel != largest:
         words.append(
             f"Single trials are shown on {template.trace_channel}, where it stands out most from "
             "the noise."
@@ -81,5 +86,7 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
     if view.finals and view.counts["calibrating"]:
         words.append("Calibration trials are included.")
     if not view.aligned:
-        words.append("Nothing is drawn realigned, since realigned noise looks like a response.")
+        why = "realigning has not been shown to help"
+        why = why if view.responds else "realigned noise looks like a response"
+        words.append(f"Nothing is drawn realigned, since {why}.")
     return " ".join(words)

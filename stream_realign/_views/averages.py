@@ -6,6 +6,7 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._views.session_view import ConditionView
+from stream_realign._views.text import counted
 from stream_realign.messages import Template
 
 
@@ -28,6 +29,18 @@ class Averages:
     @property
     def best_name(self) -> str:
         return "realigned" if self.trusted else "plain average"
+
+    @property
+    def count(self) -> str:
+        """Which trials the plain average holds."""
+        held = self.template.nave.get("average") or len(self.template.arrays.get("traces", ()))
+        return f"{'last ' * (held < self.template.trials)}{counted(held, 'trial')}"
+
+    def extreme(self, component: str) -> str:
+        """Return the sign of the largest channel at a component's peak, with its name."""
+        values = np.nan_to_num(self.best[:, np.abs(self.times - self.peaks[component]).argmin()])
+        row = int(np.abs(values).argmax())
+        return f"{'positive' if values[row] > 0 else 'negative'} on {self.template.channels[row]}"
 
     @property
     def largest(self) -> int:

@@ -5,10 +5,13 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from stream_realign._views.averages import averages_of
 from stream_realign._views.session_view import ConditionView, SessionView
 from stream_realign._views.text import counted, ms, ms_range, p_value
 from stream_realign.messages import Contrast, Network, Quality, Template
 
+_MEMORY = 200  # trials in a template, by default
+_UNSURE = 0.1  # seconds: the width of a mean latency's interval that calls for advice
 _ENOUGH = 0.1  # the share of a template's power that may be noise
 
 
@@ -23,7 +26,7 @@ class Finding:
 
 def of_condition(view: ConditionView) -> list[Finding]:
     """Answer "is there a response, when is it, and have I enough trials?" for one condition."""
-    found = [_alignment(view.quality, view.template)] if view.quality else []
+    found = [_alignment(view, view.quality)] if view.quality else []
     found += [_onsets(view.network)] if view.network else []
     if not found and view.counts["rejected"] == view.counts.total() and view.trials:
         return [
@@ -88,8 +91,8 @@ def _may_be_first(network: Network) -> int:
     return sum(bool(c.rank and c.rank[0] == 1) for c in network.channels.values())
 
 
-def _alignment(quality: Quality, template: Template | None) -> Finding:
-    test, timing = p_value(quality.p_value), _timing(quality)
+def _alignment(view: ConditionView, quality: Quality) -> Finding:
+    test, timing, template = p_value(quality.p_value), _timing(view, quality), view.template
     if quality.verdict == "aligned":
         detail = f"{timing} Realigning the trials helps ({test}). {_enough(quality, template)}"
         return Finding("good", "Aligned", detail.strip())
@@ -119,10 +122,11 @@ def _alignment(quality: Quality, template: Template | None) -> Finding:
     )
 
 
-def _timing(quality: Quality) -> str:
+def _timing(view: ConditionView, quality: Quality) -> str:
     """Give the mean latency and the jitter. A folder of the first release has neither."""
-    sentences = []
+    sentences, averages = [], averages_of(view)
     for name, peak in quality.peak.items():
+        which = averages.extreme(name) if averages and name in averages.peaks else ""
         words = f"The mean latency of {name} is {ms(peak)}"
         if interval := quality.peak_interval.get(name):
             words += f" (90 % interval {ms_range(interval)})"
@@ -130,7 +134,12 @@ def _timing(quality: Quality) -> str:
             words += f", and its jitter, the SD from trial to trial, is {ms(quality.jitter[name])}"
         if interval := quality.jitter_interval.get(name):
             words += f" ({ms_range(interval)})"
-        sentences.append(f"{words}.")
+        sentences.append(f"{words}." + f" At that time it is most {which}." * bool(which))
+    if any(high - low > _UNSURE for low, high in quality.peak_interval.values()):
+        sentences.append(
+            "The interval is wide, as it is when several peaks are alike in size: "
+            "`polarity` and `channel` in the component name the one that you mean."
+        )
     spreads = ", ".join(f"{name} {ms(sd)}" for name, sd in quality.jitter_sd.items())
     return " ".join(sentences) or (spreads and f"The SD of the estimated latencies is: {spreads}.")
 
@@ -145,10 +154,12 @@ def _enough(quality: Quality, template: Template | None) -> str:
     share = min(quality.tav_after / count / max(power, 1e-300), 0.9)
     if share <= _ENOUGH:
         return f"Enough trials: noise is about {max(share, 0.01):.0%} of the template's power."
-    needed = math.ceil(count * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
+    held = len(template.arrays["traces"])
+    needed = math.ceil(held * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
+    memory = ", if `align.memory` holds that many" * (needed > _MEMORY)
     return (
         f"Noise is about {share:.0%} of the template's power; "
-        f"some {needed} trials would make it {_ENOUGH:.0%}."
+        f"some {needed} trials in all would make it {_ENOUGH:.0%}{memory}."
     )
 
 
@@ -159,8 +170,9 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
         return Finding("open", f"{second} against {first}: too few trials", f"There are {counts}.")
     size = f"{ms(abs(contrast.difference))} {'later' if contrast.difference >= 0 else 'earlier'}"
     detail = (
-        f"The mean latency in {second} less that in {first} is {ms(contrast.difference)} (90 % "
-        f"interval {ms_range(contrast.interval)}, {p_value(contrast.p_value)}), from {counts}."
+        f"The difference, {second} minus {first}, is {ms(contrast.difference)} (90 % "
+        f"interval {ms_range(contrast.interval)}, {p_value(contrast.p_value)}), from {counts}. "
+        "The two share one template, so their verdicts are joint."
     )
     qualities = {c: v.quality for c in contrast.conditions if (v := view.conditions.get(c))}
     silent = [

@@ -63,10 +63,17 @@ def methods(view: SessionView, config: dict[str, Any], version: str) -> tuple[st
     return paragraph, [f"{key}. {_REFERENCES[key]}" for key in cited]
 
 
+def _named_peak(component: dict[str, Any]) -> str:
+    polarity, channel = component.get("polarity"), component.get("channel")
+    where = f" on {channel}" if channel else ""
+    return f", measured to the {polarity or 'main'} peak{where}"
+
+
 def _alignment(view: SessionView, align: dict[str, Any]) -> list[str]:
     method = str(align.get("method", "bayes"))
     windows = "; ".join(
         f"{name}: {ms_range(each['window'])}, shifted by at most {ms(each['max_shift'])}"
+        + _named_peak(each)
         for name, each in align["components"].items()
     )
     subject = "broadband envelope" if align.get("feature") == "envelope" else "response"

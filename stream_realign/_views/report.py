@@ -1,6 +1,7 @@
 """report.html: an output folder's findings, figures, methods and settings in one file."""
 
 import html
+from contextlib import suppress
 from pathlib import Path
 
 import yaml
@@ -16,6 +17,7 @@ from stream_realign._views.methods_text import methods
 from stream_realign._views.session_view import SessionView
 
 _TOPICS = ("status", "trial", "quality", "network", "contrast")
+_CHANGED = (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError)  # by an edit
 _UNFOLDED = 10  # rejected trials
 
 
@@ -35,13 +37,15 @@ def read_view(folder: Path) -> SessionView:
 def write_report(folder: Path) -> Path:
     """Write the report, which needs no other file and no network."""
     about, view = session_log.read_about(folder), read_view(folder)
+    with open_text(folder / session_log.CONFIG) as written:
+        settings = written.read().encode(errors="replace").decode()
+    with suppress(*_CHANGED):
+        view.put_in_order(yaml.safe_load(settings)["conditions"])
     dashboard = Dashboard(f"Session report: {about.source}")
     ended = view.status and view.status.state == "stopped"
     dashboard.update(
         view, "" if ended else "The session was not stopped cleanly, or is still running."
     )
-    with open_text(folder / session_log.CONFIG) as written:
-        settings = written.read().encode(errors="replace").decode()
     closing = _methods(view, settings, about.version) + _rejected(folder, about.start or 0)
     closing += markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>")
     dashboard.layout.children = [*dashboard.layout.children, markup.block(text=closing)]
@@ -53,7 +57,7 @@ def write_report(folder: Path) -> Path:
 def _methods(view: SessionView, settings: str, version: str) -> str:
     try:
         paragraph, references = methods(view, yaml.safe_load(settings), version)
-    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
+    except _CHANGED:
         return markup.caption("There is no methods paragraph, since config.yaml has been changed.")
     title = markup.heading("Methods", "to paste into a paper; add your own preprocessing")
     return title + markup.paragraph(paragraph) + "".join(map(markup.caption, references))

@@ -1,6 +1,7 @@
 """What a subscriber knows of a session, gathered from its messages."""
 
 from collections import Counter, deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from stream_realign.messages import (
@@ -62,9 +63,14 @@ class SessionView:
 
     @property
     def classified(self) -> ConditionView | None:
-        """The first condition whose `quality` has the classifier's AUC."""
-        views = self.conditions.values()
-        return next((v for v in views if v.quality and v.quality.auc is not None), None)
+        """The rarer of the conditions whose `quality` has the classifier's AUC: the targets."""
+        views = [v for v in self.conditions.values() if v.quality and v.quality.auc is not None]
+        return min(views, key=lambda view: view.counts.total(), default=None)
+
+    def put_in_order(self, names: Iterable[str]) -> None:
+        """Put these conditions first, such as in the order of the config."""
+        first = {name: self.conditions[name] for name in names if name in self.conditions}
+        self.conditions = first | self.conditions
 
     def take(self, message: Message) -> None:
         if isinstance(message, Status):

@@ -80,10 +80,13 @@ class Latencies:
         numbers = np.array([row[:4] for row in rows], np.float32).reshape(-1, 4)
         numbers[:, 1:] *= 1000
         names = {name: label(name) for name in {row[5] for row in rows}}
+        colours = (
+            plotting.COMPONENTS if view.aligned else [plotting.PLAIN, *plotting.COMPONENTS[1:]]
+        )
         self._points.data = dict(
             zip(("trial", "latency", "low", "high"), numbers.T, strict=True)
         ) | {
-            "colour": [plotting.COMPONENTS[row[4]] for row in rows],
+            "colour": [colours[row[4]] for row in rows],
             "name": [names[row[5]] for row in rows],
         }
         rejected = [[trial.trial] for trial in view.trials if trial.status == "rejected"]

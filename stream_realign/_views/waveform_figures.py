@@ -98,7 +98,7 @@ class Waveforms(_ChannelCurves):
             curves.append(("realigned", plotting.REALIGNED, averages.times, averages.realigned))
         self._show(curves, averages.template.channels, averages.largest)
         self.layout.yaxis.axis_label = _y_label(averages)
-        self.layout.title.text = "Average on the chosen channel"
+        self.layout.title.text = f"Chosen channel, {averages.count}"
 
 
 class Butterfly:
