@@ -1,44 +1,81 @@
 """The `demo` command."""
 
+import enum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from stream_realign._cli import clients, options
 
+if TYPE_CHECKING:
+    from stream_realign._service.demo import Demo, LatencyDemo
+    from stream_realign._service.speller_demo import SpellerDemo
+    from stream_realign._views.session_view import SessionView
+
 _HEADER = ["trial", "status", "true", "estimated", "90 % interval", "error"]
 _ROWS = 15
 
 
+class _Kind(enum.StrEnum):
+    LATENCY = "latency"
+    SPELLER = "speller"
+
+
 def demo(
+    kind: Annotated[
+        _Kind, typer.Argument(help="Latencies of a P3, or a P300 speller in a closed loop.")
+    ] = _Kind.LATENCY,
     monitor: Annotated[bool, typer.Option("--monitor", help="Open the live page too.")] = False,
     out: Annotated[Path | None, typer.Option(help="A new folder for the results.")] = None,
 ) -> None:
     """Play a simulated session through LSL, the service and ZeroMQ, against the truth."""
     stop = options.stop_on_signals()
+    from stream_realign._cli.terminal import say, summarise
+    from stream_realign._service.demo import LatencyDemo
+    from stream_realign._service.speller_demo import SpellerDemo
+    from stream_realign._views.session_view import SessionView
+
+    say("Simulated EEG -> LSL -> service -> ZeroMQ. The first start takes longer: it compiles.")
+    view, make = SessionView(), SpellerDemo if kind is _Kind.SPELLER else LatencyDemo
+    with make(out, stop, speed=6 if monitor else 15) as session:
+        if monitor:
+            _open_monitor(session)
+        if isinstance(session, SpellerDemo):
+            outcome = _show_letters(session, view)
+        else:
+            outcome = _show_latencies(session, view)
+    summarise(view)
+    if outcome:
+        say(outcome)
+    if out:
+        from stream_realign._views.report import write_report
+
+        say(f"Report: {write_report(out)}")
+
+
+def _open_monitor(session: "Demo") -> None:
+    from stream_realign._views.monitor import TOPICS, serve
+
+    session.beside(
+        TOPICS, lambda feed, end: serve(feed, 0, end, lambda url: clients.show_page(url, True))
+    )
+
+
+def _show_latencies(session: "LatencyDemo", view: "SessionView") -> str:
+    """Print each trial beside its truth, and return the outcome."""
     import contextlib
 
     import numpy as np
     from rich.live import Live
 
-    from stream_realign._cli.terminal import console, make_table, say, summarise
-    from stream_realign._service.demo import Demo
+    from stream_realign._cli.terminal import console, make_table, say
     from stream_realign._simulation.scoring import jitter_reduction
-    from stream_realign._views.session_view import SessionView
     from stream_realign._views.text import ms
     from stream_realign.messages import Trial
 
-    say("Simulated EEG -> LSL -> service -> ZeroMQ. The first start takes longer: it compiles.")
-    view, rows, pairs = SessionView(), [], []
-    with Demo(out, stop, speed=6 if monitor else 15) as session, contextlib.ExitStack() as stack:
-        if monitor:
-            from stream_realign._views.monitor import TOPICS, serve
-
-            session.beside(
-                TOPICS,
-                lambda feed, end: serve(feed, 0, end, lambda url: clients.show_page(url, True)),
-            )
+    rows, pairs = [], []
+    with contextlib.ExitStack() as stack:
         live = (
             stack.enter_context(Live(console=console, auto_refresh=False))
             if console.is_terminal
@@ -66,14 +103,40 @@ def demo(
                             if cell
                         )
                     )
-    summarise(view)
-    if len(pairs) > 2:
-        estimates, truths = np.transpose(pairs)
-        say(
-            f"Jitter removed: {jitter_reduction(estimates, truths):.0%} "
-            f"(SD {ms(truths.std())} before, {ms((estimates - truths).std())} after)"
-        )
-    if out:
-        from stream_realign._views.report import write_report
+    if len(pairs) < 3:
+        return ""
+    estimates, truths = np.transpose(pairs)
+    return (
+        f"Jitter removed: {jitter_reduction(estimates, truths):.0%} "
+        f"(SD {ms(truths.std())} before, {ms((estimates - truths).std())} after)"
+    )
 
-        say(f"Report: {write_report(out)}")
+
+def _show_letters(session: "SpellerDemo", view: "SessionView") -> str:
+    """Print the calibration and each letter, and return the outcome."""
+    from stream_realign._cli.terminal import say
+    from stream_realign._service.speller_demo import COPIED, SPACING, Spelled
+    from stream_realign.messages import Quality
+
+    say(f"Calibration: the person copies {COPIED}, and each marker says if it is a target.")
+    auc, spelled = "", []
+    for event in session.events():
+        if not isinstance(event, Spelled):
+            view.take(event)
+            if isinstance(event, Quality) and event.auc_interval:
+                auc = ", AUC {:.2f} ({:.2f} to {:.2f})".format(event.auc, *event.auc_interval)
+        elif event.chosen is None:
+            say(f"  copied {event.meant}: {event.flashes} flashes{auc}")
+        else:
+            if not spelled:
+                say("Spelling: learning is frozen, and the flashes stop at 99 % certainty.")
+            spelled.append(event)
+            say(
+                f"  meant {event.meant}, chose {event.chosen} with {event.probability:.1%} "
+                f"after {event.flashes} flashes ({event.flashes * SPACING:.1f} s)"
+            )
+    if not spelled:
+        return ""
+    right = sum(letter.chosen == letter.meant for letter in spelled)
+    text = "".join(letter.chosen or "" for letter in spelled)
+    return f"Spelled {text}: {right} of {len(spelled)} letters right"

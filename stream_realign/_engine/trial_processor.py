@@ -10,7 +10,6 @@ import numpy as np
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.epocher import Epocher
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch
-from stream_realign._engine.classify.stage import ClassifyStage
 from stream_realign._engine.jobs import Submit, TrialContext
 from stream_realign._engine.latency.model import Revision
 from stream_realign._engine.latency.stage import LatencyStage
@@ -56,6 +55,8 @@ class TrialProcessor:
         self._stages: list[Stage] = [stage for stage in (self.latency, self.onsets) if stage]
         self.classifier = None
         if config.classify and config.align and layout:
+            from stream_realign._engine.classify.stage import ClassifyStage  # scipy.optimize
+
             self.classifier = ClassifyStage(
                 config.classify, config.align, layout, epocher.rate, submit
             )
@@ -103,6 +104,7 @@ class TrialProcessor:
 
     def conclude(self) -> Iterator[Message]:
         """Bring the verdicts and the final estimates up to the last trial."""
+        yield from self.onsets.conclude() if self.onsets else ()
         if self.classifier:
             self.classifier.catch_up()
         told = self.latency.conclude() if self.latency else []

@@ -10,16 +10,18 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import signal
 
 from stream_realign._algorithms.erp.layout import AR_ORDER, Layout
+from stream_realign._algorithms.erp.matched_filter import on_raw_signal, without_tail
 from stream_realign._algorithms.erp.posterior import FINE, fine_shifts, upsampler
 from stream_realign._algorithms.erp.sample_weights import local_power, sample_weights
 from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array
 
 LEAD_IN = 14  # samples before an epoch in which the high-pass filter settles
-_LEAK = np.array([1, -0.92], np.float32)  # a first-order high-pass, at 0.85 Hz for 64 Hz
+_LEAK = 0.92  # the pole of a first-order high-pass, at 0.85 Hz for 64 Hz
+_DECAY = np.tril(_LEAK ** np.subtract.outer(np.arange(129), np.arange(129))).astype(np.float32)
+_TAIL = 40  # samples in which that filter's response dies away
 _ENOUGH = 0.99  # the share of the evidence after which a score is given
 
 
@@ -57,7 +59,14 @@ class Span:
 
 def high_passed(steps: Array) -> Array:
     """Return the signal without offset and drift, from its differences, (..., time, channels)."""
-    return np.asarray(signal.lfilter(_LEAK[:1], _LEAK, steps, axis=-2), np.float32)
+    samples, size = np.empty(steps.shape, np.float32), len(_DECAY) - 1
+    for start in range(0, steps.shape[-2], size):
+        block, rows = steps[..., start : start + size, :], slice(start, start + size)
+        count = block.shape[-2]
+        samples[..., rows, :] = _DECAY[:count, :count] @ block
+        if start:
+            samples[..., rows, :] += _DECAY[1 : count + 1, :1] * samples[..., start - 1 : start, :]
+    return samples
 
 
 def precisions(power: Array, limits: Array) -> Array:
@@ -116,6 +125,16 @@ class Classifier:
         scale = 1 + self.baselines / (self.costs.sum(axis=1, keepdims=True) + 1e-30)
         fine = np.array(placed).mT @ upsampler(self.span.max_lag) * scale[:, None]
         return np.asarray(fine, np.float32)
+
+    def matched_filter(self) -> tuple[Array, float]:
+        """Return one linear filter for the raw signal, as `erp.matched_filter` does.
+
+        It ends with the window. It needs the whitener's `noise`.
+        """
+        template = without_tail(np.tensordot(self.mixture[:2], self.filters, 1).astype(np.float32))
+        taps, rate = on_raw_signal(template, self.whitener)
+        on_steps = high_passed(np.pad(taps, ((_TAIL, 0), (0, 0)))[::-1])[::-1]
+        return -np.diff(np.pad(on_steps, ((1, 1), (0, 0))), axis=0), rate
 
     def score(self, epochs: Array, present: Array) -> tuple[Array, Array]:
         """Return each epoch's log likelihood ratio, and its mean shift in samples if a target.

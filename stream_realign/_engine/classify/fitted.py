@@ -16,10 +16,12 @@ _ARRAYS = ("limits", "filters", "costs", "baselines", "prior", "mixture")
 
 @dataclass(frozen=True)
 class Fitted:
-    """A classifier, with the cleaning of its signal."""
+    """A classifier, with the cleaning of its signal, and its filter for `detect`."""
 
     classifier: Classifier
     cleaner: Cleaner
+    matched_filter: Array  # (channels, taps)
+    noise_rate: float  # in a sample
 
     @classmethod
     def of(cls, pieces: list[Array], markers: Array, targets: Array, span: Span) -> "Fitted":
@@ -27,18 +29,22 @@ class Fitted:
         steps = np.concatenate(pieces)
         cleaner = Cleaner.of(steps)
         classifier = fit_classifier(*cleaner(steps), markers, targets, span)
-        whitener = replace(classifier.whitener, noise=classifier.whitener.noise[:0].copy())
-        return cls(replace(classifier, whitener=whitener), cleaner)
+        taps, rate = classifier.matched_filter()
+        whitener = classifier.whitener
+        whitener = replace(whitener, noise=whitener.noise[:0].copy(), ordinary=np.zeros(0))
+        return cls(replace(classifier, whitener=whitener), cleaner, taps.T.copy(), rate)
 
     def state(self) -> State:
         classifier = self.classifier
         whitener = {f.name: getattr(classifier.whitener, f.name) for f in fields(Whitener)}
         state = {name: getattr(classifier, name) for name in _ARRAYS} | nested("whitener", whitener)
         state |= {"bounds": self.cleaner.bounds, "reference": self.cleaner.reference}
+        state |= {"matched_filter": self.matched_filter, "noise_rate": np.array(self.noise_rate)}
         return state | {"headroom": np.array(classifier.headroom)}
 
     @classmethod
     def restored(cls, state: State, span: Span) -> "Fitted":
         whitener, arrays = Whitener(**part("whitener", state)), {n: state[n] for n in _ARRAYS}
         classifier = Classifier(span, whitener, headroom=float(state["headroom"]), **arrays)
-        return cls(classifier, Cleaner(state["bounds"], state["reference"]))
+        cleaner = Cleaner(state["bounds"], state["reference"])
+        return cls(classifier, cleaner, state["matched_filter"], float(state["noise_rate"]))

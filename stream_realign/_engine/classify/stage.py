@@ -79,6 +79,7 @@ class ClassifyStage:
                     yield self._early[key]
             return
         self._waiting.discard(key)
+        self._forget_skipped(raw.time)
         if (score := self._early.pop(key, None)) is None:
             yield (score := self._score(raw))
         if raw.condition and score.log_likelihood_ratio is not None:
@@ -112,9 +113,20 @@ class ClassifyStage:
         self._measure()
 
     def completed(self, message: Message) -> Message:
-        """Add the AUC to a `quality`, and note where the latency model has the targets' peak."""
+        """Add the AUC to a `quality`, and the classifier's filter to the targets' `template`.
+
+        Also note where the latency model has the targets' peak.
+        """
         if isinstance(message, Template) and message.condition == self.conditions[0]:
             self._peak = next(iter(message.anchors.values()), self._peak)
+            if self.fitted and message.anchors:
+                span, taps = self._span, self.fitted.matched_filter
+                return msgspec.structs.replace(
+                    message,
+                    arrays=message.arrays | {"matched_filter": taps},
+                    filter_start=(span.start + span.width - taps.shape[1]) / span.rate,
+                    noise_rate=self.fitted.noise_rate * span.rate,
+                )
         if isinstance(message, Quality) and message.condition in self.conditions:
             if message.condition == self.conditions[0]:
                 self._peak = next(iter(message.peak.values()), self._peak)
@@ -155,18 +167,21 @@ class ClassifyStage:
         segment = raw.envelope if self._align.feature == "envelope" else raw.potential
         return None if raw.reason else segment
 
-    def _available(self, until: float) -> int:
-        """Return how many samples of an epoch can be resampled from the signal up to a time."""
-        span = self._span
-        return min(math.floor(until * span.rate) - span.first - LOBES + 2, span.length)
+    def _forget_skipped(self, time: float) -> None:
+        """Drop the markers whose whole epochs an overloaded service never passed on."""
+        for key in [key for key in (*self._waiting, *self._early) if not -1 < key[0] - time < 600]:
+            self._waiting.discard(key)
+            self._early.pop(key, None)
 
     def _enough(self, until: float) -> bool:
-        return bool(self.fitted and self._available(until) >= self.fitted.classifier.needed)
+        """Return whether the samples that a score needs can be resampled from the signal so far."""
+        available = math.floor(until * self._span.rate) - LOBES + 1 - self._span.first
+        return bool(self.fitted and available >= self.fitted.classifier.needed)
 
     def _score(self, raw: RawEpoch) -> Score:
         span, ratio, latency = self._span, None, None
         if self.fitted and (segment := self._segment(raw)):
-            count = span.length if raw.until is None else self._available(raw.until)
+            count = self.fitted.classifier.needed
             samples, present = self.fitted.cleaner(
                 read_steps(segment, span.first, count, span.rate)
             )
