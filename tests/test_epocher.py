@@ -22,13 +22,14 @@ CONFIG = {
 }
 
 
-def cut(markers, size=50, spans=(), **align):
+def cut(markers, size=50, spans=(), partial=False, **align):
     """The signal is its own time, so an epoch shows where it was cut."""
     epocher = Epocher(parse_config(CONFIG | {"align": CONFIG["align"] | align}), ["Cz"], 100)
     epocher.bad_spans = BadSpans(spans)
     epochs = [raw for marker in markers for raw in epocher.push_marker(*marker)]
     for start in range(0, len(STAMPS), size):
         epochs += epocher.push_samples(STAMPS[start:][:size, None], STAMPS[start:][:size])
+    epochs = [raw for raw in epochs if partial or raw.until is None]
     return epochs + list(epocher.end("the end"))[:-1], epocher
 
 
@@ -45,7 +46,7 @@ def test_markers_that_are_only_scored_are_cut_but_are_no_trials():
 @pytest.mark.parametrize("size", [1, 37, 4000])
 def test_partial_epochs_come_every_50_ms_and_change_nothing_else(size):
     markers = [("a", 5.003), ("row 1", 5.203), ("b", -0.1)]
-    epochs, epocher = cut(markers, size, early=True)
+    epochs, epocher = cut(markers, size, partial=True, early=True)
     for label, time in markers[:2]:
         partials = [e for e in epochs if e.marker == label][:-1]
         wanted = np.arange(0.3, epocher.wait, 0.05) + 0.007

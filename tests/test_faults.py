@@ -63,7 +63,7 @@ def test_a_marker_that_is_too_old_is_rejected():
     "stamps",
     [
         np.round(RECORDING.stamps, 2),
-        RECORDING.stamps[np.arange(len(RECORDING.stamps)) // 16 * 16] + 0.015,
+        RECORDING.stamps[np.arange(len(RECORDING.stamps)) // 16 * 16] + 0.030,
         np.where(abs(RECORDING.stamps - TIMES[30]) < 0.4, TIMES[30] + 0.4, RECORDING.stamps),
     ],
     ids=["rounded", "equal in each chunk", "a stall and then a burst"],

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from stream_realign._channels import Channel
 from stream_realign._engine import compatibility
+from stream_realign._engine.acquisition.channels import ModelChannels, select_channels
 from stream_realign._engine.acquisition.epocher import Epocher
 from stream_realign._engine.acquisition.raw_epoch import SignalEnd, Work
 from stream_realign._engine.jobs import Submit, run_inline
@@ -35,11 +36,23 @@ class Engine:
     config : Config or dict
         The settings, as `load_config` returns them or as a YAML file would give them.
     channels : sequence of str
-        The name of each column of the samples.
+        The name of each column of the samples. Those that are named like an EOG, a trigger, a
+        counter and so on are left out, unless ``signal.channels`` or a loaded model lists them.
+        A channel that behaves like one of those, or turns noisy, is left out while it does.
     rate : float
         The nominal sampling rate in Hz.
     unit : str, optional
         The samples' unit, such as ``"uV"``. It is passed on to the templates.
+
+    Attributes
+    ----------
+    frozen : bool
+        Whether learning is stopped.
+
+    Raises
+    ------
+    UserError
+        If the config is not valid, or does not suit these channels or this rate.
 
     Examples
     --------
@@ -68,6 +81,7 @@ class Engine:
         _submit: Submit = run_inline,
     ) -> None:
         self._config, self._unit = parse_config(config), unit
+        self._channels, self._submit = list(channels), _submit
         self._epocher = Epocher(self._config, channels, float(rate))
         self._processor = TrialProcessor(self._config, self._epocher, unit, _submit)
 
@@ -84,12 +98,18 @@ class Engine:
         samples : array_like, shape (times, channels)
             Any number of samples, as an LSL inlet gives them.
         stamps : array_like, shape (times,)
-            Each sample's time in seconds.
+            Each sample's time in seconds, as the source gave it. Do not smooth the stamps: late
+            ones are recognised, and gaps must stay visible.
 
         Returns
         -------
         list of Message
             Everything that these samples completed.
+
+        Raises
+        ------
+        UserError
+            If the shapes do not fit each other or the channels.
         """
         return self._drive(self._epocher.push_samples(np.asarray(samples), np.asarray(stamps)))
 
@@ -140,6 +160,11 @@ class Engine:
         -------
         list of Message
             Empty templates and verdicts, which withdraw the earlier ones.
+
+        Raises
+        ------
+        UserError
+            If the config has no such condition.
         """
         if condition not in (None, *self._config.conditions):
             known = listing(self._config.conditions)
@@ -158,6 +183,9 @@ class Engine:
 
     def load(self, path: str | os.PathLike[str]) -> list[Message]:
         """Start from an earlier calibration.
+
+        The channels that the model was made with are analysed, even those that would be left out
+        by default. If that changes the channels, the samples given so far are forgotten.
 
         Parameters
         ----------
@@ -194,15 +222,24 @@ class Engine:
     def _status_fields(self) -> dict[str, Any]:
         return status_fields(self._config, self._epocher, self._processor)
 
-    def _about(self) -> dict[str, Any]:
+    def _about(self, channels: list[str] | None = None) -> dict[str, Any]:
         epocher = self._epocher
-        return compatibility.describe(self._config, epocher.channels, epocher.rate, self._unit)
+        return compatibility.describe(
+            self._config, channels or epocher.channels, epocher.rate, self._unit
+        )
 
     def _state(self) -> State:
-        return {"about": as_array(self._about())} | self._processor.state()
+        selection = self._epocher.selection
+        chosen = {"listed": sorted(selection.listed), "left_out": list(selection.left_out)}
+        state = {"about": as_array(self._about() | chosen)}
+        return state | self._epocher.monitor.quality.state() | self._processor.state()
 
     def _misfit(self, state: State) -> str:
-        return compatibility.differences(from_array(state["about"]), self._about())
+        about, config = from_array(state["about"]), self._config
+        described = [c if isinstance(c, Channel) else Channel(c) for c in self._channels]
+        model = _model_channels(about)
+        details = select_channels(described, config.signal, config.markers, model=model).details
+        return compatibility.differences(about, self._about([c.name for c in details]))
 
     def _restore(self, state: State, same_session: bool) -> None:
         if misfit := self._misfit(state):
@@ -210,4 +247,20 @@ class Engine:
                 f"The model does not fit: {misfit}. "
                 "Use the stream and config that it was made with, or calibrate anew."
             )
-        self._processor.restore(state, from_array(state["about"])["conditions"], same_session)
+        about, old = from_array(state["about"]), self._epocher
+        if about["fit"]["channels"] != old.channels:
+            self._epocher = Epocher(self._config, self._channels, old.rate, _model_channels(about))
+            self._epocher.succeed(old)
+            frozen, counts = self._processor.frozen, self._processor.counts
+            self._processor = TrialProcessor(self._config, self._epocher, self._unit, self._submit)
+            self._processor.frozen, self._processor.counts = frozen, counts
+        if not self._epocher.samples_seen:  # else the samples' own thread is using the monitor
+            self._epocher.monitor.restore(_model_channels(about).listed, state)
+            self._epocher.selection.listed.update(_model_channels(about).listed)
+        self._processor.restore(state, about["conditions"], same_session)
+
+
+def _model_channels(about: dict[str, Any]) -> ModelChannels:
+    """Read a model's channels. The first release judged none of them, so all count as listed."""
+    analysed = about["fit"]["channels"]
+    return ModelChannels(analysed, about.get("listed", analysed), about.get("left_out", ()))

@@ -13,7 +13,7 @@ from stream_realign._recording import Recording
 from stream_realign.messages import Message
 
 _CHUNK = 0.5  # seconds
-_RESET = 5.0  # seconds by which stamps must fall to be on a new clock
+_RESET = 5.0  # seconds by which stamps must leap to be on another clock
 _NOTICED = 0.5  # seconds of samples after which the engine has followed a reset
 
 
@@ -22,11 +22,11 @@ def in_order(
 ) -> Iterator[tuple[list[tuple[float, str]], slice]]:
     """Yield chunks of up to `size` samples, each with the markers to be given before it.
 
-    A marker comes `lead` seconds before its sample. But one from after a reset of the clock waits
-    for that reset, since it would look overdue before it.
+    A marker comes `lead` seconds before its sample. But one from after a leap of the stamps waits
+    for that leap, since it might look overdue before it.
     """
     stamps, count = recording.stamps, len(recording.stamps)
-    resets = np.flatnonzero(np.diff(stamps) < -_RESET) + 1
+    resets = np.flatnonzero(np.abs(np.diff(stamps)) > _RESET) + 1
     followed = np.minimum(resets + math.ceil(_NOTICED * recording.rate), count - 1)
     clocks, rows = _locate([time for time, _ in recording.markers], np.split(stamps, resets))
     rows += np.r_[0, resets][clocks] - round(lead * recording.rate)

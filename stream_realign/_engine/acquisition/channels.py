@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
+from stream_realign._engine.acquisition.channel_behaviour import judge_recording
 from stream_realign._engine.acquisition.channel_types import type_of, why_not_brain
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS, MAX_RATE, MAX_VALUES_PER_SECOND
@@ -13,6 +14,7 @@ from stream_realign.config import Markers, Signal
 
 _EXCLUDED, _UNLISTED = "it is in `signal.exclude`", "it is not in `signal.channels`"
 _TRIGGER, _BAD = "it carries the markers", "it is marked bad"
+_NOT_IN_MODEL = "the model was made without it"
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,15 @@ class Selection:
     triggers: list[int]  # the columns that `markers.channel` names
     listed: set[str]  # picked by name, so analysed whatever they record
     brain: bool  # False if the signal has no brain channel, and others are picked instead
+
+
+@dataclass(frozen=True)
+class ModelChannels:
+    """What a saved model says of the channels. Its choice wins over the default one."""
+
+    analysed: Collection[str] = ()
+    listed: Collection[str] = ()  # those of them that it analysed whatever they record
+    left_out: Collection[str] = ()
 
 
 def unique_names(labels: Sequence[str | None], count: int) -> list[str]:
@@ -73,12 +84,11 @@ def select_channels(
     markers: Markers | None = None,
     samples: Array | None = None,
     rate: float = 0.0,
-    keep: Collection[str] = (),
+    model: ModelChannels | None = None,
 ) -> Selection:
     """Choose the good brain channels, unless `signal.channels` lists others.
 
-    With `samples`, (time, channels), and their `rate`, a channel's behaviour counts too. The
-    channels named in `keep` are those of a saved model.
+    With `samples`, (time, channels), and their `rate`, a channel's behaviour counts too.
     """
     signal, wanted = signal or Signal(), (markers or Markers()).channel
     names = unique_names([channel.name for channel in channels], len(channels))
@@ -87,14 +97,19 @@ def select_channels(
     triggers = list(dict.fromkeys(index_of(c, names, "markers.channel") for c in several))
     reasons = {index_of(c, names, "signal.exclude"): _EXCLUDED for c in signal.exclude}
     reasons |= dict.fromkeys(triggers, _TRIGGER)
-    order, brain = list(range(len(names))), True
+    order, brain, model = list(range(len(names))), True, model or ModelChannels()
+    listed = set(model.listed)
     if signal.channels is not None:
         order = list(dict.fromkeys(index_of(c, names, "signal.channels") for c in signal.channels))
-        keep = {names[i] for i in order}
-        reasons = {i: _UNLISTED for i, name in enumerate(names) if name not in keep} | reasons
+        listed = {names[i] for i in order}
+        reasons = {i: _UNLISTED for i, name in enumerate(names) if name not in listed} | reasons
     else:
         free = [i for i in order if i not in reasons]
-        found = {i: _why_left_out(channels[i]) for i in free if names[i] not in keep}
+        found = {i: _why_left_out(channels[i]) for i in free if names[i] not in model.analysed}
+        listed |= {names[i] for i in free if i not in found and _why_left_out(channels[i])}
+        found |= {i: why or _NOT_IN_MODEL for i, why in found.items() if names[i] in model.left_out}
+        if samples is not None:
+            found |= judge_recording(samples, [i for i in found if not found[i]], rate)
         if brain := not all(map(found.get, free)):
             reasons |= {i: reason for i, reason in found.items() if reason}
         else:
@@ -108,7 +123,7 @@ def select_channels(
             "List the ones that you want in `signal.channels`, and check `signal.exclude`."
         )
     details = [replace(channels[i], type=type_of(channels[i])) for i in picked]
-    return Selection(picked, details, left_out, triggers, set(keep), brain)
+    return Selection(picked, details, left_out, triggers, listed, brain)
 
 
 def _why_left_out(channel: Channel) -> str | None:

@@ -1,31 +1,34 @@
-"""The sample clock: a line through the stamps that follows the true rate and breaks at gaps.
+"""The sample clock: each sample's time, and the segments between gaps.
 
-A Kalman filter fits time against sample count. A stamp far off the line is only suspect at first:
-late chunks and bunched stamps come back to the line, and a gap does not. If the offset lasts, a new
-segment starts at the first suspect sample. Everything is done one sample at a time, so the result
-does not depend on how the samples were chunked.
+`clock_line` fits a line under the stamps, and `clock_review` decides what it means when they leave
+it. This module keeps the result, and finds markers among the samples.
 """
 
+import bisect
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
 from stream_realign._arrays import Array
+from stream_realign._engine.acquisition import clock_line as line
+from stream_realign._engine.acquisition.clock_line import tick
+from stream_realign._engine.acquisition.clock_review import (
+    Action,
+    Finding,
+    LateRun,
+    Stamps,
+    review_early,
+)
 
-_MEMORY = 15.0  # seconds over which the line is fitted
-_CONFIRM = 0.25  # seconds of samples for which an offset must last
-_LONGEST_BURST = 5.0  # seconds of samples that may arrive at once after a stall
-_NOISE = 0.002  # seconds: the stamp noise that the filter assumes; only ratios to it matter
-_LEAP = 0.05  # seconds; a stamp further off than this is believed until shown wrong
+__all__ = ["Clock", "Position", "tick"]
 
-# The fields of the state vector.
-(_COUNT, _ORIGIN, _TIME, _PERIOD, _P00, _P01, _P11, _VARIANCE, _WEIGHT, _FRESH) = range(10)
-(_SUSPECTS, _SQUARES, _BLOCK, _BLOCK_SUM, _BLOCK_FIRST, _BREAK, _NOMINAL) = range(10, 17)
-(_LAST_OFFSET, _STRANDED, _FIELDS) = range(17, 20)  # stranded: suspects between two close gaps
-# The columns of the ring. _SETTLED stands still while samples are suspect; _GUESS does not.
-_SETTLED, _GUESS, _STEP = range(3)
+_RESET = 1.0  # seconds
+_DOUBT = 0.003  # the SD of a rate that is in doubt, as a share of the nominal one
+_MOVES, _MOVES_WITHIN = (
+    4,
+    10.0,
+)  # so many moves of the line in so many seconds put its rate in doubt
 
 
 @dataclass
@@ -47,61 +50,84 @@ class Position:
 
 
 class Clock:
-    """Times the samples of one signal, and remembers the last `history` of them."""
+    """Times the samples of one signal, and remembers the last `history` of them.
+
+    Samples go in through `tick`. Whenever that stops, `note_break` must be called.
+    """
 
     def __init__(self, rate: float, history: int) -> None:
-        self.state = np.zeros(_FIELDS)
-        self.state[[_PERIOD, _NOMINAL]] = 1 / rate
-        self.state[[_P11, _VARIANCE, _WEIGHT]] = (0.05 / rate) ** 2, 0.01**2, 4
-        self.state[[_FRESH, _BREAK]] = 1, -1
-        self.ring = np.zeros((history, 3))
+        self.state = np.zeros(line.FIELDS)
+        self.state[[line.PERIOD, line.NOMINAL]] = 1 / rate
+        self.state[[line.P11, line.FRESH, line.GATE]] = (line.RATE_ERROR / rate) ** 2, 1, line.LEAP
+        self.ring = np.zeros((history, line.COLUMNS))
         self.gaps = 0
+        self._nominal = 1 / rate
         self._segments: deque[Segment] = deque()
+        self._late = LateRun(0)
+        self._moves: deque[int] = deque(maxlen=_MOVES)
 
     @property
     def count(self) -> int:
-        return int(self.state[_COUNT])
+        return int(self.state.item(line.COUNT))
 
     @property
     def latest(self) -> float:
-        """The time of the last sample that is not suspect."""
+        """The time of the last settled sample."""
         return self._settled(self.count - 1)
 
     @property
     def running(self) -> bool:
         """Whether there are samples, and the next is expected to follow them."""
-        return not self.state[_FRESH]
+        return not self.state.item(line.FRESH)
+
+    @property
+    def set_back(self) -> bool:
+        """Whether the last stamp lay far before the line: a reset, if it lasts."""
+        return bool(self.state.item(line.OFFSET) < -_RESET and self.state.item(line.UNSETTLED))
 
     @property
     def rate(self) -> float:
-        return float(1 / self.state[_PERIOD])
+        return 1 / float(self.state[line.PERIOD])
+
+    @property
+    def late_for(self) -> float:
+        """For how many seconds every stamp has been late."""
+        return (self.count - 1 - float(self.state[line.TOUCHED])) * self._nominal
 
     def time_of(self, index: int) -> float:
-        """Return the best guess at a recent sample's time."""
-        return float(self.ring[index % len(self.ring), _GUESS])
+        """Return the best guess at a recent sample's time, even if it has not settled."""
+        return float(self.ring.item(index % len(self.ring), line.GUESS))
+
+    def settled_time_of(self, index: int) -> float:
+        """Return the time of a recent sample that has settled."""
+        return float(self.ring.item(index % len(self.ring), line.LINE))
 
     def interrupt(self) -> None:
         """Start a new segment at the next sample, whatever its stamp."""
-        self.state[_FRESH] = 1
+        self.state[line.FRESH] = 1
 
     def note_break(self) -> tuple[float, float] | None:
-        """Record a break that `tick` stopped at; return the times just before and after it."""
-        start = int(self.state[_BREAK])
-        if start < 0:
+        """Review what `tick` stopped at. At a break, return the times just before and after it."""
+        s = self.state
+        if not (block := int(s.item(line.REVIEW))):
             return None
-        self._segments.append(Segment(start + int(self.state[_STRANDED])))
-        self.state[[_BREAK, _STRANDED]] = -1, 0
-        if len(self._segments) == 1:
-            return None
-        self._segments[-2].stop = start
-        self.gaps += 1
-        while (self._segments[0].stop or np.inf) < self.count - len(self.ring):
-            self._segments.popleft()
-        return self._settled(start - 1), self._settled(start)
+        count, s[line.REVIEW] = self.count, 0
+        stop = count - int(s[line.UNSETTLED])  # of the samples that are known to be on the line
+        if s[line.FRESH]:
+            finding, stop = Finding(Action.BREAK, count - 1, s[line.OFFSET]), min(stop, count - 1)
+        else:
+            finding = self._review(block)
+        if finding.action is Action.SETTLE:
+            self._settle(stop, finding.first)
+        elif finding.action is not Action.WAIT:
+            self._move(finding)
+        return self._start_segment(stop, finding.first) if finding.action is Action.BREAK else None
 
-    def forget_earlier_segments(self) -> None:
+    def forget_segments_after(self, time: float) -> None:
         """Keep a marker from being found among samples whose times will come round again."""
-        self._segments = deque([self._segments[-1]])
+        self._segments = deque(
+            s for s in self._segments if s.stop is None or self._settled(s.stop - 1) < time
+        )
 
     def locate(self, time: float, span: tuple[float, float], margin: float) -> Position | None:
         """Find `time`, if one remembered segment holds all of `span` around it.
@@ -109,14 +135,15 @@ class Clock:
         The line used is that of the sample `margin` past the span, so that the answer is the same
         whenever it is asked for.
         """
+        count, size = self.count, len(self.ring)
         for segment in reversed(self._segments):
-            start = max(segment.start, self.count - len(self.ring))
-            stop = segment.stop or self.count - int(self.state[_SUSPECTS])
-            if start < stop and self._settled(start) - self.state[_NOMINAL] / 2 <= time + span[0]:
-                index = _first_from(self.ring, start, stop - 1, time + span[1] + margin)
-                settled, _, period = self.ring[index % len(self.ring)].tolist()
+            start = max(segment.start, count - size)
+            stop = segment.stop or count - int(self.state.item(line.UNSETTLED))
+            if start < stop and self._settled(start) - self._nominal / 2 <= time + span[0]:
+                index = self._first_from(start, stop - 1, time + span[1] + margin)
+                settled, on_line, _, period, _ = self.ring[index % size].tolist()
                 if settled + period / 2 >= time + span[1]:
-                    return Position(index + (time - settled) / period, period, start, index + 1)
+                    return Position(index + (time - on_line) / period, period, start, index + 1)
         return None
 
     def oldest(self) -> float:
@@ -124,102 +151,86 @@ class Clock:
         return self._settled(max(self._segments[0].start, self.count - len(self.ring)))
 
     def _settled(self, index: int) -> float:
-        return float(self.ring[index % len(self.ring), _SETTLED])
+        return float(self.ring.item(index % len(self.ring), line.SETTLED))
 
+    def _first_from(self, low: int, high: int, time: float) -> int:
+        """Return the first sample in `low..high` that settled at or after `time`, or `high`."""
+        if low == high or self._settled(high - 1) < time:  # as it is unless the marker came late
+            return high
+        return bisect.bisect_left(range(high), time, low, key=self._settled)
 
-@njit(cache=True, nogil=True)
-def _first_from(ring: Array, low: int, high: int, time: float) -> int:
-    """Return the first sample in `low..high` that settled at or after `time`, or else `high`."""
-    while low < high:
-        middle = (low + high) // 2
-        if ring[middle % len(ring), _SETTLED] >= time:
-            high = middle
+    def _rows(self, first: int, stop: int) -> Array:
+        return np.arange(max(first, self.count - len(self.ring)), stop) % len(self.ring)
+
+    def _review(self, block: int) -> Finding:
+        s, count = self.state, self.count
+        unsettled = min(int(s[line.UNSETTLED]), len(self.ring) - 1)
+        rows = self.ring[self._rows(count - max(block, unsettled) - 1, count)]
+        offsets = rows[:, line.STAMP] - rows[:, line.LINE]
+        usual = s[[line.NOMINAL, line.PERIOD, line.GATE, line.SPREAD]].tolist()
+        stamps = Stamps(offsets, count, block, unsettled, *usual)
+        if offsets[-block:].min() < -stamps.gate:
+            finding = review_early(stamps)
+        elif unsettled * self._nominal < line.BLOCK or offsets[-min(block, unsettled) :].min() <= 0:
+            return Finding(Action.WAIT)
         else:
-            low = middle + 1
-    return low
+            if self._late.start != s[line.TOUCHED] + 1:
+                self._late = LateRun(int(s[line.TOUCHED]) + 1)
+            finding = self._late.review(stamps)
+        if finding.offset and finding.slope is None and s[line.SYMMETRIC] > 0.5:
+            return replace(finding, offset=float(np.median(offsets[finding.first - count :])))
+        return finding
 
+    def _settle(self, first: int, stop: int) -> None:
+        """Accept the line for these samples."""
+        if first < stop:
+            rows, count = self._rows(first, self.count), self.count
+            times = self.ring[rows, line.LINE]
+            times[len(rows) - (count - stop) :] = -np.inf
+            times[0] = max(times[0], self.latest)
+            self.ring[rows, line.SETTLED] = np.maximum.accumulate(times)
+            self.state[line.UNSETTLED] = count - stop
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-def tick(stamps: Array, until: float, s: Array, ring: Array, jumps: Array) -> tuple[int, bool]:
-    """Time samples up to the first at or after `until`, or to a break.
+    def _move(self, finding: Finding) -> None:
+        """Move the line, from a sample on."""
+        s, count, fresh = self.state, self.count, not self.running
+        self._moves.append(count)
+        often = len(self._moves) == _MOVES and (count - self._moves[0]) / self.rate < _MOVES_WITHIN
+        if finding.slope is not None or (often and finding.action is Action.MOVE):
+            period = s[line.PERIOD] + (finding.slope or 0.0)
+            s[line.PERIOD] = np.clip(period, self._nominal / 2, 2 * self._nominal)
+            s[line.P11] = (_DOUBT * self._nominal) ** 2
+            self._moves.clear()
+        s[line.ORIGIN] += s[line.TIME] + finding.offset
+        s[line.OFFSET] -= finding.offset
+        s[[line.TIME, line.P01, line.FRESH, line.SIZE]] = 0
+        s[line.P00] = line.LEAP**2 if fresh else s[line.VARIANCE] + (s[line.GATE] / 4) ** 2
+        if fresh:
+            s[line.GATE] = max(s[line.GATE], line.LEAP)
+        first = min(finding.first, count - int(s[line.UNSETTLED]))
+        if finding.action is Action.BREAK:
+            first = finding.first
+        rows = self._rows(first, count)
+        times = s[line.ORIGIN] - np.arange(len(rows))[::-1] * s[line.PERIOD]
+        # Samples that had settled keep their times: a trial may have been cut by them.
+        kept = 0 if finding.action is Action.BREAK else max(len(rows) - int(s[line.UNSETTLED]), 0)
+        touches = np.flatnonzero(np.abs(self.ring[rows, line.STAMP] - times) <= s[line.GATE])
+        good = max(int(touches[-1]) + 1 if touches.size else len(rows), kept)
+        self.ring[rows[kept:], line.LINE] = self.ring[rows[kept:], line.GUESS] = times[kept:]
+        self.ring[rows[kept:], line.STEP] = s[line.PERIOD]
+        floor = -np.inf if finding.action is Action.BREAK else self.latest
+        settled = np.maximum(np.minimum(times[kept:], times[good - 1]), floor)
+        self.ring[rows[kept:], line.SETTLED] = settled
+        s[line.UNSETTLED] = len(rows) - good
+        s[line.TOUCHED] = count - 1 - s[line.UNSETTLED]
 
-    Return how many were taken, and whether one of those two stopped it. `jumps` is set for each
-    sample that may not follow from the one before.
-    """
-    confirm = max(4.0, np.ceil(_CONFIRM / s[_NOMINAL]))
-    for i in range(len(stamps)):
-        index, stamp = int(s[_COUNT]), stamps[i]
-        row, before = ring[index % len(ring)], ring[(index - 1) % len(ring), _SETTLED]
-        s[_COUNT] += 1
-        s[_TIME] += s[_PERIOD]
-        offset = stamp - s[_ORIGIN] - s[_TIME] if np.isfinite(stamp) else 0.0
-        tolerance = max(0.75 * s[_PERIOD], _NOISE, 5 * np.sqrt(s[_VARIANCE]))
-        jumps[i] = s[_FRESH] > 0 or (abs(offset) > tolerance and s[_SUSPECTS] == 0)
-        if s[_FRESH]:
-            s[_STRANDED] = 0
-            _restart(s, ring, index, index, offset)
-        elif abs(offset) <= tolerance:
-            _follow(s, offset)
-            row[_GUESS] = s[_ORIGIN] + s[_TIME]
-            row[_SETTLED], row[_STEP] = max(row[_GUESS], before), s[_PERIOD]
-        else:
-            row[_GUESS] = s[_ORIGIN] + s[_TIME] + (offset if abs(offset) > _LEAP else 0.0)
-            row[_SETTLED], row[_STEP] = before, s[_PERIOD]
-            if _suspect(s, offset, tolerance, confirm):
-                _restart(s, ring, index - int(s[_SUSPECTS]) + 1, index, s[_BLOCK_SUM] / s[_BLOCK])
-        if s[_BREAK] >= 0 or row[_SETTLED] >= until:
-            return i + 1, True
-    return len(stamps), False
-
-
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-def _follow(s: Array, offset: float) -> None:
-    """Take in a stamp near the line. Any suspects before it were noise after all."""
-    count = 1 + s[_SUSPECTS]
-    s[_WEIGHT] = min(s[_WEIGHT] + count, max(5 / s[_NOMINAL], 2 * count))
-    s[_VARIANCE] += (offset**2 + s[_SQUARES] - count * s[_VARIANCE]) / s[_WEIGHT]
-    s[_SUSPECTS] = s[_SQUARES] = s[_BLOCK] = s[_STRANDED] = 0
-    s[_P00] += 2 * s[_P01] + s[_P11]
-    s[_P01] += s[_P11]
-    s[_P11] += _NOISE**2 * (s[_NOMINAL] / _MEMORY) ** 4
-    time_gain, period_gain = s[_P00] / (s[_P00] + _NOISE**2), s[_P01] / (s[_P00] + _NOISE**2)
-    s[_TIME] += time_gain * offset
-    s[_PERIOD] = min(max(s[_PERIOD] + period_gain * offset, s[_NOMINAL] / 2), 2 * s[_NOMINAL])
-    s[_P11] -= period_gain * s[_P01]
-    s[_P00] *= 1 - time_gain
-    s[_P01] *= 1 - time_gain
-
-
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-def _suspect(s: Array, offset: float, tolerance: float, confirm: float) -> bool:
-    """Take in a stamp off the line, and return whether the offset has lasted."""
-    patient = s[_SUSPECTS] * s[_NOMINAL] < _LONGEST_BURST
-    if s[_SUSPECTS] and patient and offset - s[_LAST_OFFSET] > 2 * tolerance:
-        s[_STRANDED], s[_BLOCK] = s[_SUSPECTS], 0
-    s[_LAST_OFFSET] = offset
-    if s[_BLOCK] == 0:
-        s[_BLOCK_FIRST], s[_BLOCK_SUM] = offset, 0.0
-    s[_SUSPECTS] += 1
-    s[_SQUARES] += tolerance**2
-    s[_BLOCK] += 1
-    s[_BLOCK_SUM] += offset
-    if s[_BLOCK] < confirm:
-        return False
-    catching_up = s[_BLOCK_FIRST] - offset > 0.5 * confirm * s[_PERIOD]
-    if catching_up and patient:
-        s[_BLOCK] = 0
-        return False
-    return True
-
-
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-def _restart(s: Array, ring: Array, first: int, last: int, offset: float) -> None:
-    """Move the line by `offset`, from sample `first` on."""
-    s[_ORIGIN] += s[_TIME] + offset
-    s[_P00] = _NOISE**2
-    s[_TIME] = s[_P01] = s[_FRESH] = s[_SUSPECTS] = s[_SQUARES] = s[_BLOCK] = 0
-    s[_BREAK] = first
-    for index in range(first, last + 1):
-        row = ring[index % len(ring)]
-        row[_SETTLED] = row[_GUESS] = s[_ORIGIN] - (last - index) * s[_PERIOD]
-        row[_STEP] = s[_PERIOD]
+    def _start_segment(self, stop: int, start: int) -> tuple[float, float] | None:
+        """End the last segment at `stop`. The samples from there to `start` have no known time."""
+        self._segments.append(Segment(start))
+        if len(self._segments) == 1:
+            return None
+        self._segments[-2].stop = stop
+        self.gaps += 1
+        while (self._segments[0].stop or np.inf) < self.count - len(self.ring):
+            self._segments.popleft()
+        return self._settled(stop - 1), self._settled(start)

@@ -130,9 +130,13 @@ class Trigger:
         self._mask = -1 if mask is None else mask
         self._last: int | None = None
         self._idle = 0
+        self._level = math.nan  # the last value, as it came
 
     def edges(self, values: Array) -> list[tuple[int, str]]:
         """Return the index and label of each new code among the next values."""
+        if len(values) and values[0] == self._level and (values == self._level).all():
+            return []
+        self._level = values[-1] if len(values) else self._level
         finite = np.flatnonzero(np.abs(values) < 2.0**62)
         whole = values[finite] if values.dtype.kind in "iub" else np.rint(values[finite])
         codes = whole.astype(np.int64) & self._mask

@@ -47,7 +47,10 @@ class RingBuffer:
         rate = 1 / (at.period * self.step)
         last = min(math.ceil(zero + high * rate), at.stop // self.step - 1)
         first = min(max(math.floor(zero + low * rate), at.start // self.step + 1), last)
-        rows = self.ring.take(np.arange(first, last + 1), axis=0, mode="wrap")
+        start = first % len(self.ring)
+        rows = self.ring[start : start + last + 1 - first].copy()
+        if len(rows) <= last - first:
+            rows = self.ring.take(np.arange(first, last + 1), axis=0, mode="wrap")
         return SignalSegment(rows, (first - zero) / rate, rate)
 
 

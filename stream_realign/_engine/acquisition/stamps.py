@@ -15,6 +15,7 @@ class StampCheck:
     def __init__(self, rate: float) -> None:
         self.problem: str | None = None  # with the signal's own stamps
         self.mismatch: str | None = None  # the latest between a marker and the signal
+        self.agreed = False  # whether a marker has been found among the samples
         self._rate, self._wanted = rate, max(16, round(2 * rate))
         self._first: Array | None = np.zeros(0)
 
@@ -32,7 +33,7 @@ class StampCheck:
                     )
 
 
-def describe_mismatch(marker: float, signal: float) -> str | None:
+def describe_mismatch(marker: float, signal: float, agreed: bool = False) -> str | None:
     """Say why a marker's time is nowhere near the signal's, if it is not."""
     if abs(marker - signal) < _APART:
         return None
@@ -44,7 +45,7 @@ def describe_mismatch(marker: float, signal: float) -> str | None:
         which = "markers" if marker > _UNIX else "signal"
         return f"the {which} stream alone is on Unix time: set `{which}.clock: unix` or, {offset}"
     side = "after" if marker > signal else "before"
-    return (
-        f"the marker lies {abs(marker - signal):.0f} s {side} the signal: if the two are on "
-        "different clocks, set `markers.offset`"
-    )
+    apart = f"the marker lies {abs(marker - signal):.0f} s {side} the signal"
+    if agreed:
+        return f"the time stamps have jumped: {apart}"
+    return f"{apart}: if the two are on different clocks, set `markers.offset`"

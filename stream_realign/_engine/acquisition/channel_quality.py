@@ -1,0 +1,151 @@
+"""Finding the electrodes that are bad in one epoch.
+
+Each is compared with its own usual noise, and only as far as it has risen by more than the others:
+what all channels share is an artefact of the trial, which the stages deal with. Noise is measured
+from one sample to the next, in short blocks, so that blinks and responses hardly count.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign._engine.acquisition.ring_buffer import SignalSegment
+from stream_realign._engine.state import State
+
+NOISY, RAILED = "it is far noisier than it was", "it is on the rail, or flat, for part of the time"
+_BLOCK, _BEFORE = 0.1, 0.6  # seconds; what lies before the marker shows that noise is no response
+# The measures of noise, and the power, over the usual, at which each makes a channel bad.
+_FAST, _SLOW, _BURST = range(3)
+_LIMITS = np.array([[12.0], [400.0], [150.0]])
+_LIKE_THE_REST = 4.0  # times the other channels' power, within which a channel is never bad
+_REMEMBERED, _REFRESHED = 31, 8  # epochs that set the usual noise, and between its updates
+_PROBATION = 3  # epochs for which a channel that has only been on the rail must stay off it
+
+
+class ChannelQuality:
+    """Learns the channels' usual noise from the epochs that it judges."""
+
+    def __init__(self, listed: Array, envelope: bool) -> None:
+        count = len(listed)
+        self.reasons: dict[int, str] = {}  # for the last epoch; replaced, never changed
+        self.lasting: list[int] = []  # those of them that were noisy throughout
+        self.epochs = 0
+        self.bad_epochs = np.zeros(count, int)
+        self.usual = np.full((3, count), np.nan)  # replaced, never changed
+        self.listed = listed  # (channels,): asked for by name
+        self.envelope = envelope  # whether it is given the envelope, for want of the potential
+        self._history: deque[Array] = deque(maxlen=_REMEMBERED)
+        self._bursts: dict[str, deque[Array]] = {}  # by condition, bad epochs too
+        self._off_rail, self._moved = np.zeros(count, int), np.zeros(count, int)
+
+    def state(self) -> State:
+        return {"channel_noise": np.nan_to_num(self.usual)}
+
+    def restore(self, state: State) -> None:
+        """Start from an earlier session's usual noise, if it was saved."""
+        if (usual := state.get("channel_noise")) is not None and usual.shape == self.usual.shape:
+            self.usual = np.where(usual > 0, usual, np.nan)
+            self._history.extend([self.usual] * _REFRESHED)
+
+    def judge(self, segment: SignalSegment, low: float, high: float, condition: str) -> list[int]:
+        """Return the channels that are bad between `low` and `high`, and learn from the rest."""
+        if len(self.listed) < 2:
+            return []
+        size = max(4, round(_BLOCK * segment.rate))
+        first, stop = segment.row(min(low, 0.0) - _BEFORE), segment.row(high) + 1
+        if (count := (stop - first - 1) // size) < 2:
+            return []
+        rows = segment.rows[stop - count * size - 1 : stop]
+        inside = count - min(-((segment.row(low) - stop) // size), count)
+        before = min(max(count - (stop - segment.row(0.0)) // size, 1), count - 1)
+        with np.errstate(all="ignore"):
+            power = self._power(rows, size)
+            levels = rows[::size]
+            sway = _middle(np.square(levels[1:] - levels[:-1]))
+            fast = np.minimum(_middle(power[:before]), _middle(power[before:]))
+            noise = np.array([fast, sway, power[inside:].mean(axis=0)], float)
+            moving = (noise[_BURST] > 0) & (noise[_BURST] < np.inf)
+            railed = self._railed(moving, power[inside:].min(axis=0) == 0)
+            over = self._over(noise, moving & ~railed)
+        over[_BURST] &= ~self._is_response(condition, noise[_BURST], over[_BURST])
+        bad = over.any(axis=0) | railed
+        columns = np.flatnonzero(bad).tolist()
+        self.reasons = {c: RAILED if railed[c] else NOISY for c in columns}
+        self.lasting = [c for c in columns if over[_FAST, c]]
+        self.bad_epochs += bad
+        self._learn(np.where(moving & ~bad & (noise > 0), noise, np.nan))
+        return columns
+
+    def preview(self, segment: SignalSegment) -> list[int]:
+        """Return the channels that were bad in the last epoch, or have since turned far worse."""
+        size = max(4, round(_BLOCK * segment.rate))
+        if not self.epochs or (count := (len(segment.rows) - 1) // size) < 1:
+            return []
+        with np.errstate(all="ignore"):
+            power = self._power(segment.rows[-count * size - 1 :], count * size)[0]
+            ratios = power / self.usual[_BURST]
+        worse = ratios > _LIMITS[_BURST]
+        if self._unknown:
+            worse |= np.isnan(self.usual[_BURST]) & (power > 0)
+        if not worse.any() or 2 * worse.sum() > np.count_nonzero(power > 0):
+            return list(self.reasons)
+        return sorted({*self.reasons, *np.flatnonzero(worse).tolist()})
+
+    @property
+    def _unknown(self) -> bool:
+        return bool(np.isnan(self.usual[_BURST].sum()))
+
+    def _power(self, rows: Array, size: int) -> Array:
+        """Return the mean square in each block of rows after the first, (blocks, channels)."""
+        values = rows[1:] if self.envelope else rows[1:] - rows[:-1]
+        blocks = values.reshape(-1, size, rows.shape[1])
+        return np.asarray(np.einsum("btc,btc->bc", blocks, blocks) / size)
+
+    def _railed(self, moving: Array, stands: Array) -> Array:
+        """Return the channels that stand still for part of the epoch, or did until just now."""
+        self._off_rail = np.where(moving & ~stands, self._off_rail + 1, 0)
+        self._moved += moving
+        railed = moving & stands
+        if self.epochs and self._unknown:
+            railed |= moving & np.isnan(self.usual[_BURST]) & (self._off_rail < _PROBATION)
+        if railed.any():
+            # A listed channel that has always been like this, such as a light sensor, is meant so.
+            habit = np.isnan(self.usual[_FAST]) & (2 * self._moved > self.epochs)
+            railed &= ~(self.listed & habit)
+            # So is a signal that is like this on every channel.
+            railed &= (moving & ~railed).any()
+        return railed
+
+    def _over(self, noise: Array, live: Array) -> Array:
+        """Return which measures are past their limits, (measures, channels)."""
+        ratios = noise / self.usual
+        over = (ratios > _LIMITS) & live
+        for measure in np.flatnonzero(over.any(axis=1)):
+            shared = _middle(ratios[measure, live & (ratios[measure] > 0)])
+            peers = noise[measure] / _middle(noise[measure, live])
+            over[measure] &= ratios[measure] > _LIMITS[measure] * shared
+            over[measure] &= (peers > _LIKE_THE_REST) | (peers < 1e-4)  # or in another unit
+        return over
+
+    def _is_response(self, condition: str, burst: Array, over: Array) -> Array:
+        """Return which channels have a burst like this in most epochs of the condition."""
+        recent = self._bursts.setdefault(condition, deque(maxlen=7))
+        recent.append(burst)
+        if len(recent) < 3 or not over.any():
+            return np.zeros(len(burst), bool)
+        return np.asarray(burst < _LIMITS[_FAST] * _middle(np.array(recent)))
+
+    def _learn(self, noise: Array) -> None:
+        self._history.append(noise)
+        self.epochs += 1
+        if self.epochs <= _REFRESHED or self.epochs % _REFRESHED == 0:
+            ordered = np.sort(self._history, axis=0)  # NaN comes last
+            known = np.count_nonzero(~np.isnan(ordered), axis=0)
+            middle = np.take_along_axis(ordered, (known // 2)[None], axis=0)[0]
+            self.usual = np.where((known >= 3) | np.isnan(self.usual), middle, self.usual)
+
+
+def _middle(values: Array) -> Array:
+    """Return the lower median along the first axis."""
+    return np.asarray(np.sort(values, axis=0)[(len(values) - 1) // 2])
