@@ -20,6 +20,7 @@ _FAST, _SLOW, _BURST = range(3)
 _LIMITS = np.array([[12.0], [400.0], [150.0]])
 _LIKE_THE_REST = 4.0  # times the other channels' power, within which a channel is never bad
 _REMEMBERED, _REFRESHED = 31, 8  # epochs that set the usual noise, and between its updates
+_FIRST = 7  # epochs of a condition that show how large its response is
 _PROBATION = 3  # epochs for which a channel that has only been on the rail must stay off it
 
 
@@ -36,7 +37,7 @@ class ChannelQuality:
         self.listed = listed  # (channels,): asked for by name
         self.envelope = envelope  # whether it is given the envelope, for want of the potential
         self._history: deque[Array] = deque(maxlen=_REMEMBERED)
-        self._bursts: dict[str, deque[Array]] = {}  # by condition, bad epochs too
+        self._bursts: dict[str, list[Array]] = {}  # in each condition's first epochs, bad or not
         self._off_rail, self._moved = np.zeros(count, int), np.zeros(count, int)
 
     def state(self) -> State:
@@ -129,12 +130,13 @@ class ChannelQuality:
         return over
 
     def _is_response(self, condition: str, burst: Array, over: Array) -> Array:
-        """Return which channels have a burst like this in most epochs of the condition."""
-        recent = self._bursts.setdefault(condition, deque(maxlen=7))
-        recent.append(burst)
-        if len(recent) < 3 or not over.any():
+        """Return which channels have a burst like this in most of the condition's first epochs."""
+        first = self._bursts.setdefault(condition, [])
+        if len(first) < _FIRST:
+            first.append(burst)
+        if len(first) < 2 or not over.any():
             return np.zeros(len(burst), bool)
-        return np.asarray(burst < _LIMITS[_FAST] * _middle(np.array(recent)))
+        return np.asarray(burst < _LIMITS[_FAST] * _middle(np.array(first)))
 
     def _learn(self, noise: Array) -> None:
         self._history.append(noise)

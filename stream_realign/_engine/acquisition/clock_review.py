@@ -14,7 +14,7 @@ from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.clock_line import BLOCK, LEAP, LONGEST_BURST
 
 _STEADY = 3.0  # seconds: the longest for which a step must be steady
-_HOLD = 2.0  # seconds for which samples wait while their stamps only grow later
+_HOLD = 4.0  # seconds for which samples wait while their stamps only grow later
 _FAR = 6.0  # usual spreads of the stamps, past which a sudden delay is a gap even if unsteady
 _RAMP = 5.0  # seconds for which the stamps must run straight to show another rate
 _PATIENCE = 60.0  # seconds of late stamps after which the line is given up
@@ -84,6 +84,7 @@ class LateRun:
         self._places: list[int] = []  # its earliest stamp's sample
         self._lows: list[float] = []  # and that stamp's offset
         self._jumped = 0.0  # seconds of the delay that came suddenly
+        self._rise = 0.0  # the largest from one offset to the next in the last block
         self._fell = False  # whether the stamps have caught up at all
 
     def review(self, stamps: Stamps) -> Finding:
@@ -93,11 +94,12 @@ class LateRun:
         self._starts.append(stamps.count - len(block))
         self._places.append(self._starts[-1] + int(block.argmin()))
         self._lows.append(low)
-        rises = np.diff(stamps.offsets[-2 * len(block) - 1 :] if before else stamps.offsets)
-        if low - before > gate / 2 and rises.max() > (low - before) / 2:
+        rise = float(np.diff(stamps.offsets[-len(block) - 1 :] if before else stamps.offsets).max())
+        if low - before > gate / 2 and max(rise, self._rise) > (low - before) / 2:
             self._jumped += low - before
+        self._rise = rise
         falling = block[: (len(block) + 1) // 2].min() - low > gate + stamps.spread
-        self._fell |= low < before - gate
+        self._fell |= low < before - max(gate, low / 2)
         sudden = self._jumped > low / 2 and not falling
         since = self._steady_since(gate)
         steady, held = (stamps.count - since) * stamps.period, stamps.unsettled * stamps.period

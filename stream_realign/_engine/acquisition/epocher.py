@@ -294,9 +294,9 @@ class Epocher:
         ring = self.front.envelope if align.feature == "envelope" else self.front.potential
         first = (layout.first - LOBES) / layout.rate - _EARLY_LEAD
         segment = ring.cut(self.bad_spans.narrow(at, raw.time + low), first, until)
-        both = (None, segment) if align.feature == "envelope" else (segment, None)
+        potential, envelope = (None, segment) if align.feature == "envelope" else (segment, None)
         marker = raw.trial, raw.condition, raw.marker, raw.time
-        raw = RawEpoch(*marker, None, *both, sample=at.index, until=segment.end)
+        raw = RawEpoch(*marker, None, potential, envelope, sample=at.index, until=segment.end)
         self.monitor.blank_epoch(raw)
         return raw
 
