@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from stream_realign import Subscriber
 from stream_realign._adapters.lsl.library import local_config
 from stream_realign._recording import Recording
 from stream_realign._simulation import ecog, evoked
@@ -30,11 +31,11 @@ class Bench(ExitStack):
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         (self.folder / "lsl_api.cfg").write_text(local_config(self._session))
         os.environ["LSLAPICFG"] = str(self.folder / "lsl_api.cfg")
-        with (
-            socket.create_server(("127.0.0.1", 0)) as one,
-            socket.create_server(("127.0.0.1", 0)) as two,
-        ):
-            self.address, control = (f"tcp://127.0.0.1:{s.getsockname()[1]}" for s in (one, two))
+        with ExitStack() as held:
+            free = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
+            self.address, control, self.spare = (
+                f"tcp://127.0.0.1:{each.getsockname()[1]}" for each in free
+            )
         self.config, self.out = self.folder / "config.yaml", self.folder / "out"
         self.config.write_text(
             yaml.safe_dump(config | {"publish": {"address": self.address, "control": control}})
@@ -53,6 +54,11 @@ class Bench(ExitStack):
     def serve(self) -> subprocess.Popen:
         where = "--resume" if self.out.exists() else "--out"
         return self.start("stream_realign", "run", "--config", self.config, where, self.out)
+
+    def wait_for(self, warning: str) -> None:
+        """Wait until the service's status has a warning with these words."""
+        with Subscriber(self.address, ["status"]) as statuses:
+            next(status for status in statuses if warning in " ".join(status.warnings))
 
 
 class Amplifier:

@@ -1,4 +1,4 @@
-"""The floor under our latency: a bare relay from LSL to ZeroMQ. `tools.speed` starts it."""
+"""The floor under our latency: a bare relay from LSL to ZeroMQ. `tools.speed_live` starts it."""
 
 import sys
 

@@ -19,6 +19,13 @@ _TCP = re.compile(r"tcp://(.+):(\d{1,5}|\*)")
 # Without a domain, libzmq falls back to its oldest protocol, in which the body of a web page's
 # HTTP request passes for a command.
 _ZAP_DOMAIN = "stream-realign"
+# A client only listens, so without probes it would never learn that an outage has ended its link.
+_KEEPALIVE = {
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 2,
+    zmq.TCP_KEEPALIVE_INTVL: 1,
+    zmq.TCP_KEEPALIVE_CNT: 10,
+}
 
 
 def is_local(address: str) -> bool:
@@ -149,7 +156,8 @@ class Credentials:
         if self.key and self.server_key:
             keys = (*_read_key(self.key, True), _read_key(self.server_key, False)[0])
         socket: zmq.Socket = zmq.Context.instance().socket(kind)
-        for option, value in ({zmq.LINGER: 0, zmq.IPV6: "[" in address} | options).items():
+        usual = _KEEPALIVE | {zmq.LINGER: 0, zmq.IPV6: "[" in address}
+        for option, value in (usual | options).items():
             socket.set(option, value)
         if keys:
             socket.curve_publickey, socket.curve_secretkey = keys[0], keys[1] or b""

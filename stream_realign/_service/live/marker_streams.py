@@ -142,10 +142,13 @@ class MarkerStreams:
         self._offsets: dict[str, float] = {}  # by host
         self._cut_off: set[str] = set()  # the names of streams that were away and came back
         self._senders: set[str] = set()  # the hosts whose markers have matched
-        self._updating, self._closed = threading.Lock(), False
+        self._updating = threading.Lock()
+        self._at_close: list[Inlet] | None = None  # those that were connected then
 
     @property
     def connected(self) -> list[Inlet]:
+        if self._at_close is not None:
+            return self._at_close
         return [o.last for o in self._outlets.values() if o.last and o.connected]
 
     @property
@@ -155,7 +158,7 @@ class MarkerStreams:
 
     def update(self, visible: list[Sighting]) -> None:
         with self._updating:
-            if self._closed:
+            if self._at_close is not None:
                 return
             if visible is not self._visible:
                 self._see(visible)
@@ -195,7 +198,7 @@ class MarkerStreams:
     def close(self) -> None:
         """Stop reading. What has come so far is in `arrived`."""
         with self._updating:
-            self._closed = True
+            self._at_close = self.connected
         connections = [c for outlet in self._outlets.values() for c in outlet.connections]
         for connection in connections:
             connection.end = 0.0

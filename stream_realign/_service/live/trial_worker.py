@@ -157,23 +157,34 @@ class TrialWorker:
         try:
             self.keeper.adopt(progress.engine)
             messages = processor.process(raw, defer_refits=late > _DEFER_REFITS)
-            for message in messages:
-                self._publish(message)
-                if isinstance(message, Score):
-                    self._scored.append((message.marker, message.time))
-                elif isinstance(message, Trial):  # what follows it is learning
-                    self.durations.append(time.monotonic() - progress.queued)
-                    if late > _SHED and not processor.frozen:
-                        self.unlearned += message.status != "rejected"
-                    elif not self.keeper.broken:
-                        progress.rest = messages
-                    break
+            learnable = self._publish_estimates(progress, messages)
+            if raw.until is None and late > _SHED and not processor.frozen:
+                self.unlearned += learnable
+            elif raw.until is None and not self.keeper.broken:
+                progress.rest = messages
         except Exception as error:  # a fault of ours must not cost the rest of the session
             self.failure = internal_error(error, f"in trial {raw.trial}")
             self._give_up(progress, self.failure)
         if time.monotonic() - started > _QUICK:
             self._slow.append(started)
         return progress.rest is not None
+
+    def _publish_estimates(self, progress: _Progress, messages: Iterator[Message]) -> bool:
+        """Stop where learning begins. Return whether there was a trial that is not rejected."""
+        raw = progress.raw
+        only_scored = raw.until is None and not raw.condition
+        if only_scored and (raw.marker, raw.time) in self._scored:
+            return False
+        for message in messages:
+            self._publish(message)
+            if isinstance(message, Trial):
+                self.durations.append(time.monotonic() - progress.queued)
+                return message.status != "rejected"
+            if isinstance(message, Score):
+                self._scored.append((message.marker, message.time))
+                if only_scored:
+                    break
+        return False
 
     def _give_up(self, progress: _Progress, reason: str) -> None:
         raw = progress.raw
