@@ -4,53 +4,60 @@ Lag `l` of `lags` reads an epoch from sample `first + l`. Trial `i` uses templat
 """
 
 import numpy as np
-from numba import njit
 
+from stream_realign._algorithms.kernel import kernel
 from stream_realign._arrays import Array
 
+_SCORE, _GATHER, _SCATTER = range(3)
 
-@njit(cache=True, nogil=True, fastmath=True)
+
 def correlate(epochs: Array, templates: Array, folds: Array, first: int, lags: int) -> Array:
     """Return each epoch's inner product with its template at each lag, (trials, lags)."""
     scores = np.empty((len(epochs), lags), np.float32)
-    channels = epochs.shape[2]
-    for i in range(len(epochs)):
-        epoch, template = epochs[i].ravel(), templates[folds[i]].ravel()
-        for lag in range(lags):
-            window = epoch[(first + lag) * channels :]
-            total = np.float32(0)
-            for j in range(len(template)):
-                total += window[j] * template[j]
-            scores[i, lag] = total
+    _over_lags(_SCORE, epochs, templates, scores, folds, first)
     return scores
 
 
-@njit(cache=True, nogil=True, fastmath=True)
 def gather(epochs: Array, weights: Array, folds: Array, first: int, out: Array) -> None:
     """Add each epoch, weighted over lags by (trials, lags), to its fold's row of `out`."""
-    channels = epochs.shape[2]
-    for i in range(len(epochs)):
-        epoch, total = epochs[i].ravel(), out[folds[i]].ravel()
-        for lag in range(weights.shape[1]):
-            weight = weights[i, lag]
-            if abs(weight) > 1e-6:
-                window = epoch[(first + lag) * channels :]
-                for j in range(len(total)):
-                    total[j] += weight * window[j]
+    _over_lags(_GATHER, epochs, out, weights, folds, first)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
 def scatter(templates: Array, weights: Array, folds: Array, first: int, out: Array) -> None:
     """Add each trial's template, weighted over lags by (trials, lags), to its epoch in `out`."""
-    channels = out.shape[2]
-    for i in range(len(out)):
-        epoch, template = out[i].ravel(), templates[folds[i]].ravel()
-        for lag in range(weights.shape[1]):
-            weight = weights[i, lag]
-            if abs(weight) > 1e-6:
-                window = epoch[(first + lag) * channels :]
-                for j in range(len(template)):
-                    window[j] += weight * template[j]
+    _over_lags(_SCATTER, out, templates, weights, folds, first)
+
+
+def _over_lags(
+    task: int, epochs: Array, templates: Array, by_lag: Array, folds: Array, first: int
+) -> None:
+    """The array that the task fills must be contiguous float32 already."""
+    flat = [
+        np.ascontiguousarray(a, np.float32).reshape(len(a), -1) for a in (epochs, templates, by_lag)
+    ]
+    _loop(task, *flat, np.ascontiguousarray(folds, np.int64), first, epochs.shape[2])
+
+
+@kernel(fastmath=True)
+def _loop(
+    task: int, epochs: Array, templates: Array, by_lag: Array, folds: Array, first: int, step: int
+) -> None:
+    size = np.uint64(templates.shape[1])  # unsigned indices need no check, and vectorise
+    for i in range(len(epochs)):
+        epoch, template = epochs[i], templates[folds[i]]
+        for lag in range(by_lag.shape[1]):
+            at, weight = np.uint64((first + lag) * step), by_lag[i, lag]
+            if task == _SCORE:
+                total = np.float32(0)
+                for j in range(size):
+                    total += epoch[at + j] * template[j]
+                by_lag[i, lag] = total
+            elif task == _GATHER and abs(weight) > 1e-6:
+                for j in range(size):
+                    template[j] += weight * epoch[at + j]
+            elif abs(weight) > 1e-6:
+                for j in range(size):
+                    epoch[at + j] += weight * template[j]
 
 
 def peak(scores: Array) -> Array:

@@ -1,8 +1,8 @@
 """Reading a signal at other times, through a low-pass filter."""
 
 import numpy as np
-from numba import njit
 
+from stream_realign._algorithms.kernel import kernel
 from stream_realign._arrays import Array
 
 LOBES = 3  # the filter reaches this many output samples to each side
@@ -11,31 +11,33 @@ _DISTANCES = np.arange(LOBES * _DENSITY + 2) / _DENSITY
 _TABLE = np.sinc(_DISTANCES) * np.sinc(_DISTANCES / LOBES) * (_DISTANCES < LOBES)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
 def lanczos(distances: Array) -> Array:
-    """Return Lanczos weights that sum to 1, for samples at these distances."""
-    weights = np.empty(len(distances), np.float32)
-    for k, distance in enumerate(distances):
-        place = min(abs(distance), LOBES) * _DENSITY
-        below = int(place)
-        weights[k] = _TABLE[below] + (place - below) * (_TABLE[below + 1] - _TABLE[below])
-    weights /= weights.sum()
-    return weights
+    """Return Lanczos weights for samples at these distances. Each row sums to 1."""
+    weights = np.interp(np.abs(distances), _DISTANCES, _TABLE)
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True), np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _resample(samples: Array, level: Array, first: float, step: float, count: int) -> Array:
-    out = np.zeros((count, samples.shape[1]), np.float32)
-    width = max(step, 1.0)
-    for i in range(count):
-        centre = first + i * step
-        rows = np.arange(int(np.ceil(centre - LOBES * width)), int(centre + LOBES * width) + 1)
-        target = out[i]
-        for k, weight in enumerate(lanczos((rows - centre) / width)):
-            source = samples[min(max(rows[k], 0), len(samples) - 1)]
-            for c in range(len(target)):
-                target[c] += weight * (source[c] - level[c])
-    return out
+@kernel(fastmath={"contract"})
+def _resample(
+    samples: Array, level: Array, table: Array, first: float, step: float, out: Array
+) -> None:
+    width, last = step if step > 1 else 1.0, len(samples) - 1
+    for i in range(len(out)):
+        centre, target, total = first + i * step, out[i], 0.0
+        for row in range(int(centre - LOBES * width), int(centre + LOBES * width) + 1):
+            place = abs(row - centre) / width * _DENSITY
+            if place < LOBES * _DENSITY:
+                below = int(place)
+                weight = np.float32(
+                    table[below] + (place - below) * (table[below + 1] - table[below])
+                )
+                source = samples[0 if row < 0 else last if row > last else row]
+                total += weight
+                for c in range(len(target)):
+                    target[c] += weight * (source[c] - level[c])
+        scale = np.float32(1 / total)
+        for c in range(len(target)):
+            target[c] *= scale
 
 
 def resample(
@@ -48,6 +50,8 @@ def resample(
     a large offset from using up float32's precision.
     """
     level = np.zeros(samples.shape[1], np.float32) if level is None else level
-    return _resample(
-        np.ascontiguousarray(samples, np.float32), level, float(first), float(step), count
+    out = np.zeros((count, samples.shape[1]), np.float32)
+    _resample(
+        np.ascontiguousarray(samples, np.float32), level, _TABLE, float(first), float(step), out
     )
+    return out

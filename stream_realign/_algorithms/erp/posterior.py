@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numba import njit
 from scipy import interpolate, special
 
+from stream_realign._algorithms.kernel import kernel
 from stream_realign._arrays import Array
 
 FINE = 4  # steps of the shift grid in one sample
@@ -248,7 +248,7 @@ def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Poste
     return infer_each(scores, np.ones_like(scores), variances, prior.at(places), levels, sizes)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
+@kernel(fastmath=True)
 def _infer(
     scores: Array,
     energies: Array,

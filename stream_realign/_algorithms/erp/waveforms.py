@@ -1,10 +1,10 @@
 """Shifting and averaging epochs, and the time-averaged variance (TAV) that judges the result."""
 
 import numpy as np
-from numba import njit
 
 from stream_realign._algorithms.dsp.resampling import LOBES, lanczos
 from stream_realign._algorithms.erp.layout import Layout
+from stream_realign._algorithms.kernel import kernel
 from stream_realign._arrays import Array
 
 # Plain interpolation smooths noise more at half a sample than at none, which would pass for a gain.
@@ -14,53 +14,47 @@ _TAPS = round(2 * LOBES * _TAV_STRETCH)  # enough for the widest filter
 _BACKFITS = 4
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _read(epoch: Array, shift: float, start: int, stretch: float, out: Array) -> None:
-    """Fill `out` from `epoch[start + shift:]`, through a filter `stretch` samples wide."""
-    first = int(np.ceil(shift - LOBES * stretch))
-    taps = lanczos((np.arange(first, first + _TAPS) - shift) / stretch)
-    rows = np.arange(start + first, start + first + len(out) + _TAPS - 1)
-    inside = rows[0] >= 0 and rows[-1] < len(epoch)
-    block = epoch[rows[0] : rows[-1] + 1] if inside else epoch[np.clip(rows, 0, len(epoch) - 1)]
-    source, target, step = block.ravel(), out.ravel(), np.uint64(epoch.shape[1])
-    for j in range(np.uint64(len(target))):  # unsigned indices need no check, and vectorise
-        total = np.float32(0)
-        for k in range(np.uint64(_TAPS)):
-            total += taps[k] * source[j + k * step]
-        target[j] = total
+@kernel(fastmath=True)
+def _add_filtered(
+    epochs: Array, firsts: Array, taps: Array, weights: Array, block: Array, out: Array
+) -> float:
+    """Add each weighted epoch, filtered from its first row on, to its row of `out`, or to the one.
+
+    Return the weighted sum of the squares.
+    """
+    last, channels, squares = epochs.shape[1] - 1, epochs.shape[2], 0.0
+    step = np.uint64(channels)  # unsigned indices need no check, and vectorise
+    for i in range(len(firsts)):
+        epoch, target, own = epochs[i % len(epochs)], out[i % len(out)], taps[i]
+        for t in range(len(block) // channels):
+            row = firsts[i] + t
+            source, at = epoch[0 if row < 0 else last if row > last else row], np.uint64(t) * step
+            for c in range(step):
+                block[at + c] = source[c]
+        weight, energy = weights[i], 0.0
+        for j in range(np.uint64(len(target))):
+            total = np.float32(0)
+            for k in range(np.uint64(_TAPS)):
+                total += own[k] * block[j + k * step]
+            target[j] += weight * total
+            energy += np.float64(total) * total
+        squares += weight * energy
+    return squares
 
 
-@njit(cache=True, nogil=True)
-def _shifted(epochs: Array, shifts: Array, start: int, stop: int) -> Array:
-    out = np.empty((len(shifts), stop - start, epochs.shape[2]), np.float32)
-    for i in range(len(shifts)):
-        _read(epochs[i % len(epochs)], shifts[i], start, 1.0, out[i])
-    return out
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _moments(
-    epochs: Array, shifts: Array, weights: Array, start: int, stop: int, stretch: float
+def _read(
+    epochs: Array, shifts: Array, weights: Array | None, start: int, stop: int, stretch: float = 1.0
 ) -> tuple[Array, float]:
-    """Return the weighted sums over shifted trials of the samples and of all their squares."""
-    one = np.empty((stop - start, epochs.shape[2]), np.float32)
-    total = np.zeros_like(one)
-    values, sums = one.ravel(), total.ravel()
-    squares = 0.0
-    for i in range(len(epochs)):
-        _read(epochs[i], shifts[i], start, stretch, one)
-        weight, energy = np.float32(weights[i]), 0.0
-        for j in range(len(values)):
-            sums[j] += weight * values[j]
-            energy += np.float64(values[j]) ** 2
-        squares += weights[i] * energy
-    return total, squares
-
-
-def _plain(epochs: Array, *vectors: Array) -> list[Array]:
-    """Give the kernels the one layout and precision that they are compiled for."""
-    flat = [np.ascontiguousarray(vector, np.float64) for vector in vectors]
-    return [np.ascontiguousarray(epochs, np.float32), *flat]
+    """Read shifted epochs through a filter `stretch` samples wide. With `weights`, sum them."""
+    count, channels = len(shifts), epochs.shape[2]
+    firsts = np.ceil(shifts - LOBES * stretch).astype(np.int64)
+    taps = lanczos(((firsts - shifts)[:, None] + np.arange(_TAPS)) / stretch)
+    out = np.zeros((count if weights is None else 1, (stop - start) * channels), np.float32)
+    block = np.empty((stop - start + _TAPS - 1) * channels, np.float32)
+    weights = np.ones(count, np.float32) if weights is None else weights.astype(np.float32)
+    epochs = np.ascontiguousarray(epochs, np.float32)
+    squares = _add_filtered(epochs, start + firsts, taps, weights, block, out)
+    return out.reshape(len(out), stop - start, channels), squares
 
 
 def shifted(epochs: Array, shifts: Array, start: int, stop: int) -> Array:
@@ -68,14 +62,12 @@ def shifted(epochs: Array, shifts: Array, start: int, stop: int) -> Array:
 
     One epoch serves all shifts. Past its ends an epoch repeats its last sample.
     """
-    epochs, shifts = _plain(epochs, shifts)
-    return _shifted(epochs, shifts, start, stop)
+    return _read(epochs, shifts, None, start, stop)[0]
 
 
 def aligned_sum(epochs: Array, shifts: Array, weights: Array, start: int, stop: int) -> Array:
     """Return the weighted sum of the `shifted` epochs, (time, channels)."""
-    epochs, shifts, weights = _plain(epochs, shifts, weights)
-    return _moments(epochs, shifts, weights, start, stop, 1.0)[0]
+    return _read(epochs, shifts, weights, start, stop)[0][0]
 
 
 def weighted_sum(weights: Array, epochs: Array) -> Array:
@@ -134,7 +126,6 @@ def tav(epochs: Array, weights: Array, layout: Layout, shifts: Array | None = No
     total = 0.0
     for k, span in enumerate(layout.windows):
         moved = np.zeros(len(epochs)) if shifts is None else shifts[:, k]
-        epochs, moved, share = _plain(epochs, moved, share)
-        mean, squares = _moments(epochs, moved, share, span.start, span.stop, _TAV_STRETCH)
+        mean, squares = _read(epochs, moved, share, span.start, span.stop, _TAV_STRETCH)
         total += squares - float(np.square(mean, dtype=np.float64).sum())
     return total / sum(s.width for s in layout.windows) / max(1 - float(share @ share), 1e-12)

@@ -21,6 +21,7 @@ from stream_realign._arrays import Array
 MAX_ROWS = 16_000  # samples of noise that a fit uses
 _MAX_NOISE_VALUES = 1_000_000  # kept whitened, to measure a score's variance on
 _GROUPS = 5
+_MOST = 1e4  # SDs; a step in a channel that hardly varies would otherwise overflow float32
 _MAX_FULL = 64
 _REDUCED = 32
 _RIDGE = 5.0  # pseudo-samples for each channel, pulling towards one filter shared by all
@@ -41,7 +42,11 @@ class Whitener:
 
     def __call__(self, samples: Array, group: int = -1) -> Array:
         """Whiten (..., time, channels). The first `AR_ORDER` samples lack their history."""
-        return self._apply(samples * self.gains, self.taps[group])
+        return self._apply(self.scaled(samples), self.taps[group])
+
+    def scaled(self, samples: Array) -> Array:
+        """Return (..., channels) in units of each channel's noise."""
+        return _scaled(samples, self.gains)
 
     def held_out(self, epochs: Array, first: int) -> Array:
         """Whiten the trials numbered from `first`, each by a model that was not fitted to it."""
@@ -89,6 +94,11 @@ def centred(white: Array) -> Array:
     return white
 
 
+def _scaled(samples: Array, gains: Array) -> Array:
+    scaled = samples * gains
+    return np.asarray(np.maximum(np.minimum(scaled, _MOST, out=scaled), -_MOST, out=scaled))
+
+
 def _product(samples: Array, matrix: Array) -> Array:
     flat = samples.reshape(-1, samples.shape[-1]) @ matrix
     return flat.reshape(*samples.shape[:-1], -1)
@@ -113,8 +123,8 @@ def fit_whitener(stretches: Sequence[tuple[int, Array]]) -> Whitener:
     )
     spread = np.median([np.abs(segment).mean(axis=0) for _, segment in kept], axis=0)
     spread = (spread * np.sqrt(np.pi / 2)).astype(np.float32)
-    gains = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-30)
-    samples *= gains
+    gains = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-20)
+    samples = _scaled(samples, gains)
     weights = _ordinariness(samples)
     if len(gains) <= _MAX_FULL:
         basis, rest = np.zeros((len(gains), 0), np.float32), np.zeros(AR_ORDER + 1, np.float32)

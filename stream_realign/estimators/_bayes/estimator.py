@@ -101,7 +101,7 @@ class Bayes(Estimator):
     def _score(self, epochs: Array, condition: int, seen: int | None = None) -> _Unseen:
         """Score unseen epochs of one condition, or only their first `seen` samples."""
         labels = Labels(*(np.full(len(epochs), value) for value in (FOLDS, self._ahead, condition)))
-        white, raw = self._whitener(epochs), epochs[:, :seen] * self._whitener.gains
+        white, raw = self._whitener(epochs), self._whitener.scaled(epochs[:, :seen])
         power = local_power(white[:, :seen], raw, self.layout.rate)
         weighted = Whitened.of(white, sample_weights(power, self._limits))
         scored = self._infer_unseen(weighted, labels)
@@ -185,7 +185,7 @@ class Bayes(Estimator):
     def _whiten(self, trials: Trials, limits: Array | None = None) -> None:
         assert trials.whitener is not None
         self._whitener, white = trials.whitener, trials.whitened()
-        power = local_power(white, trials.epochs * self._whitener.gains, self.layout.rate)
+        power = local_power(white, self._whitener.scaled(trials.epochs), self.layout.rate)
         self._limits = power_limits(power) if limits is None else limits
         weighted = Whitened.of(white, sample_weights(power, self._limits))
         self._white = [Sliding(array) for array in weighted]
