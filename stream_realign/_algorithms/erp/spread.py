@@ -16,6 +16,7 @@ from stream_realign._arrays import Array
 _WIDTHS = 100  # candidate SDs
 _LEAST_WIDTH = 0.04  # of the grid: the narrowest spread by which a trial's pull is measured
 _TAIL = 0.05
+_UNLIKELY = 3.0  # a log likelihood this far below the best
 
 
 class Interval(NamedTuple):
@@ -71,15 +72,22 @@ def difference(first: Array, second: Array) -> tuple[Interval, float]:
             width = max(np.average(spreads, weights=counts), _LEAST_WIDTH * steps)
     centre, found = np.average(means, weights=counts), means[1] - means[0]
     tried = np.linspace(-steps, steps, 16 * steps + 1)
-    pulls, errors = [], []
+    pulls, errors, fit_there = [], [], np.zeros(len(tried))
     for fit, share, count in zip(fits, counts[::-1] * [-1, 1] / counts.sum(), counts, strict=True):
         slopes, at = np.gradient(fit, axis=1), centre + share * tried
+        fit_there += np.interp(at, grid, fit.sum(axis=0, dtype=float))
         pulls.append(np.interp(at, grid, slopes.mean(axis=0, dtype=float)))
         errors.append(np.interp(at, grid, slopes.var(axis=0, ddof=1, dtype=float)) / count + 1e-18)
     t = np.abs(pulls[1] - pulls[0]) / np.sqrt(errors[0] + errors[1])
     freedom = np.sum(errors, axis=0) ** 2 / (np.square(errors).T @ (1 / (counts - 1)))
     p_values = 2 * special.stdtr(freedom, -t)
-    passed = np.r_[tried[p_values >= 2 * _TAIL], found]
+    # Far from every trial's peak nothing pulls, and the test would pass for that reason alone.
+    passed = p_values >= 2 * _TAIL
+    runs = np.cumsum(~passed)
+    near = (runs == runs[np.abs(tried - found).argmin()]) | (
+        fit_there > fit_there.max() - _UNLIKELY
+    )
+    passed = np.r_[tried[passed & near], found]
     margin = (tried[1] - tried[0]) / 2
     interval = Interval(found, float(passed.min() - margin), float(passed.max() + margin))
     return interval, float(p_values[len(tried) // 2])
