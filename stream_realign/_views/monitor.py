@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import math
 import socket
 import threading
 import time
 from collections.abc import Callable
 
 from bokeh.document import Document
+from bokeh.models import CustomJS, Div
 from bokeh.server.server import Server
 
 from stream_realign._adapters.zeromq.subscriber import Subscriber
@@ -17,7 +19,30 @@ from stream_realign._views.session_view import SessionView
 
 TOPICS = ("status", "trial", "template", "quality", "network", "contrast")
 _REDRAW = 700  # milliseconds
+_PATIENCE = 30.0  # seconds to wait for the browser to draw an update
 _SILENCE = 5.0  # seconds without a message, after which the page says so
+
+
+class _Receipt:
+    """The browser's word that it has drawn the last update.
+
+    Without waiting for it, a slow browser falls ever further behind, and shows old results as new.
+    """
+
+    def __init__(self) -> None:
+        self.model, self._asked = Div(visible=False, tags=[0], name="0"), -math.inf
+        answer = "requestAnimationFrame(() => setTimeout(() => cb_obj.name = `${cb_obj.tags[0]}`))"
+        self.model.js_on_change("tags", CustomJS(code=answer))
+        self._heard = False  # a page that is still loading misses the question
+
+    def ask(self) -> None:
+        self.model.tags, self._asked = [self.model.tags[0] + 1], time.monotonic()
+
+    def awaited(self) -> bool:
+        answered = self.model.name == str(self.model.tags[0])
+        self._heard |= self.model.name != "0"
+        patience = _PATIENCE if self._heard else _PATIENCE / 10
+        return not answered and time.monotonic() - self._asked < patience
 
 
 class _Feed:
@@ -45,8 +70,13 @@ class _Feed:
 
     def open_page(self, document: Document) -> None:
         pages: dict[int, Dashboard] = {}
+        receipt = _Receipt()
+        document.add_root(receipt.model)
 
         def redraw() -> None:
+            ended = self.view.status and self.view.status.state == "stopped"
+            if receipt.awaited() and not ended:
+                return
             if self.sessions not in pages:
                 for old in pages.values():
                     document.remove_root(old.layout)
@@ -54,6 +84,7 @@ class _Feed:
                 pages[self.sessions] = Dashboard("stream-realign monitor")
                 document.add_root(pages[self.sessions].layout)
             pages[self.sessions].update(self.view, self.alarm())
+            receipt.ask()
 
         document.title = "stream-realign monitor"
         redraw()
