@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from stream_realign import UserError
 from stream_realign._adapters.files.session_log import read_trials
 from stream_realign._simulation import presets
 from stream_realign._simulation.scoring import jitter_reduction
@@ -34,37 +35,31 @@ def test_demo(tmp_path):
     assert int(re.search(r"Jitter removed: (\d+)%", result.stdout)[1]) > 60
 
 
-def test_from_an_unseen_recording_to_a_report(tmp_path):
-    assert (
-        command(
-            "simulate", "bi", "--trials", 30, "--snr", 2, "--out", "s.xdf", cwd=tmp_path
-        ).returncode
-        == 0
-    )
-    assert re.search(
-        r"30 +stimulus", command("inspect", "s.xdf", "--write-config", cwd=tmp_path).stdout
-    )
+def test_from_an_unseen_recording_to_a_report(tmp_path, monkeypatch, commands, capsys):
+    monkeypatch.chdir(tmp_path)
+    commands.run("simulate", "bi", "--trials", 30, "--snr", 2, "--out", "s.xdf")
+    assert re.search(r"30 +stimulus", command("inspect", "s.xdf", "--write-config").stdout)
     draft = tmp_path / "config.yaml"
     draft.write_text(draft.read_text().replace("[0.1, 0.7]", "[0, 0.5]"))
-    result = command("analyze", "s.xdf", "--config", draft, "--out", "out", cwd=tmp_path)
-    assert ("Aligned" in result.stdout, "\x1b" in result.stdout) == (True, False)
+    commands.run("analyze", "s.xdf", "--config", draft, "--out", "out")
+    printed = capsys.readouterr().out
+    assert ("Aligned. The mean latency" in printed, "\x1b" in printed) == (True, False)
     assert (tmp_path / "out" / "report.html").stat().st_size > 1_000_000
     truth = np.loadtxt(tmp_path / "s.truth.tsv", skiprows=1)[:, 2]
     assert jitter_reduction(values(read_trials(tmp_path / "out"))[8:], truth[8:]) > 0.8
-    assert "already exists" in command("inspect", "s.xdf", "--write-config", cwd=tmp_path).stderr
+    again = command("inspect", "s.xdf", "--write-config")
+    assert (again.returncode, again.stderr.count("\n")) == (2, 1)
+    assert "already exists" in again.stderr
 
 
 def test_a_simulation_may_have_fewer_channels_than_usually_respond():
     assert len(presets.simulate("ecog", 0, 3, 2, None).latencies) == 2
 
 
-def test_compare_lists_every_method():
-    result = command(
-        "compare", ROOT / "replay_data" / "eeg.xdf", "--config", ROOT / "configs" / "eeg.yaml"
-    )
-    assert re.findall(r"^stimulus +(\w+) +60 .*(?:aligned|no_gain)", result.stdout, re.M) == list(
-        available()
-    )
+def test_compare_lists_every_method(commands, capsys):
+    commands.run("compare", ROOT / "replay_data" / "eeg.xdf", "-c", ROOT / "configs" / "eeg.yaml")
+    found = re.findall(r"^stimulus +(\w+) +60 .*(?:aligned|no_gain)", capsys.readouterr().out, re.M)
+    assert found == list(available())
 
 
 @pytest.mark.parametrize(
@@ -77,6 +72,8 @@ def test_compare_lists_every_method():
             "Did you mean 'stimulus'? The markers there are: 'stimulus'",
         ),
         ("analyze {eeg} --config {ecog} --out out", "sampled at 250 Hz"),
+        ("analyze {eeg} b.edf --config events.yaml --out out", "events of one recording"),
+        ("analyze {eeg} b.edf --config {config} --out .", "not empty"),
         ("run --config none.yaml", "Cannot open none.yaml"),
         ("run --resume .", "not an output folder"),
         ("simulate eg --out a.xdf", "Did you mean 'eeg'"),
@@ -86,23 +83,28 @@ def test_compare_lists_every_method():
         ("listen --address 5570", "not an address"),
     ],
 )
-def test_a_mistake_exits_2_with_its_cause(arguments, cause, tmp_path):
+def test_a_mistake_is_refused_with_its_cause(arguments, cause, tmp_path, monkeypatch, commands):
+    monkeypatch.chdir(tmp_path)
     config = ROOT / "configs" / "eeg.yaml"
     (tmp_path / "other.yaml").write_text(config.read_text().replace("[stimulus]", "[stimulsu]"))
+    (tmp_path / "events.yaml").write_text(
+        "conditions: {a: [a]}\nmarkers: {file: a.tsv}\nonsets: {baseline: [-1, 0], task: [0, 1]}"
+    )
     paths = {
         "config": config,
         "eeg": ROOT / "replay_data" / "eeg.xdf",
         "ecog": ROOT / "configs" / "ecog.yaml",
     }
-    result = command(*(word.format(**paths) for word in arguments.split()), cwd=tmp_path)
-    assert (result.returncode, "Traceback" in result.stderr) == (2, False)
-    assert cause in result.stderr
+    with pytest.raises(Exception, match=re.escape(cause)) as refusal:
+        commands.run(*(word.format(**paths) for word in arguments.split()))
+    assert refusal.type is UserError or refusal.value.exit_code == 2
     assert not (tmp_path / "out").exists()
 
 
-def test_markers_cannot_steer_the_terminal(tmp_path):
+def test_markers_cannot_steer_the_terminal(tmp_path, commands, capsys):
     (tmp_path / "a.csv").write_text("time,Cz,marker\n0,1,\x1b[31m[red]\n0.01,2,0\n0.02,1,0\n")
-    assert "\\x1b[31m[red]" in command("inspect", tmp_path / "a.csv").stdout
+    commands.run("inspect", tmp_path / "a.csv")
+    assert "\\x1b[31m[red]" in capsys.readouterr().out
 
 
 def test_imports_point_one_way():

@@ -12,7 +12,6 @@ from playwright.sync_api import expect, sync_playwright
 
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import part
-from tests.processes import command
 from tests.sessions import changed
 
 SESSION = evoked.eeg(4, 50, snr=4, rate=125)
@@ -69,15 +68,17 @@ def test_the_monitor_updates_during_a_replay_and_shows_markers_as_text(lab, page
     assert page.locator("b, i").count() == 0
 
 
-def analysed(lab, session):
+def analysed(lab, commands, session):
     lab.configure(session.config, conditions=CONDITIONS)
     file = lab.record(session, markers=[*MARKERS, (MARKERS[-1][0] + 1.9, "<b>x</b>")])
-    assert command("analyze", file, "--config", lab.config, "--out", lab.out).returncode == 0
+    commands.run("analyze", file, "--config", lab.config, "--out", lab.out)
     return lab.out
 
 
-def test_the_report_calls_noise_noise_and_lets_the_reader_choose_a_channel(lab, page):
-    page.goto((analysed(lab, evoked.eeg(4, 50, snr=0, rate=125)) / "report.html").as_uri())
+def test_the_report_calls_noise_noise_and_lets_the_reader_choose_a_channel(lab, commands, page):
+    page.goto(
+        (analysed(lab, commands, evoked.eeg(4, 50, snr=0, rate=125)) / "report.html").as_uri()
+    )
     expect(page.locator("strong")).to_contain_text("cannot be told from noise")
     expect(page.locator("table")).to_contain_text("<b>x</b>the recording ends in the window")
     shown = "() => Bokeh.documents[0].get_model_by_name('curves').data.values[0][5]"
@@ -88,11 +89,13 @@ def test_the_report_calls_noise_noise_and_lets_the_reader_choose_a_channel(lab, 
     assert len(curves) == 2
 
 
-def test_a_formula_stays_text_in_a_spreadsheet(lab):
+def test_a_formula_stays_text_in_a_spreadsheet(lab, commands):
     office = shutil.which("soffice")
     if office is None:
         pytest.skip("no LibreOffice on PATH")
-    table = shutil.copyfile(analysed(lab, SESSION) / "trials.tsv", lab.folder / "trials.csv")
+    table = shutil.copyfile(
+        analysed(lab, commands, SESSION) / "trials.tsv", lab.folder / "trials.csv"
+    )
     with table.open("a") as file:
         file.write("\t\t\t\t=1+1\n")  # unguarded, to show that the spreadsheet does calculate
     profile = f"-env:UserInstallation={(lab.folder / 'profile').as_uri()}"
