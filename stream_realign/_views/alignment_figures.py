@@ -3,7 +3,7 @@
 from bokeh.layouts import column, row
 
 from stream_realign._views import markup
-from stream_realign._views.averages import Averages, averages_of
+from stream_realign._views.averages import Averages, averages_of, mean_shifts
 from stream_realign._views.scalp_map import ScalpMap, flat_positions
 from stream_realign._views.session_view import ConditionView
 from stream_realign._views.trial_figures import Gain, Latencies, TrialImage
@@ -79,8 +79,14 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
         )
     if averages.peaks:
         words.append("The anchor is the peak to which a latency is measured.")
-        if not view.finals:
-            words.append("Live latencies keep their first anchor, so all may be off by a constant.")
+        for (name, anchor), shift in zip(template.anchors.items(), mean_shifts(view), strict=False):
+            time, peak = 1000 * (anchor + shift), averages.peaks[name]
+            if not view.finals and abs(time - peak) >= 5:
+                words.append(
+                    f"Live latencies of {name} keep their first anchor, and so are "
+                    f"{abs(time - peak):.0f} ms {'later' if time > peak else 'earlier'} than "
+                    "the final ones will be."
+                )
         if not mapped:
             words.append("A scalp map needs electrode positions, or standard names such as Cz.")
     if view.finals and view.counts["calibrating"]:

@@ -40,7 +40,8 @@ class Averages:
         """Return the sign of the largest channel at a component's peak, with its name."""
         values = np.nan_to_num(self.best[:, np.abs(self.times - self.peaks[component]).argmin()])
         row = int(np.abs(values).argmax())
-        return f"{'positive' if values[row] > 0 else 'negative'} on {self.template.channels[row]}"
+        sign = "positive" if values[row] > 0 else "negative"
+        return f"{sign}, and largest on {self.template.channels[row]}"
 
     @property
     def largest(self) -> int:
@@ -61,7 +62,7 @@ def mean_shifts(view: ConditionView) -> Array:
     template = view.template
     assert template
     shifts = template.arrays.get("shifts", ())
-    if len(shifts) and template.shifted and view.quality and view.quality.peak:
+    if len(shifts) and view.quality and view.quality.peak:
         return np.asarray(shifts.mean(axis=0))
     return np.zeros(len(template.windows))
 

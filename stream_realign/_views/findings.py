@@ -11,6 +11,7 @@ from stream_realign._views.text import counted, ms, ms_range, p_value
 from stream_realign.messages import Contrast, Network, Quality, Template
 
 _MEMORY = 200  # trials in a template, by default
+_MARKED = 0.02  # seconds of jitter that blur a typical response
 _UNSURE = 0.1  # seconds: the width of a mean latency's interval that calls for advice
 _ENOUGH = 0.1  # the share of a template's power that may be noise
 
@@ -107,6 +108,13 @@ def _alignment(view: ConditionView, quality: Quality) -> Finding:
         found = "There is a response. " * (quality.response == "present")
         detail = f"{counted(quality.trials, 'trial')} so far: too few to say if realigning helps."
         return Finding("open", "Calibrating", found + detail)
+    if any(low > _MARKED for low, _ in quality.jitter_interval.values()):
+        return Finding(
+            "open",
+            "A response with jitter, but realigning is not yet shown to help",
+            f"{timing} The test of realigning gives {test}. More trials may settle it; until then, "
+            "use the plain average.",
+        )
     if quality.response == "present":
         return Finding(
             "good",
@@ -134,7 +142,7 @@ def _timing(view: ConditionView, quality: Quality) -> str:
             words += f", and its jitter, the SD from trial to trial, is {ms(quality.jitter[name])}"
         if interval := quality.jitter_interval.get(name):
             words += f" ({ms_range(interval)})"
-        sentences.append(f"{words}." + f" At that time it is most {which}." * bool(which))
+        sentences.append(f"{words}." + f" The peak is {which}." * bool(which))
     if any(high - low > _UNSURE for low, high in quality.peak_interval.values()):
         sentences.append(
             "The interval is wide, as it is when several peaks are alike in size: "

@@ -66,7 +66,8 @@ class ScalpMap:
         plot.multi_line("xs", "ys", color="black", source=self._lines)
         plot.scatter("x", "y", color="black", size=3, source=self._dots)
         font = {"text_font_size": "11px", "text_align": "center", "y_offset": -3}
-        plot.text("x", "y", "name", source=self._dots, **font)
+        paper = {"background_fill_color": "white", "background_fill_alpha": 0.6}
+        plot.text("x", "y", "name", source=self._dots, **font, **paper)
         plot.grid.visible = False
         self._bar = ColorBar(color_mapper=self._colours, width=10, title_text_font_style="normal")
         plot.add_layout(self._bar, "right")
