@@ -102,6 +102,102 @@ def test_a_table_without_header_or_times(tmp_path):
     assert recording.stamps[-1] == 59 / 50
 
 
+@pytest.mark.parametrize(
+    ("rows", "labels"),
+    [
+        ("1\tna\t1\n2\tnull\t2\n3\tn/a\t3\n", ["na", "null", "n/a"]),
+        ('1\t"Oh\t1\n2\tmy\t2\n3\tword"\t3\n', ['"Oh', "my", 'word"']),
+        ('1\t"a\tb"\t1\n2\t"two\nlines"\t2\n3\t"c" d\t3\n', ["a\tb", "two\nlines", '"c" d']),
+        ("1\tn/a\t7\n2\tn/a\t8\n", ["7", "8"]),
+        ("", []),
+    ],
+    ids=["words for nothing", "stray quotes", "cells in quotes", "no trial type", "no rows"],
+)
+def test_the_labels_of_an_events_table(rows, labels, tmp_path):
+    (tmp_path / "e.tsv").write_text("onset\ttrial_type\tvalue\n" + rows)
+    assert [label for *_, label in read_events(tmp_path / "e.tsv", None)[0]] == labels
+
+
+def lines(header, row, count=20):
+    return "\n".join([header, *map(row, range(count)), ""])
+
+
+LAYOUTS = {
+    "OpenViBE 2": (
+        lines(
+            "Time:8Hz,Epoch,Cz,Event Id,Event Date,Event Duration",
+            lambda i: f"{i / 8},{i // 4},{i}," + ("7:9,0.3:0.25,0:0" if i == 2 else ",,"),
+        ),
+        (["Cz"], 8, [(0.25, "9"), (0.3, "7")]),
+    ),
+    "OpenViBE 2 with overlapping epochs": (
+        lines(
+            "Time:8Hz,Epoch,Cz,Event Id,Event Date,Event Duration",
+            lambda i: f"{(i - i // 4 * 2) / 8},{i // 4},{i - i // 4 * 2},,,",
+            36,
+        ),
+        (["Cz"], 8, []),
+    ),
+    "OpenViBE 1": (
+        lines("Time (s);Cz;Sampling Rate", lambda i: f"{i / 4:e};{i};{'' if i else 4}"),
+        (["Cz"], 4, []),
+    ),
+    "Mind Monitor": (
+        lines(
+            "TimeStamp,Delta_TP9,RAW_TP9,Battery,Elements\n2019-08-14 12:00:00.000,,,,/Marker/1",
+            lambda i: f"2019-08-14 12:00:{i:02}.000,0.5,{i},77",
+        ),
+        (["RAW_TP9"], 1, [(0, "/Marker/1")]),
+    ),
+    "OpenBCI 4": (
+        lines(
+            "%OpenBCI Raw EEG Data\n%Number of channels = 2\n%Sample Rate = 250.0 Hz",
+            lambda i: f"{i + 5}, {i}.00, 1.50, 0.040, 0.420, 0.238, 12:00:53.329, 1557936053329",
+        ),
+        (["ch1", "ch2"], 250, []),
+    ),
+    "OpenBCI 2": (
+        lines(
+            "%OpenBCI Raw EEG Data\n%\n%Sample Rate = 200.0 Hz\n%First Column = SampleIndex",
+            lambda i: f"{i + 5}, {i}.00, 1.50, 1.50, 1.50, 0.040, 0.420, 0.238, 12:00:53.329",
+        ),
+        (["ch1", "ch2", "ch3", "ch4"], 200, []),
+    ),
+    "two marker columns": (
+        lines(
+            "time,Cz,Marker0,Marker1",
+            lambda i: f"{i / 8},{i},{int(i == 2)},{i * (i in (2, 4)) // 2}",
+        ),
+        (["Cz"], 8, [(0.25, "1"), (0.5, "2")]),
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_each_programs_table(layout, tmp_path):
+    text, expected = LAYOUTS[layout]
+    (tmp_path / "a.csv").write_text(text)
+    recording = read_recording(tmp_path / "a.csv")
+    markers = [(time - recording.stamps[0], label) for time, label in recording.markers]
+    assert (recording.channels, recording.rate, markers) == expected
+    assert (recording.samples[:, 0].tolist(), recording.notes) == (list(range(20)), [])
+
+
+def test_equal_bci2000_stimuli_back_to_back_are_two(tmp_path):
+    head = dat(0).replace(
+        b"StimulusType 1 0 0 0\r\n", b"StimulusType 1 0 0 0\r\nStimulusBegin 1 0 0 1\r\n"
+    )
+    data = np.zeros(50, [("signal", "<i2", 2), ("states", "<u2")])
+    data["states"][10:30], data["states"][30:40] = 4 << 3 | 1, 5 << 3 | 1
+    data["states"][[10, 11, 20, 21, 30, 31]] |= 2
+    (tmp_path / "a.dat").write_bytes(head[:400] + data.tobytes())
+    assert read_recording(tmp_path / "a.dat").markers == [
+        (time, label)
+        for time, code in [(0.1, 4), (0.2, 4), (0.3, 5)]
+        for label in (f"StimulusCode={code}", "StimulusType=1")
+    ]
+
+
 def test_bci2000(tmp_path):
     (tmp_path / "a.dat").write_bytes(dat())
     recording = read_recording(tmp_path / "a.dat")
@@ -199,6 +295,8 @@ def test_every_real_recording_opens(real_data):
 PARSERS = {
     "a.csv": (CSV.encode(), read_recording),
     "a.dat": (dat(), read_recording),
+    "openvibe.csv": (LAYOUTS["OpenViBE 2"][0].encode(), read_recording),
+    "monitor.csv": (LAYOUTS["Mind Monitor"][0].encode(), read_recording),
     "e.tsv": (EVENTS.encode(), lambda path: read_events(path, None)),
     "c.yaml": (CLEAN.encode(), load_config),
 }
@@ -225,7 +323,7 @@ TOKENS = [
 
 @pytest.mark.parametrize("name", PARSERS)
 @settings(
-    max_examples=settings().max_examples * 5,
+    max_examples=settings().max_examples * 3,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 @given(

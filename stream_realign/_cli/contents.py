@@ -131,13 +131,14 @@ def _show_xdf(path: Path, config: Config, draft: Draft, need_signal: bool) -> Re
     from stream_realign._adapters.files.xdf import events_of, load_xdf
 
     file = load_xdf(path)
+    chosen = draft.choose_signal(file.streams)
+    summed_later = chosen and sum(stream.suits("markers") for stream in file.streams) == 1
     for stream in sorted(file.streams, key=lambda s: (-s.rank, not s.suits("markers"))):
         say(f"{stream}, {len(stream.handle.stamps)} samples")
         if stream.suits("signal"):
             _show_channels(stream.handle.channels)
-        elif stream.suits("markers") and sum(s.suits("markers") for s in file.streams) > 1:
+        elif stream.suits("markers") and not summed_later:
             _show_markers(Counter(label for _, label in events_of(stream, lambda _: None)))
-    chosen = draft.choose_signal(file.streams)
     if chosen is None and not is_named(draft.signal):
         warn(file.notes)
         if need_signal:

@@ -19,7 +19,33 @@ _MOST_VALUES = 100_000  # aliases can make a small file stand for very many
 
 
 def load_config(path: str | Path) -> Config:
-    """Read and validate a YAML config. Files that it names are relative to its folder."""
+    """Read and validate a YAML config.
+
+    Parameters
+    ----------
+    path : str or pathlib.Path
+        The config file. Files that it names are relative to its folder.
+
+    Returns
+    -------
+    stream_realign.config.Config
+        The settings, with defaults for what the file leaves out.
+
+    Raises
+    ------
+    UserError
+        If the file cannot be read or a setting is wrong. The message names the key.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from stream_realign import load_config
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "config.yaml")
+    ...     _ = path.write_text("{conditions: {target: [1]}, onsets: {}}")
+    ...     load_config(path).conditions
+    {'target': ['1']}
+    """
     return _load(Path(path), parse_config)
 
 

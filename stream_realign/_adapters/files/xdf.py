@@ -164,11 +164,11 @@ def _signal(found: list[Description], signal: Signal) -> Recording:
         elif (later := np.flatnonzero(part.stamps > np.nanmax(kept[-1].stamps))).size:
             rows = slice(later[0], None)
             kept.append(replace(part, samples=part.samples[rows], stamps=part.stamps[rows]))
-    if len(kept) > 1:
-        notes.append(
-            f"the stream {whole.name!r} is in {len(kept)} parts, which are joined with gaps"
-        )
-    return replace(join_recordings(kept), notes=notes)
+    joined = join_recordings(kept)
+    gaps = [span for span in joined.bad_spans if span[1] - span[0] > 1.5 / whole.rate]
+    if gaps:
+        notes.append(f"the stream {whole.name!r} is in {len(gaps) + 1} parts, joined with gaps")
+    return replace(joined, notes=notes, bad_spans=gaps)
 
 
 def _same(first: Recording, second: Recording) -> bool:

@@ -20,7 +20,7 @@ from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS
 
 FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
-_BOUNDARY_MARK = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
+BOUNDARY_MARK = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 _BYTES = {"string": 0, "int8": 1, "int16": 2, "int32": 4, "int64": 8, "float32": 4, "double64": 8}
 
 Data = bytes | mmap.mmap
@@ -84,12 +84,12 @@ class MendedFile:
                 start = stop
                 continue
             self.damaged = True
-            boundary = data.find(_BOUNDARY_MARK, start)
+            boundary = data.find(BOUNDARY_MARK, start)
             if boundary < 0:
                 if size >= 2 and tag == SAMPLES:
                     yield self._mended(tag, data, body + 2, len(data), cut=True) or b""
                 return
-            start = boundary + len(_BOUNDARY_MARK)
+            start = boundary + len(BOUNDARY_MARK)
 
     def _mended(
         self, tag: int, data: Data, start: int, stop: int, cut: bool = False
