@@ -176,7 +176,7 @@ def test_a_bids_folder(tmp_path):
     tables = {
         "task-a_events.tsv": "onset\tduration\ttrial_type\n1\t0\tshared\n",
         "task-b_events.tsv": "onset\tduration\ttrial_type\n1\t0\tother\n",
-        "task-a_channels.tsv": "name\ttype\tstatus\nCz\tEEG\tgood\nPz\tn/a\tbad\nE3\tEMG\tgood\n",
+        "task-a_channels.tsv": "name\ttype\tstatus\tu\nCz\tEEG\t\tµV\nPz\tn/a\tbad\nE3\tEMG\t\n",
         "sub-1/eeg/sub-1_task-a_run-2_events.tsv": "onset\tduration\tvalue\n2\t0\t5\n3\t1\tBAD_x\n",
         "sub-1/eeg/sub-1_space-CTF_electrodes.tsv": "name\tx\ty\tz\nCz\t2\t1\t9\nPz\tn/a\t\t\n",
         "sub-1/eeg/sub-1_space-CTF_coordsystem.json": json.dumps(
@@ -184,7 +184,7 @@ def test_a_bids_folder(tmp_path):
         ),
     }
     for name, text in tables.items():
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(text, "cp1252")
     recording = read_recording(tmp_path)
     assert recording.markers == [(2, "5"), (21, "shared")]
     assert spans(recording) == [(3, 4), (9.99, 20)]

@@ -27,7 +27,7 @@ def draft(commands, *arguments):
 
 def trials(commands, path):
     commands.run("analyze", path, "--config", "draft.yaml", "--out", "out")
-    messages = map(json.loads, (path.parent / "out" / "messages.jsonl").read_text().splitlines())
+    messages = map(json.loads, (path.parent / "out" / "messages.jsonl").read_bytes().splitlines())
     return [message["status"] for message in messages if message["topic"] == "trial"]
 
 

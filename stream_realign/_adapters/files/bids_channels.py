@@ -42,7 +42,12 @@ def with_bids_channels(recording: Recording, path: Path) -> Recording:
         if unknown:
             notes.append(f"{table.name} lists channels that the signal lacks: {listing(unknown)}")
     for table in sidecars(path, "electrodes.tsv")[:1]:
-        for listed, position in _positions(table).items():
+        try:
+            positions = _positions(table)
+        except UserError as error:  # no estimate depends on them
+            notes.append(f"the positions in {table.name} are not used: {error}")
+            continue
+        for listed, position in positions.items():
             if position and (name := spelled.get(listed) or spelled.get(listed.casefold())):
                 details[name] = replace(details[name], position=position)
     return replace(recording, details=details, notes=recording.notes + notes)
@@ -53,15 +58,19 @@ def _with_status(channel: Channel, kind: str, status: str) -> Channel:
     return replace(channel, type=kind, bad=channel.bad or status.casefold() == "bad")
 
 
+def _text(cell: str) -> str:
+    return cell.rstrip("\0").strip()
+
+
 def _columns(path: Path) -> list[list[str]]:
-    """Return each channel's name, type and status."""
-    with open_table(path, "name") as table:
+    """Return each channel's name, type and status. The `µ` of a unit is often in a code page."""
+    with open_table(path, "name", strict=False) as table:
         columns = [table.find(name) for name in ("name", "type", "status")]
-        return [["" if c is None else cells[c].strip() for c in columns] for _, cells in table.rows]
+        return [["" if c is None else _text(cells[c]) for c in columns] for _, cells in table.rows]
 
 
 def _positions(path: Path) -> dict[str, Position | None]:
-    with open_table(path, "name") as table:
+    with open_table(path, "name", strict=False) as table:
         rows = list(table.rows)
     columns = [c for c in map(table.find, ("name", "x", "y", "z")) if c is not None]
     if len(columns) < 4 or not rows:
@@ -82,7 +91,7 @@ def _positions(path: Path) -> dict[str, Position | None]:
         xyz = _in_head_frame(xyz, *landmarks)
     elif settings.get("System") in _NOSE_FIRST:
         xyz = xyz[:, [1, 0, 2]] * [-1, 1, 1]
-    names = [cells[columns[0]].strip() for _, cells in rows]
+    names = [_text(cells[columns[0]]) for _, cells in rows]
     return dict(zip(names, in_metres(xyz, 1.0), strict=True))
 
 

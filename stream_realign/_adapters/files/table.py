@@ -17,7 +17,7 @@ from stream_realign._errors import UserError
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a"}
 _DELIMITERS = "\t;,|"
 _SNIFFED = 200  # lines
-_KNOWN = re.compile(r"time|timestamps?|onset|markers?|sample index", re.IGNORECASE)
+_KNOWN = re.compile(r"time( \(m?s\))?|timestamps?|onset|markers?|sample index", re.IGNORECASE)
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d.*")
 _UNIT = re.compile(r"[(\[].*[)\]]|-|m?s|sec(onds)?|[uµm]?V|[cm]?m|Hz|units?")
@@ -90,17 +90,22 @@ def is_number(text: str) -> bool:
 
 
 @contextmanager
-def open_table(path: Path, column: str | None = None) -> Iterator[Table]:
+def open_table(path: Path, column: str | None = None, strict: bool = True) -> Iterator[Table]:
     """Open a table. Its header is the widest row of words above the data.
 
     A table that must have a `column`, given as a pattern, is known by that and needs no numbers.
+    Unless `strict`, bytes that are not UTF-8 are replaced and not refused.
     """
     with open_text(path) as file:
+        if not strict:
+            file.reconfigure(errors="replace")
         lines = (require_decoded(line, path, number) for number, line in enumerate(file, 1))
         head = list(itertools.islice(lines, _SNIFFED))
         delimiter = max(_DELIMITERS, key=lambda d: _fitness(head, d, column))
         sample = list(_rows(iter(head), delimiter))
         named = _row_with(sample, column)
+        if not sample:
+            raise UserError(f"{path} is empty. Is it the right file?")
         named, start = _header_and_start(sample, path, named)
         line, header = (0, [""] * len(sample[start][1])) if named is None else sample[named]
         commas = sum("," in c and is_number(c) for _, cells in sample[start:] for c in cells)

@@ -4,7 +4,6 @@ import codecs
 import io
 import re
 from pathlib import Path
-from typing import TextIO
 
 from stream_realign._errors import UserError
 
@@ -19,7 +18,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
-def open_text(path: Path) -> TextIO:
+def open_text(path: Path) -> io.TextIOWrapper:
     """Open a file in the encoding that it marks, or else UTF-8; see `require_decoded`."""
     try:
         binary = path.open("rb")

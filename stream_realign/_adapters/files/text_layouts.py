@@ -1,6 +1,7 @@
 """Which columns of a table are times, channels and markers, in each program's layout."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from stream_realign._adapters.files.table import Row, Table, is_number
@@ -47,7 +48,6 @@ def _declared(table: Table, name: str) -> float | None:
 
 def _openvibe(table: Table, rows: list[Row]) -> Layout | None:
     """Version 2 gives the rate in the first column's name, and version 1 in a column of its own."""
-    columns = range(len(table.header))
     if (time := table.find(r"time: ?\d.*")) is not None:
         rate = re.fullmatch(r"time: ?(\d{1,9}\.?\d*) ?hz", table.header[time], re.I)
         if not rate:
@@ -55,14 +55,13 @@ def _openvibe(table: Table, rows: list[Row]) -> Layout | None:
                 f"{table.path} holds OpenViBE's matrices or spectra, not a signal. "
                 "Connect the CSV File Writer to a signal."
             )
-        others = [time, *_named(table, r"|epoch|event[ _]?(id|date|duration)")]
-        channels = [column for column in columns if column not in others]
         markers, dates = _named(table, r"event[ _]?id"), table.find(r"event[ _]?date")
-        return Layout(channels, time, markers, float(rate[1]), dates=dates)
+        others = [time, *markers, *_named(table, r"epoch|event[ _]?(date|duration)")]
+        return Layout(_numeric(table, rows, others), time, markers, float(rate[1]), dates=dates)
     time, last = table.find(_TIME), table.find(r"sampling[ _]?rate")
     if time is None or last is None:
         return None
-    layout = _plain(table, rows, None, last)
+    layout = _plain(table, rows, last)
     declared = [value for value in table.numbers(rows, [last]).ravel().tolist() if 0 < value < 1e9]
     layout.rate = declared[0] if declared else None
     return layout
@@ -88,15 +87,21 @@ def _openbci(table: Table, rows: list[Row]) -> Layout | None:
     return Layout(list(range(1, count + 1)), unit="uV")
 
 
-def _plain(table: Table, rows: list[Row], marker: int | None, skip: int | None = None) -> Layout:
-    layout = Layout([], table.find(_TIME), _named(table, _MARKER))
-    layout.unit = "" if table.find("TP9") is None else "uV"  # muse-lsl's
+def _plain(table: Table, rows: list[Row], skip: int | None) -> Layout:
+    time, markers = table.find(_TIME), _named(table, _MARKER)
+    counter = 0 if any(table.header) and re.fullmatch(_COUNTER, table.header[0], re.I) else None
+    unit = "" if table.find("TP9") is None else "uV"  # muse-lsl's
+    return Layout(_numeric(table, rows, [counter, time, skip, *markers]), time, markers, unit=unit)
+
+
+def _numeric(table: Table, rows: list[Row], others: Sequence[int | None]) -> list[int]:
+    """Return the remaining columns that hold numbers."""
+    columns = []
     for c, name in enumerate(table.header):
-        counter = any(table.header) and c == 0 and re.fullmatch(_COUNTER, name, re.I)
-        if counter or c in (layout.time, marker, skip, *layout.markers):
+        if c in others:
             continue
         if any(re.search(r"\d", cells[c]) and not re.search("[:/]", cells[c]) for _, cells in rows):
-            layout.channels.append(c)
+            columns.append(c)
         else:
             table.notes.append(f"the column {name!r} holds no numbers and is left out")
-    return layout
+    return columns
