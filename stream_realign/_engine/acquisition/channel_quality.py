@@ -33,7 +33,8 @@ class ChannelQuality:
         self.lasting: list[int] = []  # those of them that were noisy throughout
         self.epochs = 0
         self.bad_epochs = np.zeros(count, int)
-        self.usual = np.full((3, count), np.nan)  # replaced, never changed
+        self.usual: Array  # (measures, channels), NaN if unknown; replaced, never changed
+        self._set_usual(np.full((3, count), np.nan))
         self.listed = listed  # (channels,): asked for by name
         self.envelope = envelope  # whether it is given the envelope, for want of the potential
         self._history: deque[Array] = deque(maxlen=_REMEMBERED)
@@ -46,7 +47,7 @@ class ChannelQuality:
     def restore(self, state: State) -> None:
         """Start from an earlier session's usual noise, if it was saved."""
         if (usual := state.get("channel_noise")) is not None and usual.shape == self.usual.shape:
-            self.usual = np.where(usual > 0, usual, np.nan)
+            self._set_usual(np.where(usual > 0, usual, np.nan))
             self._history.extend([self.usual] * _REFRESHED)
 
     def judge(self, segment: SignalSegment, low: float, high: float, condition: str) -> list[int]:
@@ -65,37 +66,44 @@ class ChannelQuality:
             levels = rows[::size]
             sway = _middle(np.square(levels[1:] - levels[:-1]))
             fast = np.minimum(_middle(power[:before]), _middle(power[before:]))
-            noise = np.array([fast, sway, power[inside:].mean(axis=0)], float)
+            noise = np.array([fast, sway, power[inside:].sum(axis=0)], float)
+            noise[_BURST] /= count - inside
             moving = (noise[_BURST] > 0) & (noise[_BURST] < np.inf)
             railed = self._railed(moving, power[inside:].min(axis=0) == 0)
             over = self._over(noise, moving & ~railed)
-        over[_BURST] &= ~self._is_response(condition, noise[_BURST], over[_BURST])
+        first_bursts = self._bursts.setdefault(condition, [])
+        if len(first_bursts) < _FIRST:
+            first_bursts.append(noise[_BURST])
+        if over is None and not railed.any():  # as it nearly always is
+            self.reasons, self.lasting = {}, []
+            self._learn(noise)
+            return []
+        over = np.zeros(noise.shape, bool) if over is None else over
+        if len(first_bursts) > 1:  # a burst that the condition has had from the start is a response
+            over[_BURST] &= ~(noise[_BURST] / _LIMITS[_FAST] < _middle(np.array(first_bursts)))
         bad = over.any(axis=0) | railed
         columns = np.flatnonzero(bad).tolist()
         self.reasons = {c: RAILED if railed[c] else NOISY for c in columns}
         self.lasting = [c for c in columns if over[_FAST, c]]
         self.bad_epochs += bad
-        self._learn(np.where(moving & ~bad & (noise > 0), noise, np.nan))
+        self._learn(np.where(bad, np.nan, noise))
         return columns
 
     def preview(self, segment: SignalSegment) -> list[int]:
         """Return the channels that were bad in the last epoch, or have since turned far worse."""
-        size = max(4, round(_BLOCK * segment.rate))
-        if not self.epochs or (count := (len(segment.rows) - 1) // size) < 1:
+        if not self.epochs or len(rows := segment.rows) < 2:
             return []
         with np.errstate(all="ignore"):
-            power = self._power(segment.rows[-count * size - 1 :], count * size)[0]
-            ratios = power / self.usual[_BURST]
-        worse = ratios > _LIMITS[_BURST]
-        if self._unknown:
-            worse |= np.isnan(self.usual[_BURST]) & (power > 0)
-        if not worse.any() or 2 * worse.sum() > np.count_nonzero(power > 0):
+            values = rows[1:] if self.envelope else rows[1:] - rows[:-1]
+            total = np.einsum("tc,tc->c", values, values)
+            worse = (total > self._burst_limit * len(values)).nonzero()[0]
+        if not worse.size or 2 * worse.size > np.count_nonzero(total > 0):
             return list(self.reasons)
-        return sorted({*self.reasons, *np.flatnonzero(worse).tolist()})
+        return sorted({*self.reasons, *worse.tolist()})
 
-    @property
-    def _unknown(self) -> bool:
-        return bool(np.isnan(self.usual[_BURST].sum()))
+    def _set_usual(self, usual: Array) -> None:
+        self.usual, self._unknown = usual, bool(np.isnan(usual[_BURST]).any())
+        self._burst_limit = np.nan_to_num(usual[_BURST] * _LIMITS[_BURST])  # 0 if it is unknown
 
     def _power(self, rows: Array, size: int) -> Array:
         """Return the mean square in each block of rows after the first, (blocks, channels)."""
@@ -118,10 +126,12 @@ class ChannelQuality:
             railed &= (moving & ~railed).any()
         return railed
 
-    def _over(self, noise: Array, live: Array) -> Array:
-        """Return which measures are past their limits, (measures, channels)."""
+    def _over(self, noise: Array, live: Array) -> Array | None:
+        """Return which measures are past their limits, (measures, channels), if any are."""
         ratios = noise / self.usual
         over = (ratios > _LIMITS) & live
+        if not over.any():
+            return None
         for measure in np.flatnonzero(over.any(axis=1)):
             shared = _middle(ratios[measure, live & (ratios[measure] > 0)])
             peers = noise[measure] / _middle(noise[measure, live])
@@ -129,23 +139,16 @@ class ChannelQuality:
             over[measure] &= (peers > _LIKE_THE_REST) | (peers < 1e-4)  # or in another unit
         return over
 
-    def _is_response(self, condition: str, burst: Array, over: Array) -> Array:
-        """Return which channels have a burst like this in most of the condition's first epochs."""
-        first = self._bursts.setdefault(condition, [])
-        if len(first) < _FIRST:
-            first.append(burst)
-        if len(first) < 2 or not over.any():
-            return np.zeros(len(burst), bool)
-        return np.asarray(burst < _LIMITS[_FAST] * _middle(np.array(first)))
-
     def _learn(self, noise: Array) -> None:
         self._history.append(noise)
         self.epochs += 1
         if self.epochs <= _REFRESHED or self.epochs % _REFRESHED == 0:
-            ordered = np.sort(self._history, axis=0)  # NaN comes last
-            known = np.count_nonzero(~np.isnan(ordered), axis=0)
+            history = np.array(self._history)
+            known = (history > 0) & (history < np.inf) & (history[:, _BURST, None] > 0)
+            ordered = np.sort(np.where(known, history, np.nan), axis=0)  # NaN comes last
+            known = known.sum(axis=0)
             middle = np.take_along_axis(ordered, (known // 2)[None], axis=0)[0]
-            self.usual = np.where((known >= 3) | np.isnan(self.usual), middle, self.usual)
+            self._set_usual(np.where((known >= 3) | np.isnan(self.usual), middle, self.usual))
 
 
 def _middle(values: Array) -> Array:

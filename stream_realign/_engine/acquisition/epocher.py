@@ -106,24 +106,22 @@ class Epocher:
                 f"Expected samples of shape (time, {self._width}) and one stamp for each, "
                 f"but got shapes {samples.shape} and {stamps.shape}."
             )
-        edges = [
-            (index, label, column)
-            for column, trigger in self._triggers.items()
-            for index, label in trigger.edges(samples[:, column])
-        ]
+        edges = self._edges(samples) if self._triggers else ()
         if self._picked is not None:
             samples = samples.take(self._picked, axis=1)
         samples = np.ascontiguousarray(samples, np.float32)
         stamps = np.ascontiguousarray(stamps, np.float64)
         self.stamps.see(stamps)
         start = 0
-        for index, label, column in sorted(edges):
+        for index, label, column in edges:
             yield from self._run(samples[start : index + 1], stamps[start : index + 1])
             sample = self.front.clock.count - 1
             time = self.front.clock.time_of(sample)
             yield from self._take_marker(label, time, ("channel", column), sample)
             start = index + 1
-        yield from self._run(samples[start:], stamps[start:])
+        if start:
+            samples, stamps = samples[start:], stamps[start:]
+        yield from self._run(samples, stamps)
 
     def push_marker(
         self, value: object, time: float, source: Hashable = None
@@ -187,6 +185,14 @@ class Epocher:
             if (pending := heapq.heappop(self._pending)).until is None:
                 yield self._cut(pending.raw, reason)
 
+    def _edges(self, samples: Array) -> list[tuple[int, str, int]]:
+        """Return the row, label and column of each new code in the trigger channels, in order."""
+        return sorted(
+            (index, label, column)
+            for column, trigger in self._triggers.items()
+            for index, label in trigger.edges(samples[:, column])
+        )
+
     def _hold(self, raw: RawEpoch) -> None:
         serial = next(self._serials)
         heapq.heappush(self._pending, _Pending(raw.time + self.wait, serial, raw))
@@ -203,10 +209,12 @@ class Epocher:
             until = self._pending[0].due if self._pending else math.inf
             seen, was_running = front.clock.count, front.clock.running
             size = onset_detector.limit(min(BLOCK, behaviour.limit(seen)))
-            block = samples[:size]
+            block, times = samples, stamps
+            if size < len(stamps):
+                block, times = samples[:size], stamps[:size]
             if behaviour.columns:
                 block = self.monitor.blank_samples(block)
-            taken, stopped, found = front.advance(block, stamps[:size], until)
+            taken, stopped, found = front.advance(block, times, until)
             if seen + taken > behaviour.start:
                 behaviour.see(samples[:taken], seen)
             if found:
