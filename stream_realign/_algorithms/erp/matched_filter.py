@@ -7,7 +7,7 @@ from stream_realign._algorithms.erp.layout import AR_ORDER
 from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array
 
-_ENOUGH = 0.95  # of the template's energy: a detector does not wait for the rest
+_ENOUGH = 0.97  # of the template's energy: a detector does not wait for the rest
 
 
 def matched_filter(waveform: Array, weights: Array, whitener: Whitener) -> tuple[Array, float]:
