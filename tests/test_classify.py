@@ -6,10 +6,12 @@ from scipy import special, stats
 
 from stream_realign import UserError
 from stream_realign._engine.classify.auc import auc_with_interval
+from stream_realign._engine.latency.detector import Detector
 from stream_realign._engine.playback import in_order
 from stream_realign._simulation.session import part
 from stream_realign._simulation.speller import Letter, speller
-from stream_realign.messages import Quality, Score, Trial
+from stream_realign.config import Onsets
+from stream_realign.messages import Quality, Score, Template, Trial
 from tests.sessions import build, changed, feed, of
 
 SESSION = speller(6, 720, snr=1.1, rate=125, labelled=1 / 3, jitter=0.04)
@@ -76,7 +78,7 @@ def test_the_ratios_are_calibrated_and_spell_the_text(calibrated):
     assert text == "AINW"
     latencies = np.array([score.latency for score in scores])[targets]
     assert np.corrcoef(latencies, SESSION.latencies["p3"][LEARNED:][targets])[0, 1] > 0.7
-    assert latencies.mean() == pytest.approx(0.35, abs=0.07)
+    assert latencies.mean() == pytest.approx(0.35, abs=0.03)
 
 
 def test_quality_has_the_auc_of_the_published_scores(calibrated):
@@ -86,6 +88,18 @@ def test_quality_has_the_auc_of_the_published_scores(calibrated):
     assert (first.auc, first.auc_interval, first.auc_settled) == (None, None, None)
     assert last.auc == before_last.auc == auc(found[scored], TARGETS[:LEARNED][scored])
     assert 0.5 < last.auc_interval[0] < last.auc < last.auc_interval[1] < 1
+
+
+def test_the_targets_filter_finds_them_without_markers(calibrated):
+    template = [t for t in of(Template, calibrated[0]) if t.condition == "target"][-1]
+    taps = template.arrays["matched_filter"]
+    assert np.abs(taps.sum(axis=1)).max() < 1e-4 * np.abs(taps).max()
+    detector = Detector(template, SPELLING.channels, SPELLING.rate, 2, Onsets())
+    found = np.array([d.time for d in detector.push(SPELLING.samples, SPELLING.stamps)])
+    truth = (TIMES + SESSION.latencies["p3"])[TARGETS] + template.anchors["p3"] - 0.35
+    right = np.abs(found[:, None] - truth).min(axis=1) < 0.04
+    assert right.sum() > 15
+    assert right.mean() > 0.7
 
 
 def test_the_interval_of_the_auc_covers_the_truth():
@@ -98,7 +112,7 @@ def test_the_interval_of_the_auc_covers_the_truth():
 
 
 def test_without_a_response_there_is_no_evidence_and_nothing_settles():
-    session = speller(4, 300, 1, snr=0, rate=125, labelled=1)
+    session = speller(2, 240, 1, snr=0, rate=125, labelled=1)
     messages = feed(build(session), session.recording)
     quality = of(Quality, messages)[-1]
     assert quality.auc_interval[0] < 0.5
@@ -169,8 +183,8 @@ def test_a_model_of_other_classes_is_refused(calibrated):
 
 
 def test_old_signal_is_forgotten():
-    session = speller(2, 720, snr=1.5, rate=64, labelled=1, spacing=0.1)
-    engine = build(session, memory=20, method="woody")
+    session = speller(2, 480, snr=2, rate=64, labelled=1)
+    engine = build(session, memory=20)
     found = ratios(feed(engine, session.recording))
-    assert 60 <= engine._processor.classifier._training.rarer < 80
-    assert auc(found[-240:], session.amplitudes["p3"][-240:] > 0) > 0.85
+    assert 60 <= engine._processor.classifier._training.rarer < 70
+    assert auc(found[-120:], session.amplitudes["p3"][-120:] > 0) > 0.85

@@ -5,11 +5,15 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
+import yaml
 
 from stream_realign import load_config
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.zeromq.wire import KINDS
-from stream_realign.config import Align, Markers, Onsets, Publish, Signal
+from stream_realign._simulation.speller import speller
+from stream_realign.config import Align, Classify, Markers, Onsets, Publish, Signal
+from tests.processes import command
+from tools.harness import epochs_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
@@ -46,6 +50,23 @@ def test_the_closed_loop_and_the_plain_subscriber(lab):
     assert "trial 40 ok {'p3': {'latency': 0." in printed
 
 
+def test_the_speller_calibrates_freezes_and_stops_each_letter(lab, commands):
+    config = yaml.safe_load((ROOT / "configs" / "speller.yaml").read_text(encoding="utf-8"))
+    lab.configure(config)
+    commands.start("run", "--config", lab.config, "--out", lab.out)
+    where = "--address", lab.address, "--control", lab.control, "--name", lab.name
+    arguments = ROOT / "examples" / "speller.py", *where, "--speed", 100, "--text", "hi"
+    printed = lab.start(*arguments, program=[sys.executable]).communicate()[0]
+    assert printed.endswith("spelled HI\n")
+    assert max(map(int, re.findall(r"after (\d+) flashes", printed))) < 120
+
+
+def test_the_speller_demo(tmp_path):
+    result = command("demo", "speller", cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "Spelled P3_WAVES: 8 of 8 letters right" in result.stdout
+
+
 def test_the_python_in_the_manual_runs(monkeypatch):
     monkeypatch.chdir(ROOT)
     recording = read_recording(ROOT / "replay_data" / "eeg.xdf")
@@ -66,6 +87,14 @@ def test_the_python_in_the_manual_runs(monkeypatch):
     assert names["evoked"].data.shape == (8, 33)
 
 
+def test_the_python_on_the_speller_page_runs():
+    session = speller(4, 120, snr=3)
+    names = {"X": epochs_of(session.recording, -0.3, 0.9), "y": session.amplitudes["p3"] > 0}
+    exec(re.search(r"```python\n(.*?)```", page("speller.md"), re.S)[1], names)
+    assert names["aucs"].mean() > 0.8
+    assert names["realigned"].shape == names["X"].shape
+
+
 def test_the_configs_in_the_manual_load(tmp_path):
     blocks = [
         b
@@ -80,7 +109,7 @@ def test_the_configs_in_the_manual_load(tmp_path):
 
 def test_the_manual_names_every_key_and_field():
     for name, kinds in (
-        ("configuration.md", [Signal, Markers, Align, Onsets, Publish]),
+        ("configuration.md", [Signal, Markers, Align, Classify, Onsets, Publish]),
         ("protocol.md", KINDS.values()),
     ):
         fields = {field for kind in kinds for field in kind.__struct_fields__}

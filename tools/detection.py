@@ -1,4 +1,4 @@
-"""What realignment buys a detector: hits and timing on held-out data, at equal false alarms."""
+"""Detection without markers: hits, timing and delay on held-out data, at equal false alarms."""
 
 import msgspec
 import numpy as np
@@ -19,6 +19,7 @@ from tools.harness import in_parallel, table
 
 _ALLOWED = 2.0  # false alarms a minute
 _HIT, _AWAY = 0.15, 0.6  # seconds from a response: a hit within one, a false alarm beyond the other
+_CHUNK, _TIMED = 0.01, 40  # for the delay: seconds pushed at once, and hits that are timed
 
 
 def _templates(training: Recording, config: dict) -> list[Template]:
@@ -53,6 +54,20 @@ def _score(template: Template, test: Recording, truth: Array) -> list[float]:
     return [len(set(nearest[hits])) / len(truth), 1000 * errors[hits].std(), had]
 
 
+def _delay(template: Template, test: Recording, truth: Array) -> float:
+    """Return the median milliseconds of signal from a response to its detection."""
+    detector, delays = Detector(template, test.channels, test.rate, _ALLOWED, Onsets()), []
+    size = max(1, round(_CHUNK * test.rate))
+    for start in range(0, len(test.stamps), size):
+        stamps = test.stamps[start : start + size]
+        for found in detector.push(test.samples[start : start + size], stamps):
+            response = truth[np.abs(found.time - truth).argmin()]
+            delays += [stamps[-1] - response] if abs(found.time - response) <= _HIT else []
+        if len(delays) >= _TIMED:
+            break
+    return 1000 * float(np.median(delays))
+
+
 def _held_out(recording: Recording, config: dict, latencies: Array) -> Array:
     """Train on the first half of the trials and test on the second."""
     markers = np.array([time for time, _ in recording.markers])
@@ -60,7 +75,18 @@ def _held_out(recording: Recording, config: dict, latencies: Array) -> Array:
     split = markers[half] - 1
     templates = _templates(part(recording, -np.inf, split), config)
     test = part(recording, split, np.inf)
-    return np.array([_score(t, test, (markers + latencies)[half:]) for t in templates])
+    truth = (markers + latencies)[half:]
+    realigned, plain = (_score(template, test, truth) for template in templates)
+    return np.array(
+        [
+            realigned[0],
+            plain[0],
+            realigned[1],
+            plain[1],
+            realigned[2],
+            _delay(templates[0], test, truth),
+        ]
+    )
 
 
 def _simulated(kind: str, seed: int) -> Array:
@@ -85,7 +111,7 @@ def main() -> None:
         results["eeglab-tutorial (timing against the marker)"] = _held_out(
             recording, config, np.full(80, 0.4)
         )
-    rows = [[kind, *pair[:, 0], *pair[:, 1], pair[0, 2]] for kind, pair in results.items()]
+    rows = [[kind, *figures] for kind, figures in results.items()]
     header = [
         "",
         "hits, realigned",
@@ -93,6 +119,7 @@ def main() -> None:
         "timing SD in ms, realigned",
         "timing SD, plain",
         f"false alarms a minute, {_ALLOWED:g} asked for",
+        "response to `detection`, ms",
     ]
     table(f"Detection at {_ALLOWED:g} false alarms a minute", header, rows)
 

@@ -45,7 +45,8 @@ def demo(
             outcome = _show_letters(session, view)
         else:
             outcome = _show_latencies(session, view)
-    summarise(view)
+    if isinstance(session, LatencyDemo):
+        summarise(view)
     if outcome:
         say(outcome)
     if out:
@@ -119,11 +120,12 @@ def _show_letters(session: "SpellerDemo", view: "SessionView") -> str:
     from stream_realign.messages import Quality
 
     say(f"Calibration: the person copies {COPIED}, and each marker says if it is a target.")
-    auc, spelled = "", []
+    auc = ""
+    spelled: list[Spelled] = []
     for event in session.events():
         if not isinstance(event, Spelled):
             view.take(event)
-            if isinstance(event, Quality) and event.auc_interval:
+            if isinstance(event, Quality) and event.auc is not None and event.auc_interval:
                 auc = ", AUC {:.2f} ({:.2f} to {:.2f})".format(event.auc, *event.auc_interval)
         elif event.chosen is None:
             say(f"  copied {event.meant}: {event.flashes} flashes{auc}")

@@ -84,7 +84,9 @@ def compare(file: options.File, config: options.ConfigFile) -> None:
 
 
 def simulate(
-    preset: Annotated[str, typer.Argument(help="mono, bi, dvca, eeg, noise, ecog or ecog-small.")],
+    preset: Annotated[
+        str, typer.Argument(help="mono, bi, dvca, eeg, noise, speller, ecog or ecog-small.")
+    ],
     out: Annotated[Path, typer.Option(help="The new .xdf file.")],
     trials: Annotated[int | None, typer.Option(min=1, max=10_000)] = None,
     channels: Annotated[int | None, typer.Option(min=1, max=1024)] = None,

@@ -46,7 +46,7 @@ class SpellerDemo(Demo):
         letters = len(COPIED) * (_COPYING * SPACING + PAUSE) + len(MEANT) * (
             _MOST * SPACING + PAUSE
         )
-        self._person = Participant(16, letters + 2 * PAUSE, 250.0, 0.7, 0.03, seed=0)
+        self._person = Participant(16, letters + 2 * PAUSE, 250.0, 1.6, 0.03, seed=0)
         self._signal = signal_outlet(self._person.recording, Stream(), speed)
         self._markers = text_outlet("speller-markers", "Markers")
         self._speed, self._zero = speed, lsl().local_clock()

@@ -106,7 +106,7 @@ def speller(
     trials: int = 1200,
     seed: int = 0,
     *,
-    snr: float = 0.6,
+    snr: float = 1.5,
     rate: float = 250.0,
     spacing: float = 0.176,
     jitter: float = 0.03,

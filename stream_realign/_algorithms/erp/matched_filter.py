@@ -8,6 +8,7 @@ from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array
 
 _ENOUGH = 0.97  # of the template's energy: a detector does not wait for the rest
+_CHI_MEDIAN = 0.455  # of a squared Gaussian
 
 
 def matched_filter(waveform: Array, weights: Array, whitener: Whitener) -> tuple[Array, float]:
@@ -57,7 +58,9 @@ def _on_noise(taps: Array, noise: Array) -> tuple[float, float]:
     Real noise has heavier tails than a Gaussian, so the scale is fitted to the score's high peaks.
     """
     score = filtered(np.pad(noise, ((0, max(len(taps) + 1 - len(noise), 0)), (0, 0))), taps)
-    spread = max(float(np.percentile(np.abs(score), 68.3)), 1e-6)
+    # Fitting the responses took some noise of their shape with it, so white noise is the floor.
+    white = np.sqrt(np.square(taps).sum(axis=0) @ np.median(np.square(noise), axis=0) / _CHI_MEDIAN)
+    spread = max(float(np.percentile(np.abs(score), 68.3)), float(white), 1e-6)
     rate = max(int(np.count_nonzero(np.diff(score > 0))), 2) / 2 / len(score)
     highs = np.sort(score[peaks(score, len(taps) // 4 + 1)])[::-1]
     rank = max(3, round(0.02 * rate * len(score)))

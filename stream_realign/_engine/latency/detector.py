@@ -16,7 +16,7 @@ from stream_realign.messages import Detection, Template
 _SETTLED = 2  # rows that a track needs before its first whole one
 _HUGE = 1e15
 _LEAST_WAIT = 2  # samples after a peak
-_LARGER, _NOISE = 2.0, 1.0  # a side lobe may be so many times the template's, plus so many z
+_LARGER, _NOISE = 1.5, 2.5  # a side lobe may be so many times the template's, plus so many z
 _LOBE = 1.0  # z: a lower side lobe is not waited for
 _BETTER = 1.0  # z by which a peak soon after a detection must exceed it
 
@@ -41,16 +41,16 @@ class _Filter:
         taps, times = template.arrays["matched_filter"].T, template.arrays["times"]
         taps = taps[: np.flatnonzero(taps.any(axis=1)).max(initial=0) + 1]
         weights = np.cumsum(taps[::-1], axis=0, dtype=float)[::-1].astype(np.float32)
-        start, half = round((times[0] - template.filter_start) * template.rate), len(times) // 2
+        start, lead = round((times[0] - template.filter_start) * template.rate), len(times)
         response = template.arrays["realigned"].sum(axis=0).T
-        steps = np.pad(np.diff(response, axis=0), ((half + start + 1, 0), (0, 0)))
-        scores = filtered(steps[: half + len(taps)], weights)
-        lobes = [(half - int(k), float(scores[k])) for k in peaks(scores) if scores[k] > _LOBE]
+        steps = np.pad(np.diff(response, axis=0), ((lead + start + 1, 0), (0, 0)))
+        scores = filtered(steps[: lead + len(taps)], weights)
+        lobes = [(lead - int(k), float(scores[k])) for k in peaks(scores) if scores[k] > _LOBE]
         return cls(template, weights, lobes)
 
     def wait(self, score: float) -> int:
         """Return how many samples must show that a peak was no side lobe of a later response."""
-        ahead = [lead for lead, height in self.lobes if score < _LARGER * height + _NOISE]
+        ahead = [lead + 1 for lead, height in self.lobes if score < _LARGER * height + _NOISE]
         return max([_LEAST_WAIT, *ahead])
 
 
