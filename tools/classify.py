@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
 from stream_realign import Engine
@@ -76,8 +77,8 @@ def _filter_at_markers(recording: Recording, template: Template, learned: int) -
 def _run(name: str, case: str, seed: int) -> _Result:
     recording, (part, moved) = spellers.load(name), _CASES[case]
     labels, learned = [label for _, label in recording.markers], len(recording.markers) // part
-    offsets = moved * np.clip(np.random.default_rng(seed).normal(size=len(labels)), -2.5, 2.5)
-    times = np.array([time for time, _ in recording.markers]) + offsets
+    offsets = harness.offsets(seed, len(labels), moved) if moved else 0.0
+    times = harness.marker_times(recording) + offsets
     recording = replace(recording, markers=list(zip(times.tolist(), labels, strict=True)))
     targets = np.array([label.endswith("target") for label in labels])
     ratios, template, quality = _online(recording, learned)
@@ -105,8 +106,6 @@ def _print_aucs(case: str, results: dict[str, _Result]) -> None:
 
 def _print_calibration(results: dict[str, _Result]) -> None:
     """A ratio is calibrated if logistic regression leaves it as it is: slope 1, intercept 0."""
-    from sklearn.linear_model import LogisticRegression
-
     rows = []
     for name, result in results.items():
         fit = LogisticRegression(C=1e6).fit(result.scores["`score`"][:, None], result.targets)

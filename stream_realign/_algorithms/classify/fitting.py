@@ -17,12 +17,11 @@ from stream_realign._algorithms.classify.model import (
     Classifier,
     Span,
     average_over_shifts,
-    precisions,
 )
 from stream_realign._algorithms.erp.denoising import denoise
 from stream_realign._algorithms.erp.layout import AR_ORDER
 from stream_realign._algorithms.erp.posterior import FINE, fine_shifts
-from stream_realign._algorithms.erp.sample_weights import local_power, power_limits
+from stream_realign._algorithms.erp.sample_weights import local_power, power_limits, sample_weights
 from stream_realign._algorithms.erp.whitening import MAX_ROWS, Whitener, fit_whitener
 from stream_realign._arrays import Array
 
@@ -48,7 +47,7 @@ def fit_classifier(
     design = Design(markers[order] + span.start, targets[order], span, len(samples))
     whitener = _noise_model(samples, present, design)
     white = _whiten_held_out(samples, whitener, design)
-    weights, limits = _weights(white, samples * whitener.gains, present, span.rate)
+    weights, limits = _weights(white, whitener.scaled(samples), present, span.rate)
     noise = np.median(np.vecdot(white, white)[present]) / max(np.count_nonzero(whitener.gains), 1)
     white *= weights[:, None]
 
@@ -93,7 +92,7 @@ def _weights(white: Array, raw: Array, present: Array, rate: float) -> tuple[Arr
     limits = power_limits(max(groups, key=lambda group: group[0].size)[1])
     weights = np.zeros(len(white), np.float32)
     for rows, power in groups:
-        weights[rows] = precisions(power, limits)[:, AR_ORDER:]
+        weights[rows] = sample_weights(power, limits)[:, AR_ORDER:]
     return weights, limits
 
 

@@ -6,6 +6,7 @@ few or weak trials, and a realigned one, whose likelihood is averaged over shift
 weighted sum of theirs.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -23,6 +24,8 @@ _LEAK = 0.92  # the pole of a first-order high-pass, at 0.85 Hz for 64 Hz
 _DECAY = np.tril(_LEAK ** np.subtract.outer(np.arange(129), np.arange(129))).astype(np.float32)
 _TAIL = 40  # samples in which that filter's response dies away
 _ENOUGH = 0.99  # the share of the evidence after which a score is given
+_DRIFT = 0.9  # a ratio is worth less later in a session than on folds among the trials learned
+_MISSED, _MISTAKEN = 0.03, 0.01  # targets that draw no response, and others that draw one
 
 
 @dataclass(frozen=True)
@@ -69,17 +72,19 @@ def high_passed(steps: Array) -> Array:
     return samples
 
 
-def precisions(power: Array, limits: Array) -> Array:
-    """Return each sample's weight. In a ratio it is the inverse variance, which falls slowly."""
-    return np.asarray(np.sqrt(sample_weights(power, limits)))
-
-
 def average_over_shifts(ratios: Array, prior: Array) -> tuple[Array, Array]:
     """Return the log of the mean likelihood ratio, and the posterior, from logs (..., steps)."""
     top = ratios.max(axis=-1, keepdims=True)
     joint = np.exp(np.maximum(ratios - top, -60)) * prior
     total = joint.sum(axis=-1, keepdims=True)
     return (np.log(total) + top)[..., 0], joint / total
+
+
+def with_lapses(ratios: Array) -> Array:
+    """Turn log ratios for a response into ones for a target, which add up over a session."""
+    ratios = _DRIFT * ratios
+    target = np.logaddexp(ratios + math.log(1 - _MISSED), math.log(_MISSED))
+    return np.asarray(target - np.logaddexp(ratios + math.log(_MISTAKEN), math.log(1 - _MISTAKEN)))
 
 
 @cache
@@ -144,8 +149,8 @@ class Classifier:
         """
         span, epochs = self.span, epochs[:, LEAD_IN:]
         white, seen = self.whitener(epochs), epochs.shape[1] - AR_ORDER
-        power = local_power(white, epochs * self.whitener.gains, span.rate)
-        weights = (precisions(power, self.limits) * present[LEAD_IN:])[:, None, None, AR_ORDER:]
+        power = local_power(white, self.whitener.scaled(epochs), span.rate)
+        weights = (sample_weights(power, self.limits) * present[LEAD_IN:])[:, None, None, AR_ORDER:]
         products = np.zeros((len(epochs), 2, span.width, span.reach), np.float32)
         products[..., :seen] = self.filters @ white[:, None, AR_ORDER:].mT * weights
         terms = products.reshape(len(epochs), 2, -1).take(_diagonals(span.width, span.reach), -1)

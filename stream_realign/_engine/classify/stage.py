@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from stream_realign._algorithms.classify.fitting import FEWEST
-from stream_realign._algorithms.classify.model import Span
+from stream_realign._algorithms.classify.model import Span, with_lapses
 from stream_realign._algorithms.dsp.resampling import LOBES
 from stream_realign._algorithms.dsp.sliding import Sliding
 from stream_realign._algorithms.erp.layout import Layout
@@ -188,7 +188,10 @@ class ClassifyStage:
             window = present[span.start - span.first :][: span.width]
             if 2 * np.count_nonzero(window) > len(window):
                 ratios, shifts = self.fitted.classifier.score(samples[None], present)
-                ratio, latency = float(ratios[0]), self._peak + float(shifts[0]) / span.rate
+                ratio, latency = (
+                    float(with_lapses(ratios)[0]),
+                    self._peak + float(shifts[0]) / span.rate,
+                )
         return Score(
             marker=raw.marker,
             time=raw.time,
