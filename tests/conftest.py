@@ -61,3 +61,11 @@ def commands(lab, monkeypatch):
 
     with Commands(monkeypatch) as opened:
         yield opened
+
+
+@pytest.fixture
+def rig(lab, monkeypatch):
+    """Run the service in this process, with its insides in reach."""
+    from tests.rig import Rig
+
+    return Rig(lab, monkeypatch)

@@ -16,13 +16,8 @@ from stream_realign._service.live.connector import Connector
 from stream_realign._simulation import evoked
 from stream_realign.config import Signal, Stream
 from stream_realign.messages import Status, Template
-from tests.rig import SHORT, Mute, Rig, connected, marker_outlet, now, pylsl
+from tests.rig import SHORT, Mute, connected, marker_outlet, now, pylsl
 from tests.sessions import changed, of, trials
-
-
-@pytest.fixture
-def rig(lab, monkeypatch):
-    return Rig(lab, monkeypatch)
 
 
 def test_the_service_waits_for_its_own_amplifier(rig, lab):
@@ -76,15 +71,14 @@ def test_every_marker_stream_that_fits_is_read_and_each_event_makes_one_trial(ri
     rig.serve(conditions={"a": ["go*", code, "{*"]}, publish={"lsl": name})
     rig.reading()
     connected(silent)
-    sent = []
+    sent, moment = [], now()
     for block in range(3):  # each block's outlet closes before its clock offset is known
         markers = connected(marker_outlet(name))
-        markers.push_sample([f"go {block}"], now())
-        sent.append(f"go {block}")
+        sent.append(f"go {block // 2}")  # the second repeats the first, as a replay might
+        markers.push_sample(sent[-1:], moment)
         time.sleep(0.2)
         del markers
     twice = [connected(marker_outlet(name, form=form)) for form in ("int32", "double64")]
-    moment = now()
     for outlet in twice:
         outlet.push_sample([code], moment)
     lab.trial(4)
@@ -154,6 +148,22 @@ def test_the_header_reaches_the_engine_with_int64_on_windows_and_no_declared_rat
     connected(markers).push_sample([2**40 + 1])
     template = lab.until(lambda m: isinstance(m, Template))
     assert template.positions == {"A": pytest.approx((0, -0.06, 0.07))}
+
+
+def test_a_model_goes_on_if_its_stream_returns_with_one_more_sensor(rig, lab):
+    header = [{"label": "Cz"}, {"label": "Pz"}]
+    first, markers = rig.amplifier(header=header), marker_outlet(f"{lab.name}-markers")
+    rig.serve()
+    rig.reading()
+    connected(markers).push_sample(["go"])
+    lab.until(lambda m: isinstance(m, Template))
+    first.close()
+    rig.amplifier(header=[{"label": "x", "type": "misc"}, *header])
+    lab.until(lambda m: isinstance(m, Status) and m.left_out)
+    markers.push_sample(["go"], now() + 0.5)
+    lab.trial(2)
+    assert "came back changed" not in " ".join(rig.stop().warnings)
+    assert of(Template, lab.heard)[-1].trials == 2
 
 
 def test_a_replay_declares_its_speed_and_its_channels(lab):

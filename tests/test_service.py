@@ -1,4 +1,4 @@
-"""The service in a process of its own, with real outlets in others."""
+"""Whole sessions of the service. What must be killed has a process of its own."""
 
 import json
 import signal
@@ -16,7 +16,7 @@ from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Signal, Stream
 from stream_realign.messages import Detection, Onset, Quality, Template, Trial
 from tests.processes import command
-from tests.sessions import of, reduction, rejected, run, trials, values
+from tests.sessions import changed, of, reduction, rejected, run, trials, values
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these send POSIX signals")
 SESSION = evoked.standard("mono", 4, 40, rate=250, spacing=2)
@@ -55,7 +55,7 @@ def outlet(lab, source="a"):
     return process
 
 
-def test_real_eeg_live_equals_analyze(lab, real_data):
+def test_real_eeg_live_equals_analyze(lab, commands, real_data):
     file = real_data / "eeglab-tutorial" / "eeglab_data.set"
     align = {"components": {"p3": {"window": [0.1, 0.7], "max_shift": 0.2}}}
     lab.configure({"conditions": {"target": ["square"]}, "align": align})
@@ -63,14 +63,12 @@ def test_real_eeg_live_equals_analyze(lab, real_data):
         "listen", "--config", lab.config, "--topic", "trial", "--json", "--history", "--count", 80
     )
     replay = lab.start("replay", file, "--speed", 50, "--config", lab.config, "--local")
-    service = lab.serve("--out", lab.out, "--local")
+    commands.run("analyze", file, "--config", lab.config, "--out", lab.folder / "offline")
+    commands.start("run", "--config", lab.config, "--out", lab.out)
     printed = [json.loads(line) for line in listener.communicate()[0].splitlines()]
     assert replay.wait() == 0
-    lab.stop(service)
-    assert (
-        command("analyze", file, "--config", lab.config, "--out", lab.folder / "offline").returncode
-        == 0
-    )
+    commands.finish()
+    lab.state("stopped")
     offline = values(read_trials(lab.folder / "offline"), "p3")
     assert np.isfinite(offline).sum() == 72
     live = np.array([trial["components"]["p3"]["latency"] for trial in printed], float)
@@ -113,9 +111,32 @@ def test_a_session_from_waiting_to_ctrl_c(lab):
     assert "already exists" in command("run", "--config", lab.config, "--out", lab.out).stderr
 
 
-def test_a_source_that_dies_returns_and_then_changes(lab):
-    lab.configure(SESSION.config)
-    service, source = lab.serve(), lab.replay(SESSION, speed=20)
+def test_scores_and_early_estimates_are_as_from_a_file_on_the_wire_and_in_the_log(
+    lab, rig, commands
+):
+    labels = ["easy", "hard", "other", "flash"]
+    long = evoked.standard("mono", 4, 80, rate=125, spacing=2)
+    markers = [(when, labels[i % 4]) for i, (when, _) in enumerate(long.recording.markers)]
+    config = {
+        "conditions": {label: [label] for label in labels[:3]},
+        "align": long.config["align"] | {"early": True, "contrasts": [labels[:2]]},
+        "classify": {"target": "easy", "other": "other", "unknown": ["flash"]},
+    }
+    session = changed(long, config, markers=markers)
+    rig.serve(session.config)
+    commands.start("replay", lab.record(session), "--speed", 60)
+    lab.until(lambda m: m.topic == "score" and m.seq == 60)
+    rig.stop()
+    from_file = run(session)
+    for topic in ("score", "early", "contrast"):
+        heard, expected = ([m for m in ms if m.topic == topic] for ms in (lab.heard, from_file))
+        assert heard == list(read_messages(lab.out, [topic]))
+        assert len(heard) == len(expected) > 0, topic
+
+
+def test_a_source_that_dies_returns_and_then_changes(lab, rig):
+    rig.serve(SESSION.config)
+    source = lab.replay(SESSION, speed=20)
     lab.trial(15)
     source.kill()
     before = lab.state("stalled").counts["trials"]
@@ -127,69 +148,64 @@ def test_a_source_that_dies_returns_and_then_changes(lab):
     note = " ".join(lab.warning("came back changed").warnings)
     assert "missing here: 'ch1'; new here: 'Cz'" in note
     lab.trial(before + 80)
-    lab.stop(service)
+    rig.stop()
     assert [trial.trial for trial in trials(lab.heard)] == list(range(1, before + 81))
     assert trials(lab.heard)[before + 40].status == "calibrating"
     assert load_model(lab.out / "model-old-1.npz")["0/version"] >= 54
 
 
-def test_a_replay_is_stamped_as_the_config_expects(lab):
+def test_a_replay_is_stamped_as_the_config_expects(lab, rig, commands):
     signal = {"name": lab.name, "clock": "unix"}
-    lab.configure(SESSION.config, signal=signal, markers={"type": "Markers", "time_unit": "ms"})
+    rig.serve(SESSION.config, signal=signal, markers={"type": "Markers", "time_unit": "ms"})
     markers = [(1000 * time, label) for time, label in SESSION.recording.markers]
-    lab.serve()
-    lab.start("replay", lab.record(SESSION, markers=markers), "--speed", 40, "--config", lab.config)
+    file = lab.record(SESSION, markers=markers)
+    commands.start("replay", file, "--speed", 40, "--config", lab.config)
     lab.trial(40)
     assert not rejected(lab.heard)
     assert reduction(lab.heard, SESSION) > 0.85
 
 
-def test_a_source_that_freezes_is_stalled_and_then_goes_on(lab):
-    lab.configure(SESSION.config)
-    service, source = lab.serve(), lab.replay(SESSION, speed=20)
+def test_a_source_that_freezes_is_stalled_and_then_goes_on(lab, rig):
+    rig.serve(SESSION.config)
+    source = lab.replay(SESSION, speed=20)
     lab.trial(10)
     source.send_signal(signal.SIGSTOP)
     assert lab.warning("sends no samples").state == "stalled"
     source.send_signal(signal.SIGCONT)
     lab.trial(40)
-    lab.stop(service)
+    rig.stop()
     assert not rejected(lab.heard)
 
 
-def test_the_loop_seam_is_a_gap_and_the_model_is_kept(lab):
-    lab.configure(SESSION.config)
+def test_the_loop_seam_is_a_gap_and_the_model_is_kept(lab, rig, commands):
+    rig.serve(SESSION.config)
     markers = [*SESSION.recording.markers, (SESSION.recording.stamps[-1] - 0.1, "stimulus")]
-    lab.serve()
-    lab.start("replay", lab.record(SESSION, markers=markers), "--speed", 60, "--loop")
+    commands.start("replay", lab.record(SESSION, markers=markers), "--speed", 60, "--loop")
     assert lab.trial(45).status == "ok"
     assert rejected(lab.heard) == {41: "the signal has a gap in the window"}
 
 
-def test_a_stream_with_no_samples_is_stalled(lab):
-    lab.configure(SESSION.config)
+def test_a_stream_with_no_samples_is_stalled(lab, rig):
     outlet(lab)
-    lab.serve()
+    rig.serve(SESSION.config)
     assert lab.warning("sends no samples").state == "stalled"
 
 
-def test_two_streams_with_one_name_are_listed(lab):
+def test_two_streams_with_one_name_are_listed(lab, commands):
     lab.configure(SESSION.config)
     outlet(lab, "first")
     outlet(lab, "second")
-    service = lab.serve()
-    error = service.communicate()[1]
-    assert service.returncode == 2
+    with pytest.raises(UserError) as refusal:
+        commands.run("run", "--config", lab.config, "--out", lab.out)
+    error = str(refusal.value)
     assert all(words in error for words in ("'first'", "'second'", "signal.source_id"))
     assert not lab.out.exists()
 
 
-def test_integers_partial_labels_odd_bytes_and_unix_milliseconds(lab):
+def test_integers_partial_labels_odd_bytes_and_unix_milliseconds(lab, rig):
     markers = {"name": f"{lab.name}-markers", "clock": "unix", "time_unit": "ms"}
-    lab.configure(SESSION.config, markers=markers, conditions={"a": ["café", 1]})
-    start = float(
-        lab.serve()
-        and lab.start("-c", ODD_LAB, lab.name, program=[sys.executable]).stdout.readline()
-    )
+    rig.serve(SESSION.config, markers=markers, conditions={"a": ["café", 1]})
+    start = float(lab.start("-c", ODD_LAB, lab.name, program=[sys.executable]).stdout.readline())
     lab.trial(2)
     first, second = trials(lab.heard)
     assert [(t.marker, t.status) for t in (first, second)] == [
@@ -216,7 +232,7 @@ def test_clock_offsets_that_never_arrive_end_in_a_bounded_wait_and_a_warning(lab
     assert "offset" not in " ".join(connector.warnings())
 
 
-def test_resume_after_kill_keeps_the_count_and_the_reference(lab):
+def test_resume_after_kill_keeps_the_count_and_the_reference(lab, commands):
     lab.configure(SESSION.config)
     service, source = lab.serve(), lab.replay(SESSION, speed=15)
     lab.trial(32)
@@ -228,21 +244,20 @@ def test_resume_after_kill_keeps_the_count_and_the_reference(lab):
         file.write('{"topic":"trial","sch')
     with (lab.out / "journal.jsonl").open("a") as file:
         print("\n" + json.dumps({"trial": before, "marker": ["stimulus", "x", 1.0]}), file=file)
-    assert command("report", lab.out).returncode == 0
-    service = lab.start("run", "--resume", lab.out)
-    lab.replay(SESSION)
+    commands.run("report", lab.out)
+    commands.start("run", "--resume", lab.out)
+    commands.start("replay", lab.record(SESSION), "--speed", 40)
     lab.trial(before + 40)
-    lab.stop(service)
+    commands.finish()
     logged = read_trials(lab.out)
     assert [trial.trial for trial in logged] == list(range(1, len(logged) + 1))
     assert logged[before - 1].reason == "the service was down during the window"
     np.testing.assert_allclose(values(logged[-40:])[8:19], values(logged)[8:19], atol=0.008)
 
 
-def test_control_and_a_frozen_model_in_a_new_session(lab):
-    lab.configure(SESSION.config)
-    service, control = lab.serve(), Controller(lab.control)
-    source = lab.replay(SESSION)
+def test_control_and_a_frozen_model_in_a_new_session(lab, rig, commands):
+    rig.serve(SESSION.config)
+    control, source = Controller(lab.control), lab.replay(SESSION)
     lab.trial(40)
     source.kill()
     saved = command("control", "save", "--config", lab.config).stdout.removeprefix("Saved ").strip()
@@ -253,24 +268,24 @@ def test_control_and_a_frozen_model_in_a_new_session(lab):
         control.reset("x")
     control.reset()
     assert lab.until(lambda m: isinstance(m, Template) and not m.trials).anchors == {}
-    lab.stop(service)
+    rig.stop()
 
     lab.heard.clear()
     later = evoked.standard("mono", 4, 25, seed=1, rate=250, spacing=2)
-    service = lab.serve("--model", saved, "--frozen", "--out", lab.folder / "second")
-    lab.replay(later)
+    commands.start("run", "--config", lab.config, "--model", saved, "--frozen")
+    commands.start("replay", lab.record(later), "--speed", 40)
     lab.trial(25)
-    lab.stop(service)
+    commands.finish()
+    lab.state("stopped")
     assert reduction(lab.heard, later, start=0) > 0.85
     assert {template.trials for template in of(Template, lab.heard)} == {40}
 
 
-def test_detect_runs_beside_the_service(lab):
-    lab.configure(SESSION.config)
+def test_detect_runs_beside_the_service(lab, rig, commands):
+    rig.serve(SESSION.config)
     detections = lab.enter_context(Subscriber(lab.spare, ["detection"]))
-    lab.serve()
-    lab.start("detect", "--config", lab.config, "--publish", lab.spare)
-    lab.start("replay", lab.record(SESSION), "--speed", 15, "--loop")
+    commands.start("detect", "--config", lab.config, "--publish", lab.spare)
+    commands.start("replay", lab.record(SESSION), "--speed", 15, "--loop")
     found = [detections.receive(60) for _ in range(15)]
     lab.until(lambda m: isinstance(m, Trial) and m.time > found[-1].time)
     moments = np.array([t.time for t in trials(lab.heard)]) + values(lab.heard)

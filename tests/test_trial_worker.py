@@ -147,7 +147,6 @@ def test_partial_epochs_give_way_to_whole_ones(bench, monkeypatch, late, preview
 
 
 def test_the_last_trial_is_saved_though_no_other_follows(bench, monkeypatch):
-    monkeypatch.setattr(model_keeper, "_EAGER", 0)
     monkeypatch.setattr(model_keeper, "_SAVE_WITHIN", 0.05)
     saved, checkpoint = threading.Event(), bench.recorder._checkpoints.save
     monkeypatch.setattr(

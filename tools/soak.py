@@ -53,9 +53,10 @@ def _session(seed: int) -> Session:
     return evoked.eeg(8, _HOUR // 3, seed, snr=4, spacing=3)
 
 
-def _amplifier(seed: int, zero: float) -> None:
-    """Play whatever part of the session is due, as an amplifier switched on again would."""
+def _amplifier(seed: int, zero: float, on: float) -> None:
+    """From the time `on`, play whatever part of the session is due."""
     recording, now = _session(seed).recording, lsl().local_clock
+    time.sleep(max(0, on - now()))
     signal, shift = signal_outlet(recording, Stream(), _SPEED), zero + 60 - recording.stamps[0]
     done = max(0, int((now() - zero) * _SPEED * recording.rate))
     while done < len(recording.stamps):
@@ -92,14 +93,18 @@ def _play(bench: Bench, session: Session, seed: int) -> list[_Outage]:
     }
     running = {name: start() for name, start in starters.items()}
     bench.wait_for("waiting for the signal")
-    zero, outages = now() + 12, []
-    starters["amplifier"] = lambda: bench.start("tools.soak", "amplifier", seed, zero)
+    zero, outages = now() + 20, []
+    places = np.arange(len(_FAULTS)) + rng.uniform(0.8, 1.2, len(_FAULTS))
+    faults = list(zip(_FAULTS, zero + places * _HOUR / _SPEED / (len(_FAULTS) + 1), strict=True))
+    # Each amplifier is ready beforehand, and is switched on a second after the last is killed.
+    restarts = [due + 1 for what, due in faults if what == "amplifier"]
+    amplifiers = [bench.start("tools.soak", "amplifier", seed, zero, on) for on in (0, *restarts)]
+    starters["amplifier"] = iter(amplifiers).__next__
     running["amplifier"] = starters["amplifier"]()
     for n, block in enumerate(_blocks(session, zero)):
         (plan := bench.folder / f"block-{n}").write_text(json.dumps(block))
         bench.start("tools.stimuli", plan, bench.folder / "sent")
-    for i, what in enumerate(_FAULTS):
-        due = zero + (i + rng.uniform(0.8, 1.2)) * _HOUR / _SPEED / (len(_FAULTS) + 1)
+    for what, due in faults:
         time.sleep(max(0, due - now()))
         start = now()
         if what == "network":
@@ -177,7 +182,7 @@ def _is_own_network() -> bool:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["amplifier"]:
-        _amplifier(int(sys.argv[2]), float(sys.argv[3]))
+        _amplifier(int(sys.argv[2]), float(sys.argv[3]), float(sys.argv[4]))
     elif not (shutil.which("unshare") and shutil.which("ip")):
         sys.exit("The soak cuts a network of its own, so it needs Linux's `unshare` and `ip`.")
     elif os.environ.get(_INSIDE):

@@ -116,7 +116,11 @@ class AcquisitionLoop:
         layout = inlet.channels, inlet.stream.rate, inlet.unit
         if self._prepared is None or self._prepared[0] != layout:
             engine = Engine(self._config, inlet.described, *layout[1:], _submit=self._submit)
-            if self._saved and self.engine is None:
+            if old := self.engine:  # its model goes on if only channels that it left out differ
+                model = self._worker.call(partial(self._worker.keeper.state, old)).result()
+                if not engine._misfit(model):
+                    engine._restore(model, same_session=True)
+            elif self._saved:
                 engine._restore(*self._saved)
             self._prepared = layout, engine
 
@@ -147,11 +151,10 @@ class AcquisitionLoop:
             self._publish(message)
 
     def _retire(self, old: Engine, new: Engine) -> None:
-        """Pass on a model whose stream has come back with another layout, or else save it."""
+        """Save a model that does not fit the layout with which its stream has come back."""
         model = self._worker.keeper.state(old)
         new._processor.counts += old._processor.counts
-        if not (misfit := new._misfit(model)):  # only channels that are left out have changed
-            new._processor.restore(model, list(self._config.conditions), True)
+        if not (misfit := new._misfit(model)):
             return
         note = f"the signal came back changed, so calibration starts again: {misfit}"
         try:

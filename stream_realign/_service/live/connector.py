@@ -101,11 +101,15 @@ class Connector:
                 )
         return notes
 
-    def close(self) -> None:
+    def stop(self) -> None:
+        """Stop looking for streams."""
         self._closing.set()
         self.discovery.close()
         if self._thread.is_alive():
             self._thread.join()
+
+    def close(self) -> None:
+        self.stop()
         self.inlet = self.last = self._spare = None
 
     def _run(self) -> None:

@@ -5,6 +5,7 @@ on it. And a broken link looks like a quiet stream, so a stream that may have be
 new connection beside its old one. Whichever brings a marker first delivers it.
 """
 
+import itertools
 import math
 import threading
 import time
@@ -20,7 +21,7 @@ from stream_realign._errors import UserError, internal_error
 from stream_realign._service.live.connector import stream_status, unreachable, unsynchronised
 from stream_realign.config import Config
 
-Marker = tuple[float, str, str]  # time, label, and the uid of its outlet
+Marker = tuple[float, str, int]  # time, label, and the number of its source
 _POLL = 0.2
 _FOR_OFFSET = 2.0  # seconds for which markers wait for their stream's clock offset
 _RETRY = 0.25
@@ -83,11 +84,13 @@ class _Outlet:
     def __init__(
         self,
         seen: Sighting,
+        source: int,
         config: Config,
-        deliver: Callable[[Marker], None],
+        deliver: Callable[[Marker, str], None],
         offsets: dict[str, float],
     ) -> None:
         self.seen, self.config, self.offsets, self.match = seen, config, offsets, matcher(config)
+        self.source = source
         self.connections: list[_Connection] = []
         self.last: Inlet | None = None
         self.problem, self.refused = "", False
@@ -100,6 +103,10 @@ class _Outlet:
         answers = self.visible or time.monotonic() - self._heard < _RENEW
         return answers and any(connection.inlet for connection in self.connections)
 
+    @property
+    def lost(self) -> bool:
+        return self.last is not None and not any(c.inlet for c in self.connections)
+
     def welcome(self, connection: _Connection, inlet: Inlet) -> None:
         """Note that a connection is open, so that those before it can end."""
         self.last, self.problem = inlet, ""
@@ -111,7 +118,7 @@ class _Outlet:
         with self._lock:
             self._heard, self._patience = time.monotonic(), _RENEW
             if not self._copies.is_copy(label, when, connection.started):
-                self._deliver((when + offset, label, self.seen.uid))
+                self._deliver((when + offset, label, self.source), self.seen.host)
 
     def tend(self) -> None:
         """Open a connection if there is none, or if the newest may have been cut."""
@@ -216,7 +223,11 @@ class MarkerStreams:
         }
         for seen in found:
             if seen.uid not in outlets and (seen not in signals or seen.stream.suits("markers")):
-                outlets[seen.uid] = _Outlet(seen, self._config, self._take, self._offsets)
+                # Only sources that are up together can report one event twice. A replay that is
+                # started again may repeat an earlier time, so it takes the lost one's number.
+                taken = {outlet.source for outlet in outlets.values() if not outlet.lost}
+                source = next(n for n in itertools.count() if n not in taken)
+                outlets[seen.uid] = _Outlet(seen, source, self._config, self._take, self._offsets)
         for seen in visible:
             if (outlet := outlets.get(seen.uid)) and outlet.seen is not seen:
                 outlet.seen = seen
@@ -225,7 +236,7 @@ class MarkerStreams:
             outlet.visible = uid in uids
         self._outlets, self._visible = outlets, visible
 
-    def _take(self, marker: Marker) -> None:
+    def _take(self, marker: Marker, host: str) -> None:
         self.arrived.append(marker)
-        if (outlet := self._outlets.get(marker[2])) and self._match(marker[1]) is not None:
-            self._senders.add(outlet.seen.host)
+        if self._match(marker[1]) is not None:
+            self._senders.add(host)

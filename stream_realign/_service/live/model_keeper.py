@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import Counter
 
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._engine.engine import Engine
@@ -10,7 +9,6 @@ from stream_realign._engine.state import State
 from stream_realign._errors import internal_error
 from stream_realign._service.live.recorder import Recorder
 
-_EAGER = 60  # a condition's first trials are saved at once: its latency origin is still settling
 _SAVE_WITHIN = 4.0  # seconds from learning a trial, which leaves one for the disk
 _SHARE = 0.02  # of the time, at most, goes on keeping states between checkpoints
 
@@ -23,26 +21,21 @@ class ModelKeeper:
         self._recorder = recorder
         self._engine: Engine | None = None
         self._good: State = {}
-        self._learned: Counter[str] = Counter()
         self._save_at, self._keep_at = math.inf, 0.0  # on the monotonic clock
 
     def adopt(self, engine: Engine) -> None:
         """Look after this engine from now on, if it is a new one."""
         if engine is not self._engine:
             self.save()
-            self._engine, self.broken, self._learned = engine, False, Counter()
+            self._engine, self.broken = engine, False
             self._keep()
 
-    def changed(
-        self, engine: Engine, learned: str = "", idle: bool = False, at_once: bool = False
-    ) -> None:
-        """Note a change that went without a fault. `learned` is the condition of its trial."""
+    def changed(self, engine: Engine, idle: bool = False, at_once: bool = False) -> None:
+        """Note a change that went without a fault. If `idle`, nothing is waiting for the model."""
         self.adopt(engine)
         now = time.monotonic()
-        self._learned[learned] += 1
         self._save_at = min(self._save_at, now + _SAVE_WITHIN)
-        settling = learned and self._learned[learned] <= _EAGER and not engine.frozen
-        if at_once or settling or now >= self._save_at:
+        if at_once or now >= self._save_at:
             self.save()
         elif idle and now >= self._keep_at and not self.broken:
             self._keep()
@@ -67,10 +60,10 @@ class ModelKeeper:
     def go_back(self) -> str:
         """Put the last good state in place of the present one, and say how that went."""
         assert self._engine
-        processor = self._engine._processor
+        processor, conditions = self._engine._processor, list(self._engine._config.conditions)
         versions = dict(processor._versions)  # subscribers have seen these
         try:
-            self._engine._restore({n: a.copy() for n, a in self._good.items()}, same_session=True)
+            processor.restore({n: a.copy() for n, a in self._good.items()}, conditions, True)
         except Exception as error:
             internal_error(error, "in going back to the last good model")
             self.broken = True

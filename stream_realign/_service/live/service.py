@@ -112,6 +112,7 @@ class Service:
                 if self.stop.is_set():
                     self._worker.hurry()
         finally:
+            signal.stop()
             self._worker.close()
             self._jobs.shutdown(cancel_futures=True)
             finished.set()

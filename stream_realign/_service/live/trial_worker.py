@@ -19,7 +19,7 @@ from stream_realign._service.live.model_keeper import ModelKeeper
 from stream_realign._service.live.model_keeper import revisions_of as revisions_of
 from stream_realign._service.live.recorder import Recorder
 from stream_realign.config import Config
-from stream_realign.messages import Message, Score, Trial
+from stream_realign.messages import Message, Score, Template, Trial
 
 # Seconds late at which refits are put off, learning stops, and estimating stops too.
 _DEFER_REFITS, _SHED, _SKIP = 1.0, 3.0, 30.0
@@ -57,6 +57,7 @@ class TrialWorker:
         self._whole_waiting = 0  # whole epochs that have not been begun
         self._slow: deque[float] = deque([-math.inf] * 3, maxlen=3)  # when estimates took long
         self._scored: deque[tuple[str, float]] = deque(maxlen=1000)  # marker and time
+        self._anchored: dict[str, bool] = {}  # by condition
         self._late_from = math.inf
         self._thread = threading.Thread(target=self._run, name="trials", daemon=True)
         self._thread.start()
@@ -198,13 +199,17 @@ class TrialWorker:
         raw, engine = progress.raw, progress.engine
         if progress.live and self.backlog == 1:
             time.sleep(_HEAD_START)
+        anchored = False  # latencies count from an anchor, so a new one is saved at once
         try:
             for message in progress.rest or ():
                 self._publish(message)
+                if isinstance(message, Template):
+                    anchored |= bool(message.anchors) and not self._anchored.get(message.condition)
+                    self._anchored[message.condition] = bool(message.anchors)
         except Exception as error:
             self._go_back(error, f"in learning trial {raw.trial}")
         else:
-            self.keeper.changed(engine, learned=raw.condition, idle=self.backlog == 1)
+            self.keeper.changed(engine, idle=self.backlog == 1, at_once=anchored)
 
     def _conclude(self, engine: Engine) -> None:
         self.keeper.adopt(engine)
