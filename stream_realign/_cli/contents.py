@@ -15,7 +15,7 @@ from stream_realign._adapters.files.recordings import (
     read_recording,
     require_file,
 )
-from stream_realign._adapters.files.triggers import codes_of, trigger_channels
+from stream_realign._adapters.files.triggers import codes_of, named_codes, trigger_channels
 from stream_realign._adapters.streams import (
     SECONDS_PER,
     Description,
@@ -28,7 +28,7 @@ from stream_realign._channels import Channel
 from stream_realign._cli.draft import SHOWN, Draft
 from stream_realign._cli.terminal import say, warn
 from stream_realign._engine.acquisition.channel_types import type_of
-from stream_realign._engine.acquisition.channels import describe_left_out, index_of, select_channels
+from stream_realign._engine.acquisition.channels import describe_left_out, select_channels
 from stream_realign._engine.acquisition.stamps import describe_mismatch
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
@@ -171,9 +171,9 @@ def _time_markers(draft: Draft, signal: Description, sources: Sequence[Descripti
 
 def _markers(recording: Recording, draft: Draft) -> list[tuple[float, str]]:
     """Return the markers. Where only a trigger channel has any, the draft names that channel."""
-    wanted, mask = draft.markers.channel, draft.markers.mask
-    if wanted is not None:
-        return codes_of(recording, index_of(wanted, recording.channels, "markers.channel"), mask)
+    mask = draft.markers.mask
+    if draft.markers.channel is not None:
+        return named_codes(recording, draft.markers)
     if recording.markers or draft.markers.file:
         return recording.markers
     coded = {column: codes_of(recording, column, mask) for column in trigger_channels(recording)}

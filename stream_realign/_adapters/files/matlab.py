@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from stream_realign._adapters.files.triggers import named_channels
 from stream_realign._channels import Channel
 from stream_realign._engine.acquisition.channels import index_of, unique_names
 from stream_realign._errors import UserError
@@ -39,10 +40,11 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
         raise UserError(f"{path} has no matrix of samples among {listing(names)}. {_LAYOUT}")
     count = max(largest.shape)
     vectors = [n for n, a in arrays.items() if a.size == count == max(a.shape)]
-    if wanted := markers.channel if markers.file or not markers.column else markers.column:
-        codes = [vectors[index_of(wanted, vectors, "markers.column")]]
-    else:
-        codes = list(filter(_CODES.fullmatch, vectors))
+    codes = list(filter(_CODES.fullmatch, vectors))
+    if markers.channel is not None:
+        codes += [name for name in vectors if name in named_channels(markers) and name not in codes]
+    elif markers.column and not markers.file:
+        codes = [vectors[index_of(markers.column, vectors, "markers.column")]]
     others = [a for name, a in arrays.items() if a.size == largest.size and name not in codes]
     if len(others) != 1:
         raise UserError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from stream_realign._adapters.files.table import MISSING, Row, Table, is_number, open_table
 from stream_realign._adapters.files.text_layouts import Layout, find_layout
+from stream_realign._adapters.files.triggers import named_channels
 from stream_realign._adapters.streams import SECONDS_PER, measured_rate
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.channels import index_of, unique_names
@@ -77,8 +78,8 @@ def _layout(table: Table, rows: list[Row], names: list[str], markers: Markers) -
     wanted = None if markers.file else markers.column
     marker = None if wanted is None else index_of(wanted, names, "markers.column")
     layout = find_layout(table, rows, marker)
-    if isinstance(markers.channel, str):
-        named = table.find(re.escape(markers.channel))
+    for name in named_channels(markers):
+        named = table.find(re.escape(name)) if isinstance(name, str) else None
         layout.channels += [] if named is None or named in layout.channels else [named]
     if not layout.channels:
         raise UserError(f"{table.path} has no column of samples among {table.header[:20]}.")

@@ -7,8 +7,10 @@ import numpy as np
 
 from stream_realign._adapters.streams import Match
 from stream_realign._engine.acquisition.channel_types import type_of
-from stream_realign._engine.acquisition.markers import Duplicates, Trigger
+from stream_realign._engine.acquisition.channels import index_of
+from stream_realign._engine.acquisition.markers import Duplicates, Trigger, merge_sources
 from stream_realign._recording import Recording
+from stream_realign.config import Markers
 
 # Neuromag and KIT record each line of the trigger port, and also the code that the lines make.
 _SUM = re.compile(r"STI ?(014|101)")
@@ -35,6 +37,18 @@ def codes_of(recording: Recording, column: int, mask: int | None) -> list[tuple[
     """Return the (time, label) of each new code in one channel."""
     edges = Trigger(mask).edges(recording.samples[:, column])
     return [(float(recording.stamps[index]), label) for index, label in edges]
+
+
+def named_channels(markers: Markers) -> list[str | int]:
+    """Return the one channel or the several that `markers.channel` names, if any."""
+    wanted = markers.channel
+    return wanted if isinstance(wanted, list) else [] if wanted is None else [wanted]
+
+
+def named_codes(recording: Recording, markers: Markers) -> list[tuple[float, str]]:
+    """Return the markers that the engine will find in the channels of `markers.channel`."""
+    columns = [index_of(c, recording.channels, "markers.channel") for c in named_channels(markers)]
+    return merge_sources([codes_of(recording, c, markers.mask) for c in columns], recording.rate)
 
 
 def with_trigger_markers(recording: Recording, mask: int | None, match: Match) -> Recording:
