@@ -41,7 +41,7 @@ def network(*channels):
     ("messages", "words"),
     [
         ([A], "A response, with no jitter worth removing"),
-        ([replace(A, jitter_interval={"p3": (0.07, 0.1)})], "A response with jitter, but"),
+        ([replace(A, jitter_interval={"p3": (0.07, 0.1)})], "cannot be timed yet"),
         ([replace(A, response="not_found")], "No response found"),
         ([*TRIALS, A, B], 'add `contrasts: [["a", "b"]]`'),
         ([*TRIALS, A, B, LATER], "p3 is 30 ms later in b than in a"),

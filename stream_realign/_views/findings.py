@@ -111,9 +111,9 @@ def _alignment(view: ConditionView, quality: Quality) -> Finding:
     if any(low > _MARKED for low, _ in quality.jitter_interval.values()):
         return Finding(
             "open",
-            "A response with jitter, but realigning is not yet shown to help",
-            f"{timing} The test of realigning gives {test}. More trials may settle it; until then, "
-            "use the plain average.",
+            "A response, but its single trials cannot be timed yet",
+            f"{timing} Realigning has not been shown to help ({test}), though more trials may show "
+            "it. Until then, use the plain average.",
         )
     if quality.response == "present":
         return Finding(
