@@ -11,9 +11,9 @@ import numpy as np
 
 from stream_realign._adapters.files.checkpoints import save_checkpoint
 from stream_realign._adapters.files.output import OutputFolder, create_folder
+from stream_realign._adapters.files.triggers import named_codes
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
-from stream_realign._engine.acquisition.channels import index_of
-from stream_realign._engine.acquisition.markers import Conditions, Trigger
+from stream_realign._engine.acquisition.markers import Conditions
 from stream_realign._engine.acquisition.stamps import describe_mismatch
 from stream_realign._engine.engine import Engine
 from stream_realign._engine.playback import play
@@ -34,10 +34,7 @@ def check_markers(recording: Recording, config: Config) -> list[str]:
     """Refuse a recording in which no marker makes a trial; warn of a condition that has none."""
     labels = [label for _, label in recording.markers]
     if config.markers.channel is not None:
-        column = index_of(config.markers.channel, recording.channels, "markers.channel")
-        labels = [
-            label for _, label in Trigger(config.markers.mask).edges(recording.samples[:, column])
-        ]
+        labels = [label for _, label in named_codes(recording, config.markers)]
     conditions = Conditions(config.conditions)
     problem = conditions.describe_unmatched(labels)
     if problem and not any(conditions.match(label) for label in set(labels)):
