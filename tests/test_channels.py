@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from stream_realign import Engine
 from stream_realign._adapters.files.recordings import read_recording
@@ -102,10 +103,11 @@ def test_a_listed_channel_is_analysed_whatever_it_records(kind):
     [
         RNG.normal(0, 100, 2500),
         900 * np.sin(np.arange(2500) / 20),
+        lfilter([4], [1, -0.98], RNG.standard_normal(2500)) * 4,
         1e30,
         np.arange(2500) // 90 * 1e4,
     ],
-    ids=["noise", "sway", "absurd", "steps"],
+    ids=["noise", "sway", "drift", "absurd", "steps"],
 )
 def test_an_electrode_is_left_out_while_it_is_bad_whatever_the_chunks(fault):
     samples = EEG.copy()
@@ -125,11 +127,19 @@ def test_an_electrode_that_leaves_the_rail_for_a_moment_stays_out(seconds, liste
     assert not watch(samples, config={"signal": {"channels": listed}})[0][:, 2].any()
 
 
+@pytest.mark.parametrize(("until", "back"), [(6, True), (25, False)])
+def test_an_electrode_that_missed_the_calibration_stays_out(until, back):
+    samples = EEG.copy()
+    samples[: until * RATE, 2] = 187_500
+    assert set(watch(samples)[0][until + 5 < TIMES, 2]) == {back}
+
+
 def test_blinks_responses_and_shared_noise_leave_every_channel_in():
     samples, time = EEG.copy(), INDEX / RATE
-    samples[:, 0] += sum(400 * np.exp(-0.5 * ((time - t - 0.3) / 0.06) ** 2) for t in TIMES[8:])
+    blinks = sum(np.exp(-0.5 * ((time - t - 0.3) / 0.06) ** 2) for t in TIMES[8:])
+    samples += np.outer(blinks, [400, 0, 100, 30, 0, 0])
     for t in TIMES[5::5]:
-        samples[(time > t + 0.1) & (time < t + 0.6), 1] *= 8
+        samples[:, 1] += 80 * np.sin(500 * time) * (abs(time - t - 0.35) < 0.25)
     samples[(time > 30) & (time < 34)] *= 20
     assert watch(samples)[0].all()
 

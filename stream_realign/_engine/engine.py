@@ -169,6 +169,8 @@ class Engine:
         if condition not in (None, *self._config.conditions):
             known = listing(self._config.conditions)
             raise UserError(f"There is no condition {condition!r}. The conditions are {known}.")
+        if condition is None:
+            self._epocher.monitor.quality.reset()
         return self._processor.reset(condition)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,5 +1,6 @@
 """Keeping bad channels from the stages while the signal runs. They arrive there as NaN columns."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -9,6 +10,7 @@ from stream_realign._engine.acquisition.channel_behaviour import BehaviourCheck
 from stream_realign._engine.acquisition.channel_quality import ChannelQuality
 from stream_realign._engine.acquisition.channels import Selection
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch
+from stream_realign._engine.acquisition.ring_buffer import SignalSegment
 from stream_realign._engine.plan import Plan
 from stream_realign._engine.state import State
 from stream_realign._validation import listing
@@ -21,8 +23,9 @@ class ChannelMonitor:
         self._names = [channel.name for channel in selection.details]
         listed = np.array([name in selection.listed or not selection.brain for name in self._names])
         self.behaviour = BehaviourCheck(rate, listed)
-        self.quality = ChannelQuality(listed, envelope=not plan.potential_rate)
+        self.quality = ChannelQuality(listed, not plan.potential_rate, plan.layout is not None)
         self._needed = plan.needed
+        self._epochs, self._judged = 0, -math.inf  # and the last fully judged marker's time
 
     def restore(self, listed: Collection[str], state: State) -> None:
         """Take from a saved model which channels it insists on, and their usual noise."""
@@ -42,13 +45,25 @@ class ChannelMonitor:
         for segment in segments if others else ():
             segment.rows[:, others] = np.nan
         if raw.until is None:
-            bad = self.quality.judge(segments[0], *self._needed, raw.condition)
+            bad = self._judge(raw, segments[0])
         elif self.quality.envelope == (raw.potential is None):
             bad = self.quality.preview(segments[0])
         else:
             bad = list(self.quality.reasons)
-        for segment in segments if bad else ():
-            segment.rows[:, bad] = np.nan
+        if bad and raw.potential:
+            raw.potential.rows[:, bad] = np.nan
+        if bad and raw.envelope:  # slow waves do not reach it
+            raw.envelope.rows[:, [c for c in bad if c not in self.quality.swaying]] = np.nan
+
+    def _judge(self, raw: RawEpoch, segment: SignalSegment) -> list[int]:
+        """Judge a whole epoch. One that mostly repeats a good one is only checked for bursts."""
+        self._epochs += 1
+        low, high = self._needed
+        overlaps = 0 <= raw.time - self._judged < 0.7 * min(high - low, 1)
+        if overlaps and not self.quality.preview(segment.between(low, high)):
+            return []
+        self._judged = raw.time
+        return self.quality.judge(segment, low, high, raw.condition)
 
     def left_out(self) -> dict[str, str]:
         """Return the channels that are not analysed at present, with the reasons."""
@@ -69,5 +84,5 @@ class ChannelMonitor:
             f"noisy or on the rail at times, and left out while it lasted: "
             f"{listing(self._names[c] for c in worst)} "
             f"({'the first in ' if worst[1:] else 'in '}{counts[worst[0]]} of "
-            f"{self.quality.epochs} epochs)"
+            f"{self._epochs} epochs)"
         )
