@@ -115,6 +115,18 @@ def test_epochs_are_read_in_turn(name, tmp_path):
     assert (recording.epoch, len(recording.bad_spans)) == (pytest.approx((-0.2, 0.5)), 4)
 
 
+def test_an_eeglab_epoch_is_labelled_by_the_event_at_its_zero(tmp_path):
+    events = [(1, 21, "go"), (1, 50, "rt"), (2, 92, "go")]  # the epoch, a sample from 1, the type
+    fields = {"nbchan": 2, "trials": 2, "pnts": 71, "srate": 100.0, "xmin": -0.2, "xmax": 0.5}
+    fields["data"], fields["chanlocs"] = np.ones((2, 71, 2)), np.zeros(0)
+    fields["event"] = np.rec.fromrecords(events, names="epoch,latency,type")
+    fields["epoch"] = np.array(
+        [(np.array(["go", "rt"], object),), ("go",)], [("eventtype", object)]
+    )
+    scipy.io.savemat(tmp_path / "a.set", fields)
+    assert [label for _, label in read_recording(tmp_path / "a.set").markers] == ["go", "go"]
+
+
 @pytest.mark.parametrize("kind", ["<i2", "<i4"])
 def test_neuroscan_samples_of_either_width(kind, tmp_path):
     values = np.random.default_rng(0).integers(-300, 300, (400, 3)).astype(kind)

@@ -117,6 +117,19 @@ def _samples(raw: Any, scale: Array) -> Array:
     return samples[:done]
 
 
+def _epoch_labels(epochs: Any, path: Path) -> list[str]:
+    """MNE names an EEGLAB epoch after all its events, as `square/rt`. Take the one at its zero."""
+    names = {code: marker_label(name) for name, code in epochs.event_id.items()}
+    labels = [names[code] for code in epochs.events[:, 2]]
+    if path.suffix.lower() in (".set", ".fdt") and any("/" in label for label in labels):
+        events, rate = mne.read_annotations(path.with_suffix(".set")), epochs.info["sfreq"]
+        for i in range(len(labels)):
+            near = np.abs((events.onset + epochs.tmin) * rate - i * len(epochs.times)) < 1
+            locking = dict.fromkeys(map(marker_label, events.description[near]))
+            labels[i] = "/".join(locking) or labels[i]
+    return labels
+
+
 def _from_epochs(epochs: Any, path: Path, scale: Array, unit: str) -> Recording:
     """Put the epochs one after another, with gaps between them and a marker at each one's zero."""
     if not len(epochs):
@@ -124,7 +137,6 @@ def _from_epochs(epochs: Any, path: Path, scale: Array, unit: str) -> Recording:
     rate, times = float(epochs.info["sfreq"]), epochs.times
     period = np.ceil(max(times[-1], 0) - min(times[0], 0) + _BETWEEN_EPOCHS)
     zeros = period * np.arange(1, len(epochs) + 1)
-    names = {code: marker_label(name) for name, code in epochs.event_id.items()}
     edges = np.r_[
         0, (zeros[:, None] + times[[0, -1]] + [-1 / rate, 1 / rate]).ravel(), zeros[-1] + period
     ]
@@ -136,9 +148,7 @@ def _from_epochs(epochs: Any, path: Path, scale: Array, unit: str) -> Recording:
         stamps=(zeros[:, None] + times).ravel(),
         rate=rate,
         channels=list(epochs.ch_names),
-        markers=[
-            (float(t), names[code]) for t, code in zip(zeros, epochs.events[:, 2], strict=True)
-        ],
+        markers=list(zip(zeros.tolist(), _epoch_labels(epochs, path), strict=True)),
         unit=unit,
         name=path.stem,
         notes=[
