@@ -97,6 +97,8 @@ def _union(value: Any, kind: inspect.UnionType, place: str) -> Any:
     for option in options:
         if isinstance(value, dict) and isinstance(option, inspect.DictType):
             return _convert(value, option, place)
+        if isinstance(value, list | tuple) and isinstance(option, inspect.ListType):
+            return _convert(value, option, place)
         if (scalar := _scalar(value, option)) is not None:
             return scalar
     raise _bad_value(value, kind, place)

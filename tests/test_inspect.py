@@ -50,13 +50,13 @@ def test_the_draft_names_the_eeg_its_stamps_and_what_it_leaves_out(commands, tmp
     assert trials(commands, path) == ["calibrating"] * 8
 
 
-def test_the_draft_tells_amplifiers_apart_and_finds_a_trigger_channel(commands, tmp_path):
-    desc = "<channel/>" * 3 + "<channel><label>Trig1</label></channel>"
-    values = np.c_[SAMPLES, 3.0 * (np.arange(1000) % 200 == 50)]
-    ours = stream("amp", "EEG", 100, values, STAMPS, source="ours", desc=desc)
-    config = draft(commands, write(tmp_path / "a.xdf", amplifier(source="theirs"), ours))
-    assert (config.signal.source_id, config.markers.channel) == ("ours", "Trig1")
-    assert config.conditions == {"3": ["3"]}
+def test_the_draft_tells_amplifiers_apart_and_finds_trigger_channels(commands, tmp_path):
+    desc = "<channel/>" * 3 + "".join(f"<channel><label>Trig{i}</label></channel>" for i in (1, 2))
+    pulses = 3.0 * (np.arange(1000)[:, None] % [400, 200] == 50)
+    ours = stream("amp", "EEG", 100, np.c_[SAMPLES, pulses], STAMPS, source="ours", desc=desc)
+    config = draft(commands, path := write(tmp_path / "a.xdf", amplifier(source="theirs"), ours))
+    assert (config.signal.source_id, config.markers.channel) == ("ours", ["Trig1", "Trig2"])
+    assert (config.conditions, len(trials(commands, path))) == ({"3": ["3"]}, 5)
 
 
 def test_a_file_without_a_signal_is_listed_but_gets_no_draft(commands, tmp_path, capsys):

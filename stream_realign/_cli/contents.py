@@ -110,8 +110,8 @@ def show_live(config: Config | None, local: bool) -> Draft:
         elif names:
             draft.remarks.append("Every marker stream is read. `markers: {name: ...}` takes one.")
         elif triggers:
-            draft.markers = replace(draft.markers, channel=triggers[0])
-            draft.remarks.append("No marker stream was visible, so the trigger channel is read.")
+            draft.take_triggers(triggers)
+            draft.remarks.append("No marker stream was visible, so the trigger channels are read.")
     return draft
 
 
@@ -170,18 +170,13 @@ def _time_markers(draft: Draft, signal: Description, sources: Sequence[Descripti
 
 
 def _markers(recording: Recording, draft: Draft) -> list[tuple[float, str]]:
-    """Return the markers. Where only a trigger channel has any, the draft names that channel."""
-    mask = draft.markers.mask
-    if draft.markers.channel is not None:
-        return named_codes(recording, draft.markers)
-    if recording.markers or draft.markers.file:
-        return recording.markers
-    coded = {column: codes_of(recording, column, mask) for column in trigger_channels(recording)}
-    if not any(coded.values()):
-        return []
-    column = max(coded, key=lambda column: len(coded[column]))
-    draft.markers = replace(draft.markers, channel=recording.channels[column])
-    return coded[column]
+    """Return the markers. Where only a trigger channel has any, the draft names it."""
+    if not recording.markers and not draft.markers.file and draft.markers.channel is None:
+        coded = [
+            c for c in trigger_channels(recording) if codes_of(recording, c, draft.markers.mask)
+        ]
+        draft.take_triggers([recording.channels[column] for column in coded])
+    return named_codes(recording, draft.markers) or recording.markers
 
 
 def _judge_channels(draft: Draft, channels: list[Channel], samples: Array | None) -> None:

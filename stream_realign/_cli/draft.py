@@ -69,6 +69,11 @@ class Draft:
             if middle * SECONDS_PER[self.signal.time_unit] > _UNIX:
                 self.signal = replace(self.signal, clock="unix")
 
+    def take_triggers(self, names: Sequence[str]) -> None:
+        """Take the markers from these trigger channels, if there are any."""
+        if names:
+            self.markers = replace(self.markers, channel=list(names) if names[1:] else names[0])
+
     def text(self) -> str:
         """Return the config as YAML, with comments on what to check."""
         exclude = list(dict.fromkeys([*self.signal.exclude, *self.left_out]))

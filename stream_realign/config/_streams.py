@@ -95,8 +95,8 @@ class Markers(Stream, frozen=True, kw_only=True):
         The unit of the time stamps.
     offset : float, default 0
         Seconds added to every marker's time, such as a display's measured delay.
-    channel : str or int, optional
-        The signal's trigger channel, by name or by index from 0, in place of any other markers.
+    channel : str or int, or a list of them, optional
+        The signal's trigger channels, by name or by index from 0, in place of any other markers.
     mask : int, optional
         The bits of a trigger channel that make its code.
     file : str, optional
@@ -115,7 +115,7 @@ class Markers(Stream, frozen=True, kw_only=True):
     """
 
     offset: float = 0.0
-    channel: str | int | None = None
+    channel: str | int | Annotated[list[str | int], Meta(min_length=1)] | None = None
     mask: Annotated[int, Meta(ge=1, lt=2**32)] | None = None
     file: str | None = None
     column: str | None = None
