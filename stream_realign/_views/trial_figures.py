@@ -49,6 +49,8 @@ class TrialImage:
         self._colours.update(low=-limit, high=limit)
         self._bar.title = unit_of(template)
         words = "realigned" if self._realigned else "as recorded"
+        if self._realigned and len(template.windows) > 1:
+            words += f" to {next(iter(template.windows))}"
         self.layout.title.text = label(f"Single trials on {template.trace_channel}, {words}")
         which = f"last {len(traces)} trials" if template.trials > len(traces) else "trials"
         self.layout.yaxis.axis_label = f"{which}, {'by latency' if by_latency else 'in order'}"
