@@ -48,14 +48,20 @@ def judge_recording(samples: Array, columns: list[int], rate: float) -> dict[int
 
 
 def judge_stretch(samples: Array, rate: float) -> dict[int, str]:
-    """Return why some columns of (time, channels) are no electrodes, or are flat."""
+    """Return why some columns of (time, channels) are no electrodes, or are flat.
+
+    There are at most `stretch_length` samples.
+    """
     with np.errstate(all="ignore"):
         steps = np.diff(samples if samples.dtype.kind == "f" else samples.astype(float), axis=0)
         sizes = np.abs(steps).mean(axis=0)
     if not np.isfinite(sizes).all():
         steps = np.where(np.isfinite(steps), steps, 0)
         sizes = np.abs(steps).mean(axis=0, dtype=float)
-    rising, falling = (steps > 0).mean(axis=0), (steps < 0).mean(axis=0)
+    rising, falling = (
+        which.view(np.uint8).sum(axis=0, dtype=np.uint16) / len(steps)
+        for which in (steps > 0, steps < 0)
+    )
     held = 1 - rising - falling
     reasons = dict.fromkeys(np.flatnonzero(sizes == 0).tolist(), FLAT)
     one_way = np.minimum(rising, falling) < 0.3 * (rising + falling)
@@ -64,7 +70,7 @@ def judge_stretch(samples: Array, rate: float) -> dict[int, str]:
             reasons[c] = reason
         elif held[c] > _HELD and held.min() < 0.5 and not _keeps_changing(steps[:, c] != 0):
             reasons[c] = _STEPS
-    rest = np.setdiff1d(np.arange(len(sizes)), list(reasons))
+    rest = np.delete(np.arange(len(sizes)), list(reasons))
     if len(rest) > 1 and sizes[rest].max() > 10 * sizes[rest].min():
         reasons |= dict.fromkeys(_motion(samples, sizes, held, rest), _MOTION)
     return reasons
