@@ -16,6 +16,7 @@ _SMOOTHNESS = np.array([1.0, 1.6, 2.5, 4.0, 7.0]) / 43  # correlation times, ove
 _BUMPS = {0.25: (0.25, 0.45, 0.65), 0.13: (0.2, 0.3, 0.4, 0.5, 0.6, 0.75)}  # SD: centres, likewise
 _OUTSIDE = 0.15  # a response's size away from its bump
 _POWERS = np.geomspace(0.01, 1e5, 24)
+_MOST_AXES = 64  # the roughest prior has no power beyond them
 _EVERY_DIRECTION = 0.5  # the share of the result that keeps all spatial directions
 
 
@@ -32,6 +33,7 @@ def _priors(width: int) -> tuple[Array, Array, Array]:
     smooth = np.exp(-0.5 * ((times[:, None] - times) / _SMOOTHNESS[:, None, None]) ** 2)
     covariances = smooth[:, None] * sizes[:, None, :] * sizes[:, :, None]
     values, axes = np.linalg.eigh(covariances.reshape(-1, width, width))
+    values, axes = values[:, -_MOST_AXES:], np.ascontiguousarray(axes[..., -_MOST_AXES:])
     power = _POWERS[:, None, None] * np.maximum(values, 0)
     return axes, power / (1 + power), np.log1p(power).sum(axis=-1)
 

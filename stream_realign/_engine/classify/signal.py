@@ -15,7 +15,7 @@ from stream_realign._engine.acquisition.epoch import repair_matrix
 from stream_realign._engine.acquisition.ring_buffer import SignalSegment
 
 _ABSURD = 1e4  # times a channel's usual difference: no longer a measurement
-_BLOCK = 256  # samples in which a channel is repaired throughout, or not at all
+_BLOCK = 256  # samples whose gaps are filled from the same other channels
 _REFERENCE = 1000  # samples from which channels are predicted from each other
 _RECENT = 1000  # a channel that is missing from most of these last samples is left out
 _MOST_REPAIRS = 32
@@ -70,7 +70,7 @@ class Cleaner:
         credible = np.abs(steps) <= self.bounds
         if credible.all():
             return high_passed(steps), np.ones(len(steps), bool)
-        samples = high_passed(np.where(credible, steps, np.float32(0)))
+        steps = np.where(credible, steps, np.float32(0))
         missing = ~(credible | self._unused)
         present = 2 * missing.sum(axis=1) <= np.count_nonzero(self.bounds)
         for start in range(0, len(steps), _BLOCK):
@@ -78,9 +78,9 @@ class Cleaner:
             absent = missing[block][present[block]].any(axis=0)
             if absent.any() and not (absent | self._unused).all():
                 donors, matrix = self._repair(absent)
-                samples[block, absent] = samples[block, donors] @ matrix
-        samples[~present] = 0
-        return samples, present
+                predicted = steps[block, donors] @ matrix
+                steps[block, absent] += predicted * missing[block, absent]
+        return high_passed(steps) * present[:, None], present
 
     def _repair(self, absent: Array) -> tuple[Array, Array]:
         if (key := absent.tobytes()) not in self._repairs:
