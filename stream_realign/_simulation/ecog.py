@@ -1,5 +1,7 @@
 """Sessions of broadband bursts that travel across channels."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import signal
 
@@ -7,6 +9,32 @@ from stream_realign._arrays import Array
 from stream_realign._simulation.session import Session, coloured_noise, make_recording
 
 _BAND = (70, 170)
+_LONGEST = 1.6  # seconds
+
+
+def trapezoid(rise: float, length: float, fall: float | None = None) -> Callable[[Array], Array]:
+    """Return a burst's amplitude by time from its onset. It falls in its last 40 % by default."""
+    held = length - (0.4 * length if fall is None else fall)
+    return lambda t: np.interp(t, [0, rise, held, length], [0, 1, 1, 0])
+
+
+# The shapes on which the defaults were chosen.
+SHAPES: dict[str, Callable[[Array], Array]] = {
+    "10 ms rise": trapezoid(0.01, 0.2),
+    "50 ms rise": trapezoid(0.05, 0.2),
+    "100 ms rise, 400 ms long": trapezoid(0.1, 0.4),
+    "sustained": trapezoid(0.2, 1.1, 0.2),
+}
+# No default was chosen on these, and the model can draw only the first of them exactly.
+HELD_OUT: dict[str, Callable[[Array], Array]] = {
+    "30 ms rise, 120 ms long": trapezoid(0.03, 0.12),
+    "exponential decay": lambda t: (
+        np.clip(t / 0.02, 0, 1) * np.exp(-np.maximum(t - 0.02, 0) / 0.25)
+    ),
+    "two bursts": lambda t: trapezoid(0.02, 0.12)(t) + 0.8 * trapezoid(0.02, 0.2)(t - 0.2),
+    "rounded rise": lambda t: np.sin(np.pi / 2 * trapezoid(0.08, 0.35)(t)),
+    "S-shaped rise": lambda t: np.sin(np.pi / 2 * trapezoid(0.08, 0.35)(t)) ** 2,
+}
 
 
 def _band_passed(series: Array, rate: float) -> Array:
@@ -15,9 +43,14 @@ def _band_passed(series: Array, rate: float) -> Array:
 
 
 def add_bursts(
-    rng: np.random.Generator, series: Array, rate: float, starts: Array, gain: float
+    rng: np.random.Generator,
+    series: Array,
+    rate: float,
+    starts: Array,
+    gain: float,
+    shape: Callable[[Array], Array] = SHAPES["10 ms rise"],
 ) -> None:
-    """Add 200 ms bursts of 70-170 Hz noise, with a 10 ms rise and an 80 ms fall, in place.
+    """Add bursts of 70-170 Hz noise in place. `shape` gives their amplitude from each start on.
 
     Their SD is `gain` times that of the series in the band, measured robustly.
     """
@@ -25,10 +58,8 @@ def add_bursts(
     carrier = _band_passed(rng.standard_normal(len(series)), rate)
     carrier *= size / carrier.std()
     for start in starts:
-        rows = np.arange(int(start * rate), min(len(series), int((start + 0.21) * rate)))
-        series[rows] += carrier[rows] * np.interp(
-            rows / rate - start, [0, 0.01, 0.12, 0.2], [0, 1, 1, 0]
-        )
+        rows = np.arange(int(start * rate), min(len(series), int((start + _LONGEST) * rate)))
+        series[rows] += carrier[rows] * shape(rows / rate - start)
 
 
 def ecog(
@@ -40,22 +71,26 @@ def ecog(
     gain: float = 3.0,
     rate: float = 1200.0,
     window: float = 1.5,
+    shape: Callable[[Array], Array] = SHAPES["10 ms rise"],
+    jitter: float = 1.0,
 ) -> Session:
     """ECoG with 60 Hz mains and a common reference, in which a burst visits some channels in turn.
 
     It reaches them from 15 % to 65 % of the way through the task window, with 30 ms of jitter that
-    they share and 15 ms of their own.
+    they share and 15 ms of their own, both times `jitter`.
     """
     rng = np.random.default_rng(seed)
     events = window + 2 + np.arange(trials) * (2 * window + 0.1)
     length = int((events[-1] + window + 0.5) * rate)
     samples = 50 * coloured_noise(rng, length, channels, rate, 2.0)
-    shared = rng.normal(0, 0.03, trials)
+    shared = rng.normal(0, 0.03 * jitter, trials)
     latencies = {}
     path = rng.permutation(channels)[:responding]
     for channel, usual in zip(path, np.linspace(0.15, 0.65, len(path)) * window, strict=True):
-        latencies[f"ch{channel + 1}"] = onsets = usual + shared + rng.normal(0, 0.015, trials)
-        add_bursts(rng, samples[:, channel], rate, events + onsets, gain)
+        latencies[f"ch{channel + 1}"] = onsets = (
+            usual + shared + rng.normal(0, 0.015 * jitter, trials)
+        )
+        add_bursts(rng, samples[:, channel], rate, events + onsets, gain, shape)
     phase = 2 * np.pi * 60 * np.arange(length) / rate
     mains = (8 * np.sin(phase) + 2 * np.sin(2 * phase) + 3 * np.sin(3 * phase)).astype(np.float32)
     common = 20 * coloured_noise(rng, length, 1, rate, 2.0)[:, 0]

@@ -1,6 +1,8 @@
 """The `onsets` section."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from msgspec import Meta
 
 from stream_realign.config._base import _Hertz, _require_rising, _Section, _Shift, _Time
 
@@ -15,6 +17,7 @@ class Onsets(_Section, frozen=True, kw_only=True):
     reference: Literal["auto", "average", "median", "bipolar", "none"] = "auto"
     refractory: _Shift = 0.25
     phase_band: tuple[_Hertz, _Hertz] | None = None
+    false_alarms: Annotated[float, Meta(gt=0, le=60)] | None = None
 
     def __post_init__(self) -> None:
         for name in ("band", "baseline", "task", "phase_band"):

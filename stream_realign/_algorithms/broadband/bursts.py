@@ -1,108 +1,143 @@
-"""Where a burst began, by likelihood.
+"""Where a trial's response began: the posterior under each channel's learned response.
 
-A crossing is late by an amount that depends on the burst's size. Here the envelope's power is
-exponential, with a mean of 1 + g a(t - onset)^2 times the baseline's. The shape a rises in a line,
-holds and falls. Each channel learns from its earlier trials which shapes, gains and latencies it
-has.
+A threshold crossing is late by an amount that depends on the response's size and slope, and in a
+weak response it is mostly noise. The posterior mean is neither: where a trial says little, it stays
+near the channel's usual onset, and its interval is as wide as the onsets' spread.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import fft
 
+from stream_realign._algorithms.broadband.response import (
+    GAIN,
+    JITTER,
+    MIDDLE,
+    PRESENCE,
+    SIZE_SD,
+    SIZE_SHARES,
+    SIZES,
+    USUAL,
+    Grid,
+    gains,
+)
 from stream_realign._arrays import Array
 
-_RISES = (0.01, 0.06, 0.15)
-_SLOW_RISE = -6.0  # log odds: a weak burst says little about its rise, and a sharp one is usual
-_LENGTHS = np.geomspace(0.05, 0.6, 10)
-_GAINS = np.array([0.8, 2.5, 7.0, 18.0, 60.0])
-_FALL = 0.4  # of the length
-_BLUR = 0.004  # seconds: the SD by which the filters spread an edge
-_AHEAD = 0.01
-_NEAR = 0.025  # the estimate is the mean of the most probable stretch this far to each side
-_FORGETTING = 0.99
-_POOL = 2  # envelope samples in one step of the fit
+# What is known of one channel's response. Times are seconds.
+RESPONSE = np.dtype(
+    [
+        ("parameters", np.float64, len(USUAL)),
+        ("share", np.float64),  # the independent samples in a step
+        ("cap", np.float64),  # power beyond this is taken for an artefact
+        ("trials", np.float64),  # that it was fitted to; 0 for a guess
+        (
+            "error",
+            np.float64,
+        ),  # the SD to which a typical trial alone fixes its onset; 0 if unknown
+        ("lead", np.float64),  # from the onset to the middle of the rise
+        ("lead_sd", np.float64),  # its uncertainty, which all trials share
+        ("middle_sd", np.float64),  # the standard errors of two parameters
+        ("jitter_sd", np.float64),
+    ]
+)
+Z_90 = 1.645
+_RELIABLE = 0.3  # the share of the onsets' variance that the estimates must explain
+_PRECISE = 0.05  # seconds: with an `error` below this, a trial's onset stands by itself
+_STEADY = 0.3  # or else the error that all trials share, over the SD that the estimates explain
 
 
 @dataclass(frozen=True)
-class Fit:
-    """One trial's bursts on some channels, and what they teach."""
+class Bursts:
+    """One trial on some channels. Times are seconds from the task window's first sample."""
 
-    onset: Array  # (channels,): envelope samples into the window
-    probability: Array  # (channels,): that there was a burst at all
-    shape: Array  # (channels, shapes): log evidence
-    gain: Array  # (channels, gains): posterior
-    latency: Array  # (channels, steps): posterior
+    onset: Array  # (channels,), given that there was a response
+    interval: Array  # (2, channels): 90 %
+    log_odds: Array  # (channels,): that there was a response
+
+
+def unknown_response(share: float) -> Array:
+    """Return what is assumed before a fit: a brief burst of any size, anywhere in the window."""
+    response = np.zeros((), RESPONSE)
+    response["parameters"] = USUAL
+    response["parameters"][[GAIN, SIZE_SD, JITTER, PRESENCE]] = np.log(6), 0, np.log(100), 0
+    response["share"], response["cap"] = share, 200
+    response["lead"], response["lead_sd"] = 0.007, 0.02
+    return response
+
+
+def mean_sd(responses: Array) -> Array:
+    """Return the standard error of each response's mean onset."""
+    return np.asarray(np.hypot(responses["middle_sd"], responses["lead_sd"]))
 
 
 class BurstModel:
-    """Each channel's learned bursts, in task windows of `length` envelope samples at `rate`."""
+    """Holds a `RESPONSE` for each channel, ready to be matched with a trial."""
 
-    def __init__(self, channels: int, length: int, rate: float, bandwidth: float) -> None:
-        self._rate, self._steps = rate / _POOL, length // _POOL
-        self._ahead = round(_AHEAD * self._rate)
-        times = np.arange(-self._ahead, max(_LENGTHS) * self._rate + 1) / self._rate
-        kinds = [(rise, span) for rise in _RISES for span in _LENGTHS if rise < (1 - _FALL) * span]
-        shapes = [np.interp(times, [0, r, (1 - _FALL) * s, s], [0, 1, 1, 0]) for r, s in kinds]
-        self._shape_prior = np.array([_SLOW_RISE * (rise > _RISES[0]) for rise, _ in kinds])
-        blurred = ndimage.gaussian_filter1d(np.square(shapes), _BLUR * self._rate, axis=1)
-        excess = (blurred[:, None] * _GAINS[:, None]).reshape(-1, len(times))
-        share = min(1.0, bandwidth / self._rate)  # of the steps that are independent
-        self._weights = (share * excess / (1 + excess)).astype(np.float32)
-        seen = self._at_every_step(np.ones((1, self._steps), np.float32))[0]
-        self._cost = (share * np.log1p(excess) @ seen).astype(np.float32)
-        self.shape = np.zeros((channels, len(shapes)))
-        self.gain = np.zeros((channels, len(_GAINS)))
-        self.latency = np.zeros((channels, self._steps))
+    def __init__(self, grid: Grid, channels: int) -> None:
+        self.grid, self._size = grid, fft.next_fast_len(2 * grid.steps, real=True)
+        unknown = unknown_response(grid.share)[None]
+        self.responses = np.repeat(unknown, channels)
+        self.usable = np.zeros(channels, bool)  # whether a trial's onset is better than none
+        self._filters, self._offsets = (np.repeat(a, channels, 0) for a in self._prepare(unknown))
 
-    def fit(self, power: Array, channels: Array) -> Fit:
-        """Fit task windows of power over the baseline's, (time, these channels)."""
-        count, steps = len(channels), self._steps
-        pooled = power[: steps * _POOL].reshape(steps, _POOL, count).mean(axis=1, dtype=np.float32)
-        shape = special.softmax(self.shape[channels] + self._shape_prior, axis=1)
-        gain = _normalised(self.gain[channels] + 0.3)
-        spread = ndimage.gaussian_filter1d(self.latency[channels], 0.05 * self._rate, axis=1)
-        latency = _normalised(spread + 3 / steps).astype(np.float32)
-        kind = (shape[:, :, None] * gain[:, None] + 1e-9).astype(np.float32)
-        by_kind, by_step, top = np.empty_like(kind), np.empty_like(latency), np.empty(count)
-        for c, following in enumerate(self._at_every_step(np.minimum(pooled.T, 200))):
-            ratio, top[c] = self._likelihood(following)  # a channel at a time stays in the cache
-            by_kind[c].flat = ratio @ latency[c]
-            by_step[c] = kind[c].ravel() @ ratio * latency[c]
-        evidence = np.log(by_step.sum(axis=1)) + top
-        posterior = _normalised(by_step.astype(np.float64))
-        near = round(_NEAR * self._rate)
-        mass = ndimage.uniform_filter1d(posterior, 2 * near + 1, axis=1, mode="constant")
-        close = np.abs(np.arange(steps) - mass.argmax(axis=1)[:, None]) <= near
-        by_shape = np.log((by_kind * gain[:, None]).sum(axis=2))
-        return Fit(
-            _normalised(posterior * close) @ np.arange(steps) * _POOL + (_POOL - 1) / 2,
-            1 / (1 + np.exp(-np.clip(evidence, -30, 30))),
-            np.maximum(by_shape - by_shape.max(axis=1, keepdims=True), -5),
-            _normalised((by_kind * kind).sum(axis=1).astype(np.float64)),
-            posterior,
+    def update(self, channels: Array, responses: Array) -> None:
+        """Replace these channels' responses. The earlier array of `responses` is left as it was."""
+        self.responses = self.responses.copy()
+        self.responses[channels] = responses
+        self._filters[channels], self._offsets[channels] = self._prepare(responses)
+        jitter, error = np.exp(responses["parameters"][:, JITTER]), responses["error"]
+        steady = mean_sd(responses) < _STEADY * jitter**2 / np.hypot(jitter, error)
+        self.usable[channels] = (error < _PRECISE) | steady
+
+    def estimate(self, power: Array, channels: Array) -> Bursts:
+        """Find the responses in (steps, these channels) of power over the baseline's."""
+        grid, responses = self.grid, self.responses[channels]
+        capped = np.minimum(power.T, responses["cap"][:, None], dtype=np.float32, order="C")
+        spectra = fft.rfft(capped, self._size)[:, None] * self._filters[channels]
+        log_odds = fft.irfft(spectra, self._size)[..., : grid.steps] + self._offsets[channels]
+        top = log_odds.max(axis=(1, 2))
+        posterior = np.exp(np.maximum(log_odds - top[:, None, None], -40)).sum(axis=1, dtype=float)
+        total = posterior.sum(axis=1)
+        posterior /= total[:, None]
+        mean, below = posterior @ grid.times, np.cumsum(posterior, axis=1)
+        levels, each = np.array([[0.05], [0.95]]), np.arange(len(channels))
+        steps = (below < levels[..., None]).sum(axis=2)
+        ends = (steps + 0.5 - (below[each, steps] - levels) / posterior[each, steps]) * grid.period
+        sides = np.array([[-1], [1]])
+        reach = np.hypot(np.maximum(sides * (ends - mean), 0), Z_90 * responses["lead_sd"])
+        onset = grid.first + mean - responses["lead"]
+        return Bursts(onset, onset + sides * reach, np.log(total) + top)
+
+    def mean_onsets(self, channels: Array) -> Array:
+        """Return the mean of these channels' true onsets, from the task window's first sample."""
+        parameters = self.responses["parameters"][channels]
+        bell = self.grid.prior(parameters[:, MIDDLE], np.exp(parameters[:, JITTER]))[0]
+        middle = bell @ self.grid.times / bell.sum(axis=1)
+        return np.asarray(self.grid.first + middle - self.responses["lead"][channels])
+
+    def informative(self, channels: Array) -> Array:
+        """Return whether single trials' onsets follow the true ones.
+
+        They must do so even if the true onsets vary as little as the trials allow.
+        """
+        responses = self.responses[channels]
+        least = np.exp(responses["parameters"][:, JITTER] - Z_90 * responses["jitter_sd"])
+        explained = least**2 / (least**2 + responses["error"] ** 2 + self.grid.period**2)
+        return np.asarray(
+            (responses["trials"] > 0) & self.usable[channels] & (explained > _RELIABLE)
         )
 
-    def learn(self, fit: Fit, channels: Array) -> None:
-        """Add a trial's evidence, as far as it held a burst."""
-        lessons = (self.shape, fit.shape), (self.gain, fit.gain), (self.latency, fit.latency)
-        for known, new in lessons:
-            known[channels] = _FORGETTING * known[channels] + fit.probability[:, None] * new
-
-    def _likelihood(self, following: Array) -> tuple[Array, float]:
-        """Return each kind of burst's likelihood ratio at each step over the best, and its log."""
-        log_ratio = self._weights @ np.ascontiguousarray(following)
-        log_ratio -= self._cost
-        top = log_ratio.max()
-        log_ratio -= top
-        return np.exp(np.maximum(log_ratio, -40, out=log_ratio), out=log_ratio), top
-
-    def _at_every_step(self, series: Array) -> Array:
-        """Return what follows each step of (channels, steps), as (channels, taps, steps)."""
-        padded = np.pad(series, ((0, 0), (self._ahead, self._weights.shape[1] - 1 - self._ahead)))
-        return np.lib.stride_tricks.sliding_window_view(padded, self._steps, axis=1)
-
-
-def _normalised(rows: Array) -> Array:
-    return np.asarray(rows / rows.sum(axis=1, keepdims=True))
+    def _prepare(self, responses: Array) -> tuple[Array, Array]:
+        """Return the spectra of the weights on the power, and the rest of the log odds."""
+        grid, parameters = self.grid, responses["parameters"]
+        excess = gains(parameters)[..., None] * grid.shapes(parameters)[:, None]
+        share = responses["share"][:, None, None]
+        weights = np.zeros((len(responses), len(SIZES), self._size))
+        weights[..., np.arange(-grid.steps, grid.steps)] = share * excess / (1 + excess)
+        jitter = np.exp(parameters[:, JITTER] + responses["jitter_sd"] ** 2 / 2)
+        bell, strays = grid.prior(parameters[:, MIDDLE], np.hypot(jitter, responses["middle_sd"]))
+        prior = np.log(SIZE_SHARES[:, None] * (bell + strays)[:, None])
+        cost = share * grid.window_sums(np.log1p(excess))
+        offsets = prior + parameters[:, PRESENCE, None, None] - cost
+        return fft.rfft(weights).conj().astype(np.complex64), offsets.astype(np.float32)

@@ -111,8 +111,10 @@ def mains_harmonics(settings: Onsets, rate: float) -> list[float]:
 
 def impulse_power(filters: Design, rate: float) -> tuple[Array, Array]:
     """Return times around an impulse, and the envelope's power at them: how an edge is blurred."""
-    count = round(8 * filters.delay) + 1
-    sections = np.insert(filters.sections[:3].astype(np.float64), 3, 1, axis=1)
+    count = round(
+        8 * filters.delay + 2 / _NOTCH_WIDTH / np.pi * rate
+    )  # until the notches are quiet
+    sections = np.insert(filters.sections.astype(np.float64), 3, 1, axis=1)
     lag = filters.quarter
     band = np.pad(signal.sosfilt(sections, np.pad([1.0, -1.0], (0, count - 2))), (2 * lag, 0))
     power = band[lag:-lag] ** 2 + (filters.quadrature * (band[2 * lag :] - band[:count])) ** 2

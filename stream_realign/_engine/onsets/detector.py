@@ -6,24 +6,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._algorithms.broadband.baseline import Baseline, moments
+from stream_realign._algorithms.broadband.baseline import Baseline
+from stream_realign._algorithms.broadband.envelope import impulse_power
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.front_end import FrontEnd
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch
+from stream_realign._engine.onsets.baselines import Baselines
 from stream_realign.config import Onsets
 from stream_realign.messages import Onset
 
 FIRST_THRESHOLD = 5.0  # z, until the channels have been screened
-_SETTLE, _FIRST_SCALE = 1.0, 3.0  # seconds of signal; those between stand in for a first baseline
+_SETTLE, _STRETCH = 1.0, 2.0  # seconds of signal: left out, and standing in for first baselines
+_PIECES = 5  # baselines in a stretch
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """What had been learned after a trial."""
+    """What had been learned after a trial. There is no `baseline` yet under a new reference."""
 
     trial: int
-    baseline: Baseline
-    thresholds: Array  # (channels,), in z
+    averaging: bool  # whether the common average is to be subtracted
+    baseline: Baseline | None = None
+    thresholds: Array | float = FIRST_THRESHOLD  # for each channel, in z
 
 
 class OnsetDetector:
@@ -31,33 +35,34 @@ class OnsetDetector:
 
     What one trial teaches takes effect when the next is cut: a sample fixed by the data. If
     learning has not got that far, which happens only under overload, the older thresholds stay.
+    Until a trial has been learned, the signal itself stands in for the baselines: its first
+    seconds, or all of it if the thresholds are set by false alarms.
     """
 
     def __init__(
         self, settings: Onsets | None, front: FrontEnd, channels: list[str], rate: float
     ) -> None:
         self.inbox: deque[Thresholds] = deque(maxlen=64)  # filled by the trial thread
-        self._settings, self._front, self.channels, self._rate = settings, front, channels, rate
+        self._settings, self._front, self._rate = settings, front, rate
         self.channels = front.name_channels(channels)
         self.envelope_rate = rate / front.envelope.step
-        self.referenced = front.filters.reference == "average"
+        self.filters, self.neighbours = front.filters, front.broadband.neighbours
         self._baseline: Baseline | None = None
-        self._first_scale = round(_FIRST_SCALE * rate) if settings else 0
+        self._stand_ins: Baselines | None = None
+        self._due = 0  # the sample at which the next stand-ins end
+        self._start_anew()
+
+    def blur(self) -> tuple[Array, Array]:
+        return impulse_power(self.filters, self._rate)
 
     def limit(self, block: int) -> int:
         """Return how many samples may pass before the thresholds need attention."""
-        if not self._first_scale:
+        if self._stand_ins is None:
             return block
-        left = self._first_scale - self._front.clock.count
-        if left > 0:
-            return min(block, left)
-        track, self._first_scale = self._front.envelope, 0
-        rows = track.ring[
-            round(_SETTLE * self._rate) // track.step : self._front.clock.count // track.step
-        ]
-        baseline = Baseline.of(np.array([moments(piece) for piece in np.array_split(rows, 5)]))
-        self.install(Thresholds(0, baseline, np.full(len(self.channels), FIRST_THRESHOLD)))
-        return block
+        if self._front.clock.count >= self._due:
+            self._learn_from_signal(self._stand_ins)
+            return self.limit(block)
+        return min(block, self._due - self._front.clock.count)
 
     def take_over(self, trial: int) -> None:
         """Put into effect what was learned from the trials cut before this one."""
@@ -67,13 +72,35 @@ class OnsetDetector:
         if latest:
             self.install(latest)
 
-    def install(self, calibration: Thresholds) -> None:
-        self._baseline = baseline = calibration.baseline
-        self._first_scale = 0
+    def install(self, learned: Thresholds) -> None:
         state = self._front.broadband
-        state.level[:] = np.nan_to_num(
-            baseline.mean + calibration.thresholds * baseline.sd, nan=np.inf, posinf=np.inf
-        )
+        changed, state.averaging[0] = state.averaging[0] != learned.averaging, learned.averaging
+        if learned.baseline:
+            self._stand_ins = None
+            self._set_levels(learned.baseline, learned.thresholds)
+        elif changed:
+            self._start_anew()
+
+    def _start_anew(self) -> None:
+        self._front.broadband.level[:] = np.inf
+        if self._settings:
+            self._stand_ins = Baselines(self._settings, len(self.channels), self.envelope_rate)
+            self._due = self._front.clock.count + round((_SETTLE + _STRETCH) * self._rate)
+
+    def _learn_from_signal(self, stand_ins: Baselines) -> None:
+        track, size = self._front.envelope, round(_STRETCH * self.envelope_rate / _PIECES)
+        rows = self._due // track.step + np.arange(-_PIECES * size, 0)
+        for piece in np.split(track.ring.take(rows, axis=0, mode="wrap"), _PIECES):
+            baseline = stand_ins.learn(piece)
+        thresholds = stand_ins.thresholds_by_false_alarms()
+        self._set_levels(baseline, FIRST_THRESHOLD if thresholds is None else thresholds)
+        self._stand_ins = None if thresholds is None else stand_ins
+        self._due += round(_STRETCH * self._rate)
+
+    def _set_levels(self, baseline: Baseline, thresholds: Array | float) -> None:
+        self._baseline, state = baseline, self._front.broadband
+        level = baseline.mean + thresholds * baseline.sd
+        state.level[:] = np.where(np.isnan(level), np.inf, level)
         state.in_reference[:] = ~baseline.noisy()
 
     def onsets(self, found: int, pending: list[RawEpoch]) -> Iterator[Onset]:

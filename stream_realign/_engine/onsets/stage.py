@@ -1,52 +1,79 @@
 """Broadband onsets for every condition, and the thresholds of the live detector."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from stream_realign._algorithms.broadband import references
+from stream_realign._algorithms.broadband.baseline import Baseline
 from stream_realign._algorithms.broadband.phase import phase_at
+from stream_realign._algorithms.broadband.response import Grid
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch
 from stream_realign._engine.jobs import Submit, TrialContext
+from stream_realign._engine.onsets.baselines import Baselines
 from stream_realign._engine.onsets.detector import FIRST_THRESHOLD, OnsetDetector, Thresholds
-from stream_realign._engine.onsets.model import Baselines, Found, OnsetModel, Windows
+from stream_realign._engine.onsets.model import Found, OnsetModel
+from stream_realign._engine.onsets.reference import ReferenceChoice
+from stream_realign._engine.onsets.windows import Windows
 from stream_realign._engine.stage import Scored, Stage, require_channels
 from stream_realign._engine.state import State, nested, part
 from stream_realign.config import Onsets
-from stream_realign.messages import Message, Network, NetworkChannel
+from stream_realign.messages import Message, Network
 
 _IDLE_THRESHOLD = 6.0  # z, for a channel that no condition finds task-related
+_NOTEWORTHY = 0.1  # the relative change in false alarms that is published for its own sake
 
 
 class OnsetStage(Stage):
-    """Holds an `OnsetModel` for each condition, and the baselines that they share."""
+    """Holds an `OnsetModel` for each condition, and the baselines and reference that they share."""
 
     def __init__(
         self, settings: Onsets, conditions: list[str], detector: OnsetDetector, submit: Submit
     ) -> None:
         self._settings, self._detector, self._submit = settings, detector, submit
         self._channels, self._rate = detector.channels, detector.envelope_rate
-        self._baselines = Baselines(len(self._channels))
+        length = round((settings.task[1] - settings.task[0]) * self._rate)
+        self._grid = Grid(length, self._rate, settings.band[1] - settings.band[0], detector.blur())
+        self._reference = ReferenceChoice(settings, detector.filters.reference, self._rate)
+        self._baselines = self._new_baselines()
+        self._live = np.full(len(self._channels), np.nan)  # the thresholds last handed over
         self.models = {name: self._new_model() for name in conditions}
-        self._networks: dict[str, dict[str, NetworkChannel]] = {}  # as last published
+        self._networks: dict[str, Network] = {}  # as last published
+        self._withdrawn: list[str] = []  # conditions whose results a new reference has outdated
 
     def estimate(self, raw: RawEpoch, frozen: bool) -> Scored:
         assert raw.envelope
-        model = self.models[raw.condition]
+        model, background = self.models[raw.condition], self._baselines.background
         windows = Windows.of(raw.envelope, self._settings, self._rate)
-        missing = ~np.isfinite(windows.task.max(axis=0) + windows.baseline.max(axis=0))
+        peaks, blocks = windows.task.max(axis=0), background.blocks(windows.baseline)
+        missing = ~np.isfinite(peaks + blocks.max(axis=0))
         scale = self._baselines.current
         require_channels(missing, np.isfinite(scale.sd) if scale else ~missing)
-        found = model.estimate(windows, self._baselines.for_trial(windows))
-        ready = model.p_screen is not None
-        return Scored(self._describe(raw, found), ready, missing, (windows, found))
+        if self._reference.name == "bipolar":
+            missing &= self._detector.neighbours >= 0
+        if not self._reference.holds_in(windows):
+            return Scored({}, False, missing, None)
+        scale, level = self._baselines.for_trial(windows.baseline), background.for_trial(blocks)
+        found = model.estimate(windows, peaks, scale, level)
+        fields = self._describe(raw, found, scale)
+        return Scored(fields, model.p_screen is not None, missing, (windows, found, blocks, level))
 
     def learn(self, raw: RawEpoch, scored: Scored, context: TrialContext) -> None:
-        windows, found = scored.lesson
-        self.models[raw.condition].learn(windows, found, self._baselines.learn(windows), context)
-        if thresholds := self._thresholds(raw.trial):
-            self._detector.inbox.append(thresholds)
+        if scored.lesson is None:
+            return
+        windows, found, blocks, level = scored.lesson
+        scale = self._baselines.learn(windows.baseline, blocks)
+        if self._reference.learn(
+            raw.condition, windows, ~scale.noisy(), self._baselines.background
+        ):
+            self.models = {name: self._new_model() for name in self.models}
+            self._baselines, self._withdrawn = self._new_baselines(), list(self.models)
+        else:
+            self.models[raw.condition].learn(windows, found, scale, level, self._share(), context)
+        self._detector.inbox.append(self._thresholds(raw.trial))
 
     def learned(self, condition: str) -> int:
         return self.models[condition].learned
@@ -55,62 +82,93 @@ class OnsetStage(Stage):
         return self.models[condition].template_fields(self._channels)
 
     def summaries(self, condition: str) -> Iterator[Message]:
-        model = self.models[condition]
-        if model.p_screen is not None:
-            network = model.describe(self._channels)
-            if network != self._networks.get(condition):
-                self._networks[condition] = network
-                yield Network(condition=condition, trials=model.learned, channels=network)
+        while self._withdrawn:
+            self._networks.pop(name := self._withdrawn.pop(0), None)
+            yield Network(condition=name, trials=0, reference=self._reference.name)
+        model, last = self.models[condition], self._networks.get(condition)
+        if model.p_screen is None:
+            return
+        alarms = self._baselines.false_alarms()
+        measured = alarms[np.isfinite(alarms)]
+        network = Network(
+            condition=condition,
+            trials=model.learned,
+            channels=model.describe(self._channels, self._live, alarms),
+            reference=self._reference.name,
+            false_alarms=float(measured.mean()) if measured.size else None,
+        )
+        if not (last and _alike(last, network)):
+            self._networks[condition] = network
+            yield network
 
     def conclude(self) -> Iterator[Message]:
         """Bring every condition's `network` up to its last trial."""
-        for condition in self.models:
+        for condition, model in self.models.items():
+            model.conclude(self._share())
             yield from self.summaries(condition)
 
     def reset(self, conditions: list[str], everything: bool) -> Iterator[Message]:
+        self._reference.reset(conditions, everything)
         for name in conditions:
             self.models[name] = self._new_model()
-            if self._networks.pop(name, None):
-                yield Network(condition=name, trials=0)
+            if (last := self._networks.pop(name, None)) and last.channels:
+                yield Network(condition=name, trials=0, reference=self._reference.name)
         if everything:
-            self._baselines = Baselines(len(self._channels))
+            self._baselines = self._new_baselines()
 
     def state(self) -> State:
-        state = {"baselines": self._baselines.history.rows}
+        state = self._baselines.state() | self._reference.state(list(self.models))
         for i, model in enumerate(self.models.values()):
             state |= nested(f"{i}/onsets", model.state())
         return state
 
     def restore(self, state: State, conditions: list[str], same_session: bool) -> None:
-        self._baselines.restore(state["baselines"])
-        for i, name in enumerate(conditions):
-            if name in self.models:
+        reference, self._baselines = self._reference.name, self._new_baselines()
+        self._baselines.restore(state)
+        self._reference.restore(state, conditions)
+        for name in self.models:
+            if name in conditions or self._reference.name != reference:
                 self.models[name] = self._new_model()
-                self.models[name].restore(part(f"{i}/onsets", state))
-        if thresholds := self._thresholds(0):
-            self._detector.install(thresholds)
+                self._networks.pop(name, None)
+            if name in conditions:
+                self.models[name].restore(part(f"{conditions.index(name)}/onsets", state))
+        self._detector.inbox.clear()
+        self._detector.install(self._thresholds(0))
 
     def _new_model(self) -> OnsetModel:
-        return OnsetModel(self._settings, len(self._channels), self._rate, self._submit)
+        return OnsetModel(self._settings, len(self._channels), self._rate, self._grid, self._submit)
 
-    def _thresholds(self, trial: int) -> Thresholds | None:
-        """Return the live thresholds: for each channel, the lowest that any condition chose."""
+    def _new_baselines(self) -> Baselines:
+        return Baselines(self._settings, len(self._channels), self._rate)
+
+    def _share(self) -> Array:
+        return self._baselines.background.share(self._grid.period)
+
+    def _thresholds(self, trial: int) -> Thresholds:
+        """Return the live thresholds: by false alarms, or the lowest that any condition chose."""
         if self._baselines.current is None:
-            return None
-        screened = [model for model in self.models.values() if model.p_screen is not None]
-        thresholds = np.full(len(self._channels), _IDLE_THRESHOLD if screened else FIRST_THRESHOLD)
-        for model in screened:
-            thresholds[model.network] = np.minimum(thresholds[model.network], model.stats[0])
-        return Thresholds(trial, self._baselines.current, thresholds)
+            return Thresholds(trial, self._reference.averaging)
+        live = self._baselines.thresholds_by_false_alarms()
+        if live is None:
+            screened = [model for model in self.models.values() if model.p_screen is not None]
+            live = np.full(len(self._channels), _IDLE_THRESHOLD if screened else FIRST_THRESHOLD)
+            for model in screened:
+                live[model.network] = np.minimum(live[model.network], model.stats[0])
+        self._live = live
+        self._baselines.note_thresholds(live)
+        return Thresholds(trial, self._reference.averaging, self._baselines.current, live)
 
-    def _describe(self, raw: RawEpoch, found: Found) -> dict[str, Any]:
+    def _describe(self, raw: RawEpoch, found: Found, scale: Baseline) -> dict[str, Any]:
         names = [self._channels[c] for c in found.channels]
 
         def by_name(values: Array) -> dict[str, float]:
-            return {n: v for n, v in zip(names, values.tolist(), strict=True) if np.isfinite(v)}
+            return {n: v for n, v in zip(names, values.tolist(), strict=True) if math.isfinite(v)}
 
+        low, high = map(by_name, found.intervals)
         fields: dict[str, Any] = {
             "onsets": by_name(found.onsets),
+            "onset_intervals": {name: (low[name], high[name]) for name in low},
+            "p_burst": by_name(found.probabilities),
             "crossings": by_name(found.crossings),
             "outliers": [name for name, odd in zip(names, found.outliers, strict=True) if odd],
         }
@@ -118,8 +176,13 @@ class OnsetStage(Stage):
         if band and raw.potential and names:
             rows = raw.potential.rows.astype(np.float64)
             rows = np.nan_to_num(rows - np.median(rows, axis=0), posinf=0, neginf=0)
-            common = self._detector.referenced * rows.mean(axis=1, keepdims=True)
+            members = np.isfinite(scale.sd) & ~scale.noisy()
+            rows -= references.of(rows, self._reference.name, members, self._detector.neighbours)
             times = raw.potential.start + np.arange(len(rows)) / raw.potential.rate
-            phases = phase_at(rows[:, found.channels] - common, times, found.onsets, band)
-            fields["phases"] = by_name(phases)
+            fields["phases"] = by_name(phase_at(rows[:, found.channels], times, found.onsets, band))
         return fields
+
+
+def _alike(last: Network, now: Network) -> bool:
+    rates = last.false_alarms or 0.0, now.false_alarms or 0.0
+    return last.channels == now.channels and math.isclose(*rates, rel_tol=_NOTEWORTHY)

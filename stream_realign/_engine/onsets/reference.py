@@ -1,0 +1,77 @@
+"""The reference in use, and the choice that `reference: auto` makes."""
+
+import numpy as np
+
+from stream_realign._algorithms.broadband import shared_response
+from stream_realign._algorithms.broadband.power import Background, pooled
+from stream_realign._arrays import Array
+from stream_realign._engine.acquisition.front_end import EnvelopeSegment
+from stream_realign._engine.acquisition.ring_buffer import SignalSegment
+from stream_realign._engine.onsets.windows import Windows
+from stream_realign._engine.state import State
+from stream_realign.config import Onsets
+
+
+class ReferenceChoice:
+    """`auto` starts with the common average, and drops it for good if it holds the response."""
+
+    def __init__(self, settings: Onsets, initial: str, rate: float) -> None:
+        self.name = initial
+        self._settings, self._rate = settings, rate
+        self._automatic = settings.reference == "auto" and initial == "average"
+        self._settled = False
+        self._sums: dict[str, Array] = {}  # by condition
+
+    @property
+    def averaging(self) -> bool:
+        return self.name == "average"
+
+    def holds_in(self, windows: Windows) -> bool:
+        """Return whether all of a trial was filtered with the present reference."""
+        if not self._automatic:
+            return True
+        common = self._common(windows)
+        return all((np.isnan(w) != self.averaging).all() for w in (common.baseline, common.task))
+
+    def learn(self, condition: str, windows: Windows, members: Array, noise: Background) -> bool:
+        """Weigh a trial, and return whether the reference has changed."""
+        if not (self._automatic and self.averaging) or self._settled:
+            return False
+        common, parts = self._common(windows), []
+        size = min(noise.size, len(windows.baseline), len(windows.task))
+        for own, average in ((windows.baseline, common.baseline), (windows.task, common.task)):
+            power = pooled(own, size)
+            usable = members & np.isfinite(power.max(axis=0))
+            rest = power[:, usable].sum(axis=1) / max(np.count_nonzero(usable), 1)
+            parts.append(np.column_stack([pooled(np.sqrt(average), size), rest]))
+        new = shared_response.evidence(parts[0], parts[1], noise.gaussian)
+        self._sums[condition] = self._sums.get(condition, 0) + new
+        if shared_response.is_shared(self._sums[condition]):
+            self.name, self._sums = "none", {}
+        return not self.averaging
+
+    def reset(self, conditions: list[str], everything: bool) -> None:
+        self._sums = {name: sums for name, sums in self._sums.items() if name not in conditions}
+        self._settled &= not everything
+
+    def state(self, conditions: list[str]) -> State:
+        sums = {
+            f"{i}/onsets/shared": self._sums[name]
+            for i, name in enumerate(conditions)
+            if name in self._sums
+        }
+        return sums | {"onsets/reference": np.array([self.averaging, self._settled])}
+
+    def restore(self, state: State, conditions: list[str]) -> None:
+        """Take a saved choice. The first release always kept the average, so its models do too."""
+        averaging, self._settled = map(bool, state.get("onsets/reference", (True, True)))
+        if self._automatic:
+            self.name = "average" if averaging else "none"
+        keys = {name: f"{i}/onsets/shared" for i, name in enumerate(conditions)}
+        self._sums = {name: state[key] for name, key in keys.items() if key in state}
+
+    def _common(self, windows: Windows) -> Windows:
+        source = windows.source
+        assert isinstance(source, EnvelopeSegment)
+        segment = SignalSegment(source.common[:, None], source.start, source.rate)
+        return Windows.of(segment, self._settings, self._rate)
