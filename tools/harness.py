@@ -17,6 +17,15 @@ from stream_realign._recording import Recording
 from stream_realign.messages import Message, Template, Trial
 from tools import DATA
 
+_EEG = (
+    "eeglab-tutorial",
+    "bci2000",
+    "muse-p300",
+    "speller-gtec",
+    "speller-bnci",
+    "speller-competition",
+)
+
 
 def arguments(description: str | None, parts: Sequence[str]) -> argparse.Namespace:
     """Read the options that every tool has."""
@@ -119,10 +128,14 @@ def real(pattern: str, label: str) -> Recording:
     return with_markers(joined, times)
 
 
-def have_data() -> bool:
-    if not DATA.is_dir():
-        print(f"\nSkipped: {DATA} has no recordings. `python -m tools.datasets` fetches them.")
-    return DATA.is_dir()
+def have_data(*folders: str) -> bool:
+    """Return whether these folders of recordings are there, by default those of the EEG sessions."""
+    missing = [name for name in folders or _EEG if not (DATA / name).is_dir()]
+    if missing:
+        print(
+            f"\nSkipped: {DATA} lacks {', '.join(missing)}. `python -m tools.datasets` fetches them."
+        )
+    return not missing
 
 
 def in_parallel(work: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:

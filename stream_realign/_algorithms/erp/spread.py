@@ -30,7 +30,8 @@ class Interval(NamedTuple):
 def _gaussians(steps: int, means: Array | float, widths: Array | float) -> Array:
     """Return Gaussians cut to the grid, (steps, candidates)."""
     exponents = -0.5 * ((np.arange(steps)[:, None] - means) / widths) ** 2
-    return np.asarray(special.softmax(np.maximum(exponents, -30), axis=0), np.float32)
+    densities = np.exp(np.maximum(exponents - exponents.max(axis=0), -30))
+    return np.asarray(densities / densities.sum(axis=0), np.float32)
 
 
 def _log_likelihoods(likelihoods: Array, candidates: Array) -> Array:

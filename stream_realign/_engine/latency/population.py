@@ -9,14 +9,14 @@ from stream_realign._algorithms.erp.posterior import FINE
 from stream_realign._algorithms.erp.spread import Interval, difference, true_spread
 from stream_realign._arrays import Array
 from stream_realign._engine.latency.peaks import Named, main_peaks
+from stream_realign._engine.latency.verdict import Z90, unexplained_variance
 from stream_realign.config import Align
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Trials
 from stream_realign.messages import Contrast
 
-_DRAWS = 200
+_DRAWS = 100
 _FEWEST = 3  # trials of a condition
-_Z90 = 1.645
 _FIELDS = ("peak", "peak_interval", "jitter", "jitter_interval")
 
 
@@ -62,11 +62,14 @@ def describe_population(
     """Describe a `sample` that ends with the `trials` to which the reference is fitted."""
     layout, count, fitted = reference.layout, len(sample.shifts), len(trials.epochs)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, fitted))
-    anchors, *redrawn = main_peaks(reference, trials, named, signs)
+    peaks = main_peaks(reference, trials, named, signs)
+    anchors, redrawn = peaks[0], peaks[1:]
     mean = sample.shifts.mean(axis=0)
-    parts = (sample.shifts - mean) / count / layout.rate
-    errors = np.abs(np.array(redrawn) - anchors + signs @ parts[-fitted:])
-    variances = (np.quantile(errors, 0.9, axis=0) / _Z90) ** 2 + np.square(parts[:-fitted]).sum(0)
+    anchor_error = np.quantile(np.abs(redrawn - anchors), 0.9, axis=0) / Z90
+    # The mean shift is less certain than the estimates' scatter says, since they are shrunk.
+    shown = sample.shifts.var(axis=0)
+    whole = shown + unexplained_variance(reference.fitted, trials.weights)
+    variances = anchor_error**2 + whole / np.maximum(shown / whole, 0.5) / count / layout.rate**2
     rows = {name: sample.conditions == number for number, name in enumerate(names)}
     enough = {name for name in names if rows[name].sum() >= _FEWEST}
     fields: dict[str, dict[str, Any]] = {name: {key: {} for key in _FIELDS} for name in names}
@@ -78,9 +81,9 @@ def describe_population(
                 apart = difference(likelihoods[~own], likelihoods[own])[0]
                 later, error = np.array([apart.value, apart.high - apart.low]) * np.mean(~own)
             peak = anchors[k] + mean[k] / layout.rate + later * step
-            half = np.hypot(_Z90 * np.sqrt(variances[k]), error * step / 2)
+            half = np.hypot(Z90 * np.sqrt(variances[k]), error * step / 2)
             centre = (mean[k] + window.max_lag) * FINE + later
-            spread = true_spread(likelihoods[own], centre, _doubt(reference, k, trials))
+            spread = true_spread(likelihoods[own], centre)
             for key, found in (
                 ("peak", Interval(float(peak), float(peak - half), float(peak + half))),
                 ("jitter", Interval(*(value * step for value in spread))),
@@ -96,7 +99,3 @@ def describe_population(
                 known["interval"] = (found.low * step, found.high * step)
             contrasts.append(Contrast(conditions=pair, component=window.name, **known))
     return Population(anchors, fields, contrasts)
-
-
-def _doubt(reference: Bayes, k: int, trials: Trials) -> float:
-    return 1.0

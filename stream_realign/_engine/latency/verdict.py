@@ -20,7 +20,7 @@ _HELD_BACK, _HELD_FOR = 0.5, 50  # a share of the product starts later, over so 
 _WORTH_REMOVING = 0.02  # of the jitter's SD
 _PLAIN = 0.55  # of the jitter's SD; a template is realigned at such a gain before the test ends
 _FIRST_VERDICT = 20  # trials; with fewer, only a positive answer is given
-_Z90 = 1.645
+Z90 = 1.645
 
 
 @dataclass
@@ -78,15 +78,20 @@ class Evidence:
         return cls(int(state["trials"]), state["products"], state["greatest"])
 
 
+def unexplained_variance(estimates: Estimates, weights: Array) -> Array:
+    """Return the mean posterior variance of each component's shift, read from the intervals."""
+    assert estimates.low is not None
+    assert estimates.high is not None
+    variances = np.square((estimates.high - estimates.low) / (2 * Z90))
+    return np.asarray(weights @ variances / weights.sum() + 1e-12)
+
+
 def expected_gain(shifts: Array, reference: Estimates, weights: Array) -> float:
     """Return the share of the jitter's SD that `shifts` should remove, in their best component.
 
     It is judged by the `reference`, whose posteriors come from templates that left each trial out.
     """
-    assert reference.low is not None
-    assert reference.high is not None
-    share = weights / weights.sum()
-    unknown = share @ np.square((reference.high - reference.low) / (2 * _Z90)) + 1e-12
+    share, unknown = weights / weights.sum(), unexplained_variance(reference, weights)
     before, after = (
         share @ np.square(errors - share @ errors) + unknown
         for errors in (reference.shifts, reference.shifts - shifts)
