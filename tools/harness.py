@@ -129,12 +129,10 @@ def real(pattern: str, label: str) -> Recording:
 
 
 def have_data(*folders: str) -> bool:
-    """Return whether these folders of recordings are there, by default those of the EEG sessions."""
+    """Return whether these folders of recordings are there; by default, the EEG sessions."""
     missing = [name for name in folders or _EEG if not (DATA / name).is_dir()]
     if missing:
-        print(
-            f"\nSkipped: {DATA} lacks {', '.join(missing)}. `python -m tools.datasets` fetches them."
-        )
+        print(f"\nSkipped: {DATA} lacks {missing}. `python -m tools.datasets` fetches them.")
     return not missing
 
 
