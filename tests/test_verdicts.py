@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from stream_realign._engine.jobs import Recurring, TrialContext, run_inline
+from stream_realign._engine.latency.rotations import STAKES
 from stream_realign._engine.latency.verdict import Evidence
 from stream_realign._simulation import evoked
-from stream_realign.estimators._bayes.rotations import STAKES
 from stream_realign.messages import Quality, Template
 from tests.sessions import changed, of, run, values
 

@@ -22,20 +22,23 @@ RATIOS = np.exp(
     np.array([-34.66, -27.73, -20.79, -13.86, -9.81, -6.93, -2.88, 0, 6.93, 13.86, 20.79, 27.73])
     / 20
 )
+_REAL = "real EEG, random markers"
+_RECORDINGS = ("eeglab-tutorial", "muse-p300", "gtec-S2", "bnci-s7", "gtec-S4")
 
 
 def _session(kind: str, trials: int, seed: int) -> tuple[Recording, dict[str, Any]]:
-    if (name := kind.removesuffix(", random markers")) != kind:
+    if kind == _REAL:
+        name = _RECORDINGS[seed % len(_RECORDINGS)]
         stamps = sessions.load(name).stamps
         times = np.sort(np.random.default_rng(seed).choice(stamps, trials, replace=False))
         return harness.with_markers(sessions.load(name), times), sessions.config(name)
     shape = ("mono", "bi")[seed % 2]
     session = {
-        "white noise": lambda: evoked.standard(shape, 0, trials, seed, rate=250),
-        "1/f with alpha": lambda: evoked.eeg(8, trials, seed, snr=0, rate=125, spacing=1.0),
+        "white noise": lambda: evoked.standard(shape, 0, trials, seed, rate=125, spacing=2),
         "no jitter": lambda: evoked.standard(shape, 0.5, trials, seed, jitter="none", spacing=2),
-        "SNR 0.5": lambda: evoked.standard(shape, 0.5, trials, seed),
-        "SNR 0.5, no pauses": lambda: evoked.standard(shape, 0.5, trials, seed, spacing=1.2),
+        "SNR 0.5": lambda: evoked.standard(
+            shape, 0.5, trials, seed, spacing=(3, 1.2)[seed // 2 % 2]
+        ),
     }[kind]()
     return session.recording, session.config
 
@@ -52,11 +55,11 @@ def _ever(kind: str, trials: int, method: str, seed: int) -> list[bool]:
 
 
 def _verdicts(methods: list[str], trials: int, seeds: range) -> None:
-    kinds = dict.fromkeys(["white noise", "1/f with alpha", "no jitter"], trials)
+    kinds = dict.fromkeys(["white noise", "no jitter"], trials)
     if harness.have_data():
-        kinds |= {f"{name}, random markers": trials for name in ("eeglab-tutorial", "muse-p300")}
+        kinds[_REAL] = trials
     rows = []
-    for kind, count in (kinds | {"SNR 0.5": 80, "SNR 0.5, no pauses": 80}).items():
+    for kind, count in (kinds | {"SNR 0.5": 80}).items():
         cases = [(kind, count, methods[seed % len(methods)], seed) for seed in seeds]
         rows.append([kind, count, *np.sum(in_parallel(_ever, cases), axis=0)])
     header = ["signal", "trials", "ever `aligned`", "a response ever `present`"]

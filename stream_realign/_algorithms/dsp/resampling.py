@@ -32,7 +32,7 @@ def _resample(
                     table[below] + (place - below) * (table[below + 1] - table[below])
                 )
                 source = samples[0 if row < 0 else last if row > last else row]
-                total += weight
+                total += float(weight)
                 for c in range(len(target)):
                     target[c] += weight * (source[c] - level[c])
         scale = np.float32(1 / total)

@@ -13,6 +13,7 @@ from stream_realign._arrays import Array
 from stream_realign._engine.latency.history import History
 from stream_realign._engine.latency.peaks import Named
 from stream_realign._engine.latency.population import Population, Sample, describe_population
+from stream_realign._engine.latency.sequence import Blocks, judge_all
 from stream_realign._engine.latency.verdict import Evidence, expected_gain
 from stream_realign._engine.state import State, nested, part
 from stream_realign.estimators._bayes import Bayes
@@ -26,6 +27,7 @@ class Assessment:
         self._apart = not isinstance(estimator, Bayes)
         self.reference = estimator if isinstance(estimator, Bayes) else Bayes(estimator.layout)
         self.evidence, self.history = Evidence(), History()
+        self._blocks: Blocks
         self.gain = 0.0  # see `expected_gain`
         self.lead: Array  # (components,): the estimator's shifts less the reference's, on average
 
@@ -36,14 +38,16 @@ class Assessment:
     def fit(self, estimator: Estimator, trials: Trials) -> None:
         if self._apart:
             self.reference.fit(trials)
-        for log_e_values in self.reference.e_values(trials):
+        for log_e_values in judge_all(self.reference, trials):
             self.evidence.add(log_e_values)
+        self._blocks = Blocks(self.reference)
         self._compare(estimator, trials)
 
-    def learn(self, estimator: Estimator, trials: Trials) -> None:
+    def learn(self, estimator: Estimator, trials: Trials, novelty: float) -> None:
+        """Learn a trial. One that shares noise with the last counts by its `novelty`, 0 to 1."""
         if self._apart:
             self.reference.learn(trials)
-        self.evidence.add(self.reference.last_e_values)
+        self.evidence.add(novelty * self._blocks.judge(self.reference, trials))
         self._compare(estimator, trials)
 
     def verdicts(self, ended: bool) -> dict[str, Any]:
@@ -76,6 +80,7 @@ class Assessment:
 
     def state(self) -> State:
         state = nested("evidence", self.evidence.state()) | nested("history", self.history.state())
+        state |= nested("blocks", self._blocks.state())
         return state | (nested("bayes", self.reference.state()) if self._apart else {})
 
     def restore(self, state: State, estimator: Estimator, trials: Trials, same: bool) -> None:
@@ -86,6 +91,8 @@ class Assessment:
         if self._apart:
             self.reference.restore(part("bayes", state), trials)
         self.evidence = Evidence.restored(part("evidence", state))
+        self._blocks = Blocks(self.reference)
+        self._blocks.restore(part("blocks", state))
         self.history = History(part("history", state), same)
         self._compare(estimator, trials)
 

@@ -108,8 +108,9 @@ class LatencyModel:
             self._noise_time = context.time
         # Two trials this close can be shifted onto the same stretch of noise.
         reach = (2 * max(span.max_lag for span in self.layout.windows) + 3) / self.layout.rate
-        overlaps, self._last_time = abs(context.time - self._last_time) < reach, context.time
-        self.buffer.append(epoch, before, self.names.index(condition), overlaps)
+        novelty = min(abs(context.time - self._last_time) / reach, 1)
+        self._last_time = context.time
+        self.buffer.append(epoch, before, self.names.index(condition), overlaps=novelty < 1)
         self._numbers.append(context.trial)
         self.trials = self.buffer.trials(self.whitener)
         learned = self.buffer.learned
@@ -122,7 +123,7 @@ class LatencyModel:
             else:
                 self.estimator.learn(self.trials)
             self.origin.follow(self.estimator.fitted.shifts, self.trials.weights)
-            self.assessment.learn(self.estimator, self.trials)
+            self.assessment.learn(self.estimator, self.trials, novelty)
             self._tuning.start(learned, context, self._tune)
         elif learned >= self._calibration:
             self._calibrate()

@@ -10,8 +10,8 @@ from typing import Literal
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._engine.latency.rotations import STAKES
 from stream_realign._engine.state import State
-from stream_realign.estimators._bayes.rotations import STAKES
 from stream_realign.estimators._interface import Estimates
 
 _LEVEL = 0.01
@@ -19,7 +19,7 @@ _LEAST_P = 1e-9  # no model of noise is good to more than this
 _HELD_BACK, _HELD_FOR = 0.5, 50  # a share of the product starts later, over so many trials and on
 _WORTH_REMOVING = 0.02  # of the jitter's SD
 _PLAIN = 0.55  # of the jitter's SD; a template is realigned at such a gain before the test ends
-_FIRST_VERDICT = 20  # trials; with fewer, only a positive answer is given
+_FIRST_VERDICT = 20  # trials that were judged; with fewer, only a positive answer is given
 Z90 = 1.645
 
 

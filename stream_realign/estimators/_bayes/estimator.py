@@ -19,7 +19,6 @@ from stream_realign._algorithms.erp.sample_weights import local_power, power_lim
 from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array, median
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
-from stream_realign.estimators._bayes.rotations import Rotations
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
 
@@ -39,11 +38,9 @@ class Bayes(Estimator):
     """Posterior-mean latencies with intervals, amplitudes and the probability of a response."""
 
     components: list[Component]
-    last_e_values: Array  # see `Rotations`: of the newest trial, from before it was learned
     _whitener: Whitener
     _limits: Array  # see `power_limits`
     _white: list[Sliding]  # the fields of `Whitened`
-    _rotations: Rotations
     _latest: tuple[Array, int, _Unseen] | None = None
     _ahead: float  # how many trials the next one lies after the middle of the buffer
 
@@ -62,7 +59,6 @@ class Bayes(Estimator):
         new = self._unseen(trials.epochs[-1:], int(labels.conditions[-1]))
         for part, row in zip(self._white, new.white, strict=True):
             part.append(row[0], keep=count)
-        self.last_e_values = self._rotations.log_e_values(self.white, labels, count - 1)
         for component, each in zip(self.components, new.scored, strict=True):
             component.append(each.posterior, count)
         if refitted := trials.whitener is not self._whitener:
@@ -106,16 +102,6 @@ class Bayes(Estimator):
         weighted = Whitened.of(white, sample_weights(power, self._limits))
         scored = self._infer_unseen(weighted, labels)
         return _Unseen(weighted, scored, self._estimates(scored))
-
-    def e_values(self, trials: Trials) -> Array:
-        """Return the log e-values of all fitted trials, (trials, 2, stakes).
-
-        Each was part of the others' templates, so every pair of trials counts twice, and the
-        figures are halved.
-        """
-        white, labels = self.white, self.labels(trials)
-        rows = range(len(trials.epochs))
-        return np.array([self._rotations.log_e_values(white, labels, i) for i in rows]) / 2
 
     def _weights(self, trials: Trials) -> Array:
         assert self.fitted.amplitudes is not None
@@ -161,7 +147,7 @@ class Bayes(Estimator):
             c.mass, c.square = state[f"{k}.mass"], state[f"{k}.square"]
             c.take(state[f"{k}.templates"])
             c.likelihood = state.get(f"{k}.likelihood", c.likelihood)
-        self._rotations, self._latest = Rotations(self.components), None
+        self._latest = None
         if "0.likelihood" not in state:  # the first release did not save them
             for c, scored in zip(
                 self.components, self._infer_unseen(self.white, labels), strict=True
@@ -245,7 +231,7 @@ class Bayes(Estimator):
             before, means = means, np.array(steps) / FINE
             settled = turn > 0 and (means - before).std(axis=1).max() < _SETTLED
         self.fitted = self._estimates(scored)
-        self._rotations, self._latest = Rotations(self.components), None
+        self._latest = None
 
     def _estimates(self, scored: list[Scored]) -> Estimates:
         columns = [

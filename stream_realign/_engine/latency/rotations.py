@@ -1,0 +1,95 @@
+"""What one trial says against "no response" and against "no jitter", as e-values.
+
+Noise does not know where the marker is. So with no response, a whitened trial is as likely as any
+rotation of it in time, and with no jitter the same holds for the trial less the mean of others. A
+statistic z is computed at every rotation. exp(stake x z) of the trial as it came, over its mean
+among the rotations, then has an expectation of 1, whatever the noise's size and distribution.
+
+The template is fixed before the trial, and before those that it is compared with. Leaving them out
+of a later template is not enough, since the other trials were aligned with their help.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_realign._algorithms.erp.layout import AR_ORDER, ComponentWindow
+from stream_realign._algorithms.erp.posterior import by_lag
+from stream_realign._arrays import Array
+from stream_realign.estimators._bayes.component import Component, Labels
+from stream_realign.estimators._bayes.whitened import Whitened
+from stream_realign.estimators._interface import FOLDS
+
+STAKES = np.array([0.08, 0.16, 0.32, 0.64, 1.28, 2.56])  # the best is near the mean of z
+_COMPARED = 32  # earlier trials at most
+
+
+class Probe(NamedTuple):
+    """What the statistics need of one component."""
+
+    template: Array  # (time, channels), whitened
+    readers: Array  # (conditions, lags, 1 + lags); see `_reader`
+
+
+def probes_of(components: list[Component]) -> list[Probe]:
+    """Return the components as they are now."""
+    conditions = range(len(components[0].priors))
+    return [
+        Probe(each.templates[-1], np.array([_reader(components, each, c) for c in conditions]))
+        for each in components
+    ]
+
+
+def log_e_values(
+    probes: list[Probe], windows: list[ComponentWindow], white: Whitened, conditions: Array
+) -> Array:
+    """Return the last trial's log e-values, (2, stakes): for a response, then for jitter.
+
+    None of these trials may have had a part in the `probes`.
+    """
+    earlier = np.flatnonzero(conditions[:-1] == conditions[-1])[-_COMPARED:]
+    trial, weights = white.samples[-1], white.weights[-1, :, None]
+    total, held = white.samples[earlier].sum(axis=0), white.weights[earlier].sum(axis=0)[:, None]
+    residual = (trial * held - weights * total) / (weights + held + np.float32(1e-20))
+    series = np.array([trial[AR_ORDER:], residual[AR_ORDER:]])
+    z = np.zeros((2, series.shape[1]))
+    for (template, readers), window in zip(probes, windows, strict=True):
+        scores, reader = _scores(series, template, window), readers[conditions[-1]]
+        varying = scores[1] @ reader[:, 1:]
+        z += scores[0] @ reader[:, 0], np.vecdot(varying, varying)
+    z -= z.sum(axis=1, keepdims=True) / z.shape[1]
+    z /= np.sqrt(np.vecdot(z, z)[:, None] / z.shape[1]) + 1e-30
+    bets = STAKES[:, None] * z[:, None]
+    return np.asarray(bets[..., 0] - np.log(np.exp(bets).sum(axis=2) / z.shape[1]))
+
+
+def _reader(components: list[Component], component: Component, condition: int) -> Array:
+    """Return the weights that turn scores at every lag into the statistics, (lags, 1 + lags).
+
+    The first column averages a trial's score over the expected shifts. The others give how a
+    residual's score varies over those shifts, beyond what a change of amplitude would explain.
+    """
+    own = Labels(np.array([FOLDS]), np.zeros(1), np.array([condition]))
+    usual = np.concatenate([each.render(each.expected(own), own) for each in components])
+    profiles = _scores(usual[:, AR_ORDER:], component.templates[-1], component.window)[:, 0]
+    chances, size = by_lag(component.expected(own)[0]), component.priors[condition].size
+    root = np.sqrt(chances)[:, None]
+    explained = np.c_[np.ones(len(root)), profiles.T / size] * root
+    axes, strengths, _ = np.linalg.svd(explained, full_matrices=False)
+    axes = axes[:, strengths > 1e-4 * strengths[0]]
+    return np.asarray(size * np.c_[chances, root * (np.eye(len(root)) - axes @ axes.T)])
+
+
+def _scores(series: Array, template: Array, window: ComponentWindow) -> Array:
+    """Score (series, time, channels) at every rotation and lag: (series, rotations, lags)."""
+    diagonals, lags = _indices(series.shape[1], window)
+    products = (series @ template.T).reshape(len(series), -1)
+    return np.asarray(products.take(diagonals, axis=1).sum(axis=2).take(lags, axis=1))
+
+
+@cache
+def _indices(length: int, window: ComponentWindow) -> tuple[Array, Array]:
+    turns, columns = np.arange(length)[:, None], np.arange(window.width)
+    diagonals = (window.start - AR_ORDER + turns + columns) % length * window.width + columns
+    return diagonals, (turns + np.arange(-window.max_lag, window.max_lag + 1)) % length
