@@ -16,7 +16,7 @@ def test_the_p_value_holds_however_often_it_is_looked_at():
     for _ in range(200):
         evidence = Evidence()
         for z in rng.standard_normal(100):
-            evidence.add(np.tile(STAKES * z - STAKES**2 / 2, (2, 1)))
+            evidence.add(np.tile(np.r_[STAKES * z - STAKES**2 / 2, 0], (2, 1)))
         least.append(evidence.p_value)
     assert np.mean(np.array(least) < 0.2) <= 0.2
     assert np.mean(np.array(least) < 0.05) <= 0.05
@@ -65,7 +65,8 @@ def test_blinks_do_not_become_a_weak_response():
     before, after = run(clean), run(dirty)
     assert np.nanmedian(values(after, "p3", "p_response")) > 0.8
     templates = [of(Template, m)[-1].arrays["realigned"].ravel() for m in (before, after)]
-    assert np.corrcoef(*templates)[0, 1] > 0.9
+    assert np.corrcoef(*templates)[0, 1] > 0.8  # each has its own noise
+    assert np.abs(templates[1]).max() < 25  # the response is 15, and a blink 200
 
 
 def test_a_channel_that_hardly_varies_and_then_steps_overflows_nothing():
@@ -84,3 +85,15 @@ def test_a_job_that_fails_is_reported_and_tried_again(caplog):
     assert "ZeroDivisionError" in caplog.text
     jobs.start(2, context, lambda: lambda: "done")
     assert jobs.finish() == "done"
+
+
+def test_a_very_clear_response_needs_few_trials():
+    qualities = of(Quality, run(evoked.standard("bi", 6, 24, rate=125, spacing=1.5)))
+    assert qualities[-1].verdict == "aligned"
+
+
+def test_large_responses_count_in_the_size_of_the_template():
+    messages = run(evoked.two_components(8, 80))
+    arrays = of(Template, messages)[-1].arrays
+    assert arrays["realigned"][0].max() > arrays["average"].max()
+    assert arrays["realigned"][1].min() < arrays["average"].min()

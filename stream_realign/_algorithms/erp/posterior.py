@@ -149,7 +149,7 @@ def first_prior(max_lag: int, size: float) -> Prior:
 def next_prior(posterior: Posterior, weights: Array, places: Array, max_lag: int) -> Prior:
     """Return the prior that these trials support."""
     counted = weights * posterior.response + 1e-9
-    size = float(counted @ posterior.score / (counted @ posterior.energy))
+    size = _mean_size(posterior, counted)
     drift = _drift(posterior, counted, places)
     return Prior(
         _average(shift_family(max_lag), moved(posterior.shift_evidence, -drift * places), weights),
@@ -165,7 +165,7 @@ def next_prior_within(
     """Return the prior of the condition whose trials are `rows`, given its last one."""
     counted, own = weights * posterior.response + 1e-9, weights * rows
     borrowed = counted * (rows + _BORROWED / counted.sum())
-    size = float(borrowed @ posterior.score / (borrowed @ posterior.energy))
+    size = _mean_size(posterior, borrowed)
     before, after, shown, _ = _movement(posterior, counted)
     # One Newton step. A trial shows only part of its shift, and the mean is drawn towards 0.
     pull = (counted * rows) @ (after - before) - _DRAWN * prior.mean
@@ -178,6 +178,16 @@ def next_prior_within(
         max(size, _LEAST_SIZE),
         mean=mean,
     )
+
+
+def _mean_size(posterior: Posterior, weights: Array) -> float:
+    """Return the trials' mean size, each weighted by the inverse of its variance.
+
+    Amplitudes differ by about half, so of a strong response every trial says about as much.
+    """
+    rough = weights @ posterior.score / (weights @ posterior.energy)
+    weights = weights / (1 + (rough / 2) ** 2 * posterior.energy)
+    return float(weights @ posterior.score / (weights @ posterior.energy))
 
 
 def _movement(posterior: Posterior, weights: Array) -> tuple[Array, Array, float, float]:

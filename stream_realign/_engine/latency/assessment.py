@@ -74,7 +74,8 @@ class Assessment:
         """Describe every trial so far. The anchors are those of the estimator's shift `offset`."""
         zero = offset - self.lead
         sample = self.history.before(Sample.fitted(self.reference, trials), zero)
-        found = describe_population(self.reference, trials, sample, named, names, pairs)
+        jittered = self.evidence.p_value < 0.1  # the level of the intervals
+        found = describe_population(self.reference, trials, sample, named, names, pairs, jittered)
         anchors = found.anchors + zero / self.reference.layout.rate
         return Population(anchors, found.fields, found.contrasts)
 

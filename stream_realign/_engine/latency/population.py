@@ -58,18 +58,24 @@ def describe_population(
     named: list[Named],
     names: list[str],
     pairs: list[tuple[str, str]],
+    jittered: bool,
 ) -> Population:
-    """Describe a `sample` that ends with the `trials` to which the reference is fitted."""
+    """Describe a `sample` that ends with the `trials` to which the reference is fitted.
+
+    Unless the test has found them `jittered`, the jitter's interval reaches down to 0: a rhythm or
+    a neighbour's response fits at many shifts, which the likelihoods alone take for jitter.
+    """
     layout, count, fitted = reference.layout, len(sample.shifts), len(trials.epochs)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, fitted))
     peaks = main_peaks(reference, trials, named, signs)
     anchors, redrawn = peaks[0], peaks[1:]
     mean = sample.shifts.mean(axis=0)
-    anchor_error = np.quantile(np.abs(redrawn - anchors), 0.9, axis=0) / Z90
+    # With two peaks of similar size, the interval reaches towards the other one.
+    anchor_error = np.abs(np.quantile(redrawn - anchors, [0.05, 0.95], axis=0))
     # The mean shift is less certain than the estimates' scatter says, since they are shrunk.
     shown = sample.shifts.var(axis=0)
     whole = shown + unexplained_variance(reference.fitted, trials.weights)
-    variances = anchor_error**2 + whole / np.maximum(shown / whole, 0.5) / count / layout.rate**2
+    variances = whole / np.maximum(shown / whole, 0.5) / count / layout.rate**2
     rows = {name: sample.conditions == number for number, name in enumerate(names)}
     enough = {name for name in names if rows[name].sum() >= _FEWEST}
     fields: dict[str, dict[str, Any]] = {name: {key: {} for key in _FIELDS} for name in names}
@@ -81,11 +87,13 @@ def describe_population(
                 apart = difference(likelihoods[~own], likelihoods[own])[0]
                 later, error = np.array([apart.value, apart.high - apart.low]) * np.mean(~own)
             peak = anchors[k] + mean[k] / layout.rate + later * step
-            half = np.hypot(Z90 * np.sqrt(variances[k]), error * step / 2)
+            squared = anchor_error[:, k] ** 2 + Z90**2 * variances[k] + (error * step / 2) ** 2
+            below, above = np.sqrt(squared)
             centre = (mean[k] + window.max_lag) * FINE + later
             spread = true_spread(likelihoods[own], centre)
+            spread = spread if jittered else spread._replace(low=0.0)
             for key, found in (
-                ("peak", Interval(float(peak), float(peak - half), float(peak + half))),
+                ("peak", Interval(float(peak), float(peak - below), float(peak + above))),
                 ("jitter", Interval(*(value * step for value in spread))),
             ):
                 fields[name][key][window.name] = found.value

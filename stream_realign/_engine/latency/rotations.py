@@ -7,6 +7,9 @@ among the rotations, then has an expectation of 1, whatever the noise's size and
 
 The template is fixed before the trial, and before those that it is compared with. Leaving them out
 of a later template is not enough, since the other trials were aligned with their help.
+
+A very clear trial fills most rotations, and so says little in this way. One more e-value therefore
+sets the statistic against the modelled noise, with a wide margin for that model's error.
 """
 
 from functools import cache
@@ -22,6 +25,8 @@ from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
 STAKES = np.array([0.08, 0.16, 0.32, 0.64, 1.28, 2.56])  # the best is near the mean of z
+BETS = len(STAKES) + 1
+_MARGIN, _AT_MOST, _RISKED = 5.0, 8.0, 0.7  # of the e-value that trusts the noise model
 _COMPARED = 32  # earlier trials at most
 
 
@@ -30,21 +35,25 @@ class Probe(NamedTuple):
 
     template: Array  # (time, channels), whitened
     readers: Array  # (conditions, lags, 1 + lags); see `_reader`
+    on_noise: Array  # (conditions, 2): the first statistic's variance, and the second's mean
 
 
 def probes_of(components: list[Component]) -> list[Probe]:
     """Return the components as they are now."""
     conditions = range(len(components[0].priors))
-    return [
-        Probe(each.templates[-1], np.array([_reader(components, each, c) for c in conditions]))
-        for each in components
-    ]
+    probes = []
+    for each in components:
+        readers = np.array([_reader(components, each, c) for c in conditions])
+        variances = each.variance * np.sum(each.gram(each.length) @ readers * readers, axis=1)
+        on_noise = np.c_[variances[:, 0], variances[:, 1:].sum(axis=1)]
+        probes.append(Probe(each.templates[-1], readers, on_noise))
+    return probes
 
 
 def log_e_values(
     probes: list[Probe], windows: list[ComponentWindow], white: Whitened, conditions: Array
 ) -> Array:
-    """Return the last trial's log e-values, (2, stakes): for a response, then for jitter.
+    """Return the last trial's log e-values, (2, BETS): for a response, then for jitter.
 
     None of these trials may have had a part in the `probes`.
     """
@@ -54,14 +63,19 @@ def log_e_values(
     residual = (trial * held - weights * total) / (weights + held + np.float32(1e-20))
     series = np.array([trial[AR_ORDER:], residual[AR_ORDER:]])
     z = np.zeros((2, series.shape[1]))
-    for (template, readers), window in zip(probes, windows, strict=True):
+    for (template, readers, _), window in zip(probes, windows, strict=True):
         scores, reader = _scores(series, template, window), readers[conditions[-1]]
         varying = scores[1] @ reader[:, 1:]
         z += scores[0] @ reader[:, 0], np.vecdot(varying, varying)
+    on_noise = np.sum([probe.on_noise[conditions[-1]] for probe in probes], axis=0) + 1e-30
+    excess = np.array([max(z[0, 0], 0) ** 2, z[1, 0]]) / (_MARGIN * on_noise)
+    trusting = 1 - _RISKED + _RISKED * np.minimum(excess, _AT_MOST)
+    trusting[1] = trusting[1] if earlier.size else 1
     z -= z.sum(axis=1, keepdims=True) / z.shape[1]
     z /= np.sqrt(np.vecdot(z, z)[:, None] / z.shape[1]) + 1e-30
     bets = STAKES[:, None] * z[:, None]
-    return np.asarray(bets[..., 0] - np.log(np.exp(bets).sum(axis=2) / z.shape[1]))
+    rotated = bets[..., 0] - np.log(np.exp(bets).sum(axis=2) / z.shape[1])
+    return np.column_stack([rotated, np.log(trusting)])
 
 
 def _reader(components: list[Component], component: Component, condition: int) -> Array:

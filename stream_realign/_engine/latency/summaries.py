@@ -134,11 +134,11 @@ class Summaries:
         moved = origin is not None and model.assessment.shifted
         shifts = offsets = np.zeros((len(rows), len(layout.windows)))
         if origin and moved:
-            waveforms, fitted = self.waveforms(condition), model.estimator.fitted
+            waveforms, amplitudes = self.waveforms(condition), model.estimator.fitted.amplitudes
             weights, offsets = model.estimator._weights(trials), origin.offset[None]
-            shifts = fitted.shifts - offsets
-            if fitted.amplitudes is not None:
-                weights = weights * np.maximum(fitted.amplitudes.mean(axis=1), 1e-9)
+            shifts = model.estimator.fitted.shifts - offsets
+            if amplitudes is not None:
+                weights = weights * np.maximum(amplitudes.mean(axis=1), 1e-9)
         else:
             weights = rows * model.assessment.reference.cleanness() if origin else trials.weights
             waveforms = component_waveforms(trials.epochs, weights, layout, shifts, None)
@@ -167,8 +167,11 @@ class Summaries:
             "shifted": moved,
         }
         if origin and model.whitener:
-            if (key := ("filter", condition, moved)) not in self._slow:
-                self._slow[key] = matched_filter(whole, weights, model.whitener)
+            if (key := ("filter", condition)) not in self._slow:
+                fitted = shifted(
+                    self.waveforms(condition), -origin.offset, extent.start, extent.stop
+                )
+                self._slow[key] = matched_filter(fitted.sum(axis=0), weights, model.whitener)
             taps, crossings = self._slow[key]
             arrays["matched_filter"], fields["noise_rate"] = taps.T, crossings * layout.rate
             fields["anchors"] = dict(zip(windows, origin.anchors.tolist(), strict=True))

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._engine.latency.rotations import STAKES
+from stream_realign._engine.latency.rotations import BETS
 from stream_realign._engine.state import State
 from stream_realign.estimators._interface import Estimates
 
@@ -28,18 +28,16 @@ class Evidence:
     """The two running tests. Each array's first row is for a response, its second for jitter."""
 
     trials: int = 0
-    products: Array = field(
-        default_factory=lambda: np.full((2, len(STAKES)), (1 - _HELD_BACK) / len(STAKES))
-    )
+    products: Array = field(default_factory=lambda: np.full((2, BETS), (1 - _HELD_BACK) / BETS))
     greatest: Array = field(default_factory=lambda: np.ones(2))
 
     def add(self, log_e_values: Array) -> None:
-        """Take one trial's log e-values, (2, stakes).
+        """Take one trial's log e-values, (2, BETS).
 
         What is held back lets a response that appears late, or a poor start, still be found.
         """
         before, after = _HELD_BACK / np.sqrt(1 + (self.trials + np.arange(2)) / _HELD_FOR)
-        products = (self.products + (before - after) / len(STAKES)) * np.exp(log_e_values)
+        products = (self.products + (before - after) / BETS) * np.exp(log_e_values)
         self.trials, self.products = self.trials + 1, np.minimum(products, 1 / _LEAST_P)
         self.greatest = np.maximum(self.greatest, self.products.sum(axis=1) + after)
 

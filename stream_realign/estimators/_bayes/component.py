@@ -118,7 +118,7 @@ class Component:
         timing, response = self.timing(scored), float(scored.posterior.response[0])
         expected = inference.by_lag(timing.expected[0])
         chances = response * inference.by_lag(timing.shift[0]) + (1 - response) * expected
-        gram = self._gram(self.length) - self._gram(seen)
+        gram = self.gram(self.length) - self.gram(seen)
         apart = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
         conditions = scored.labels.conditions
         apart *= self.sizes(conditions) ** 2 / (scored.variances * self.temperature(conditions))
@@ -126,7 +126,7 @@ class Component:
         now, later = (chances @ (halves * kept) @ chances for kept in (1, np.exp(-apart / 6)))
         return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected))
 
-    def _gram(self, seen: int) -> Array:
+    def gram(self, seen: int) -> Array:
         """Return the template's inner products between lags, in an epoch's first samples."""
         placed = self._placed[AR_ORDER:seen, :, 1:]
         placed = (placed - placed.mean(axis=0)).transpose(1, 0, 2).reshape(placed.shape[1], -1)
