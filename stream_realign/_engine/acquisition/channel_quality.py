@@ -23,6 +23,7 @@ _LIMITS = np.array([[12.0], [5.0], [150.0]])
 _SHARED = 0.7  # the correlation from which two channels have the same slow waves
 _LIKE_THE_REST = 4.0  # times the other channels' power, within which a channel is never bad
 _REMEMBERED, _REFRESHED = 31, 8  # epochs that set the usual noise, and between its updates
+_LEARNED = 4  # one in so many plainly good epochs is learned from
 _FIRST = 7  # epochs of a condition that show how large its response is
 _MISSED = 12  # epochs; a template that lacks a channel for longer is harmed by its return
 _PROBATION = 3  # epochs for which a channel that has only been on the rail must stay off it
@@ -43,6 +44,7 @@ class ChannelQuality:
         self.listed = listed  # (channels,): asked for by name
         self.envelope = envelope  # whether it is given the envelope, for want of the potential
         self._templates = templates  # whether any are learned
+        self._unlearned = 0
         self._calibrating = 0  # epochs since the start or the last reset
         self._history: deque[Array] = deque(maxlen=_REMEMBERED)
         self._first: dict[
@@ -73,12 +75,14 @@ class ChannelQuality:
         if (count := (stop - first - 1) // size) < 2:
             return []
         rows = segment.rows[stop - count * size - 1 : stop]
-        inside = count - min(-((segment.row(low) - stop) // size), count)
-        before = min(max(count - (stop - segment.row(0.0)) // size, 1), count - 1)
         with np.errstate(all="ignore"):
             power = self._power(rows, size)
             waves = self._waves(rows, size // 2)
             sway = np.einsum("tc,tc->c", waves, waves) / len(waves)
+            if self._plainly_good(power, sway, condition):
+                return []
+            inside = count - min(-((segment.row(low) - stop) // size), count)
+            before = min(max(count - (stop - segment.row(0.0)) // size, 1), count - 1)
             fast = np.minimum(_middle(power[:before]), _middle(power[before:]))
             noise = np.array([fast, sway, power[inside:].sum(axis=0)], float)
             noise[_BURST] /= count - inside
@@ -126,8 +130,24 @@ class ChannelQuality:
             return list(self.reasons)
         return sorted({*self.reasons, *worse.tolist()})
 
+    def _plainly_good(self, power: Array, sway: Array, condition: str) -> bool:
+        """Return whether an epoch is under every limit, and need not be learned from.
+
+        This spares most trials the medians, none of which can be over twice the mean.
+        """
+        if self._unknown or self.reasons or len(self._first.get(condition, ())) < _FIRST:
+            return False
+        self._unlearned = (self._unlearned + 1) % _LEARNED
+        return bool(
+            self._unlearned
+            and power.min() > 0
+            and (power.sum(axis=0) < self._plain[_FAST] * (len(power) / 2)).all()
+            and not (sway > self._plain[_SLOW]).any()
+        )
+
     def _set_usual(self, usual: Array) -> None:
         self.usual, self._unknown = usual, bool(np.isnan(usual[_BURST]).any())
+        self._plain = usual * _LIMITS
         self._burst_limit = np.nan_to_num(usual[_BURST] * _LIMITS[_BURST])  # 0 if it is unknown
 
     def _power(self, rows: Array, size: int) -> Array:
@@ -137,11 +157,12 @@ class ChannelQuality:
         return np.asarray(np.einsum("btc,btc->bc", blocks, blocks) / size)
 
     def _waves(self, rows: Array, size: int) -> Array:
-        """Return the change from each block's sum to the next. The envelope has no slow waves."""
+        """Return the change from each block's mean to the next. The envelope has no slow waves."""
         if self.envelope:
             return np.zeros_like(rows[:2])
         blocks = rows[len(rows) % size :].reshape(-1, size, rows.shape[1])
-        return np.asarray(np.einsum("btc->bc", blocks[1:] - blocks[:-1]) / size)
+        means = np.full(size, 1 / size, np.float32) @ blocks
+        return np.asarray(means[1:] - means[:-1])
 
     def _railed(self, moving: Array, stands: Array) -> Array:
         """Return the channels that stand still for part of the epoch, or did until just now."""
