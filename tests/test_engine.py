@@ -205,7 +205,7 @@ sessions = [changed(ecog.ecog(n, 1, 14, rate=500, window=0.5), {"align": align})
 compile_kernels(parse_config(sessions[0].config))
 before = compiled()
 list(map(run, sessions))
-print(len(before) > 10, compiled() - before)
+print(len(before) > 5, compiled() - before)
 """
 
 

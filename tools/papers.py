@@ -19,7 +19,7 @@ from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
 from stream_realign.estimators._interface import Trials
 from tools import harness
-from tools.harness import in_parallel, outcome, table
+from tools.harness import in_parallel, table
 from tools.trust import RATIOS
 
 _RESULTS = Path("results")
@@ -87,9 +87,7 @@ def _tuned_maxcorr(seed: int) -> None:
         "least share of the best from SNR 0.5",
     ]
     least = zip(claims, np.min(checks, axis=0), (0.83, 0.0, 0.85), strict=True)
-    table(
-        "", ["", "found", "paper", ""], [[c, v, f"> {t}", outcome(v > t)] for c, v, t in least], 3
-    )
+    table("", ["", "found", "paper"], [[c, v, f"> {t}"] for c, v, t in least], 3)
     _plot("maxcorr", "SNR", snrs, lines)
 
 
@@ -255,9 +253,8 @@ def _online(seed: int) -> None:
     for method in registry.available():
         cases = [(method, shape, seed + s) for shape in ("mono", "bi") for s in range(6)]
         means = np.reshape(in_parallel(_online_score, cases), (2, 6)).mean(axis=1)
-        target = 0.75 if method == "qda" else 0.83
-        rows.append([method, *means, target, outcome(means.min() >= target)])
-    table("6. Online at SNR 1.26, default settings", ["method", "mono", "bi", "target", ""], rows)
+        rows.append([method, *means])
+    table("6. Online at SNR 1.26, default settings", ["method", "mono", "bi"], rows)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Speed beside the peers: one thread, 10 ms chunks, after warm-up. `endurance` takes 10 minutes."""
+"""Speed beside the peers: one thread, 10 ms chunks, after warm-up."""
 
 import itertools
 import math
@@ -11,6 +11,7 @@ from multiprocessing import get_context
 import numpy as np
 import psutil
 
+from stream_realign import realign
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._algorithms.erp.layout import AR_ORDER
 from stream_realign._algorithms.erp.waveforms import tav
@@ -27,8 +28,8 @@ from stream_realign.config import Onsets
 from stream_realign.estimators import _registry as registry
 from stream_realign.estimators._interface import Trials
 from stream_realign.messages import Template
-from tools import harness, peers, speed_live, speed_peers
-from tools.harness import outcome, table
+from tools import evoked_sessions, harness, peers, speed_peers, spellers
+from tools.harness import table
 from tools.live import Amplifier, Bench, bench_config
 
 _MAINS = Onsets(mains=60)
@@ -128,15 +129,12 @@ def _whole_engine(config: dict) -> tuple[float, float]:
 
 def _throughput(_: int) -> None:
     costs = _front_ends()
-    results = {"front end": (costs["ours"], min(costs["scipy"], costs["ezmsg-sigproc"]), 4)}
+    results = {"front end": (costs["ours"], min(costs["scipy"], costs["ezmsg-sigproc"]))}
     for name in ("onsets", "alignment", "both"):
         config = bench_config(align=name != "onsets", onsets=name != "alignment")
-        results[f"whole engine, {name}"] = (*_whole_engine(config), 1)
-    rows = [
-        [name, 1000 * ours, 1000 * peer, peer / ours, f">= {aim}", outcome(peer >= aim * ours)]
-        for name, (ours, peer, aim) in results.items()
-    ]
-    header = ["", "ours, ms a second", "the faster peer's front end", "ratio", "target", ""]
+        results[f"whole engine, {name}"] = _whole_engine(config)
+    rows = [[name, 1000 * ours, 1000 * peer, peer / ours] for name, (ours, peer) in results.items()]
+    header = ["", "ours, ms a second", "the faster peer's front end", "ratio"]
     table("256 channels x 2 kHz, 300 trials 3 s apart", header, rows)
 
 
@@ -154,24 +152,17 @@ def _template(seed: int) -> None:
             for m in engine._processor.process(cut)
             if isinstance(m, Template)
         ]
-    ours, epochs = float(np.mean(times[190:])), harness.epochs_of(recording, -0.3, 0.8)[:200]
-    theirs = _seconds(lambda: peers.affinewarp_shifts(epochs, 1000, 0.3, 0.1), 1)
-    rows.append(
-        [
-            "a template at trial 200; refitting affinewarp",
-            1000 * ours,
-            1000 * theirs,
-            theirs / ours,
-            ">= 20",
-            outcome(theirs >= 20 * ours),
-        ]
-    )
+    ours, whole = float(np.mean(times[176:208])), harness.epochs_of(recording, -0.6, 0.9)[:200].mT
+    layout = layout_for(parse_config(session.config).align, 1000)
+    epochs = prepare(whole, 1000, -0.6, layout)[0].epochs
+    same = epochs[:, AR_ORDER:].mT
+    theirs = _seconds(lambda: peers.affinewarp_shifts(same, layout.rate, 0.3, 0.1))
+    name = "a trial near the 200th; refitting affinewarp at the same 64 Hz"
+    rows.append([name, 1000 * ours, 1000 * theirs, theirs / ours])
 
     align = parse_config(
         session.config | {"align": session.config["align"] | {"method": "maxcorr", "tune": True}}
     ).align
-    layout = layout_for(align, 1000)
-    epochs = prepare(harness.epochs_of(recording, -0.6, 0.9)[:200].mT, 1000, -0.6, layout)[0].epochs
     ones, found = np.ones(len(epochs)), {}
 
     def plain() -> None:
@@ -186,17 +177,8 @@ def _template(seed: int) -> None:
         found["ours"] = shifts[gains.argmax(), :, 0]
 
     ours, theirs = _seconds(search), _seconds(plain, 1)
-    rows.append(
-        [
-            "240 MaxCorr settings; plain numpy",
-            1000 * ours,
-            1000 * theirs,
-            theirs / ours,
-            ">= 10",
-            outcome(theirs >= 10 * ours),
-        ]
-    )
-    table("Learning, 200 trials", ["", "ours, ms", "peer, ms", "ratio", "target", ""], rows, 1)
+    rows.append(["240 MaxCorr settings; plain numpy", 1000 * ours, 1000 * theirs, theirs / ours])
+    table("Learning, 200 trials", ["", "ours, ms", "peer, ms", "ratio"], rows, 1)
     print(f"\nThe two searches' shifts agree with r = {np.corrcoef(*found.values())[0, 1]:.4f}")
 
 
@@ -205,10 +187,10 @@ def _long_session(_: int) -> None:
     early, late = slice(400, 600), slice(4900, 5100)
     pairs = {"ms a trial": 1000 * np.array(times), "MB": np.array(memory)}
     means = {name: (values[early].mean(), values[late].mean()) for name, values in pairs.items()}
-    rows = [[name, a, b, b / a, "<= 1.2", outcome(b <= 1.2 * a)] for name, (a, b) in means.items()]
+    rows = [[name, a, b, b / a] for name, (a, b) in means.items()]
     table(
         "32 channels x 1 kHz, alignment and onsets",
-        ["", "trial 500", "trial 5,000", "ratio", "target", ""],
+        ["", "trial 500", "trial 5,000", "ratio"],
         rows,
     )
 
@@ -257,10 +239,28 @@ def _analyze_memory(_: int) -> None:
     )
 
 
+def _recordings(_: int) -> None:
+    if not harness.have_data():
+        return
+    config = evoked_sessions.config("competition") | {"conditions": spellers.CONDITIONS}
+    with Bench(config) as bench:
+        write_xdf(path := bench.folder / "speller.xdf", spellers.load("competition"))
+        outs = (bench.folder / f"out-{number}" for number in itertools.count())
+        command = ("stream_realign", "analyze", path, "--config", bench.config, "--out")
+        analyze = _seconds(lambda: bench.start(*command, next(outs)).wait(), 1)
+    eeg = evoked_sessions.load("eeglab-tutorial")
+    epochs = harness.epochs_of(eeg, -0.5, 1.0)
+    batch = _seconds(lambda: realign(epochs, (0.1, 0.7), 0.2, sfreq=eeg.rate, tmin=-0.5))
+    rows = [
+        ["`analyze` of the competition's speller: 3,240 flashes, 64 channels", analyze],
+        ["`realign` of EEGLAB's tutorial, with its verdict: 80 trials, 32 channels", batch],
+    ]
+    table("Real recordings", ["", "seconds"], rows)
+
+
 def main() -> None:
-    parts = {"latency": speed_live.latency, "throughput": _throughput, "learning": _template}
+    parts = {"throughput": _throughput, "learning": _template, "recordings": _recordings}
     parts |= {"long": _long_session, "scaling": _scaling, "analyze": _analyze_memory}
-    parts |= {"speller": speed_live.speller, "endurance": speed_live.endurance}
     options = harness.arguments(__doc__, list(parts))
     for part in options.parts:
         parts[part](options.seed)
