@@ -28,7 +28,25 @@ __all__ = [
 
 
 class Config(_Section, frozen=True, kw_only=True):
-    """A whole configuration. Each condition lists marker labels, or patterns with `*` and `?`."""
+    """A whole configuration. It needs `align` or `onsets`, or both.
+
+    Parameters
+    ----------
+    conditions : dict of str to list of str
+        Each condition's marker labels, or patterns with ``*`` and ``?``.
+    signal : Signal, optional
+        The signal's stream and channels.
+    markers : Markers, optional
+        Where the markers come from.
+    align : Align, optional
+        Latency estimation.
+    onsets : Onsets, optional
+        Broadband onset detection.
+    publish : Publish, optional
+        Where results go.
+    classify : Classify, optional
+        Telling one condition's markers from another's.
+    """
 
     conditions: Annotated[dict[str, list[str]], Meta(min_length=1, max_length=MAX_CONDITIONS)]
     signal: Signal = Signal()

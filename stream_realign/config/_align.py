@@ -9,7 +9,19 @@ from stream_realign.config._base import _Hertz, _require_rising, _Section, _Shif
 
 
 class Component(_Section, frozen=True, kw_only=True, omit_defaults=True):
-    """Where a component lies at zero shift, and how far a trial may move it."""
+    """Where a component lies at its usual latency, and how far a trial may move it.
+
+    Parameters
+    ----------
+    window : tuple of float
+        Its start and end, from the marker.
+    max_shift : float
+        About three SDs of its jitter.
+    polarity : {"positive", "negative"}, optional
+        The sign of the peak to which latencies are measured. By default, that of the largest.
+    channel : str, optional
+        The channel on which that peak is read.
+    """
 
     window: tuple[_Time, _Time]
     max_shift: _Shift
@@ -23,8 +35,38 @@ class Component(_Section, frozen=True, kw_only=True, omit_defaults=True):
 class Align(_Section, frozen=True, kw_only=True):
     """Latency estimation.
 
-    With `discover`, the one entry of `components` is the range in which components are sought.
-    `options` are the method's own settings; `tune` is true, or a grid of values for them.
+    Parameters
+    ----------
+    components : dict of str to Component
+        The responses to follow, by name.
+    method : str, default "bayes"
+        The estimator's name.
+    options : dict, optional
+        The method's own settings.
+    tune : bool or dict, default False
+        Let dTAV pick the options, from the method's grid or from this one.
+    discover : bool, default False
+        Find the components within the one that is given.
+    ongoing : bool, default False
+        Publish each trial less its fitted components.
+    feature : {"potential", "envelope"}, default "potential"
+        What is aligned.
+    rate : float, optional
+        The rate in Hz at which epochs are aligned; by default 64, or more for short windows.
+    calibration : int, optional
+        Trials learned before estimates begin; by default 8, or 30 with `discover`.
+    memory : int, default 200
+        How many recent trials the template is learned from.
+    contrasts : list of tuple of str, optional
+        Pairs of conditions whose mean latencies are compared. They share a waveform and anchor.
+    early : bool, default False
+        Also publish each trial's estimates as soon as waiting would add little.
+
+    Examples
+    --------
+    >>> from stream_realign.config import Align, Component
+    >>> Align(components={"p3": Component(window=(0.1, 0.7), max_shift=0.2)}).method
+    'bayes'
     """
 
     components: Annotated[dict[str, Component], Meta(min_length=1, max_length=MAX_COMPONENTS)]

@@ -12,7 +12,17 @@ class _Frozen(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Message(_Frozen, frozen=True, kw_only=True):
-    """What every message carries. `seq` counts from 1 for each topic within a `run`."""
+    """What every message carries.
+
+    Attributes
+    ----------
+    schema : int
+        The version of the wire format.
+    run : str
+        New with each start of the service.
+    seq : int
+        Counts from 1 for each topic within a `run`.
+    """
 
     topic: ClassVar[str]
     schema: int = SCHEMA

@@ -8,18 +8,37 @@ from stream_realign.messages._base import Message
 class Template(Message, frozen=True, kw_only=True):
     """A condition's current waveforms, in the signal's unit.
 
-    With `align`, `arrays` holds:
-
-    - `times` (times,): from the marker, `1 / rate` apart
-    - `realigned` (components, channels, times), in the order of `anchors`
-    - `average` (channels, times): the plain, marker-locked average
-    - `matched_filter` (channels, taps) at `rate`; its first tap lies at `filter_start`. On noise
-      its score exceeds z about `noise_rate * exp(-z**2 / 2)` times a second
-    - `traces` (trials, trace times): recent single trials on `trace_channel`, at `trace_times`
-    - `shifts` (trials, components): how far each of those trials lies after the template
-
-    With `onsets`, it holds `envelope` (envelope channels, envelope times), the onset-locked
-    average in z, and `envelope_times`.
+    Attributes
+    ----------
+    condition : str
+        The condition's name.
+    version, trials : int
+        A number that rises with each template, and how many trials have been learned.
+    channels, channel_types : list of str
+        The channels' names, and their types as MNE names them; "" where unknown.
+    positions : dict of str to tuple of float
+        By channel, metres in MNE's head frame, where known.
+    unit, feature : str
+        The signal's unit, and ``align.feature``.
+    rate : float or None
+        The sampling rate of the arrays, in Hz.
+    anchors, windows : dict
+        By component, the time of its main peak, and its window.
+    nave : dict of str to int
+        How many trials ``average`` holds, and how many ``realigned`` is worth.
+    shifted : bool
+        False while realigning is not known to help, and ``realigned`` is locked to the marker.
+    filter_start, noise_rate : float or None
+        The time of the matched filter's first tap. On noise its score exceeds z about ``noise_rate
+        * exp(-z**2 / 2)`` times a second.
+    trace_channel : str or None
+        The channel of ``traces``.
+    envelope_channels : list of str
+        The channels of ``envelope``.
+    arrays : dict of str to ndarray
+        With `align`: ``times``, ``realigned`` (components, channels, times), ``average``,
+        ``matched_filter``, ``traces``, ``shifts`` and others. With `onsets`: ``envelope`` and
+        ``envelope_times``. The manual's page on the wire protocol describes each.
     """
 
     topic = "template"
@@ -37,18 +56,44 @@ class Template(Message, frozen=True, kw_only=True):
     trace_channel: str | None = None
     envelope_channels: list[str] = []
     arrays: dict[str, Any] = {}
-    channel_types: list[str] = []  # MNE's names, for each of `channels`; "" where unknown
-    positions: dict[str, tuple[float, float, float]] = {}  # metres, in MNE's head frame
-    nave: dict[str, int] = {}  # how many trials `average` and `realigned` are worth
-    shifted: bool = True  # False: realigning did not help, and `realigned` is marker-locked
+    channel_types: list[str] = []
+    positions: dict[str, tuple[float, float, float]] = {}
+    nave: dict[str, int] = {}
+    shifted: bool = True
 
 
 class Quality(Message, frozen=True, kw_only=True):
-    """Whether realignment helps.
+    """Whether there is a response, whether realigning it helps, and its mean latency and jitter.
 
-    The TAVs are those of the current window of trials. `p_value` and `verdict` come from the latest
-    test, made when `tested_at` trials had been learned, in which `tested_dtav` met `null_dtav`.
-    Those two are shares of the TAV of the whitened trials.
+    Attributes
+    ----------
+    condition, method : str
+        The condition's name, and ``align.method``.
+    trials, tested_at : int
+        How many trials have been learned, and how many the verdict rests on.
+    response : {"calibrating", "present", "not_found"}
+        Whether anything is locked to the marker.
+    verdict : {"calibrating", "aligned", "no_gain"}
+        Whether the estimates remove jitter. It is safe to act on at any moment.
+    p_value : float or None
+        Of there being no jitter; valid however often it is looked at.
+    peak, peak_interval : dict
+        By component, the mean latency and its 90 % interval, once a response is present.
+    jitter, jitter_interval : dict
+        Likewise the SD of the true latency.
+    jitter_sd : dict of str to float
+        The SD of the estimates, which is smaller.
+    tav_before, tav_after, dtav : float or None
+        The variance across the recent trials before and after realignment, and the difference.
+    tested_dtav : float or None
+        The dTAV after whitening, as a share of the variance.
+    null_dtav : list of float
+        Empty, since the test needs no surrogates.
+    auc, auc_interval, auc_settled
+        With `classify`, the running AUC, its 90 % interval, and whether more calibration is
+        expected to add little.
+    tuned : dict or None
+        The options that ``align.tune`` picked.
     """
 
     topic = "quality"
@@ -66,17 +111,30 @@ class Quality(Message, frozen=True, kw_only=True):
     null_dtav: list[float] = []
     tuned: dict[str, Any] | None = None
     response: Literal["calibrating", "present", "not_found"] = "calibrating"
-    peak: dict[str, float] = {}  # each component's mean latency
-    peak_interval: dict[str, tuple[float, float]] = {}  # 90 %
-    jitter: dict[str, float] = {}  # the SD of each component's true latency
+    peak: dict[str, float] = {}
+    peak_interval: dict[str, tuple[float, float]] = {}
+    jitter: dict[str, float] = {}
     jitter_interval: dict[str, tuple[float, float]] = {}
     auc: float | None = None
     auc_interval: tuple[float, float] | None = None
-    auc_settled: bool | None = None  # whether more calibration is expected to add little
+    auc_settled: bool | None = None
 
 
 class Contrast(Message, frozen=True, kw_only=True):
-    """The second condition's mean latency less the first's."""
+    """The second condition's mean latency less the first's.
+
+    Attributes
+    ----------
+    conditions : tuple of str
+        A pair from ``align.contrasts``.
+    component : str
+        The component's name.
+    difference, interval, p_value
+        The unshrunk difference, its 90 % interval, and the p-value of no difference. They are None
+        until each condition has 3 trials.
+    trials : tuple of int
+        How many trials of each condition they rest on.
+    """
 
     topic = "contrast"
     conditions: tuple[str, str]

@@ -6,7 +6,19 @@ from stream_realign.messages._base import Message, _Frozen
 
 
 class ComponentEstimate(_Frozen, frozen=True, kw_only=True):
-    """One component in one trial. `latency` runs from the marker to the component's anchor."""
+    """One component in one trial. What a method cannot give is None.
+
+    Attributes
+    ----------
+    latency : float
+        From the marker to the component's anchor, its main peak.
+    interval : tuple of float
+        The latency's 90 % interval, without the anchor's error.
+    amplitude : float
+        The response's size, where 1 is the template's.
+    p_response : float
+        The probability that the trial holds a response.
+    """
 
     latency: float | None = None
     interval: tuple[float, float] | None = None
@@ -15,7 +27,35 @@ class ComponentEstimate(_Frozen, frozen=True, kw_only=True):
 
 
 class Trial(Message, frozen=True, kw_only=True):
-    """The outcome of one matched marker."""
+    """The outcome of one matched marker.
+
+    Attributes
+    ----------
+    trial : int
+        From 1, in the order in which markers arrived.
+    condition, marker : str
+        The marker's condition and label.
+    time : float
+        The marker's time.
+    status : {"ok", "calibrating", "rejected"}
+        Only an ``ok`` trial has latencies.
+    reason : str or None
+        Why it was rejected.
+    components : dict of str to ComponentEstimate
+        The estimates, by the component's name.
+    onsets, crossings : dict of str to float
+        By channel, the estimated start of its burst, and its plain threshold crossing.
+    outliers : list of str
+        The channels whose onset is doubtful.
+    phases : dict of str to float
+        By channel, the phase of ``onsets.phase_band`` at its onset, in radians.
+    onset_intervals : dict of str to tuple of float
+        By channel, the onset's 90 % interval.
+    p_burst : dict of str to float
+        By channel, the probability that it had a burst.
+    sample : float or None
+        The marker's place among all the samples received, from 0.
+    """
 
     topic = "trial"
     trial: int
@@ -35,7 +75,15 @@ class Trial(Message, frozen=True, kw_only=True):
 
 
 class Early(Message, frozen=True, kw_only=True):
-    """A trial's estimates from the signal so far, sent once waiting would add little."""
+    """A trial's estimates from the signal so far, sent once waiting would add little.
+
+    Attributes
+    ----------
+    trial, condition, components
+        As in `Trial`.
+    elapsed : float
+        From the marker to the last sample used.
+    """
 
     topic = "early"
     trial: int
@@ -45,7 +93,15 @@ class Early(Message, frozen=True, kw_only=True):
 
 
 class Ongoing(Message, frozen=True, kw_only=True):
-    """A trial less its fitted components. `arrays`: `times`, and `ongoing` (channels, times)."""
+    """A trial less its fitted components.
+
+    Attributes
+    ----------
+    trial, condition
+        As in `Trial`.
+    arrays : dict of str to ndarray
+        ``times``, and ``ongoing`` with the shape (channels, times).
+    """
 
     topic = "ongoing"
     trial: int
