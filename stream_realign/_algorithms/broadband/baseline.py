@@ -12,6 +12,8 @@ _ARTEFACT = 3.0  # times the median baseline's power
 def median(values: Array) -> Array:
     """Return the lower median down the first axis, ignoring NaN, or NaN if that is all there is."""
     ordered = np.sort(values, axis=0)
+    if not np.isnan(ordered[-1]).any():
+        return np.asarray(ordered[(len(values) - 1) // 2])
     middle = np.maximum(np.count_nonzero(~np.isnan(values), axis=0) - 1, 0) // 2
     return np.take_along_axis(ordered, middle[None], axis=0)[0]
 
@@ -19,7 +21,7 @@ def median(values: Array) -> Array:
 def moments(envelope: Array) -> Array:
     """Return the mean and mean square of (time, channels), as (2, channels)."""
     squares = np.einsum("tc,tc->c", envelope, envelope) / len(envelope)
-    return np.array([envelope.mean(axis=0), squares], np.float64)
+    return np.array([np.einsum("tc->c", envelope) / len(envelope), squares], np.float64)
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,9 @@ class Baseline:
 
     def z(self, envelope: Array, channels: Array | slice = slice(None)) -> Array:
         """Return the z-scores of an envelope that holds just these channels."""
-        return np.asarray((envelope - self.mean[channels]) / self.sd[channels], np.float32)
+        z = np.subtract(envelope, self.mean[channels].astype(np.float32), dtype=np.float32)
+        z /= self.sd[channels].astype(np.float32)
+        return np.asarray(z)
 
     def noisy(self) -> Array:
         """Return which channels are too loud to belong in the common average."""

@@ -1,5 +1,7 @@
 """A trial's power over that of its background, and how much the background fluctuates."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from stream_realign._algorithms.broadband.baseline import median
@@ -23,6 +25,16 @@ def pooled(envelope: Array, size: int) -> Array:
     return np.asarray(np.einsum("rtc,rtc->rc", runs, runs) * np.float32(1 / size))
 
 
+@dataclass(frozen=True)
+class BaselinePower:
+    """One baseline's power. A missing channel has NaN in its `blocks`."""
+
+    blocks: Array  # (blocks, channels)
+    own: Array  # (channels,): its level, with spikes cut down
+    recent: Array  # the level before it; each of these two stands in if the other is missing
+    expected: Array  # the level to expect after it: between the two
+
+
 class Background:
     """Follows each channel's power in the baselines, which on real brains drifts by a factor of 2.
 
@@ -39,24 +51,23 @@ class Background:
     def level(self) -> Array:
         return np.asarray(self.known[0])
 
-    def blocks(self, baseline: Array) -> Array:
-        """Return a baseline's power in blocks, (blocks, channels)."""
-        power = pooled(baseline, min(self.size, len(baseline)))
-        power[-1] += 0 * baseline[len(power) * self.size - 1 :].sum(axis=0)  # NaN in the rest
-        return power
+    def measure(self, baseline: Array) -> BaselinePower:
+        blocks = pooled(baseline, min(self.size, len(baseline)))
+        blocks[-1] += 0 * baseline[len(blocks) * self.size - 1 :].sum(axis=0)  # NaN in the rest
+        own = np.minimum(blocks, _SPIKE * median(blocks)).mean(axis=0).astype(np.float64)
+        own = np.where(np.isfinite(own) & (own > 0), own, self.level)
+        recent = np.where(np.isnan(self.level), own, self.level)
+        own = np.minimum(np.maximum(own, recent / _SPIKE), recent * _SPIKE)
+        expected = recent + (own - recent) / (1 + _RECENT_WORTH / (_BLOCK * len(blocks)))
+        return BaselinePower(blocks, own, recent, expected)
 
-    def for_trial(self, blocks: Array) -> Array:
-        """Return the level to expect after a baseline: between its own and the recent one."""
-        own, recent = self._levels(blocks)
-        return np.asarray(recent + (own - recent) / (1 + _RECENT_WORTH / (_BLOCK * len(blocks))))
-
-    def learn(self, blocks: Array) -> None:
-        own, recent = self._levels(blocks)
+    def learn(self, power: BaselinePower) -> None:
+        blocks, own, recent = power.blocks, power.own, power.recent
         alive = blocks.min(axis=0) > 0
         variance, count = self.known[1:3]
         count = count + alive
         level = recent + (own - recent) * np.maximum(1 / np.maximum(count, 1), _RECENT)
-        relative = blocks / self.for_trial(blocks)
+        relative = blocks / power.expected.astype(np.float32)
         run = min(_RUN, len(blocks))
         sums = np.cumsum(np.minimum(relative, _LARGEST) - 1, axis=0)
         sums[run:] = sums[run:] - sums[:-run]
@@ -74,10 +85,3 @@ class Background:
         """Return how many independent samples of power each channel has in `period` seconds."""
         variance = np.maximum(self.known[1], self.gaussian)
         return np.asarray(period * self._rate / self.size / variance)
-
-    def _levels(self, blocks: Array) -> tuple[Array, Array]:
-        """Return a baseline's level and the recent one. Each stands in if the other is missing."""
-        own = np.minimum(blocks, _SPIKE * median(blocks)).mean(axis=0, dtype=np.float64)
-        own = np.where(np.isfinite(own) & (own > 0), own, self.level)
-        recent = np.where(np.isnan(self.level), own, self.level)
-        return own.clip(recent / _SPIKE, recent * _SPIKE), recent

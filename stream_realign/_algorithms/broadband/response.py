@@ -52,16 +52,19 @@ class Grid:
         below, rest = np.floor(places).astype(int), places % 1
         kernel = np.bincount(below % self._size, weights * (1 - rest), self._size)
         kernel += np.bincount((below + 1) % self._size, weights * rest, self._size)
-        self._blur = fft.rfft(kernel)
+        self._blur = fft.rfft(kernel).astype(np.complex64)
 
     def shapes(self, parameters: Array) -> Array:
         """Return the shape of each row of parameters, at lags from `-steps` up to `steps`."""
         rise, length, fall = np.exp(parameters[:, :SUSTAINED, None]).transpose(1, 0, 2)
         sustained = special.expit(parameters[:, SUSTAINED, None])
-        up = (BEFORE_MIDDLE + self._lags / rise).clip(0, 1)
-        down = (0.5 - (self._lags - length) / fall).clip(0, 1)
-        power = up**2 * (sustained + (1 - sustained) * down**2)
-        blurred = fft.irfft(fft.rfft(power, self._size) * self._blur, self._size)
+        lags = self._lags[np.searchsorted(self._lags, -BEFORE_MIDDLE * rise.max()) :]
+        up = np.minimum(np.maximum(BEFORE_MIDDLE + lags / rise, 0), 1)
+        down = np.minimum(np.maximum(0.5 - (lags - length) / fall, 0), 1)
+        power = np.zeros((len(parameters), self._size), np.float32)
+        end = len(self._lags)
+        power[:, end - len(lags) : end] = up * up * (sustained + (1 - sustained) * down * down)
+        blurred = fft.irfft(fft.rfft(power) * self._blur, self._size)
         return np.asarray(np.maximum(blurred[:, : 2 * _FINE * self.steps : _FINE], 0))
 
     def prior(self, middle: Array, jitter: Array) -> tuple[Array, Array]:

@@ -35,10 +35,11 @@ _SHARPER, _STRONG = 0.45, 1.5  # the most by which the share grows, and the gain
 # The prior for the rise, as log-normal parts (median, SD, weight). Rises of a few ms are common,
 # and weak trials cannot tell them from one of 30 ms.
 _RISES = np.array([[np.log(0.009), 0.5, 0.62], [np.log(0.12), 0.85, 0.38]]).T
-_TRACED = 3.5  # the fall in log likelihood beyond which other rises are not tried
+_TRACED = 3.0  # the fall in log likelihood beyond which other rises are not tried
 _DAMPINGS = np.geomspace(1e-3, 1e7, 60)[:, None]
-_CONVERGED = 0.1  # the gain in log probability that another step promises
+_CONVERGED = 0.25  # the gain in log probability that another step promises
 _MOST_STEPS = 20
+_CLEAR = np.log(5)  # a gain at which a few trials find the response
 _SETTLED = 25  # trials, from which on the fit of a clear response starts from the last alone
 _LOWEST = np.array([*np.log([0.004, 0.005, 0.005]), -9, -3, -3, 0, np.log(3e-4), -3])
 _HIGHEST = np.array([*np.log([2, 20, 20]), 6, 12, 0, np.inf, np.log(5), 6])
@@ -58,7 +59,7 @@ def fit(grid: Grid, power: Array, share: float, last: Array | None) -> Array | N
     cap = _CAP * _quantile(power.max(axis=1), 0.75)
     power = np.minimum(power, cap, dtype=np.float32)
     starts = [] if last is None else [last]
-    if last is None or len(power) < _SETTLED or last[GAIN] < 0 or last[PRESENCE] < 1:
+    if last is None or last[PRESENCE] < 1 or last[GAIN] < (_CLEAR if len(power) < _SETTLED else 0):
         starts.append(_first_guess(grid, power))
     sharp = share * (1 + _SHARPER * special.expit(2 * (starts[0][GAIN] - np.log(_STRONG))))
     best = max((_climb(grid, power, sharp, start) for start in starts), key=lambda p: p.value)
@@ -158,7 +159,7 @@ def _foot(grid: Grid, power: Array, share: float, point: Point) -> tuple[float, 
     to a short rise, and hardly a lower one. So the posterior is traced over some other rises.
     """
     best, inverse = point.parameters, np.linalg.inv(_precision(point))
-    spacing = min(1.5 * inverse[RISE, RISE] ** 0.5, 0.8)
+    spacing = min(2.5 * inverse[RISE, RISE] ** 0.5, 1.0)
     traced = [_others_refitted(point)]
     for move in (-spacing, spacing):
         value, here = traced[0]
@@ -170,11 +171,8 @@ def _foot(grid: Grid, power: Array, share: float, point: Point) -> tuple[float, 
     logs, values = np.transpose(sorted((p[RISE], value) for value, p in traced))
     fine = np.linspace(logs[0], logs[-1], 60)
     rises = np.exp(fine)
-    curve = np.interp(fine, logs, values)
-    if len(logs) > 2:  # between two rises the curve is a parabola, as bent as it is at both
-        bends = np.interp(fine, logs[1:-1], np.diff(values, 2))
-        between = (fine - logs[0]) / spacing % 1
-        curve -= np.minimum(bends, 0) * between * (1 - between) / 2
+    # A rise adds blur by its square, in which the log likelihood is about a parabola.
+    curve = -(np.interp(rises**2, np.exp(2 * logs), np.sqrt(values.max() - values)) ** 2)
     prior = np.exp(-0.5 * ((fine[:, None] - _RISES[0]) / _RISES[1]) ** 2) @ (_RISES[2] / _RISES[1])
     weights = special.softmax(curve + np.log(prior))
     # Trials fix the point of the rise at which the log power is half way, whatever its length.

@@ -25,7 +25,7 @@ from stream_realign._algorithms.broadband.response import (
 )
 from stream_realign._arrays import Array
 
-_NUDGE = 1e-3  # of a parameter, for the shape's derivatives
+_NUDGE = 4e-3  # of a parameter, for the shape's derivatives
 _NUDGES = np.eye(GAIN + 1, len(USUAL), -1) * _NUDGE
 
 
@@ -42,17 +42,20 @@ class Point:
 def evaluate(grid: Grid, power: Array, share: float, parameters: Array, steps: range) -> Point:
     """Evaluate (trials, steps) of power, whose responses have their middles among `steps`."""
     trials, count, sizes = len(power), len(steps), len(SIZES)
+    share = float(share)  # a numpy float would make everything double
     chosen = slice(steps.start, steps.stop)
-    shapes, gain = grid.shapes(parameters + _NUDGES), gains(parameters)[:, None]
+    shapes, gain = grid.shapes(parameters + _NUDGES), gains(parameters)[:, None].astype(np.float32)
     mean = 1 + gain * shapes[0]  # (sizes, lags)
-    slopes = np.empty((MIDDLE, *mean.shape))  # of the log mean, by each parameter
+    slopes = np.empty((MIDDLE, *mean.shape), np.float32)  # of the log mean, by each parameter
     slopes[:GAIN] = (shapes[1:] - shapes[0])[:, None] * (gain / _NUDGE / mean)
     slopes[GAIN] = 1 - 1 / mean
     slopes[SIZE_SD] = slopes[GAIN] * SIZES[:, None] * np.exp(parameters[SIZE_SD])
 
     # The log likelihood ratio and its derivatives are each a correlation with the power, less a
     # constant: (1 + parameters, sizes, steps, trials).
-    weights = (share * np.concatenate([slopes[GAIN][None], slopes / mean])).astype(np.float32)
+    weights = (share * np.concatenate([slopes[GAIN][None], slopes / mean])).astype(
+        np.float32, copy=False
+    )
     costs = share * grid.window_sums(np.concatenate([np.log(mean)[None], slopes]))[..., chosen]
     shifted = sliding_window_view(weights, grid.steps, axis=-1)[:, :, :0:-1][:, :, chosen]
     terms = np.empty((PRESENCE + 1, sizes, count, trials), np.float32)
@@ -86,7 +89,7 @@ def evaluate(grid: Grid, power: Array, share: float, parameters: Array, steps: r
     known[:MIDDLE, :MIDDLE] = (
         share * (slopes * seen).reshape(MIDDLE, -1) @ slopes.reshape(MIDDLE, -1).T
     )
-    known[MIDDLE:PRESENCE, MIDDLE:PRESENCE] = np.tensordot(prior_information, counts.sum(axis=0), 1)
+    known[MIDDLE:PRESENCE, MIDDLE:PRESENCE] = prior_information @ counts.sum(axis=0)
     known[-1, -1] = trials * presence * (1 - presence)
 
     value = (np.log(total) + top).sum() - 0.5 * np.square((parameters - USUAL) / USUAL_SD).sum()

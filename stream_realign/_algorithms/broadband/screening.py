@@ -1,7 +1,7 @@
 """The two tests that find task-related channels (Coon and Schalk, 2016, sections 3.2 and 3.3)."""
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from stream_realign._arrays import Array
 
@@ -39,15 +39,18 @@ def screen(bins: Array) -> Array:
     The statistic's mean and variance over all shifts are known exactly. Where they leave no doubt
     either way, Cantelli's bound on the p-value stands in for the permutations.
     """
-    bins = np.nan_to_num(np.clip(bins, -_CLIP, _CLIP)).astype(np.float32, copy=False)
+    bins = np.clip(bins, -_CLIP, _CLIP, dtype=np.float32)
+    if np.isnan(bins.sum()):
+        bins[np.isnan(bins)] = 0
     trials, count, _ = bins.shape
-    bins -= bins.mean(axis=1, keepdims=True)
-    spectra = _spectra(bins)
-    observed = _squared(spectra.sum(axis=1)).sum(axis=0)
-    power = _squared(spectra).astype(np.float64)
-    pairs = power.sum(axis=1) ** 2 - np.square(power).sum(axis=1)
-    pairs[-1] *= 2 - count % 2  # the highest frequency of an even count is real
-    z = (observed - power.sum(axis=(0, 1))) / np.sqrt(np.maximum(pairs.sum(axis=0), 1e-12))
+    parts = _fourier(count) @ bins  # (trials, cosines and sines, channels)
+    observed = np.square(parts.sum(axis=0)).sum(axis=0)
+    np.square(parts, out=parts)
+    power = parts[:, : count // 2] + parts[:, count // 2 :]
+    totals = power.sum(axis=0).astype(np.float64)
+    pairs = np.maximum(totals**2 - np.einsum("tkc,tkc->kc", power, power), 1e-6 * totals**2)
+    pairs[-1] *= 2 - count % 2  # the highest frequency of an even count has no sine
+    z = (observed - totals.sum(axis=0)) / np.sqrt(pairs.sum(axis=0) + 1e-12)
     least = 1 / (sum(_ROUNDS) + 1)
     p = np.maximum(1 / (1 + np.maximum(z, 0) ** 2), least)
     running = np.flatnonzero((z > _WORTH_TESTING) & (p > least))
@@ -55,7 +58,8 @@ def screen(bins: Array) -> Array:
     for permutations in _ROUNDS:
         if running.size:
             turns = rng.integers(count, size=(permutations, trials))
-            values = _between_bins(bins[:, :, running], turns)
+            chosen = bins[:, :, running]
+            values = _between_bins(chosen - chosen.mean(axis=1, keepdims=True), turns)
             beaten[running] += (values >= observed[running] * (1 - 1e-4)).sum(axis=0)
             tried += permutations
             p[running] = (beaten[running] + 1) / (tried + 1)
@@ -63,25 +67,22 @@ def screen(bins: Array) -> Array:
     return np.asarray(p)
 
 
-def _spectra(bins: Array) -> Array:
-    """Return (frequencies but 0, trials, channels), scaled so that squares sum as the bins' do."""
-    count = bins.shape[1]
-    spectra = fft.rfft(bins.transpose(1, 0, 2), axis=0)[1:] * (2 / count) ** 0.5
-    spectra[-1] /= (2 - count % 2) ** 0.5
-    return np.asarray(spectra)
-
-
-def _squared(values: Array) -> Array:
-    return np.asarray(values.real**2 + values.imag**2)
+def _fourier(count: int) -> Array:
+    """Return the orthonormal cosines, then sines, of every frequency but 0 over `count` bins."""
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(1, count // 2 + 1), np.arange(count)) / count)
+    waves[-1] /= (2 - count % 2) ** 0.5
+    return np.asarray(np.vstack([waves.real, waves.imag]) * (2 / count) ** 0.5, np.float32)
 
 
 def _between_bins(bins: Array, turns: Array) -> Array:
     """Return the summed trials' sum of squares, with each turned left by each row of `turns`."""
     count = bins.shape[1]
     total = np.tile(bins.sum(axis=(0, 1)) ** 2 / count, (len(turns), 1))
-    for k, spectrum in enumerate(_spectra(bins), 1):
+    cosines, sines = np.split((_fourier(count) @ bins).swapaxes(0, 1), 2)
+    for k, spectrum in enumerate(cosines + 1j * sines, 1):
         phases = np.exp(2j * np.pi * k * np.arange(count) / count).astype(np.complex64)
-        total += _squared(phases.take(turns) @ spectrum)
+        summed = phases.take(turns) @ spectrum
+        total += summed.real**2 + summed.imag**2
     return total
 
 
@@ -93,17 +94,26 @@ def choose_thresholds(task: Array, baseline: Array) -> Array:
     random gives the summed difference a mean of 0 and a variance of its summed squares; the paper
     reaches the same Gaussian by drawing swaps.
     """
-    task_hits = task[..., None] >= _THRESHOLDS
-    baseline_hits = (baseline[..., None] >= _THRESHOLDS).mean(axis=1)
-    task_rate = task_hits.any(axis=1).mean(axis=0)
-    baseline_rate = 1 - (1 - baseline_hits.mean(axis=0)) ** task.shape[1]
+    task_rate = _share_reaching(task.max(axis=1))
+    baseline_rate = (
+        1 - (1 - _share_reaching(np.concatenate(baseline.swapaxes(0, 1)))) ** task.shape[1]
+    )
     gain = task_rate - baseline_rate
     # The maximum is flat. Take the middle of the thresholds within a standard error of it.
     error = np.sqrt((task_rate * (1 - task_rate) + baseline_rate * (1 - baseline_rate)) / len(task))
     ties = np.cumsum(gain + error >= gain.max(axis=1, keepdims=True) - 1e-9, axis=1)
     best = (ties > ties[:, -1:] / 2).argmax(axis=1)
     channels = np.arange(len(best))
-    differences = (task_hits.mean(axis=1) - baseline_hits)[:, channels, best]
+    chosen = _THRESHOLDS[best]
+    differences = (task >= chosen).mean(axis=1) - (baseline >= chosen).mean(axis=1)
     z = differences.sum(axis=0) / np.sqrt(np.square(differences).sum(axis=0) + 1e-12)
     rates = task_rate[channels, best], baseline_rate[channels, best]
-    return np.array([_THRESHOLDS[best], *rates, special.ndtr(-z)])
+    return np.array([chosen, *rates, special.ndtr(-z)])
+
+
+def _share_reaching(peaks: Array) -> Array:
+    """Return the share of (peaks, channels) at or above each threshold, (channels, thresholds)."""
+    size, channels = len(_THRESHOLDS) + 1, peaks.shape[1]
+    passed = np.searchsorted(_THRESHOLDS, np.fmax(peaks, 0), "right") + size * np.arange(channels)
+    counts = np.bincount(passed.ravel(), minlength=size * channels).reshape(channels, size)
+    return np.asarray((len(peaks) - np.cumsum(counts[:, :-1], axis=1)) / len(peaks))

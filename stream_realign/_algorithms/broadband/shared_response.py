@@ -10,30 +10,45 @@ import numpy as np
 from stream_realign._arrays import Array
 
 _CLIP = 4.0  # SDs: what one trial can count for, so that a single artefact decides nothing
-_SURE = 5.5  # standard errors
+_LIKELY, _SURE = 3.0, 5.5  # standard errors
 _SHARED = 0.3  # of the added power
-TERMS = 5
+_FIRST, _EVERY = 10, 5  # trials in which the channels' own power is always measured
 
 
-def evidence(baseline: Array, task: Array, variance: float) -> Array:
-    """Return what one trial adds to the sums that `is_shared` reads, (`TERMS`, task blocks).
+def evidence(average: list[Array], rest: list[Array] | None, variance: float) -> Array:
+    """Return what one trial adds to the sums that `is_shared` reads, (5, task blocks).
 
-    Each window is (blocks, 2): the power of the common average, and the channels' mean power
-    without it. `variance` is the relative variance of a block's power in plain noise.
+    `average` is the common average's power in the blocks of the baseline and of the task window,
+    and `rest` is the channels' mean power without it, if that was measured. `variance` is the
+    relative variance of a block's power in plain noise.
     """
-    usual = np.median(np.append(baseline[:, 0], task[:, 0]))
-    if not (usual > 0 and np.isfinite(baseline.sum() + task.sum())):
-        return np.zeros((TERMS, len(task)))
-    rise = np.cbrt(task[:, 0] / usual) - np.cbrt(baseline[:, 0] / usual).mean()  # about Gaussian
-    z = np.clip(3 * rise / np.sqrt(variance * (1 + 1 / len(baseline))), -_CLIP, _CLIP)
-    before = baseline.mean(axis=0)
-    added = (task - before) / (task + before).sum(axis=1, keepdims=True)
-    return np.array([np.ones(len(z)), z, z**2, *added.T])
+    (baseline, task), both = average, np.sort(np.concatenate(average))
+    terms, usual = np.zeros((5, len(task))), both[len(both) // 2]
+    if usual > 0 and np.isfinite(both[-1]):
+        rise = np.cbrt(task / usual) - np.cbrt(baseline / usual).mean()  # about Gaussian
+        z = np.clip(3 * rise / np.sqrt(variance * (1 + 1 / len(baseline))), -_CLIP, _CLIP)
+        terms[0], terms[1], terms[2] = 1, z, z**2
+        if rest:
+            after, before = np.array([task, rest[1]]), np.c_[[baseline.mean(), rest[0].mean()]]
+            terms[3:] = (after - before) / (after + before).sum(axis=0)
+    return terms
+
+
+def is_open(sums: Array) -> bool:
+    """Return whether the channels' own power in the next trial may bear on the answer."""
+    trials = sums[0, 0]
+    half_shared = sums[3] > _SHARED / 2 * (sums[3] + sums[4])
+    near = np.any((_significance(sums) > _LIKELY) & half_shared)
+    return bool(trials < _FIRST or trials % _EVERY == 0 or near)
 
 
 def is_shared(sums: Array) -> bool:
     """Return whether the average surely responds in some block, with much of the added power."""
+    shared = sums[3] > _SHARED * np.abs(sums[3] + sums[4])
+    return bool(np.any((_significance(sums) > _SURE) & shared))
+
+
+def _significance(sums: Array) -> Array:
     trials = max(sums[0, 0], 1)
-    _, z, square, common, rest = sums / trials
-    sure = z * np.sqrt(trials / np.maximum(square - z**2, 1)) > _SURE
-    return bool(np.any(sure & (common > _SHARED * (common + rest))))
+    z, square = sums[1:3] / trials
+    return np.asarray(z * np.sqrt(trials / np.maximum(square - z**2, 1)))

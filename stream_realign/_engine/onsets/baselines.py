@@ -4,7 +4,7 @@ import numpy as np
 
 from stream_realign._algorithms.broadband import alarms
 from stream_realign._algorithms.broadband.baseline import Baseline, moments
-from stream_realign._algorithms.broadband.power import Background
+from stream_realign._algorithms.broadband.power import Background, BaselinePower
 from stream_realign._algorithms.dsp.sliding import Sliding
 from stream_realign._arrays import Array
 from stream_realign._engine.state import State
@@ -33,11 +33,11 @@ class Baselines:
         """Return the scale so far; for the very first trial, that of its own baseline."""
         return self.current or Baseline.of(moments(window)[None])
 
-    def learn(self, window: Array, blocks: Array | None = None) -> Baseline:
+    def learn(self, window: Array, power: BaselinePower | None = None) -> Baseline:
         own, before = moments(window), self.background.level
         self._history.append(own, _MEMORY)
         self.current = Baseline.of(self._history.rows)
-        self.background.learn(self.background.blocks(window) if blocks is None else blocks)
+        self.background.learn(power or self.background.measure(window))
         before = np.where(np.isnan(before), self.background.level, before)
         rms = np.sqrt(np.where(own[1] <= _ARTEFACT * before, before, np.nan))
         peaks = alarms.separate_peaks(window, self._rate, self._settings.refractory)

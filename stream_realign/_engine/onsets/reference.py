@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream_realign._algorithms.broadband import shared_response
+from stream_realign._algorithms.broadband.baseline import Baseline
 from stream_realign._algorithms.broadband.power import Background, pooled
 from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.front_end import EnvelopeSegment
@@ -33,19 +34,20 @@ class ReferenceChoice:
         common = self._common(windows)
         return all((np.isnan(w) != self.averaging).all() for w in (common.baseline, common.task))
 
-    def learn(self, condition: str, windows: Windows, members: Array, noise: Background) -> bool:
+    def learn(self, condition: str, windows: Windows, scale: Baseline, noise: Background) -> bool:
         """Weigh a trial, and return whether the reference has changed."""
         if not (self._automatic and self.averaging) or self._settled:
             return False
-        common, parts = self._common(windows), []
+        common, sums = self._common(windows), self._sums.get(condition)
         size = min(noise.size, len(windows.baseline), len(windows.task))
-        for own, average in ((windows.baseline, common.baseline), (windows.task, common.task)):
-            power = pooled(own, size)
-            usable = members & np.isfinite(power.max(axis=0))
-            rest = power[:, usable].sum(axis=1) / max(np.count_nonzero(usable), 1)
-            parts.append(np.column_stack([pooled(np.sqrt(average), size), rest]))
-        new = shared_response.evidence(parts[0], parts[1], noise.gaussian)
-        self._sums[condition] = self._sums.get(condition, 0) + new
+        average = [pooled(np.sqrt(w), size)[:, 0] for w in (common.baseline, common.task)]
+        rest = None
+        if sums is None or shared_response.is_open(sums):  # else it would be work for nothing
+            powers = [pooled(w, size) for w in (windows.baseline, windows.task)]
+            usable = ~scale.noisy() & np.isfinite(powers[0].max(axis=0) + powers[1].max(axis=0))
+            rest = [p[:, usable].sum(axis=1) / max(np.count_nonzero(usable), 1) for p in powers]
+        new = shared_response.evidence(average, rest, noise.gaussian)
+        self._sums[condition] = new if sums is None else sums + new
         if shared_response.is_shared(self._sums[condition]):
             self.name, self._sums = "none", {}
         return not self.averaging

@@ -15,8 +15,9 @@ from stream_realign._engine.state import State, part
 
 Fits = tuple[int, dict[int, Array]]  # the trials learned by then, and a `RESPONSE` by channel
 _MEMORY = 200
-_GROWTH, _LONGEST = 1.35, 75  # a response is fitted again after this factor or number of trials
-_SETTLED = 0.005  # seconds; while the shape leaves the onsets less sure, at every chance
+_GROWTH, _LONGEST = 2, 150  # a response is fitted again after this factor or number of trials
+_SETTLED = 0.004  # seconds; while the shape leaves the onsets less sure, at every chance
+_FEW_TRIALS = 0.15  # seconds times trials: the first fits of a sharp response are this unsure
 _TO_REPLACE = 25  # trials that a fit needs to take the place of a saved response without any
 _LARGEST = 6e4  # in float16
 
@@ -55,8 +56,9 @@ class Responses:
         With `every`, a single new trial makes a channel due.
         """
         then, learned, known = self._fitted_at, self._learned, self.known
+        unsure = known["lead_sd"] > np.maximum(_SETTLED, _FEW_TRIALS / np.maximum(then, 1))
         due = learned >= np.minimum(_GROWTH * then, then + _LONGEST)
-        due |= (learned > then) & (every | (known["lead_sd"] > _SETTLED))
+        due |= (learned > then) & (every | unsure)
         power = {
             channel: kept.rows
             for channel, kept in self._power.items()

@@ -48,31 +48,30 @@ class OnsetStage(Stage):
         assert raw.envelope
         model, background = self.models[raw.condition], self._baselines.background
         windows = Windows.of(raw.envelope, self._settings, self._rate)
-        peaks, blocks = windows.task.max(axis=0), background.blocks(windows.baseline)
-        missing = ~np.isfinite(peaks + blocks.max(axis=0))
+        peaks, power = windows.task.max(axis=0), background.measure(windows.baseline)
+        missing = ~np.isfinite(peaks + power.blocks.max(axis=0))
         scale = self._baselines.current
         require_channels(missing, np.isfinite(scale.sd) if scale else ~missing)
         if self._reference.name == "bipolar":
             missing &= self._detector.neighbours >= 0
         if not self._reference.holds_in(windows):
             return Scored({}, False, missing, None)
-        scale, level = self._baselines.for_trial(windows.baseline), background.for_trial(blocks)
-        found = model.estimate(windows, peaks, scale, level)
+        scale = self._baselines.for_trial(windows.baseline)
+        found = model.estimate(windows, peaks, scale, power.expected)
         fields = self._describe(raw, found, scale)
-        return Scored(fields, model.p_screen is not None, missing, (windows, found, blocks, level))
+        return Scored(fields, model.p_screen is not None, missing, (windows, found, power))
 
     def learn(self, raw: RawEpoch, scored: Scored, context: TrialContext) -> None:
         if scored.lesson is None:
             return
-        windows, found, blocks, level = scored.lesson
-        scale = self._baselines.learn(windows.baseline, blocks)
-        if self._reference.learn(
-            raw.condition, windows, ~scale.noisy(), self._baselines.background
-        ):
+        windows, found, power = scored.lesson
+        scale = self._baselines.learn(windows.baseline, power)
+        if self._reference.learn(raw.condition, windows, scale, self._baselines.background):
             self.models = {name: self._new_model() for name in self.models}
             self._baselines, self._withdrawn = self._new_baselines(), list(self.models)
         else:
-            self.models[raw.condition].learn(windows, found, scale, level, self._share(), context)
+            model = self.models[raw.condition]
+            model.learn(windows, found, scale, power.expected, self._share(), context)
         self._detector.inbox.append(self._thresholds(raw.trial))
 
     def learned(self, condition: str) -> int:
