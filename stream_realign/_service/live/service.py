@@ -239,7 +239,7 @@ class Service:
             folder = self.recorder.path if self.recorder else Path()
             return {"path": str(save_snapshot(folder, self._worker.keeper.state(engine), "saved"))}
         if request.verb == "reset":
-            self._worker.emit(engine, engine._processor.reset(request.condition))
+            self._worker.emit(engine, engine.reset(request.condition))
         return {}
 
 
