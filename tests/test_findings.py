@@ -51,6 +51,7 @@ def network(*channels):
         ([replace(A, auc=0.55, auc_interval=(0.45, 0.65))], "not yet better than chance"),
         ([network()], "No task-related channel"),
         ([network(CHANNEL)], "earliest median onset is 200 ms"),
+        ([network(replace(FITTED, jitter=0.002))], "channel, with no jitter worth removing"),
         ([network(FITTED)], "only the average can be timed"),
         ([network(FITTED, replace(FITTED, single_trials=True))], "1 other channel may be as early"),
     ],

@@ -8,10 +8,11 @@ from typing import Literal
 from stream_realign._views.averages import averages_of
 from stream_realign._views.session_view import ConditionView, SessionView
 from stream_realign._views.text import counted, ms, ms_range, p_value
-from stream_realign.messages import Contrast, Network, Quality, Template
+from stream_realign.messages import Contrast, Network, NetworkChannel, Quality, Template
 
 _MEMORY = 200  # trials in a template, by default
 _MARKED = 0.02  # seconds of jitter that blur a typical response
+_STEADY = 0.01  # seconds of jitter in an onset
 _UNSURE = 0.1  # seconds: the width of a mean latency's interval that calls for advice
 _ENOUGH = 0.1  # the share of a template's power that may be noise
 
@@ -81,11 +82,20 @@ def _onsets(network: Network) -> Finding:
     if network.reference == "none":
         detail += " No common reference was subtracted."
     timed = sum(channel.single_trials for channel in channels.values())
+    if not timed and all(map(is_steady, channels.values())):
+        detail += " The onsets hardly vary, so single trials add nothing to the mean onsets."
+        return Finding("good", f"{headline}, with no jitter worth removing", detail)
     if not timed:
         detail += " The onsets of single trials carry no information: use the mean onsets."
         return Finding("open", f"{headline}, but only the average can be timed", detail)
     which = "every one" if timed == len(channels) else f"{timed} of them; use the others' means"
     return Finding("good", headline, f"{detail} Single trials can be timed on {which}.")
+
+
+def is_steady(channel: NetworkChannel) -> bool:
+    """Return whether a response shows in most trials, and at nearly the same time in each."""
+    clear = channel.task_hit_rate - channel.baseline_hit_rate > 0.5
+    return clear and channel.jitter is not None and channel.jitter < _STEADY
 
 
 def _may_be_first(network: Network) -> int:

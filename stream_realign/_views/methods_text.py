@@ -53,6 +53,13 @@ def methods(view: SessionView, config: dict[str, Any], version: str) -> tuple[st
             f"trial and channel with a causal form of the method of {_COON.replace(', ', ' (')}), "
             f"from {ms_range(onsets['task'])} against a baseline of {ms_range(onsets['baseline'])}."
         )
+        networks = [each.network for each in view.conditions.values() if each.network]
+        if reference := next((n.reference for n in networks if n.reference), None):
+            used = "The recording's own" if reference == "none" else f"The {reference}"
+            sentences.append(
+                f"{used} reference was used. Each onset and its 90 % interval came from fitting "
+                "the channel's response, as learned from earlier trials, to the trial."
+            )
     if classify := config.get("classify"):
         sentences.append(
             f"Each marker was scored by the log likelihood ratio of {classify['target']} over "

@@ -11,7 +11,7 @@ from stream_realign.messages import NetworkChannel
 
 _TRIALS = 100  # in the raster
 _LABELLED = 40  # channels; beyond that only some get a label
-_COLOURS = {"outlier": plotting.REJECTED, "not informative": plotting.PLAIN}
+_COLOURS = {"outlier": plotting.REJECTED, "a trial (use the mean)": plotting.PLAIN}
 
 
 class OnsetFigures:
@@ -66,7 +66,11 @@ class OnsetFigures:
             if name in rows
         ]
         kinds = [
-            "outlier" if outlier else "not informative" if name in untimed else "onset in a trial"
+            "outlier"
+            if outlier
+            else "a trial (use the mean)"
+            if name in untimed
+            else "onset in a trial"
             for _, _, outlier, name in dots
         ]
         self._onsets.data = {

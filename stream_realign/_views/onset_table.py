@@ -1,6 +1,7 @@
 """The table of one condition's broadband onsets."""
 
 from stream_realign._views import markup
+from stream_realign._views.findings import is_steady
 from stream_realign._views.session_view import ConditionView
 from stream_realign._views.text import ms, ms_range
 from stream_realign.messages import NetworkChannel
@@ -9,8 +10,8 @@ _HEADER = ["channel", "mean onset", "90 % interval", "place in order", "jitter S
 _CROSSINGS = ["median onset", "over threshold: task", "baseline"]
 _FITTED = (
     "Where two channels' places overlap, their order is not known. Jitter is the SD of the true "
-    'onset. "Only the average" means that the response is too weak or too steady for the onsets of '
-    "single trials to carry information."
+    'onset. With "steady" or "only the average", use the mean onset: single trials vary too '
+    "little, or are too noisy, to be told apart."
 )
 _LEGEND = (
     "An onset is the start of a burst of broadband power, measured from the marker. The last two "
@@ -39,12 +40,13 @@ class OnsetTable:
 
 def _fit(channel: NetworkChannel) -> list[str]:
     interval, rank = channel.mean_onset_interval, channel.rank
+    untimed = "steady" if is_steady(channel) else "only the average"
     return [
         ms(channel.mean_onset),
         ms_range(interval) if interval else "n/a",
         " to ".join(map(str, dict.fromkeys(rank))) if rank else "n/a",
         ms(channel.jitter),
-        "can be timed" if channel.single_trials else "only the average",
+        "can be timed" if channel.single_trials else untimed,
     ]
 
 
