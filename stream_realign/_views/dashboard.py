@@ -41,7 +41,8 @@ class _Section:
         for kind in wanted:
             if wanted[kind] and kind not in self._parts:
                 self._parts[kind] = kind()
-                self.layout.children = [*self.layout.children, self._parts[kind].layout]
+                shown = [self._parts[each].layout for each in wanted if each in self._parts]
+                self.layout.children = [self._words, *shown]
         for part in self._parts.values():
             part.update(view)
 
