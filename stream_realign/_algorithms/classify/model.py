@@ -24,8 +24,7 @@ _LEAK = 0.92  # the pole of a first-order high-pass, at 0.85 Hz for 64 Hz
 _DECAY = np.tril(_LEAK ** np.subtract.outer(np.arange(129), np.arange(129))).astype(np.float32)
 _TAIL = 40  # samples in which that filter's response dies away
 _ENOUGH = 0.99  # the share of the evidence after which a score is given
-_DRIFT = 0.9  # a ratio is worth less later in a session than on folds among the trials learned
-_MISSED, _MISTAKEN = 0.03, 0.01  # targets that draw no response, and others that draw one
+_MISSED, _MISTAKEN = 0.08, 0.02  # targets that draw no response, and others that draw one
 
 
 @dataclass(frozen=True)
@@ -81,8 +80,7 @@ def average_over_shifts(ratios: Array, prior: Array) -> tuple[Array, Array]:
 
 
 def with_lapses(ratios: Array) -> Array:
-    """Turn log ratios for a response into ones for a target, which add up over a session."""
-    ratios = _DRIFT * ratios
+    """Turn log ratios for a response into ones for a target, to which attention may lapse."""
     target = np.logaddexp(ratios + math.log(1 - _MISSED), math.log(_MISSED))
     return np.asarray(target - np.logaddexp(ratios + math.log(_MISTAKEN), math.log(1 - _MISTAKEN)))
 
