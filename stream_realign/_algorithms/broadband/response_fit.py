@@ -91,30 +91,27 @@ def _first_guess(grid: Grid, power: Array) -> Array:
     return guess
 
 
-def _likely_steps(grid: Grid, parameters: Array, sds: float) -> range:
-    reach = sds * (np.exp(parameters[JITTER]) + 0.01)
+def _likely_steps(grid: Grid, parameters: Array) -> range:
+    reach = 4.5 * np.exp(parameters[JITTER]) + 0.03
     low, high = (parameters[MIDDLE] + np.array([-reach, reach])) / grid.period
     return range(int(np.clip(low, 0, grid.steps - 1)), int(np.clip(high + 2, 1, grid.steps)))
 
 
 def _climb(grid: Grid, power: Array, share: float, start: Array) -> Point:
     """Take Newton steps, looking for onsets only where the present spread allows them."""
-    steps = _likely_steps(grid, start, 4.5)
-    point, reach = evaluate(grid, power, share, start.clip(_LOWEST, _HIGHEST), steps), 1.0
+    start = start.clip(_LOWEST, _HIGHEST)
+    point, reach = evaluate(grid, power, share, start, _likely_steps(grid, start)), 1.0
     for _ in range(_MOST_STEPS):
         here = point.parameters
-        slope, step = _step(point, _precision(point), np.ones(len(here), bool), reach)
+        slope, step = _step(point, np.ones(len(here), bool), reach)
         if step @ slope < 2 * _CONVERGED:
             break
-        trial = evaluate(grid, power, share, (here + step).clip(_LOWEST, _HIGHEST), steps)
+        there = (here + step).clip(_LOWEST, _HIGHEST)
+        trial = evaluate(grid, power, share, there, _likely_steps(grid, there))
         if trial.value <= point.value:
             reach = float(np.linalg.norm(step / _units(here))) / 3
             continue
         point, reach = trial, min(2 * reach, 1.5)
-        needed = _likely_steps(grid, point.parameters, 3.5)
-        if needed.start < steps.start or needed.stop > steps.stop:
-            steps = _likely_steps(grid, point.parameters, 5.0)
-            point = evaluate(grid, power, share, point.parameters, steps)
     return point
 
 
@@ -125,20 +122,14 @@ def _units(parameters: Array) -> Array:
     return units
 
 
-def _step(point: Point, precision: Array, free: Array, reach: float) -> tuple[Array, Array]:
+def _step(point: Point, free: Array, reach: float) -> tuple[Array, Array]:
     """Return the slope, and Newton's step in the `free` parameters, damped to `reach` units."""
     here, units = point.parameters, _units(point.parameters)
     slope = point.scores.sum(axis=0) - (here - USUAL) / USUAL_SD**2
     units *= free & ((here > _LOWEST) | (slope > 0)) & ((here < _HIGHEST) | (slope < 0))
-    values, vectors = np.linalg.eigh(precision * np.outer(units, units))
+    values, vectors = np.linalg.eigh(point.precision * np.outer(units, units))
     steps = (slope * units) @ vectors / (np.abs(values) + _DAMPINGS)
     return slope, units * (vectors @ steps[(np.square(steps).sum(axis=1) < reach**2).argmax()])
-
-
-def _precision(point: Point) -> Array:
-    """Return the curvature with the prior's. No direction is less certain than under the prior."""
-    values, vectors = np.linalg.eigh(point.curvature * np.outer(USUAL_SD, USUAL_SD))
-    return np.asarray((vectors * (np.abs(values) + 1)) @ vectors.T / np.outer(USUAL_SD, USUAL_SD))
 
 
 def _resolution(grid: Grid, parameters: Array, share: float) -> float:
@@ -158,14 +149,14 @@ def _foot(grid: Grid, power: Array, share: float, point: Point) -> tuple[float, 
     That is about half of the rise, whose posterior is far from Gaussian: trials set an upper limit
     to a short rise, and hardly a lower one. So the posterior is traced over some other rises.
     """
-    best, inverse = point.parameters, np.linalg.inv(_precision(point))
+    best, inverse = point.parameters, np.linalg.inv(point.precision)
     spacing = min(2.5 * inverse[RISE, RISE] ** 0.5, 1.0)
     traced = [_others_refitted(point)]
     for move in (-spacing, spacing):
         value, here = traced[0]
         while value > traced[0][0] - _TRACED and _LOWEST[RISE] < here[RISE] + move < _HIGHEST[RISE]:
             here = here + move * (np.arange(len(here)) == RISE)
-            steps = _likely_steps(grid, best, 4.5)
+            steps = _likely_steps(grid, best)
             value, here = _others_refitted(evaluate(grid, power, share, here, steps))
             traced.append((value, here))
     logs, values = np.transpose(sorted((p[RISE], value) for value, p in traced))
@@ -184,8 +175,8 @@ def _foot(grid: Grid, power: Array, share: float, point: Point) -> tuple[float, 
 
 def _others_refitted(point: Point) -> tuple[float, Array]:
     """Step in all but the rise; return the log probability less its prior, and the parameters."""
-    here, precision = point.parameters, _precision(point)
-    slope, step = _step(point, precision, np.arange(len(here)) != RISE, 1.0)
+    here, precision = point.parameters, point.precision
+    slope, step = _step(point, np.arange(len(here)) != RISE, 1.0)
     gain = step @ slope - step @ precision @ step / 2
     value = point.value + gain + ((here - USUAL) / USUAL_SD)[RISE] ** 2 / 2
     return value, (here + step).clip(_LOWEST, _HIGHEST)
@@ -196,7 +187,7 @@ def _standard_errors(point: Point) -> tuple[float, float, float]:
 
     The rise is taken as known throughout.
     """
-    (trials, count), precision = point.scores.shape, _precision(point)
+    (trials, count), precision = point.scores.shape, point.precision
     centred = point.scores - point.scores.mean(axis=0)
     trust = trials / (trials + count)  # a few trials cannot show their own scatter
     scatter = trust * (centred.T @ centred + np.diag(USUAL_SD**-2.0)) + (1 - trust) * precision

@@ -36,7 +36,7 @@ class Point:
     parameters: Array
     value: float
     scores: Array  # (trials, parameters)
-    curvature: Array  # of the log likelihood
+    precision: Array  # the curvature; no direction is less certain than under the prior
 
 
 def evaluate(grid: Grid, power: Array, share: float, parameters: Array, steps: range) -> Point:
@@ -93,7 +93,9 @@ def evaluate(grid: Grid, power: Array, share: float, parameters: Array, steps: r
     known[-1, -1] = trials * presence * (1 - presence)
 
     value = (np.log(total) + top).sum() - 0.5 * np.square((parameters - USUAL) / USUAL_SD).sum()
-    return Point(parameters, value, scores, known - squares + scores.T @ scores)
+    scales = np.outer(USUAL_SD, USUAL_SD)
+    values, vectors = np.linalg.eigh((known - squares + scores.T @ scores) * scales)
+    return Point(parameters, value, scores, (vectors * (np.abs(values) + 1)) @ vectors.T / scales)
 
 
 def _prior_terms(grid: Grid, parameters: Array) -> tuple[Array, Array, Array]:

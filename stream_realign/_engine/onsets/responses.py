@@ -15,7 +15,7 @@ from stream_realign._engine.state import State, part
 
 Fits = tuple[int, dict[int, Array]]  # the trials learned by then, and a `RESPONSE` by channel
 _MEMORY = 200
-_GROWTH, _LONGEST = 2, 150  # a response is fitted again after this factor or number of trials
+_GROWTH, _LONGEST = 2.5, 175  # a response is fitted again after this factor or number of trials
 _SETTLED = 0.004  # seconds; while the shape leaves the onsets less sure, at every chance
 _FEW_TRIALS = 0.15  # seconds times trials: the first fits of a sharp response are this unsure
 _TO_REPLACE = 25  # trials that a fit needs to take the place of a saved response without any
