@@ -16,21 +16,22 @@ _FIRST, _EVERY = 10, 5  # trials in which the channels' own power is always meas
 
 
 def evidence(average: list[Array], rest: list[Array] | None, variance: float) -> Array:
-    """Return what one trial adds to the sums that `is_shared` reads, (5, task blocks).
+    """Return what one trial adds to the sums that `is_shared` reads, (6, task blocks).
 
     `average` is the common average's power in the blocks of the baseline and of the task window,
     and `rest` is the channels' mean power without it, if that was measured. `variance` is the
     relative variance of a block's power in plain noise.
     """
     (baseline, task), both = average, np.sort(np.concatenate(average))
-    terms, usual = np.zeros((5, len(task))), both[len(both) // 2]
+    terms, usual = np.zeros((6, len(task))), both[len(both) // 2]
     if usual > 0 and np.isfinite(both[-1]):
         rise = np.cbrt(task / usual) - np.cbrt(baseline / usual).mean()  # about Gaussian
         z = np.clip(3 * rise / np.sqrt(variance * (1 + 1 / len(baseline))), -_CLIP, _CLIP)
         terms[0], terms[1], terms[2] = 1, z, z**2
         if rest:
             after, before = np.array([task, rest[1]]), np.c_[[baseline.mean(), rest[0].mean()]]
-            terms[3:] = (after - before) / (after + before).sum(axis=0)
+            terms[3:5] = (after - before) / (after + before).sum(axis=0)
+            terms[5] = np.sign(terms[3] - _SHARED * terms[3:5].sum(axis=0))
     return terms
 
 
@@ -44,7 +45,7 @@ def is_open(sums: Array) -> bool:
 
 def is_shared(sums: Array) -> bool:
     """Return whether the average surely responds in some block, with much of the added power."""
-    shared = sums[3] > _SHARED * np.abs(sums[3] + sums[4])
+    shared = (sums[3] > _SHARED * np.abs(sums[3] + sums[4])) & (sums[5] > 0)  # and in most trials
     return bool(np.any((_significance(sums) > _SURE) & shared))
 
 

@@ -3,7 +3,9 @@
 Each is a kernel of its own, so that a session compiles only those that it uses.
 """
 
+import itertools
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,16 +26,21 @@ class EnvelopeSegment(SignalSegment):
     """Some of the envelope, with the power of the common average that was taken from it."""
 
     common: Array  # (time,): NaN where the average was not subtracted
+    sent: Array  # (onsets, 2): the row and channel of each `onset` that was noted in it
 
 
 @dataclass(frozen=True)
 class _EnvelopeRing(RingBuffer):
     common: Array
+    sent: deque[tuple[int, int]]  # envelope row and channel, for whoever wants them counted
 
     def cut(self, at: Position, low: float, high: float) -> EnvelopeSegment:
         segment = super().cut(at, low, high)
         common = RingBuffer(self.common, self.step, self.delay).cut(at, low, high).rows
-        return EnvelopeSegment(segment.rows, segment.start, segment.rate, common)
+        first = round(segment.start * segment.rate + (at.index + self.delay + 1) / self.step - 1)
+        since = itertools.takewhile(lambda onset: onset[0] >= first, reversed(self.sent))
+        sent = np.array(list(since), int).reshape(-1, 2) - (first, 0)
+        return EnvelopeSegment(segment.rows, segment.start, segment.rate, common, sent)
 
 
 class FrontEnd:
@@ -55,7 +62,10 @@ class FrontEnd:
         self.filters = filters = envelope.design(band, signal_rate, channels) if band else _NO_BAND
         rows = samples // filters.step + 3 if band else 0
         self.broadband = state = envelope.new_state(filters, channels, rows, BLOCK)
-        self.envelope = _EnvelopeRing(state.envelope, filters.step, filters.delay, state.common)
+        sent = deque[tuple[int, int]](maxlen=channels * (rows // filters.refractory + 1))
+        self.envelope = _EnvelopeRing(
+            state.envelope, filters.step, filters.delay, state.common, sent
+        )
         self._jumps = np.zeros(BLOCK, np.bool_)
 
     def name_channels(self, names: Sequence[str]) -> list[str]:

@@ -24,8 +24,7 @@ class Baselines:
         self.background = Background(channels, rate, settings.band[1] - settings.band[0])
         self._settings, self._rate, self._minutes = settings, rate, 0.0  # of one baseline
         self._history = Sliding(np.zeros((0, 2, channels)))
-        # Each row is the background's RMS and the live level as they stood before a baseline, and
-        # then its peaks.
+        # Each row is the background's RMS before a baseline, its `onset` messages, and its peaks.
         self._alarms: Sliding | None = None
         self._live = np.full(channels, np.nan)  # the level, in the signal's unit
 
@@ -33,7 +32,9 @@ class Baselines:
         """Return the scale so far; for the very first trial, that of its own baseline."""
         return self.current or Baseline.of(moments(window)[None])
 
-    def learn(self, window: Array, power: BaselinePower | None = None) -> Baseline:
+    def learn(
+        self, window: Array, power: BaselinePower | None = None, sent: Array | float = np.nan
+    ) -> Baseline:
         own, before = moments(window), self.background.level
         self._history.append(own, _MEMORY)
         self.current = Baseline.of(self._history.rows)
@@ -41,7 +42,7 @@ class Baselines:
         before = np.where(np.isnan(before), self.background.level, before)
         rms = np.sqrt(np.where(own[1] <= _ARTEFACT * before, before, np.nan))
         peaks = alarms.separate_peaks(window, self._rate, self._settings.refractory)
-        row = np.vstack([rms, self._live, peaks], dtype=np.float32)
+        row = np.vstack([rms, sent + 0 * peaks[0], peaks], dtype=np.float32)
         self._alarms, self._minutes = (
             self._alarms or Sliding(row[None][:0]),
             len(window) / self._rate / 60,
@@ -65,16 +66,18 @@ class Baselines:
     def false_alarms(self) -> Array:
         """Return each channel's false alarms in a minute of baseline; NaN if there is none.
 
-        A threshold that was set by false alarms would only confirm itself on the baselines that
-        set it, so then each is judged by the threshold that stood before it.
+        With `onsets.false_alarms` these are the messages that were really sent. Otherwise the
+        threshold jumps when a channel is found, so the baselines' peaks are held against it anew.
         """
         if not self._alarms:
             return np.full(len(self._live), np.nan)
         rows = self._alarms.rows
-        levels = rows[:, 1:2] if self._settings.false_alarms else self._live.astype(np.float32)
-        counted = np.isfinite(rows[:, 2:3] + levels).sum(axis=(0, 1))
-        crossed = (rows[:, 2:] >= levels).sum(axis=(0, 1), dtype=np.int32)
-        return np.asarray(crossed / np.where(counted, counted * self._minutes, np.nan))
+        if self._settings.false_alarms:
+            found, counted = np.nansum(rows[:, 1], axis=0), np.isfinite(rows[:, 1]).sum(axis=0)
+        else:
+            found = (rows[:, 2:] >= self._live.astype(np.float32)).sum(axis=(0, 1), dtype=np.int32)
+            counted = np.isfinite(rows[:, 2]).sum(axis=0) * np.isfinite(self._live)
+        return np.asarray(found / np.where(counted, counted * self._minutes, np.nan))
 
     def state(self) -> State:
         state = {"baselines": self._history.rows, "onsets/background": self.background.known}

@@ -12,6 +12,7 @@ from stream_realign._arrays import Array
 from stream_realign._engine.acquisition.front_end import FrontEnd
 from stream_realign._engine.acquisition.raw_epoch import RawEpoch
 from stream_realign._engine.onsets.baselines import Baselines
+from stream_realign._engine.onsets.noise_floor import NoiseFloor
 from stream_realign.config import Onsets
 from stream_realign.messages import Onset
 
@@ -28,6 +29,7 @@ class Thresholds:
     averaging: bool  # whether the common average is to be subtracted
     baseline: Baseline | None = None
     thresholds: Array | float = FIRST_THRESHOLD  # for each channel, in z
+    power: Array | None = None  # of the background
 
 
 class OnsetDetector:
@@ -50,6 +52,9 @@ class OnsetDetector:
         self._baseline: Baseline | None = None
         self._stand_ins: Baselines | None = None
         self._due = 0  # the sample at which the next stand-ins end
+        self._levels = np.full(len(channels), np.inf)  # in the signal's unit
+        self._power: Array | None = None  # of the background that they were set for
+        self._floor: NoiseFloor | None = None
         self._start_anew()
 
     def blur(self) -> tuple[Array, Array]:
@@ -57,12 +62,19 @@ class OnsetDetector:
 
     def limit(self, block: int) -> int:
         """Return how many samples may pass before the thresholds need attention."""
-        if self._stand_ins is None:
+        if self._stand_ins is None and self._floor is None:
             return block
-        if self._front.clock.count >= self._due:
+        count = self._front.clock.count
+        if self._stand_ins and count >= self._due:
             self._learn_from_signal(self._stand_ins)
-            return self.limit(block)
-        return min(block, self._due - self._front.clock.count)
+        if self._stand_ins:
+            block = min(block, self._due - count)
+        if self._floor:
+            if count >= self._floor.due:
+                self._floor.follow(self._front.envelope, count)
+                self._apply_levels()
+            block = min(block, self._floor.due - count)
+        return block
 
     def take_over(self, trial: int) -> None:
         """Put into effect what was learned from the trials cut before this one."""
@@ -77,12 +89,14 @@ class OnsetDetector:
         changed, state.averaging[0] = state.averaging[0] != learned.averaging, learned.averaging
         if learned.baseline:
             self._stand_ins = None
-            self._set_levels(learned.baseline, learned.thresholds)
+            self._set_levels(learned.baseline, learned.thresholds, learned.power)
         elif changed:
             self._start_anew()
 
     def _start_anew(self) -> None:
-        self._front.broadband.level[:] = np.inf
+        self._front.broadband.level[:] = self._levels[:] = np.inf
+        if self._settings and self._settings.false_alarms:
+            self._floor = NoiseFloor(self._rate, self._front.clock.count)
         if self._settings:
             self._stand_ins = Baselines(self._settings, len(self.channels), self.envelope_rate)
             self._due = self._front.clock.count + round((_SETTLE + _STRETCH) * self._rate)
@@ -93,15 +107,23 @@ class OnsetDetector:
         for piece in np.split(track.ring.take(rows, axis=0, mode="wrap"), _PIECES):
             baseline = stand_ins.learn(piece)
         thresholds = stand_ins.thresholds_by_false_alarms()
-        self._set_levels(baseline, FIRST_THRESHOLD if thresholds is None else thresholds)
+        chosen = FIRST_THRESHOLD if thresholds is None else thresholds
+        self._set_levels(baseline, chosen, stand_ins.background.level)
         self._stand_ins = None if thresholds is None else stand_ins
         self._due += round(_STRETCH * self._rate)
 
-    def _set_levels(self, baseline: Baseline, thresholds: Array | float) -> None:
-        self._baseline, state = baseline, self._front.broadband
-        level = baseline.mean + thresholds * baseline.sd
-        state.level[:] = np.where(np.isnan(level), np.inf, level)
-        state.in_reference[:] = ~baseline.noisy()
+    def _set_levels(
+        self, baseline: Baseline, thresholds: Array | float, power: Array | None
+    ) -> None:
+        levels = baseline.mean + thresholds * baseline.sd
+        self._baseline, self._power = baseline, power
+        self._levels = np.where(np.isnan(levels), np.inf, levels)
+        self._front.broadband.in_reference[:] = ~baseline.noisy()
+        self._apply_levels()
+
+    def _apply_levels(self) -> None:
+        factor = self._floor.over(self._power) if self._floor and self._power is not None else 1
+        self._front.broadband.level[:] = self._levels * factor
 
     def onsets(self, found: int, pending: list[RawEpoch]) -> Iterator[Onset]:
         """Turn the kernel's latest crossings into messages, each tied to the newest open task."""
@@ -109,6 +131,8 @@ class OnsetDetector:
         assert self._baseline
         track, (low, high) = self._front.envelope, self._settings.task
         for row, channel in self._front.broadband.crossings[:found].tolist():
+            if self._settings.false_alarms:
+                track.sent.append((row, channel))
             time = self._front.clock.time_of((row + 1) * track.step - 1) - track.delay / self._rate
             height = float(track.ring[row % len(track.ring), channel])
             z = (height - float(self._baseline.mean[channel])) / float(self._baseline.sd[channel])

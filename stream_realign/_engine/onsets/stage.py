@@ -65,7 +65,8 @@ class OnsetStage(Stage):
         if scored.lesson is None:
             return
         windows, found, power = scored.lesson
-        scale = self._baselines.learn(windows.baseline, power)
+        sent = windows.false_alarms() if self._settings.false_alarms else np.nan
+        scale = self._baselines.learn(windows.baseline, power, sent)
         if self._reference.learn(raw.condition, windows, scale, self._baselines.background):
             self.models = {name: self._new_model() for name in self.models}
             self._baselines, self._withdrawn = self._new_baselines(), list(self.models)
@@ -155,7 +156,8 @@ class OnsetStage(Stage):
                 live[model.network] = np.minimum(live[model.network], model.stats[0])
         self._live = live
         self._baselines.note_thresholds(live)
-        return Thresholds(trial, self._reference.averaging, self._baselines.current, live)
+        scale, power = self._baselines.current, self._baselines.background.level
+        return Thresholds(trial, self._reference.averaging, scale, live, power)
 
     def _describe(self, raw: RawEpoch, found: Found, scale: Baseline) -> dict[str, Any]:
         names = [self._channels[c] for c in found.channels]

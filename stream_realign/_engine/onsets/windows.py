@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._engine.acquisition.front_end import EnvelopeSegment
 from stream_realign._engine.acquisition.ring_buffer import SignalSegment
 from stream_realign.config import Onsets
 
@@ -17,6 +18,7 @@ class Windows:
     task: Array
     start: float
     source: SignalSegment
+    first: int  # the baseline's first row in `source`
 
     @classmethod
     def of(cls, segment: SignalSegment, settings: Onsets, rate: float) -> "Windows":
@@ -31,4 +33,12 @@ class Windows:
                 if whole
                 else segment.rows.take(rows, 0, mode="clip")
             )
-        return cls(parts[0], parts[1], segment.start + first / segment.rate, segment)
+        start = segment.start + first / segment.rate
+        return cls(parts[0], parts[1], start, segment, segment.row(settings.baseline[0]))
+
+    def false_alarms(self) -> Array:
+        """Return how many `onset` messages were noted in the baseline, for each channel."""
+        assert isinstance(self.source, EnvelopeSegment)
+        rows, channels = self.source.sent.T
+        inside = (self.first <= rows) & (rows < self.first + len(self.baseline))
+        return np.bincount(channels[inside], minlength=self.baseline.shape[1])
