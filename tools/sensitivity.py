@@ -14,19 +14,17 @@ _SESSIONS = ("eeglab-tutorial", "gtec-S1", "gtec-S2", "bnci-s9", "simulated")
 _OTHER_VALUES = {
     "estimators._bayes.component": {
         "_KEPT_NOISE": (0.5, 1.0),
-        "_SIZE_VARIANCE": (0.0, 36.0),
-        "_POWER_SD": (0.0, 0.5),
-        "MOST_MASS": (1.2, 100.0),
+        "MOST_MASS": (1.0, 100.0),
     },
-    "estimators._bayes.estimator": {"_SETTLED": (0.0,), "_MOST_PASSES": (1, 8)},
-    "estimators._interface": {"_RENEWALS": (5, 40)},
+    "estimators._bayes.estimator": {"_FIT_PASSES": (2,)},
+    "estimators._interface": {"_RENEWALS": (5, 50)},
     "_algorithms.erp.sample_weights": {
         "_LOCAL": (0.12, 0.5),
-        "_CLEAN_SHARE": (0.15, 0.6),
+        "_CLEAN_SHARE": (0.6,),
         "_MARGINS": (np.array([1.0, 1.0]), np.array([2.0, 3.0])),
     },
     "_algorithms.erp.shrinkage": {"MAX_RANK": (3,)},
-    "_algorithms.erp.whitening": {"_RIDGE": (1.0, 25.0)},
+    "_algorithms.erp.whitening": {"_RIDGE": (25.0,)},
 }
 
 

@@ -15,7 +15,7 @@ from stream_realign._algorithms.erp.whitening import Whitener, centred
 from stream_realign._arrays import Array
 
 FOLDS = 10  # a trial is scored by a template made of the other folds
-_RENEWALS = 10  # costly work is redone before the trials have grown by 1 in so many
+_RENEWALS = 16  # costly work is redone before the trials have grown by 1 in so many
 _FEWEST_RENEWALS = 3  # in one length of the buffer
 
 

@@ -16,9 +16,7 @@ from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
-_SIZE_VARIANCE = 12.0  # the variance of the size is about this over the number of trials
-_POWER_SD = 0.15  # how much the log of the noise's power differs between ordinary trials
-MOST_MASS = 2.0  # no trial counts for more than so many in a template
+MOST_MASS = 1.5  # no trial counts for more than so many in a template
 
 
 class Labels(NamedTuple):
@@ -89,8 +87,7 @@ class Component:
         values = np.count_nonzero(white.weights, axis=1) * white.samples.shape[2]
         unexplained = white.energy - (np.maximum(scores, 0) ** 2 / energies).max(axis=1)
         power = np.maximum(unexplained / (values * self.whitener.power), 0.25)
-        trust = _POWER_SD**2 / (_POWER_SD**2 + 2 / values)
-        variances = self.variance * np.maximum(power**trust, power / 1.5)
+        variances = self.variance * power
         if not self.priors[0].size:
             size = max(float(scores[:, max_lag * FINE].mean()), 0.5)
             self.priors = [replace(prior, size=size) for prior in self.priors]
@@ -98,15 +95,10 @@ class Component:
         posterior = self._posterior(scores, energies, variances, expected, labels.conditions)
         return Scored(posterior, scores, energies, variances, labels)
 
-    def temperature(self, conditions: Array) -> Array:
-        """Return what a trial's evidence about its shift is divided by, when it is published."""
-        evidence = len(self.mass) * self.sizes(conditions) ** 2
-        return np.asarray(self.sources * (1 + _SIZE_VARIANCE / (evidence + 1)))
-
     def timing(self, scored: Scored) -> Posterior:
-        """Return the posterior from which latencies are published."""
+        """Return the posterior from which latencies are published: the sources' mean evidence."""
         conditions, expected = scored.labels.conditions, scored.posterior.expected
-        variances = scored.variances * self.temperature(conditions)
+        variances = scored.variances * self.sources
         return self._posterior(scored.scores, scored.energies, variances, expected, conditions)
 
     def worth_of_waiting(self, scored: Scored, seen: int) -> float:
@@ -121,7 +113,7 @@ class Component:
         gram = self.gram(self.length) - self.gram(seen)
         apart = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
         conditions = scored.labels.conditions
-        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.temperature(conditions))
+        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.sources)
         halves = np.subtract.outer(*2 * [np.arange(len(gram))]) ** 2 / 2
         now, later = (chances @ (halves * kept) @ chances for kept in (1, np.exp(-apart / 6)))
         return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected))

@@ -14,7 +14,7 @@ import numpy as np
 from stream_realign._algorithms.dsp.sliding import Sliding
 from stream_realign._algorithms.erp import posterior as inference
 from stream_realign._algorithms.erp.layout import AR_ORDER
-from stream_realign._algorithms.erp.posterior import FINE, Prior
+from stream_realign._algorithms.erp.posterior import Prior
 from stream_realign._algorithms.erp.sample_weights import local_power, power_limits, sample_weights
 from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array, median
@@ -22,10 +22,8 @@ from stream_realign.estimators._bayes.component import MOST_MASS, Component, Lab
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
 
-_FIT_PASSES = 8
-_SETTLED = 0.1  # samples: the RMS change of the shifts at which the passes stop
+_FIT_PASSES = 6
 _SWEEPS = 2  # over the components of a new trial, from each end
-_MOST_PASSES, _PASSED_TRIALS = 4, 160  # in one renewal: few trials get several passes
 
 
 class _Unseen(NamedTuple):
@@ -66,7 +64,7 @@ class Bayes(Estimator):
             for component in self.components:
                 component.whitener = self._whitener
         if refitted or trials._renewal_due:
-            self._iterate(trials, min(max(_PASSED_TRIALS // count, 1), _MOST_PASSES))
+            self._iterate(trials, 1)
         else:
             both = np.concatenate([_stacked(self.fitted), _stacked(new.estimates)], axis=1)
             self.fitted = Estimates(*both[:, -count:])
@@ -210,14 +208,13 @@ class Bayes(Estimator):
         responses = [c.render(c.mass, labels) for c in self.components] if several else []
         weights = recency = trials._recency
         self._ahead = labels.places[-1] + 1
-        means, settled = np.zeros((len(self.components), len(weights))), False
         for turn in range(passes):
             scored = []
             for k, component in enumerate(self.components):
                 own = _without_others(white, responses, k) if several else white
                 component.centre(weights)
                 component.average(own, weights, labels)
-                if settled or turn in (0, passes - 1):
+                if turn in (0, passes - 1):
                     component.measure_variance()
                 scored.append(component.infer(own, labels))
                 variances = scored[-1].variances
@@ -225,11 +222,6 @@ class Bayes(Estimator):
                 component.update(scored[-1], recency)
                 if several:
                     responses[k] = component.render(component.mass, labels)
-            if settled:
-                break
-            steps = [s.posterior.shift @ np.arange(s.posterior.shift.shape[1]) for s in scored]
-            before, means = means, np.array(steps) / FINE
-            settled = turn > 0 and (means - before).std(axis=1).max() < _SETTLED
         self.fitted = self._estimates(scored)
         self._latest = None
 
