@@ -31,7 +31,7 @@ from stream_realign._arrays import Array
 FEWEST_TRIALS = 5
 _ARTEFACT = 1.6  # times the upper decile of the trials' mean power
 _CAP = 2.0  # times the upper quartile of the trials' peak power
-_SHARPER, _STRONG = 0.45, 1.5  # the most by which the share grows, and the gain for half of that
+_SHARPER, _STRONG = 0.47, 1.3  # the most by which the share grows, and the gain for half of that
 # The prior for the rise, as log-normal parts (median, SD, weight). Rises of a few ms are common,
 # and weak trials cannot tell them from one of 30 ms.
 _RISES = np.array([[np.log(0.009), 0.5, 0.62], [np.log(0.12), 0.85, 0.38]]).T
@@ -61,7 +61,7 @@ def fit(grid: Grid, power: Array, share: float, last: Array | None) -> Array | N
     starts = [] if last is None else [last]
     if last is None or last[PRESENCE] < 1 or last[GAIN] < (_CLEAR if len(power) < _SETTLED else 0):
         starts.append(_first_guess(grid, power))
-    sharp = share * (1 + _SHARPER * special.expit(2 * (starts[0][GAIN] - np.log(_STRONG))))
+    sharp = share * (1 + _SHARPER * special.expit(6 * (starts[0][GAIN] - np.log(_STRONG))))
     best = max((_climb(grid, power, sharp, start) for start in starts), key=lambda p: p.value)
     response = np.zeros((), RESPONSE)
     response["parameters"], response["share"], response["cap"] = best.parameters, share, cap
