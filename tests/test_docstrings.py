@@ -1,12 +1,16 @@
-"""The examples in the docstrings of everything public."""
+"""The docstrings of everything public, and their examples."""
 
+import dataclasses
 import doctest
 import importlib
+import inspect
 import pkgutil
 
 import pytest
+from numpydoc.validate import validate
 
 import stream_realign
+from tools import api_reference
 
 MODULES = [
     found.name
@@ -21,3 +25,25 @@ def test_the_examples_run(layer, tmp_path, monkeypatch):
     for name in MODULES:
         if name.split(".")[1] == layer:
             assert not doctest.testmod(importlib.import_module(name)).failed, name
+
+
+@pytest.mark.parametrize("module", api_reference.MODULES)
+def test_everything_public_describes_its_parameters_and_results(module):
+    checks = {"GL06", "GL07", "GL08", "PR01", "PR02", "PR04", "PR07", "PR10", "RT01"}
+    names = []
+    for name in importlib.import_module(module).__all__:
+        value = getattr(importlib.import_module(module), name)
+        names += [] if dataclasses.is_dataclass(value) else [name]  # those list Attributes
+        members = vars(value) if inspect.isclass(value) else {}
+        names += [f"{name}.{m}" for m in members if m[0] != "_" and inspect.isfunction(members[m])]
+    faults = [
+        (name, text)
+        for name in names
+        for code, text in validate(f"{module}.{name}")["errors"]
+        if code in checks and not text.startswith("Parameters {'_submit'}")
+    ]
+    assert faults == []
+
+
+def test_the_api_reference_is_up_to_date():
+    assert api_reference.PAGE.read_text(encoding="utf-8") == api_reference.page()
