@@ -91,9 +91,17 @@ def test_bad_channels_and_artefacts_spoil_nothing():
     samples[:, flat], samples[9000:, broken] = 3, np.nan
     samples[:, loud] += np.random.default_rng(0).normal(0, 500, len(samples))
     samples[7300:7500] *= 300
+    samples[20_000:20_020, loud] = 1e25
     messages = run(changed(SESSION, samples=samples))
     assert list(of(Network, messages)[-1].channels) == list(SESSION.latencies)
     assert not rejected(messages)
+
+
+def test_a_response_that_precedes_the_window_is_put_at_its_start():
+    first = next(
+        iter(of(Network, run(with_onsets(SESSION, task=[0.2, 0.8])))[-1].channels.values())
+    )
+    assert 0.14 < first.mean_onset < 0.22
 
 
 def test_an_onset_far_from_the_others_is_flagged():

@@ -24,6 +24,7 @@ _ENVELOPE_RATE = 400.0
 _NOTCH_WIDTH = 2.0  # Hz
 _DEAD_AFTER = 0.05  # seconds without a change
 _DITHER = np.float32(1e-25)  # keeps a silent channel's state clear of slow subnormal numbers
+_HUGE = np.float32(1e15)  # a sample beyond this is as bad as NaN: its power would overflow
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
 # Nothing is allocated, so numba's runtime is off: counting references would outlast the filters.
 _kernel = njit(
@@ -186,7 +187,7 @@ def _filter(
     zero, gain, limit = np.float32(0), np.float32(quadrature), np.int32(patience)
     for t in range(len(samples)):
         index = seen + t
-        work, largest = band[index % depth], zero if jumps[t] else np.float32(1e30)
+        work, largest = band[index % depth], zero if jumps[t] else _HUGE
         for c in range(channels):
             value = samples[t, c]
             change = value - previous[c]
@@ -207,7 +208,7 @@ def _filter(
             oldest, middle = band[(index + 1) % depth], band[(index + 1 + depth // 2) % depth]
             real, imaginary = analytic[2 * rows], analytic[2 * rows + 1]
             for c in range(channels):
-                alive = (idle[c] < limit) & (abs(previous[c]) < np.float32(1e30))
+                alive = (idle[c] < limit) & (abs(previous[c]) < _HUGE)
                 dead = zero if alive else np.float32(np.nan)
                 real[c] = middle[c] + dead
                 imaginary[c] = gain * (work[c] - oldest[c]) + dead
@@ -236,7 +237,7 @@ def _detect(
         place, real, imaginary, count, above = row % len(envelope), zero, zero, zero, 0
         for c in range(channels):
             x, y = analytic[2 * r, c], analytic[2 * r + 1, c]
-            member = (abs(x) < np.float32(1e30)) & (members[c] > zero)
+            member = (abs(x) < _HUGE) & (members[c] > zero)
             real += x if member else zero
             imaginary += y if member else zero
             count += np.float32(member)

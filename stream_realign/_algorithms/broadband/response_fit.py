@@ -37,6 +37,7 @@ _SHARPER, _STRONG = 0.47, 1.3  # the most by which the share grows, and the gain
 _RISES = np.array([[np.log(0.009), 0.5, 0.62], [np.log(0.12), 0.85, 0.38]]).T
 _TRACED = 3.0  # the fall in log likelihood beyond which other rises are not tried
 _DAMPINGS = np.geomspace(1e-3, 1e7, 60)[:, None]
+_BEFORE_WINDOW = 0.05  # seconds
 _CONVERGED = 0.25  # the gain in log probability that another step promises
 _MOST_STEPS = 20
 _CLEAR = np.log(5)  # a gain at which a few trials find the response
@@ -91,6 +92,17 @@ def _first_guess(grid: Grid, power: Array) -> Array:
     return guess
 
 
+def _longest_rise(parameters: Array) -> float:
+    """Return the log of the rise whose foot would lie well before the window, and so be unseen."""
+    return float(np.log((parameters[MIDDLE] + _BEFORE_WINDOW) / BEFORE_MIDDLE))
+
+
+def _bounded(parameters: Array) -> Array:
+    bounded = parameters.clip(_LOWEST, _HIGHEST)
+    bounded[RISE] = min(bounded[RISE], _longest_rise(bounded))
+    return bounded
+
+
 def _likely_steps(grid: Grid, parameters: Array) -> range:
     reach = 4.5 * np.exp(parameters[JITTER]) + 0.03
     low, high = (parameters[MIDDLE] + np.array([-reach, reach])) / grid.period
@@ -99,14 +111,14 @@ def _likely_steps(grid: Grid, parameters: Array) -> range:
 
 def _climb(grid: Grid, power: Array, share: float, start: Array) -> Point:
     """Take Newton steps, looking for onsets only where the present spread allows them."""
-    start = start.clip(_LOWEST, _HIGHEST)
+    start = _bounded(start)
     point, reach = evaluate(grid, power, share, start, _likely_steps(grid, start)), 1.0
     for _ in range(_MOST_STEPS):
         here = point.parameters
         slope, step = _step(point, np.ones(len(here), bool), reach)
         if step @ slope < 2 * _CONVERGED:
             break
-        there = (here + step).clip(_LOWEST, _HIGHEST)
+        there = _bounded(here + step)
         trial = evaluate(grid, power, share, there, _likely_steps(grid, there))
         if trial.value <= point.value:
             reach = float(np.linalg.norm(step / _units(here))) / 3
@@ -151,10 +163,10 @@ def _foot(grid: Grid, power: Array, share: float, point: Point) -> tuple[float, 
     """
     best, inverse = point.parameters, np.linalg.inv(point.precision)
     spacing = min(2.5 * inverse[RISE, RISE] ** 0.5, 1.0)
-    traced = [_others_refitted(point)]
+    traced, longest = [_others_refitted(point)], _longest_rise(best)
     for move in (-spacing, spacing):
         value, here = traced[0]
-        while value > traced[0][0] - _TRACED and _LOWEST[RISE] < here[RISE] + move < _HIGHEST[RISE]:
+        while value > traced[0][0] - _TRACED and _LOWEST[RISE] < here[RISE] + move < longest:
             here = here + move * (np.arange(len(here)) == RISE)
             steps = _likely_steps(grid, best)
             value, here = _others_refitted(evaluate(grid, power, share, here, steps))
