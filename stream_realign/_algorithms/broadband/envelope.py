@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from scipy import signal
 
 from stream_realign._algorithms.broadband import references
 from stream_realign._arrays import Array
@@ -71,6 +70,8 @@ class State(NamedTuple):
 
 def design(settings: Onsets, rate: float, channels: int) -> Design:
     """Return the filters, or refuse a band that the rate cannot carry."""
+    from scipy import signal  # slow to import, and most sessions have no envelope
+
     low, high = settings.band
     if high > 0.48 * rate:
         raise UserError(
@@ -112,6 +113,8 @@ def mains_harmonics(settings: Onsets, rate: float) -> list[float]:
 
 def impulse_power(filters: Design, rate: float) -> tuple[Array, Array]:
     """Return times around an impulse, and the envelope's power at them: how an edge is blurred."""
+    from scipy import signal
+
     count = round(
         8 * filters.delay + 2 / _NOTCH_WIDTH / np.pi * rate
     )  # until the notches are quiet
