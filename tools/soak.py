@@ -23,17 +23,16 @@ import numpy as np
 
 from stream_realign._adapters.files.session_log import read_trials
 from stream_realign._adapters.lsl.library import lsl
-from stream_realign._adapters.lsl.outlets import signal_outlet
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign._simulation.session import Session
-from stream_realign.config import Stream
 from stream_realign.messages import Trial
 from tools import harness
 from tools.harness import table
 from tools.live import Bench
 
 _SPEED, _HOUR, _BLOCKS = 20, 3600, 12
+_AHEAD = 60.0  # seconds by which the first stamp leads the clock
 _BREAK = 2.0  # seconds of wall time without markers at the start of each block
 _IN_FLIGHT = 0.25  # seconds before a fault in which a marker may not yet have been journalled
 _TO_RECOVER = {"service": 20.0, "network": 2.0}  # seconds in which markers must be read again
@@ -49,25 +48,6 @@ class _Outage:
     end: float  # when the service was started again, or the network was back
 
 
-def _session(seed: int) -> Session:
-    return evoked.eeg(8, _HOUR // 3, seed, snr=4, spacing=3)
-
-
-def _amplifier(seed: int, zero: float, on: float) -> None:
-    """From the time `on`, play whatever part of the session is due."""
-    recording, now = _session(seed).recording, lsl().local_clock
-    time.sleep(max(0, on - now()))
-    signal, shift = signal_outlet(recording, Stream(), _SPEED), zero + 60 - recording.stamps[0]
-    done = max(0, int((now() - zero) * _SPEED * recording.rate))
-    while done < len(recording.stamps):
-        time.sleep(0.01)
-        if (due := int((now() - zero) * _SPEED * recording.rate)) > done:
-            stamps = recording.stamps[done:due] + shift
-            signal.push_chunk(recording.samples[done:due], stamps.tolist())
-            done = due
-    time.sleep(5)
-
-
 def _blocks(session: Session, zero: float) -> list[list[tuple[float, str, float]]]:
     """Return each block's markers: when to send, the label, and the stamp."""
     blocks: list[list[tuple[float, str, float]]] = [[] for _ in range(_BLOCKS)]
@@ -75,8 +55,12 @@ def _blocks(session: Session, zero: float) -> list[list[tuple[float, str, float]
         elapsed = when - session.recording.stamps[0]
         block, within = divmod(elapsed, _HOUR / _BLOCKS)
         if within > _BREAK * _SPEED and block < _BLOCKS:
-            blocks[int(block)].append((zero + elapsed / _SPEED, f"m{i}", zero + 60 + elapsed))
+            blocks[int(block)].append((zero + elapsed / _SPEED, f"m{i}", zero + _AHEAD + elapsed))
     return blocks
+
+
+def _source(bench: Bench, kind: str, *arguments: object) -> subprocess.Popen:
+    return bench.start("tools.soak_sources", kind, json.dumps(arguments))
 
 
 def _network(state: str) -> None:
@@ -93,17 +77,18 @@ def _play(bench: Bench, session: Session, seed: int) -> list[_Outage]:
     }
     running = {name: start() for name, start in starters.items()}
     bench.wait_for("waiting for the signal")
-    zero, outages = now() + 20, []
+    zero, outages = now() + 30, []
     places = np.arange(len(_FAULTS)) + rng.uniform(0.8, 1.2, len(_FAULTS))
     faults = list(zip(_FAULTS, zero + places * _HOUR / _SPEED / (len(_FAULTS) + 1), strict=True))
     # Each amplifier is ready beforehand, and is switched on a second after the last is killed.
     restarts = [due + 1 for what, due in faults if what == "amplifier"]
-    amplifiers = [bench.start("tools.soak", "amplifier", seed, zero, on) for on in (0, *restarts)]
+    np.save(samples := bench.folder / "samples.npy", session.recording.samples.astype(np.float32))
+    played = str(samples), session.recording.rate, _SPEED, zero, zero + _AHEAD
+    amplifiers = [_source(bench, "amplifier", *played, on) for on in (0, *restarts)]
     starters["amplifier"] = iter(amplifiers).__next__
     running["amplifier"] = starters["amplifier"]()
-    for n, block in enumerate(_blocks(session, zero)):
-        (plan := bench.folder / f"block-{n}").write_text(json.dumps(block))
-        bench.start("tools.stimuli", plan, bench.folder / "sent")
+    for block in _blocks(session, zero):
+        _source(bench, "stimuli", block, str(bench.folder / "sent"))
     for what, due in faults:
         time.sleep(max(0, due - now()))
         start = now()
@@ -162,7 +147,7 @@ def _account(trials: list[Trial], sent: list, heard: set[int], outages: list[_Ou
 def main() -> None:
     seed = harness.arguments(__doc__, []).seed
     Path("/proc/sys/net/ipv4/tcp_retries2").write_text("3")
-    session = _session(seed)
+    session = evoked.eeg(8, _HOUR // 3, seed, snr=4, spacing=3)
     with Bench(session.config | {"conditions": {"stimulus": ["m*"]}}) as bench:
         outages = _play(bench, session, seed)
         trials, sent = read_trials(bench.out), _lines(bench.folder / "sent")
@@ -181,9 +166,7 @@ def _is_own_network() -> bool:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["amplifier"]:
-        _amplifier(int(sys.argv[2]), float(sys.argv[3]), float(sys.argv[4]))
-    elif not (shutil.which("unshare") and shutil.which("ip")):
+    if not (shutil.which("unshare") and shutil.which("ip")):
         sys.exit("The soak cuts a network of its own, so it needs Linux's `unshare` and `ip`.")
     elif os.environ.get(_INSIDE):
         if not _is_own_network():
