@@ -44,7 +44,7 @@ RESPONSE = np.dtype(
 Z_90 = 1.645
 _RELIABLE = 0.3  # the share of the onsets' variance that the estimates must explain
 _PRECISE = 0.05  # seconds: with an `error` below this, a trial's onset stands by itself
-_STEADY = 0.3  # or else the error that all trials share, over the SD that the estimates explain
+_STEADY = 0.25  # or else the error that all trials share, over the SD that the estimates explain
 
 
 @dataclass(frozen=True)
