@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_realign import UserError
-from stream_realign._adapters.files.checkpoints import ArchiveWriter
+from stream_realign._adapters.files.checkpoints import ArchiveWriter, Checkpoints
+from stream_realign._adapters.files.session_log import read_templates
 from stream_realign._model_file import changes_of, load_arrays, save_arrays
+from stream_realign.messages import Template
 
 CHANGES = {
     "same": lambda a, rng: a,
@@ -87,3 +89,12 @@ def test_a_log_is_applied_only_to_its_own_archive_and_format(tmp_path):
     changes_of(path).write_bytes(log.replace(b" 1 ", b" 2 ", 1))
     with pytest.raises(UserError, match="newer stream-realign"):
         load_arrays(path)
+
+
+def test_templates_are_saved_now_and_then_and_at_the_end(tmp_path):
+    saver, on_disk = Checkpoints(tmp_path), []
+    for version in range(6):
+        saver.save(window(0), [Template(condition="a", version=version, trials=1, channels=[])])
+        on_disk += [template.version for template in read_templates(tmp_path)]
+    saver.finish()
+    assert [*on_disk, next(read_templates(tmp_path)).version] == [0, 0, 0, 0, 4, 4, 5]

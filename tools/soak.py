@@ -141,6 +141,14 @@ def _account(trials: list[Trial], sent: list, heard: set[int], outages: list[_Ou
         print(
             f"The last marker lost to the {what} came {seconds:.1f} s after it was started again."
         )
+    gaps = np.flatnonzero(np.diff([when for _, when in sent]) > _BREAK / 2)
+    for i in (i for i, (_, when) in enumerate(sent) if when in missing):
+        edge, when = min([-1, *gaps, len(sent) - 1], key=lambda gap: abs(gap + 0.5 - i)), sent[i][1]
+        near = min(outages, key=lambda o: min(abs(o.start - when), abs(o.end - when)))
+        print(
+            f"Not accounted for: {sent[i][0]}, {i - edge - 0.5:+.1f} markers from a new block, "
+            f"{when - near.start:+.2f} s from a fault of the {near.what}."
+        )
     return not any(faults.values())
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import zmq
 
-from stream_realign._adapters.files.checkpoints import Checkpoints
+from stream_realign._adapters.files.checkpoints import LONGEST_LOG, Checkpoints
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
 from stream_realign._engine.engine import Engine
@@ -195,10 +195,8 @@ def checkpoints(_: int) -> None:
         whole = written.pop("(whole files)")
         hourly = Counter({k: 3600 * n / (more * spacing) / 1e6 for k, n in written.items()})
         most = ", ".join(f"{array} {round(size)}" for array, size in hourly.most_common(5))
-        # A log is folded into its archive when it is eight times as large.
-        rows.append(
-            [f"{name}, a trial every {spacing:g} s", whole / 1e6, hourly.total() * 9 / 8, most]
-        )
+        total = hourly.total() * (1 + 1 / LONGEST_LOG)  # a long log is folded into its archive
+        rows.append([f"{name}, a trial every {spacing:g} s", whole / 1e6, total, most])
         shutil.rmtree(folder)
     table("Checkpoints at 256 channels", ["", "model, MB", "MB an hour", "most of it"], rows, 0)
 

@@ -13,9 +13,10 @@ from stream_realign._engine.state import State, as_array, nested
 from stream_realign._model_file import changes_of, fingerprint, load_arrays, save_arrays
 from stream_realign.messages import Template
 
-# An archive is written whole again once its log is so many times its size. That adds an eighth to
+# An archive is written whole again once its log is so many times its size. That adds a twelfth to
 # what is written, and bounds the folder's size and the time that loading takes after a crash.
-_LONGEST_LOG = 8
+LONGEST_LOG = 12
+_TEMPLATES_EVERY = 4  # checkpoints: they can be drawn from the model again, so may lag behind it
 
 
 def save_checkpoint(folder: Path, model: State, templates: list[Template]) -> None:
@@ -39,15 +40,28 @@ class Checkpoints:
     def __init__(self, folder: Path) -> None:
         self.model = ArchiveWriter(folder / log.MODEL)
         self.templates = ArchiveWriter(folder / log.TEMPLATES)
+        self._unsaved: list[Template] | None = None
+        self._anchors: list[list[str]] | None = None  # which there were at the last save
+        self._skipped = 0
 
     def save(self, model: State, templates: list[Template]) -> None:
         self.model.save(model)
-        self.templates.save(_template_arrays(templates))
+        self._unsaved, self._skipped = templates, self._skipped + 1
+        anchors = [list(template.anchors) for template in templates]
+        if self._skipped >= _TEMPLATES_EVERY or anchors != self._anchors:
+            self._save_templates()
+            self._anchors = anchors
 
     def finish(self) -> None:
         """Leave whole files that can be copied alone."""
+        self._save_templates()
         self.model.finish()
         self.templates.finish()
+
+    def _save_templates(self) -> None:
+        if self._unsaved is not None:
+            self.templates.save(_template_arrays(self._unsaved))
+            self._unsaved, self._skipped = None, 0
 
 
 class ArchiveWriter:
@@ -62,7 +76,7 @@ class ArchiveWriter:
     def save(self, arrays: State) -> None:
         size = sum(array.nbytes for array in arrays.values())
         intact = self._path.exists() and (not self._length or self._log.exists())
-        if self._saved is None or not intact or self._length > _LONGEST_LOG * size:
+        if self._saved is None or not intact or self._length > LONGEST_LOG * size:
             self._saved = None
             save_arrays(self._path, arrays)
             self._saved, self._length = {n: np.array(a, order="C") for n, a in arrays.items()}, 0
