@@ -122,3 +122,19 @@ def test_tuning_is_reported_and_does_not_move_the_reference():
     errors, switch = values(messages) - session.latencies["response"], picks.count({})
     assert abs(np.median(errors[switch + 1 : 40]) - np.median(errors[40:])) < 0.01
     assert abs(np.median(errors[switch + 1 :])) < 0.04
+
+
+def test_a_sharp_steady_response_is_not_lost_in_a_wide_prior():
+    session = evoked.standard(snr=0, trials=120, rate=125, spacing=1.5)
+    recording = session.recording
+    samples, starts = recording.samples.copy(), np.array([time for time, _ in recording.markers])
+
+    def ripple(times):
+        return np.sin(2 * np.pi * 12 * times) * np.exp(-0.5 * ((times - 0.25) / 0.08) ** 2)
+
+    evoked.add_responses(
+        samples, 125, ripple, starts - recording.stamps[0], np.full(120, 0.7), np.ones(1)
+    )
+    last = of(Quality, run(changed(session, samples=samples)))[-1]
+    assert (last.response, last.verdict) == ("present", "no_gain")
+    assert last.jitter["response"] < 0.02

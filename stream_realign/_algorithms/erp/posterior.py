@@ -65,6 +65,7 @@ class Posterior:
     square: Array  # (trials,): the mean of the amplitude's square
     score: Array  # (trials,): the mean score, given a response
     energy: Array  # (trials,): the mean energy, given a response
+    fit: Array  # (trials,): the log of the likelihood over that of noise alone
     shift_evidence: Array  # (trials, steps): likelihoods, each row to its own scale
     level_evidence: Array  # (trials, 1 + levels)
 
@@ -241,14 +242,24 @@ def infer_each(
     """
     count, steps = scores.shape
     by_step, by_level = np.zeros((4, count, steps)), np.zeros((count, levels.shape[1]))
-    by_trial = np.zeros((5, count))
+    by_trial = np.zeros((6, count))
     wide = [np.ascontiguousarray(a, np.float64) for a in (variances, levels, sizes)]
     narrow = [np.ascontiguousarray(a, np.float32) for a in (scores, energies, expected)]
     _infer(*narrow, *wide, np.empty((2, len(_LEVELS), steps)), by_step, by_level, by_trial)
     shift, amplitude, evidence, _ = by_step
-    widened, response, square, score, energy = by_trial
+    widened, response, square, score, energy, fit = by_trial
     return Posterior(
-        expected, shift, widened, response, amplitude, square, score, energy, evidence, by_level
+        expected,
+        shift,
+        widened,
+        response,
+        amplitude,
+        square,
+        score,
+        energy,
+        fit,
+        evidence,
+        by_level,
     )
 
 
@@ -312,6 +323,7 @@ def _infer(
         absent = np.exp(_FLOOR if -top < _FLOOR else -_FLOOR if top < _FLOOR else -top)
         by_level[i, 0], best = absent, 0
         by_trial[1, i] = evidence / (evidence + levels[i, 0] * absent)
+        by_trial[5, i] = np.log(evidence + levels[i, 0] * absent) + top
         for t in range(steps):
             shift[t] = present[t] * expected[i, t]
             best = t if shift[t] > shift[best] else best

@@ -43,11 +43,12 @@ class Assessment:
         self._blocks = Blocks(self.reference)
         self._compare(estimator, trials)
 
-    def learn(self, estimator: Estimator, trials: Trials, novelty: float) -> None:
-        """Learn a trial. One that shares noise with the last counts by its `novelty`, 0 to 1."""
+    def learn(self, estimator: Estimator, trials: Trials, counts: bool) -> None:
+        """Learn a trial. It `counts` as evidence unless it shares noise with the last that did."""
         if self._apart:
             self.reference.learn(trials)
-        self.evidence.add(novelty * self._blocks.judge(self.reference, trials))
+        if (log_e_values := self._blocks.judge(self.reference, trials, counts)) is not None:
+            self.evidence.add(log_e_values)
         self._compare(estimator, trials)
 
     def verdicts(self, ended: bool) -> dict[str, Any]:

@@ -28,8 +28,8 @@ from stream_realign.messages import ComponentEstimate
 _CALIBRATION = 8
 _CALIBRATION_TO_DISCOVER = 30
 _TUNED = 100  # the most recent trials, on which tuning is based
-# The noise model is refitted once the trials have grown by half, or after both so many and so long.
-_NOISE_GROWTH, _NOISE_TRIALS, _NOISE_SECONDS = 1.5, 100, 120.0
+_NOISE_SETTLED = 64  # trials; the noise is refitted when they have grown by half, later doubled
+_NOISE_TRIALS, _NOISE_SECONDS = 100, 300.0  # and also once both of these have passed
 _WORTH_WAITING = 0.02  # of the jitter's SD
 
 Revision = tuple[int, dict[str, ComponentEstimate]]
@@ -52,7 +52,8 @@ class LatencyModel:
         default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION
         self._calibration = min(align.calibration or default, align.memory)
         self._numbers: deque[int] = deque(maxlen=align.memory)  # 0 for an earlier session's trial
-        self._noise_due, self._noise_time, self._last_time = 0, 0.0, 0.0
+        self._noise_due = 0
+        self._times = dict.fromkeys(["trial", "evidence", "noise"], 0.0)  # of the last of each
         first_tuning = self._calibration + 4 if registry.candidates(align) else 2**62
         self._tuning = Recurring(submit, first_tuning, 1.6, 200, allowed=0.25)
         self._named()  # a wrong channel name is refused before any trial
@@ -105,12 +106,13 @@ class LatencyModel:
         leaving = self._retire() if len(self._numbers) == self.align.memory else []
         if self.origin and self._noise_is_due(context.time) and not context.defer_refits:
             self._refit_noise(self.estimator)
-            self._noise_time = context.time
+            self._times["noise"] = context.time
         # Two trials this close can be shifted onto the same stretch of noise.
         reach = (2 * max(span.max_lag for span in self.layout.windows) + 3) / self.layout.rate
-        novelty = min(abs(context.time - self._last_time) / reach, 1)
-        self._last_time = context.time
-        self.buffer.append(epoch, before, self.names.index(condition), overlaps=novelty < 1)
+        overlaps = abs(context.time - self._times["trial"]) < reach
+        counts = abs(context.time - self._times["evidence"]) >= reach
+        self._times |= dict.fromkeys(["trial", "evidence"] if counts else ["trial"], context.time)
+        self.buffer.append(epoch, before, self.names.index(condition), overlaps)
         self._numbers.append(context.trial)
         self.trials = self.buffer.trials(self.whitener)
         learned = self.buffer.learned
@@ -123,7 +125,7 @@ class LatencyModel:
             else:
                 self.estimator.learn(self.trials)
             self.origin.follow(self.estimator.fitted.shifts, self.trials.weights)
-            self.assessment.learn(self.estimator, self.trials, novelty)
+            self.assessment.learn(self.estimator, self.trials, counts)
             self._tuning.start(learned, context, self._tune)
         elif learned >= self._calibration:
             self._calibrate()
@@ -176,11 +178,13 @@ class LatencyModel:
 
     def _refit_noise(self, fitted: Estimator | None) -> None:
         self.whitener = learn_noise(self.trials, self.buffer.noise_before(), fitted)
-        self._noise_due = math.ceil(self.buffer.learned * _NOISE_GROWTH)
+        learned = self.buffer.learned
+        self._noise_due = math.ceil(learned * (1.5 if learned < _NOISE_SETTLED else 2))
 
     def _noise_is_due(self, time: float) -> bool:
-        learned, old = self.buffer.learned, abs(time - self._noise_time) > _NOISE_SECONDS
-        since = learned - self._noise_due / _NOISE_GROWTH
+        assert self.whitener
+        learned, old = self.buffer.learned, abs(time - self._times["noise"]) > _NOISE_SECONDS
+        since = learned - int(self.whitener.unseen)
         return learned >= self._noise_due or (old and since >= _NOISE_TRIALS)
 
     def _tune(self) -> partial[dict[str, Any]]:
@@ -195,7 +199,7 @@ class LatencyModel:
             "numbers": list(self._numbers),
             "noise_due": self._noise_due,
             "tuned": self.tuned,
-            "times": [self._noise_time, self._last_time],
+            "times": self._times,
         }
         state = {"plain": as_array(plain)} | nested("window", self.buffer.state())
         state |= nested("tuning", self._tuning.state())
@@ -218,7 +222,7 @@ class LatencyModel:
         self._noise_due = plain["noise_due"]
         self._tuning.restore(part("tuning", state))
         self.tuned = plain["tuned"]
-        self._noise_time, self._last_time = plain.get("times", (0.0, 0.0))
+        self._times |= plain.get("times", {})
         self.buffer.restore(part("window", state))
         self.estimator = registry.build(self.align, self.layout, self.tuned)
         self.assessment = Assessment(self.estimator)

@@ -9,7 +9,8 @@ The template is fixed before the trial, and before those that it is compared wit
 of a later template is not enough, since the other trials were aligned with their help.
 
 A very clear trial fills most rotations, and so says little in this way. One more e-value therefore
-sets the statistic against the modelled noise, with a wide margin for that model's error.
+sets the statistic against the modelled noise, with a wide margin for that model's error. It is used
+only for a response far above any rhythm that the model might have missed.
 """
 
 from functools import cache
@@ -27,6 +28,7 @@ from stream_realign.estimators._interface import FOLDS
 STAKES = np.array([0.08, 0.16, 0.32, 0.64, 1.28, 2.56])  # the best is near the mean of z
 BETS = len(STAKES) + 1
 _MARGIN, _AT_MOST, _RISKED = 5.0, 8.0, 0.7  # of the e-value that trusts the noise model
+_CLEAR = 8.0  # the least size of the response, in units of the noise, for that e-value
 _COMPARED = 32  # earlier trials at most
 
 
@@ -36,6 +38,7 @@ class Probe(NamedTuple):
     template: Array  # (time, channels), whitened
     readers: Array  # (conditions, lags, 1 + lags); see `_reader`
     on_noise: Array  # (conditions, 2): the first statistic's variance, and the second's mean
+    sizes: Array  # (conditions,)
 
 
 def probes_of(components: list[Component]) -> list[Probe]:
@@ -46,7 +49,9 @@ def probes_of(components: list[Component]) -> list[Probe]:
         readers = np.array([_reader(components, each, c) for c in conditions])
         variances = each.variance * np.sum(each.gram(each.length) @ readers * readers, axis=1)
         on_noise = np.c_[variances[:, 0], variances[:, 1:].sum(axis=1)]
-        probes.append(Probe(each.templates[-1], readers, on_noise))
+        probes.append(
+            Probe(each.templates[-1], readers, on_noise, each.sizes(np.array(conditions)))
+        )
     return probes
 
 
@@ -63,14 +68,15 @@ def log_e_values(
     residual = (trial * held - weights * total) / (weights + held + np.float32(1e-20))
     series = np.array([trial[AR_ORDER:], residual[AR_ORDER:]])
     z = np.zeros((2, series.shape[1]))
-    for (template, readers, _), window in zip(probes, windows, strict=True):
+    for (template, readers, *_), window in zip(probes, windows, strict=True):
         scores, reader = _scores(series, template, window), readers[conditions[-1]]
         varying = scores[1] @ reader[:, 1:]
         z += scores[0] @ reader[:, 0], np.vecdot(varying, varying)
     on_noise = np.sum([probe.on_noise[conditions[-1]] for probe in probes], axis=0) + 1e-30
     excess = np.array([max(z[0, 0], 0) ** 2, z[1, 0]]) / (_MARGIN * on_noise)
     trusting = 1 - _RISKED + _RISKED * np.minimum(excess, _AT_MOST)
-    trusting[1] = trusting[1] if earlier.size else 1
+    clear = max(probe.sizes[conditions[-1]] for probe in probes) > _CLEAR
+    trusting = np.where([clear, clear and earlier.size > 0], trusting, 1)
     z -= z.sum(axis=1, keepdims=True) / z.shape[1]
     z /= np.sqrt(np.vecdot(z, z)[:, None] / z.shape[1]) + 1e-30
     bets = STAKES[:, None] * z[:, None]

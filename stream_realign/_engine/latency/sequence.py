@@ -25,10 +25,11 @@ class Blocks:
         self._judging = self._next = probes_of(reference.components)
         self._size = 0
 
-    def judge(self, reference: Bayes, trials: Trials) -> Array:
-        """Return the log e-values of the trial that the `reference` has just learned."""
+    def judge(self, reference: Bayes, trials: Trials, counts: bool) -> Array | None:
+        """Return the log e-values of the `reference`'s newest trial, if that `counts`."""
         self._size += 1
-        found = _judge(self._judging, reference, trials, slice(-self._size, None))
+        rows = slice(-self._size, None)
+        found = _judge(self._judging, reference, trials, rows) if counts else None
         each = min(max(len(trials.epochs) // _LONGEST, _SHORTEST), _LONGEST)
         if self._size >= min(each * len(self._next[0].readers), len(trials.epochs)):
             self._judging, self._next, self._size = self._next, probes_of(reference.components), 0

@@ -72,7 +72,7 @@ class Summaries:
         arrays = fields["arrays"] | {
             "average": average[layout.extent].T,
             "epoch_average": average[AR_ORDER:].T,
-            "traces": model.trials.epochs[rows, AR_ORDER:, channel],
+            "traces": self._traces(channel)[rows],
         }
         if model.origin:
             shifts = model.estimator.fitted.shifts[rows]
@@ -100,6 +100,14 @@ class Summaries:
             contrasts = self.population().contrasts
             due, self._contrasts_due = self._contrasts_due, False
             yield from contrasts if due else ()
+
+    def _traces(self, channel: int) -> Array:
+        """Return the buffer's trials on one channel. Only the new ones are read."""
+        epochs, learned = self.model.trials.epochs, self.model.buffer.learned
+        known, then = self._memo.get(("traces", channel), (epochs[:0, AR_ORDER:, channel], 0))
+        new = epochs[max(len(epochs) - learned + then, 0) :, AR_ORDER:, channel]
+        self._memo["traces", channel] = np.concatenate([known, new])[-len(epochs) :], learned
+        return np.asarray(self._memo["traces", channel][0])
 
     def _once(self, key: Any, compute: Callable[..., Any], *arguments: Any) -> Any:
         if key not in self._memo:

@@ -19,6 +19,7 @@ _LEAST_P = 1e-9  # no model of noise is good to more than this
 _HELD_BACK, _HELD_FOR = 0.5, 50  # a share of the product starts later, over so many trials and on
 _WORTH_REMOVING = 0.02  # of the jitter's SD
 _PLAIN = 0.55  # of the jitter's SD; a template is realigned at such a gain before the test ends
+_EARLY = 50  # trials; after these, only the rotations are trusted
 _FIRST_VERDICT = 20  # trials that were judged; with fewer, only a positive answer is given
 Z90 = 1.645
 
@@ -36,6 +37,8 @@ class Evidence:
 
         What is held back lets a response that appears late, or a poor start, still be found.
         """
+        if self.trials >= _EARLY:
+            log_e_values = log_e_values * (np.arange(BETS) < BETS - 1)
         before, after = _HELD_BACK / np.sqrt(1 + (self.trials + np.arange(2)) / _HELD_FOR)
         products = (self.products + (before - after) / BETS) * np.exp(log_e_values)
         self.trials, self.products = self.trials + 1, np.minimum(products, 1 / _LEAST_P)
@@ -66,7 +69,7 @@ class Evidence:
 
     def favours_shifting(self, gain: float) -> bool:
         """Return whether the template should be realigned, and not the marker-locked average."""
-        return self.verdict(gain) == "aligned" or gain > _PLAIN
+        return self.verdict(gain) == "aligned" or (gain > _PLAIN and self.trials < _EARLY)
 
     def state(self) -> State:
         return {name: np.asarray(value) for name, value in vars(self).items()}

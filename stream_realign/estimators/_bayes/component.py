@@ -56,6 +56,23 @@ class Component:
         self.sources = 1.0  # the template's effective spatial rank
         self._placed = np.zeros((self.length, 0, 0), np.float32)
 
+    def steady_rival(self, white: Whitened, weights: Array, labels: Labels) -> "Component":
+        """Return a new start, in which the response hardly moves.
+
+        A sharp response is lost from a template that is spread over a wide prior, and then nothing
+        narrows that prior again.
+        """
+        rival = Component(self.window, white.samples.shape, len(self.priors), self.whitener)
+        narrow = np.exp(
+            -0.5 * np.minimum(inference.fine_shifts(self.window.max_lag) ** 2 / 0.25, 20)
+        )
+        rival.priors = [
+            replace(p, shift=np.asarray(narrow / narrow.sum(), "f")) for p in rival.priors
+        ]
+        rival.average(white, weights, labels)
+        rival.measure_variance()
+        return rival
+
     def sizes(self, conditions: Array) -> Array:
         return np.array([prior.size for prior in self.priors])[conditions]
 

@@ -50,7 +50,7 @@ class Bayes(Estimator):
     def fit(self, trials: Trials) -> None:
         self._whiten(trials)
         self._start(trials)
-        self._iterate(trials, _FIT_PASSES)
+        self._iterate(trials, _FIT_PASSES, challenge=True)
 
     def learn(self, trials: Trials) -> None:
         count, labels = len(trials.epochs), self.labels(trials)
@@ -64,7 +64,7 @@ class Bayes(Estimator):
             for component in self.components:
                 component.whitener = self._whitener
         if refitted or trials._renewal_due:
-            self._iterate(trials, 1)
+            self._iterate(trials, 1, challenge=refitted)
         else:
             both = np.concatenate([_stacked(self.fitted), _stacked(new.estimates)], axis=1)
             self.fitted = Estimates(*both[:, -count:])
@@ -202,7 +202,8 @@ class Bayes(Estimator):
             responses[k] = self.components[k].render(scored[k].posterior.mass, labels)
         return [scored[k] for k in sorted(scored)], white.plus(-np.sum(responses, axis=0)).energy
 
-    def _iterate(self, trials: Trials, passes: int) -> None:
+    def _iterate(self, trials: Trials, passes: int, challenge: bool) -> None:
+        """Make some passes. With `challenge`, the last keeps the better of two starts."""
         white, labels = self.white, self.labels(trials)
         several = len(self.components) > 1
         responses = [c.render(c.mass, labels) for c in self.components] if several else []
@@ -217,6 +218,11 @@ class Bayes(Estimator):
                 if turn in (0, passes - 1):
                     component.measure_variance()
                 scored.append(component.infer(own, labels))
+                if challenge and turn == passes - 1:
+                    rival = component.steady_rival(own, weights, labels)
+                    other = rival.infer(own, labels)
+                    if recency @ (other.posterior.fit - scored[-1].posterior.fit) > 0:
+                        self.components[k], component, scored[-1] = rival, rival, other
                 variances = scored[-1].variances
                 weights = recency / np.maximum(variances / median(variances), 1)
                 component.update(scored[-1], recency)
