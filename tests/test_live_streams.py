@@ -47,7 +47,7 @@ def test_the_service_waits_for_its_own_amplifier(rig, lab):
     ],
 )
 def test_a_stream_of_the_same_name_is_ours_only_from_the_same_source(was, source, host, uid, ours):
-    finder = Connector("signal", Signal())
+    finder = Connector(Signal())
     old, new = (Description("amp", "EEG", each, 4, 250, True) for each in (was, source))
     finder.last = SimpleNamespace(stream=old, uid="old", host="here")
     finder._strangers = {"seen beside ours"}
@@ -58,7 +58,7 @@ def test_the_eeg_is_chosen_among_sensors_and_a_resumed_session_prefers_its_own()
     def seen(name, kind):
         return Sighting(Description(name, kind, name, 4, 250, True), name, "here", -99.0)
 
-    finder, visible = Connector("signal", Signal()), [seen("a", "Gyro"), seen("b", "EEG")]
+    finder, visible = Connector(Signal()), [seen("a", "Gyro"), seen("b", "EEG")]
     assert finder._choose(visible).uid == "b"
     finder.earlier = {"name": "c", "source_id": "c"}
     assert finder._choose([*visible, seen("c", "EEG")]).uid == "c"

@@ -222,7 +222,7 @@ def test_integers_partial_labels_odd_bytes_and_unix_milliseconds(lab, rig):
 
 def test_clock_offsets_that_never_arrive_end_in_a_bounded_wait_and_a_warning(lab):
     source = outlet(lab)
-    connector = Connector("signal", Signal(name=lab.name))
+    connector = Connector(Signal(name=lab.name))
     connector.inlet = inlet = Inlet(visible(lab.name), Stream())
     source.send_signal(signal.SIGSTOP)
     inlet.synchronise(timeout=0.5)

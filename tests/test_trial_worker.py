@@ -74,6 +74,7 @@ def learned(bench):
 
 
 def test_a_fault_in_learning_costs_that_trial_and_not_the_calibration(bench, monkeypatch):
+    monkeypatch.setattr(model_keeper, "_SHARE", np.inf)  # a good state is kept after every trial
     bench.hand(bench.whole[:15])
     stage, learn = bench.engine._processor.latency, bench.engine._processor.latency.learn
 

@@ -40,7 +40,7 @@ def detect(
     with (
         closing(SocketFactory(config.publish)) as sockets,
         closing(Publisher(sockets, address, uuid.uuid4().hex[:12], place="--publish")) as publisher,
-        closing(Connector("signal", config.signal)) as connector,
+        closing(Connector(config.signal)) as connector,
     ):
         compile_kernels(config)
         connector.start()

@@ -45,7 +45,7 @@ class AcquisitionLoop:
         trials: int,
     ) -> None:
         self.engine: Engine | None = None
-        self.signal = Connector("signal", config.signal, self._prepare)
+        self.signal = Connector(config.signal, self._prepare)
         self.signal.rate = from_array(saved[0]["about"])["fit"]["rate"] if saved else 0.0
         self.markers = MarkerStreams(config) if config.markers.channel is None else None
         self.frozen = False

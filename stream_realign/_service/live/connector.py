@@ -15,7 +15,7 @@ from stream_realign._adapters.lsl.discovery import (
     waiting_for,
 )
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
-from stream_realign._adapters.streams import Role, only
+from stream_realign._adapters.streams import only
 from stream_realign._errors import UserError
 from stream_realign.config import Signal
 
@@ -51,16 +51,14 @@ class Connector:
     is offered, and may refuse it with a `UserError`; the first time, that is `fatal`.
     """
 
-    def __init__(
-        self, role: Role, wanted: Signal, prepare: Callable[[Inlet], None] | None = None
-    ) -> None:
+    def __init__(self, wanted: Signal, prepare: Callable[[Inlet], None] | None = None) -> None:
         self.discovery = Discovery()
         self.inlet: Inlet | None = None
         self.last: Inlet | None = None  # the latest inlet, lost or not
         self.note = ""  # why there is no inlet
         self.earlier: dict[str, Any] = {}  # the stream of the run that is resumed, as in `status`
         self.rate = 0.0  # a saved model's, for a signal that declares none
-        self._role, self._wanted, self._prepare = role, wanted, prepare
+        self._wanted, self._prepare = wanted, prepare
         self._fatal: BaseException | None = None
         self._strangers: set[str] = set()  # the uids that were seen while ours was sending
         self._spare: Inlet | None = None  # a second connection to a silent outlet
@@ -141,15 +139,15 @@ class Connector:
                     self.note = unreachable(chosen)
 
     def _choose(self, visible: list[Sighting]) -> Sighting | None:
-        found = fitting(visible, self._wanted, self._role)
+        found = fitting(visible, self._wanted, "signal")
         if not found:
-            self.note = waiting_for(self._role, visible)
+            self.note = waiting_for("signal", visible)
             return None
         age = time.monotonic() - found[0].since
         found = [seen for seen in found if self._was_read(seen)] or found
         if age < (_SETTLE if len(found) == 1 else _SETTLE + FORGOTTEN):  # one may have just ended
             return None
-        only([seen.stream for seen in found], self._role)
+        only([seen.stream for seen in found], "signal")
         return found[0]
 
     def _was_read(self, seen: Sighting) -> bool:
@@ -158,7 +156,7 @@ class Connector:
 
     def _find_again(self, visible: list[Sighting]) -> Sighting | None:
         ours = [seen for seen in visible if self._is_ours(seen)]
-        others = [s for s in fitting(visible, self._wanted, self._role) if s not in ours]
+        others = [s for s in fitting(visible, self._wanted, "signal") if s not in ours]
         self.note = self._lost(others) if not ours and (others or not self.inlet) else self.note
         return ours[-1] if ours else None
 
@@ -176,7 +174,7 @@ class Connector:
 
     def _lost(self, others: list[Sighting]) -> str:
         assert self.last
-        note = f"the {self._role} stream {self.last.stream.name!r} was lost"
+        note = f"the signal stream {self.last.stream.name!r} was lost"
         if not others:
             return note
         return (

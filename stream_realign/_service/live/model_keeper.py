@@ -30,14 +30,14 @@ class ModelKeeper:
             self._engine, self.broken = engine, False
             self._keep()
 
-    def changed(self, engine: Engine, idle: bool = False, at_once: bool = False) -> None:
-        """Note a change that went without a fault. If `idle`, nothing is waiting for the model."""
+    def changed(self, engine: Engine, at_once: bool = False) -> None:
+        """Note a change that went without a fault."""
         self.adopt(engine)
         now = time.monotonic()
         self._save_at = min(self._save_at, now + _SAVE_WITHIN)
         if at_once or now >= self._save_at:
             self.save()
-        elif idle and now >= self._keep_at and not self.broken:
+        elif now >= self._keep_at and not self.broken:
             self._keep()
 
     def time_left(self) -> float | None:

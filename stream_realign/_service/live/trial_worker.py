@@ -209,7 +209,7 @@ class TrialWorker:
         except Exception as error:
             self._go_back(error, f"in learning trial {raw.trial}")
         else:
-            self.keeper.changed(engine, idle=self.backlog == 1, at_once=anchored)
+            self.keeper.changed(engine, at_once=anchored)
 
     def _conclude(self, engine: Engine) -> None:
         self.keeper.adopt(engine)
