@@ -29,7 +29,7 @@ _CALIBRATION = 8
 _CALIBRATION_TO_DISCOVER = 30
 _TUNED = 100  # the most recent trials, on which tuning is based
 _NOISE_SETTLED = 64  # trials; the noise is refitted when they have grown by half, later doubled
-_NOISE_TRIALS, _NOISE_SECONDS = 100, 300.0  # and also once both of these have passed
+_NOISE_TRIALS, _NOISE_SECONDS = 100, 120.0  # and also once both of these have passed
 _WORTH_WAITING = 0.02  # of the jitter's SD
 
 Revision = tuple[int, dict[str, ComponentEstimate]]

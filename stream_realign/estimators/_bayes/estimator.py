@@ -203,7 +203,7 @@ class Bayes(Estimator):
         return [scored[k] for k in sorted(scored)], white.plus(-np.sum(responses, axis=0)).energy
 
     def _iterate(self, trials: Trials, passes: int, challenge: bool) -> None:
-        """Make some passes. With `challenge`, the last keeps the better of two starts."""
+        """Make some passes. With `challenge`, a steady start competes in the last."""
         white, labels = self.white, self.labels(trials)
         several = len(self.components) > 1
         responses = [c.render(c.mass, labels) for c in self.components] if several else []
@@ -217,12 +217,11 @@ class Bayes(Estimator):
                 component.average(own, weights, labels)
                 if turn in (0, passes - 1):
                     component.measure_variance()
-                scored.append(component.infer(own, labels))
-                if challenge and turn == passes - 1:
-                    rival = component.steady_rival(own, weights, labels)
-                    other = rival.infer(own, labels)
-                    if recency @ (other.posterior.fit - scored[-1].posterior.fit) > 0:
-                        self.components[k], component, scored[-1] = rival, rival, other
+                found = component.infer(own, labels)
+                if turn == passes - 1:
+                    component, found = _best_start(component, found, own, weights, challenge)
+                    self.components[k] = component
+                scored.append(found)
                 variances = scored[-1].variances
                 weights = recency / np.maximum(variances / median(variances), 1)
                 component.update(scored[-1], recency)
@@ -237,6 +236,24 @@ class Bayes(Estimator):
             for each, component in zip(scored, self.components, strict=True)
         ]
         return Estimates(*np.stack(columns, axis=-1))
+
+
+def _best_start(
+    component: Component, scored: Scored, white: Whitened, weights: Array, challenge: bool
+) -> tuple[Component, Scored]:
+    """Return the component, or a new start that the held-out trials favour, with its scores."""
+    labels = scored.labels
+    if component.fits_anywhere(white, scored):
+        component = component.started_anew(white, weights, labels, steady=False)
+        scored = component.infer(white, labels)
+    if challenge:
+        # A sharp response is lost from a template that is spread over a wide prior, and then
+        # nothing narrows that prior again.
+        rival = component.started_anew(white, weights, labels, steady=True)
+        other = rival.infer(white, labels)
+        if weights @ (other.posterior.fit - scored.posterior.fit) > 0:
+            return rival, other
+    return component, scored
 
 
 def _without_others(white: Whitened, responses: list[Array], kept: int) -> Whitened:
