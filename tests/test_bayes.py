@@ -3,7 +3,7 @@ import pytest
 
 from stream_realign._simulation import evoked
 from stream_realign.messages import Ongoing, Quality, Template
-from tests.sessions import changed, of, reduction, rejected, run, trials, values
+from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
 
 
 def test_intervals_cover_the_truth():
@@ -138,3 +138,25 @@ def test_a_sharp_steady_response_is_not_lost_in_a_wide_prior():
     last = of(Quality, run(changed(session, samples=samples)))[-1]
     assert (last.response, last.verdict) == ("present", "no_gain")
     assert last.jitter["response"] < 0.02
+
+
+def test_bursts_of_a_rhythm_do_not_become_the_response():
+    session = evoked.standard("mono", 0.45, 200, rate=125, spacing=1.2)
+    rng, samples = np.random.default_rng(0), session.recording.samples.copy()
+    seconds = np.arange(len(samples)) / 125
+    knots = np.arange(0, seconds[-1] + 2, 2)
+    size = np.interp(seconds, knots, rng.exponential(1.0, len(knots)) ** 2) * (seconds > 40)
+    samples[:, 0] += size * np.sin(
+        2 * np.pi * 10 * seconds + rng.normal(0, 0.05, len(size)).cumsum()
+    )
+    assert reduction(run(changed(session, samples=samples)), session, start=60) > 0
+
+
+def test_the_noise_model_follows_a_change_of_the_noise():
+    session = evoked.eeg(8, 130, snr=1.5, rate=125, spacing=1.0)
+    other = evoked.eeg(8, 130, seed=1, snr=0, rate=125, spacing=1.1).recording.samples
+    samples, change = session.recording.samples.copy(), 98 * 125
+    samples[change:] += other[change : len(samples)]
+    engine = build(session)
+    feed(engine, changed(session, samples=samples).recording)
+    assert engine._processor.latency.models["stimulus"].whitener.unseen > 100  # not 93, by count

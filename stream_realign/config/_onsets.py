@@ -8,7 +8,25 @@ from stream_realign.config._base import _Hertz, _require_rising, _Section, _Shif
 
 
 class Onsets(_Section, frozen=True, kw_only=True):
-    """Broadband onset detection."""
+    """Broadband onset detection.
+
+    Parameters
+    ----------
+    band : tuple of float, default (70, 170)
+        In Hz.
+    baseline, task : tuple of float, default (-1.5, 0) and (0, 1.5)
+        The two windows, from the marker.
+    mains : {50, 60, "both", "none"}, default "both"
+        Whose harmonics to notch.
+    reference : {"auto", "average", "median", "bipolar", "none"}, default "auto"
+        What is subtracted from each channel.
+    refractory : float, default 0.25
+        The least time between two onsets on a channel.
+    phase_band : tuple of float, optional
+        A band in Hz whose phase is reported at each onset.
+    false_alarms : float, optional
+        How many live onsets a minute to allow on each channel's baseline.
+    """
 
     band: tuple[_Hertz, _Hertz] = (70.0, 170.0)
     baseline: tuple[_Time, _Time] = (-1.5, 0.0)

@@ -8,14 +8,34 @@ from stream_realign.config._base import _Section
 
 
 class Curve(_Section, frozen=True, kw_only=True):
-    """The service's secret key file, and the public key files of the clients it admits."""
+    """The keys that encrypt both sockets.
+
+    Parameters
+    ----------
+    key : str
+        The path of the service's secret key.
+    clients : list of str
+        The paths of the public keys of the clients that it admits.
+    """
 
     key: str
     clients: Annotated[list[str], Meta(min_length=1)]
 
 
 class Publish(_Section, frozen=True, kw_only=True):
-    """Where results go. `lsl` names an LSL stream of latencies to offer as well."""
+    """Where results go.
+
+    Parameters
+    ----------
+    address, control : str, optional
+        The two sockets; by default ports 5570 and 5571 of this machine alone.
+    curve : Curve, optional
+        Encrypt, and admit only known clients.
+    unprotected : bool, default False
+        Allow an address that other machines can reach without `curve`.
+    lsl : str, optional
+        The name of an LSL stream of latencies to offer as well.
+    """
 
     address: str = "tcp://127.0.0.1:5570"
     control: str = "tcp://127.0.0.1:5571"

@@ -4,7 +4,19 @@ from stream_realign.messages._base import Message
 
 
 class Score(Message, frozen=True, kw_only=True):
-    """The evidence that a marker was a target, given before the marker is learned."""
+    """The evidence that a marker was a target, given before the marker is learned.
+
+    Attributes
+    ----------
+    marker, time
+        As in `Trial`.
+    condition : str or None
+        None for a marker under ``classify.unknown``.
+    log_likelihood_ratio : float or None
+        Target over other; None while calibrating or without signal.
+    latency : float or None
+        The response's latency, if it was a target.
+    """
 
     topic = "score"
     marker: str
@@ -15,7 +27,17 @@ class Score(Message, frozen=True, kw_only=True):
 
 
 class Detection(Message, frozen=True, kw_only=True):
-    """A response found in the continuous signal. `time` is that of the first component's anchor."""
+    """A response found in the continuous signal.
+
+    Attributes
+    ----------
+    condition, version
+        Those of the `Template` that found it.
+    time : float
+        That of the first component's anchor.
+    score, threshold : float
+        The matched filter's score, and the least that counts.
+    """
 
     topic = "detection"
     condition: str

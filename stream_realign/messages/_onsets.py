@@ -4,7 +4,17 @@ from stream_realign.messages._base import Message, _Frozen
 
 
 class Onset(Message, frozen=True, kw_only=True):
-    """A channel's broadband envelope has crossed its threshold."""
+    """A channel's broadband envelope has crossed its threshold.
+
+    Attributes
+    ----------
+    channel : str
+        The channel's name.
+    time, z : float
+        When, and the envelope then.
+    trial, latency
+        Inside a task window, its trial and the time since its marker; otherwise None.
+    """
 
     topic = "onset"
     channel: str
@@ -15,13 +25,26 @@ class Onset(Message, frozen=True, kw_only=True):
 
 
 class NetworkChannel(_Frozen, frozen=True, kw_only=True):
-    """A task-related channel. Thresholds are in z; the hit rates are shares of trials.
+    """A task-related channel. What needs a fitted response is None until then.
 
-    `mean_onset` has a 90 % interval, and `rank` is the first and last place, from 1, that the
-    channels' intervals leave open for this one. `jitter` is the SD of the true onsets. These are
-    None until the response has been fitted. `single_trials` is true if the onsets of single trials
-    carry information, and false if only their average does. `false_alarms` counts the `onset`
-    messages in a minute of baseline, at `live_threshold`.
+    Attributes
+    ----------
+    threshold, live_threshold : float
+        In z: for a trial's crossing, and for `Onset`.
+    task_hit_rate, baseline_hit_rate : float
+        The shares of trials in which each window crosses `threshold`.
+    p_screen, p_hits : float
+        The p-values of its power and of its hit rate being the baseline's.
+    median_onset, mean_onset, mean_onset_interval
+        From the marker; the interval is 90 %.
+    rank : tuple of int
+        The first and last place, from 1, that the channels' intervals leave open for this one.
+    jitter : float
+        The SD of the true onsets.
+    single_trials : bool
+        True if the onsets of single trials carry information, false if only their average does.
+    false_alarms : float
+        `Onset` messages in a minute of baseline.
     """
 
     threshold: float
@@ -40,9 +63,18 @@ class NetworkChannel(_Frozen, frozen=True, kw_only=True):
 
 
 class Network(Message, frozen=True, kw_only=True):
-    """A condition's task-related channels, in order of onset.
+    """A condition's task-related channels.
 
-    `reference` is the one in use. `false_alarms` is the mean of all channels, task-related or not.
+    Attributes
+    ----------
+    condition, trials
+        As in `Template`.
+    channels : dict of str to NetworkChannel
+        In order of onset.
+    reference : str or None
+        The one in use.
+    false_alarms : float or None
+        The mean of all channels, task-related or not.
     """
 
     topic = "network"

@@ -6,7 +6,33 @@ from stream_realign.messages._base import Message
 
 
 class Status(Message, frozen=True, kw_only=True):
-    """The health of the service."""
+    """The health of the service.
+
+    Attributes
+    ----------
+    state : {"waiting", "running", "stalled", "stopped"}
+        Stalled means that a stream is lost or silent.
+    streams : dict
+        What is connected.
+    rate, lag : float or None
+        The measured sampling rate, and the age of the newest sample when it was done.
+    processing : dict of str to float
+        The time that chunks and trials take.
+    counts, unmatched : dict of str to int
+        Samples, gaps and trials by status; and the labels that matched no condition.
+    frozen : bool
+        Whether learning is frozen.
+    warnings : list of str
+        Sentences for the experimenter.
+    control : str or None
+        The control socket's address.
+    sequence : dict of str to int
+        The last `seq` of every other topic.
+    channels : list of str
+        Those that are analysed.
+    left_out : dict of str to str
+        Every other channel, with the reason.
+    """
 
     topic = "status"
     state: Literal["waiting", "running", "stalled", "stopped"]
@@ -18,7 +44,7 @@ class Status(Message, frozen=True, kw_only=True):
     unmatched: dict[str, int] = {}
     frozen: bool = False
     warnings: list[str] = []
-    control: str | None = None  # the control socket's address
-    sequence: dict[str, int] = {}  # the last `seq` of every other topic
-    channels: list[str] = []  # those that are analysed
-    left_out: dict[str, str] = {}  # every other channel, with the reason
+    control: str | None = None
+    sequence: dict[str, int] = {}
+    channels: list[str] = []
+    left_out: dict[str, str] = {}

@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_realign._algorithms.erp.layout import ComponentWindow, Layout
 from stream_realign._algorithms.erp.whitening import Whitener
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, median
 from stream_realign._engine.jobs import Recurring, Submit, TrialContext
 from stream_realign._engine.latency.assessment import Assessment
 from stream_realign._engine.latency.discovery import discover
@@ -30,6 +30,7 @@ _CALIBRATION_TO_DISCOVER = 30
 _TUNED = 100  # the most recent trials, on which tuning is based
 _NOISE_SETTLED = 64  # trials; the noise is refitted when they have grown by half, later doubled
 _NOISE_TRIALS, _NOISE_SECONDS = 100, 120.0  # and also once both of these have passed
+_NOISE_LOOK, _NOISE_CHANGE = 16, 1.4  # and when so many trials differ in power by this factor
 _WORTH_WAITING = 0.02  # of the jitter's SD
 
 Revision = tuple[int, dict[str, ComponentEstimate]]
@@ -183,9 +184,15 @@ class LatencyModel:
 
     def _noise_is_due(self, time: float) -> bool:
         assert self.whitener
-        learned, old = self.buffer.learned, abs(time - self._times["noise"]) > _NOISE_SECONDS
+        learned, age = self.buffer.learned, abs(time - self._times["noise"])
         since = learned - int(self.whitener.unseen)
-        return learned >= self._noise_due or (old and since >= _NOISE_TRIALS)
+        if learned >= self._noise_due or (age > _NOISE_SECONDS and since >= _NOISE_TRIALS):
+            return True
+        if since < _NOISE_LOOK or since % _NOISE_LOOK or since >= len(self.trials.epochs):
+            return False
+        power = self.assessment.reference.white.power
+        change = median(power[-_NOISE_LOOK:]) / (median(power[:-since][-3 * _NOISE_LOOK :]) + 1e-30)
+        return not 1 / _NOISE_CHANGE < change < _NOISE_CHANGE
 
     def _tune(self) -> partial[dict[str, Any]]:
         whole = self.trials

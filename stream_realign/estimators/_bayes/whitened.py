@@ -37,3 +37,8 @@ class Whitened(NamedTuple):
     @property
     def mean_weight(self) -> Array:
         return np.asarray(self.weights[:, AR_ORDER:].mean(axis=1))
+
+    @property
+    def power(self) -> Array:
+        """Each trial's mean square, summed over channels."""
+        return np.asarray(self.energy / self.weights.sum(axis=1))
