@@ -97,3 +97,7 @@ def test_large_responses_count_in_the_size_of_the_template():
     arrays = of(Template, messages)[-1].arrays
     assert arrays["realigned"][0].max() > arrays["average"].max()
     assert arrays["realigned"][1].min() < arrays["average"].min()
+
+
+def test_jitter_is_found_beside_large_changes_of_amplitude():
+    assert of(Quality, run(evoked.two_components(2, 100)))[-1].verdict == "aligned"

@@ -19,7 +19,7 @@ _OTHER_VALUES = {
     "estimators._bayes.estimator": {"_FIT_PASSES": (2,)},
     "estimators._interface": {"_RENEWALS": (5, 50)},
     "_algorithms.erp.sample_weights": {
-        "_LOCAL": (0.12, 0.5),
+        "LOCAL": (0.12, 0.5),
         "_CLEAN_SHARE": (0.6,),
         "_MARGINS": (np.array([1.0, 1.0]), np.array([2.0, 3.0])),
     },

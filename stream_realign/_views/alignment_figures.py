@@ -59,7 +59,7 @@ class AlignmentFigures:
             image.update(view)
         self._latencies.update(view)
         self._gain.update(view)
-        shrunk = view.quality and view.quality.method == "bayes"
+        shrunk = any(c.interval for t in reversed(view.trials) for c in t.components.values())
         self._notes.text = markup.caption(_SHRUNK) * bool(shrunk) + markup.caption(_DTAV)
         self._averages.children = [self._waveforms.layout, self._butterfly.layout, *maps]
         self._trials.children = [*(image.layout for image in images), self._latencies.layout]

@@ -13,7 +13,7 @@ import numpy as np
 from stream_realign._algorithms.erp.layout import AR_ORDER
 from stream_realign._arrays import Array
 
-_LOCAL = 0.25  # seconds
+LOCAL = 0.25  # seconds
 _CLEAN_SHARE = 0.3  # of the trials, at least, hold no artefact
 _MARGINS = np.array([1.2, 1.5])  # over a clean trial's greatest power: whitened, raw
 
@@ -34,12 +34,17 @@ def local_power(white: Array, raw: Array, rate: float) -> Array:
     raw = raw - np.sort(raw[:, ::2], axis=1)[:, raw.shape[1] // 4, None]
     power = np.stack([np.vecdot(white, white), np.vecdot(raw, raw)], axis=1)
     length = power.shape[2]
-    return np.asarray(power @ _moving_average(length, round(_LOCAL * rate)))
+    return np.asarray(power @ _moving_average(length, round(LOCAL * rate)))
 
 
-def power_limits(power: Array) -> Array:
-    """Return the local power up to which a sample has full weight, (2,), given many trials'."""
-    return np.asarray(_MARGINS * np.quantile(power.max(axis=2), _CLEAN_SHARE, axis=0) + 1e-30)
+def power_limits(power: Array, response: float = 0.0) -> Array:
+    """Return the local power up to which a sample has full weight, (2,), given many trials'.
+
+    Where a share of that power is the `response`, its changes of size are no artefacts. The limit
+    is then raised, at most to where a log-normal power would have its 99.9th percentile.
+    """
+    low, high = np.quantile(power.max(axis=2), [_CLEAN_SHARE, 0.75], axis=0) + 1e-30
+    return np.asarray(_MARGINS * low * (high / low) ** (3 * response**2))
 
 
 def sample_weights(power: Array, limits: Array) -> Array:

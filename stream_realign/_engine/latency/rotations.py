@@ -29,6 +29,7 @@ STAKES = np.array([0.08, 0.16, 0.32, 0.64, 1.28, 2.56])  # the best is near the 
 BETS = len(STAKES) + 1
 _MARGIN, _AT_MOST, _RISKED = 5.0, 8.0, 0.7  # of the e-value that trusts the noise model
 _CLEAR = 8.0  # the least size of the response, in units of the noise, for that e-value
+_AMPLITUDE = 2.5  # SDs of noise; cutting there takes 2 % of the variance along one direction
 _COMPARED = 32  # earlier trials at most
 
 
@@ -39,19 +40,25 @@ class Probe(NamedTuple):
     readers: Array  # (conditions, lags, 1 + lags); see `_reader`
     on_noise: Array  # (conditions, 2): the first statistic's variance, and the second's mean
     sizes: Array  # (conditions,)
+    usual: Array  # (conditions, samples): its mean response, orthonormal to the other components'
+    noise: Array  # (): the variance of a score
 
 
 def probes_of(components: list[Component]) -> list[Probe]:
     """Return the components as they are now."""
-    conditions = range(len(components[0].priors))
+    conditions = np.arange(len(components[0].priors))
+    labels = Labels(np.full(len(conditions), FOLDS), np.zeros(len(conditions)), conditions)
+    usual = np.stack([each.render(each.expected(labels), labels) for each in components], axis=1)
+    usual = usual[:, :, AR_ORDER:]  # (conditions, components, time, channels)
+    centred = (usual - usual.mean(axis=2, keepdims=True)).reshape(*usual.shape[:2], -1)
     probes = []
-    for each in components:
-        readers = np.array([_reader(components, each, c) for c in conditions])
+    for each, axes in zip(components, np.linalg.qr(centred.mT)[0].transpose(2, 0, 1), strict=True):
+        sizes, priors = each.sizes(conditions), each.expected(labels)
+        readers = np.array([_reader(each, *own) for own in zip(usual, priors, sizes, strict=True)])
         variances = each.variance * np.sum(each.gram(each.length) @ readers * readers, axis=1)
         on_noise = np.c_[variances[:, 0], variances[:, 1:].sum(axis=1)]
-        probes.append(
-            Probe(each.templates[-1], readers, on_noise, each.sizes(np.array(conditions)))
-        )
+        noise = np.array(each.variance)
+        probes.append(Probe(each.templates[-1], readers, on_noise, sizes, axes.copy(), noise))
     return probes
 
 
@@ -66,7 +73,13 @@ def log_e_values(
     trial, weights = white.samples[-1], white.weights[-1, :, None]
     total, held = white.samples[earlier].sum(axis=0), white.weights[earlier].sum(axis=0)[:, None]
     residual = (trial * held - weights * total) / (weights + held + np.float32(1e-20))
-    series = np.array([trial[AR_ORDER:], residual[AR_ORDER:]])
+    residual = residual[AR_ORDER:]
+    for probe in probes:
+        # A large change of amplitude would fill the other rotations, and hide any jitter.
+        axis, limit = probe.usual[conditions[-1]], _AMPLITUDE * np.sqrt(probe.noise)
+        change = float(axis @ residual.ravel())
+        residual -= (change - min(max(change, -limit), limit)) * axis.reshape(residual.shape)
+    series = np.array([trial[AR_ORDER:], residual])
     z = np.zeros((2, series.shape[1]))
     for (template, readers, *_), window in zip(probes, windows, strict=True):
         scores, reader = _scores(series, template, window), readers[conditions[-1]]
@@ -84,16 +97,14 @@ def log_e_values(
     return np.column_stack([rotated, np.log(trusting)])
 
 
-def _reader(components: list[Component], component: Component, condition: int) -> Array:
+def _reader(component: Component, usual: Array, prior: Array, size: float) -> Array:
     """Return the weights that turn scores at every lag into the statistics, (lags, 1 + lags).
 
     The first column averages a trial's score over the expected shifts. The others give how a
     residual's score varies over those shifts, beyond what a change of amplitude would explain.
     """
-    own = Labels(np.array([FOLDS]), np.zeros(1), np.array([condition]))
-    usual = np.concatenate([each.render(each.expected(own), own) for each in components])
-    profiles = _scores(usual[:, AR_ORDER:], component.templates[-1], component.window)[:, 0]
-    chances, size = by_lag(component.expected(own)[0]), component.priors[condition].size
+    profiles = _scores(usual, component.templates[-1], component.window)[:, 0]
+    chances = by_lag(prior)
     root = np.sqrt(chances)[:, None]
     explained = np.c_[np.ones(len(root)), profiles.T / size] * root
     axes, strengths, _ = np.linalg.svd(explained, full_matrices=False)

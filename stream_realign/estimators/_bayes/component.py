@@ -16,7 +16,6 @@ from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
-_CHECKED, _ELSEWHERE = 100, 0.3  # trials, and the share of their fit that a rhythm exceeds
 MOST_MASS = 1.5  # no trial counts for more than so many in a template
 
 
@@ -57,31 +56,10 @@ class Component:
         self.sources = 1.0  # the template's effective spatial rank
         self._placed = np.zeros((self.length, 0, 0), np.float32)
 
-    def started_anew(
-        self, white: Whitened, weights: Array, labels: Labels, steady: bool
-    ) -> "Component":
-        """Return the component with every trial at the marker; if `steady`, expected to stay."""
-        new = Component(self.window, white.samples.shape, len(self.priors), self.whitener)
-        if steady:
-            narrow = np.exp(-np.minimum(2 * inference.fine_shifts(self.window.max_lag) ** 2, 10))
-            shift = np.asarray(narrow / narrow.sum(), np.float32)
-            new.priors = [replace(prior, shift=shift) for prior in new.priors]
-        new.average(white, weights, labels)
-        new.measure_variance()
-        return new
-
-    def fits_anywhere(self, white: Whitened, scored: Scored) -> bool:
-        """Return whether the template also explains the trials half an epoch from the marker.
-
-        A rhythm does. Some shift always matches its phase, so it can pass for a jittered response.
-        """
-        recent, length = slice(-_CHECKED, None), self.length - AR_ORDER
-        order = np.r_[:AR_ORDER, AR_ORDER + (np.arange(length) + length // 2) % length]
-        samples, weights, energy = white.rows(recent)
-        turned = Whitened(samples.take(order, axis=1), weights[:, order], energy)
-        elsewhere = self.infer(turned, Labels(*(values[recent] for values in scored.labels)))
-        here = scored.posterior.fit[recent].sum()
-        return bool(elsewhere.posterior.fit.sum() > max(_ELSEWHERE * here, 1))
+    @property
+    def size(self) -> float:
+        """The response's mean size in units of the noise, in the condition where it is largest."""
+        return max(prior.size for prior in self.priors)
 
     def sizes(self, conditions: Array) -> Array:
         return np.array([prior.size for prior in self.priors])[conditions]

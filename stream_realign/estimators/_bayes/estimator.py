@@ -15,10 +15,16 @@ from stream_realign._algorithms.dsp.sliding import Sliding
 from stream_realign._algorithms.erp import posterior as inference
 from stream_realign._algorithms.erp.layout import AR_ORDER
 from stream_realign._algorithms.erp.posterior import Prior
-from stream_realign._algorithms.erp.sample_weights import local_power, power_limits, sample_weights
+from stream_realign._algorithms.erp.sample_weights import (
+    LOCAL,
+    local_power,
+    power_limits,
+    sample_weights,
+)
 from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array, median
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
+from stream_realign.estimators._bayes.starts import best_start
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
 
@@ -48,9 +54,12 @@ class Bayes(Estimator):
         return Whitened(*(part.rows for part in self._white))
 
     def fit(self, trials: Trials) -> None:
+        self.components = []
         self._whiten(trials)
         self._start(trials)
-        self._iterate(trials, _FIT_PASSES, challenge=True)
+        self._iterate(trials, _FIT_PASSES // 2, challenge=False)
+        self._whiten(trials)  # now that the response's size is known
+        self._iterate(trials, _FIT_PASSES // 2, challenge=True)
 
     def learn(self, trials: Trials) -> None:
         count, labels = len(trials.epochs), self.labels(trials)
@@ -130,6 +139,7 @@ class Bayes(Estimator):
         return state
 
     def restore(self, state: dict[str, Array], trials: Trials) -> None:
+        self.components = []
         self._whiten(trials, state.get("limits"))
         self._start(trials)
         self.fitted = Estimates(*state["fitted"])
@@ -170,7 +180,9 @@ class Bayes(Estimator):
         assert trials.whitener is not None
         self._whitener, white = trials.whitener, trials.whitened()
         power = local_power(white, self._whitener.scaled(trials.epochs), self.layout.rate)
-        self._limits = power_limits(power) if limits is None else limits
+        energy = sum(component.size**2 for component in self.components)
+        response = energy / (energy + white.shape[2] * LOCAL * self.layout.rate)
+        self._limits = power_limits(power, response) if limits is None else limits
         weighted = Whitened.of(white, sample_weights(power, self._limits))
         self._white = [Sliding(array) for array in weighted]
 
@@ -203,7 +215,7 @@ class Bayes(Estimator):
         return [scored[k] for k in sorted(scored)], white.plus(-np.sum(responses, axis=0)).energy
 
     def _iterate(self, trials: Trials, passes: int, challenge: bool) -> None:
-        """Make some passes. With `challenge`, a steady start competes in the last."""
+        """Make some passes. With `challenge`, other starts compete in the last."""
         white, labels = self.white, self.labels(trials)
         several = len(self.components) > 1
         responses = [c.render(c.mass, labels) for c in self.components] if several else []
@@ -219,7 +231,7 @@ class Bayes(Estimator):
                     component.measure_variance()
                 found = component.infer(own, labels)
                 if turn == passes - 1:
-                    component, found = _best_start(component, found, own, weights, challenge)
+                    component, found = best_start(component, found, own, weights, challenge)
                     self.components[k] = component
                 scored.append(found)
                 variances = scored[-1].variances
@@ -236,24 +248,6 @@ class Bayes(Estimator):
             for each, component in zip(scored, self.components, strict=True)
         ]
         return Estimates(*np.stack(columns, axis=-1))
-
-
-def _best_start(
-    component: Component, scored: Scored, white: Whitened, weights: Array, challenge: bool
-) -> tuple[Component, Scored]:
-    """Return the component, or a new start that the held-out trials favour, with its scores."""
-    labels = scored.labels
-    if component.fits_anywhere(white, scored):
-        component = component.started_anew(white, weights, labels, steady=False)
-        scored = component.infer(white, labels)
-    if challenge:
-        # A sharp response is lost from a template that is spread over a wide prior, and then
-        # nothing narrows that prior again.
-        rival = component.started_anew(white, weights, labels, steady=True)
-        other = rival.infer(white, labels)
-        if weights @ (other.posterior.fit - scored.posterior.fit) > 0:
-            return rival, other
-    return component, scored
 
 
 def _without_others(white: Whitened, responses: list[Array], kept: int) -> Whitened:
