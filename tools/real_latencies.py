@@ -86,7 +86,7 @@ def _with_blinks(name: str, share: float, seed: int) -> list[float]:
     recording, truth = moved(name, seed)
     rng, times = np.random.default_rng(seed), harness.marker_times(recording)
     # Each blink lies in as many epochs as overlap.
-    overlapping = np.mean(np.abs(times - times[:, None]) < 0.5) * len(times)
+    overlapping = np.mean(np.abs(times - times[:, None]) < 0.7) * len(times)
     count = round(share * len(times) / overlapping)
     blinks = rng.choice(times, count, replace=False) + rng.uniform(0, 0.7, count)
     course = sum(
@@ -96,7 +96,7 @@ def _with_blinks(name: str, share: float, seed: int) -> list[float]:
     )
     pattern = np.geomspace(1, 0.1, len(recording.channels))  # these files list the front first
     dirty = replace(recording, samples=recording.samples + np.outer(course, pattern).astype("f"))
-    untouched = np.where((np.abs(times[:, None] + 0.35 - blinks) > 0.5).all(axis=1), truth, np.nan)
+    untouched = np.where((np.abs(times[:, None] + 0.35 - blinks) > 0.7).all(axis=1), truth, np.nan)
     both = [run(each, sessions.config(name)) for each in (recording, dirty)]
     before, after = (recovered(published(m, "response"), untouched) for m in both)
     return [before - after, _likeness(*(last(m, Template).arrays["realigned"][0] for m in both))]

@@ -14,9 +14,10 @@ _SESSIONS = ("eeglab-tutorial", "gtec-S1", "gtec-S2", "bnci-s9", "simulated")
 _OTHER_VALUES = {
     "estimators._bayes.component": {
         "_KEPT_NOISE": (0.5, 1.0),
+        "_CONVINCING": (0.0,),
         "MOST_MASS": (1.0, 100.0),
     },
-    "estimators._bayes.estimator": {"_FIT_PASSES": (2,)},
+    "estimators._bayes.starts": {"_BOLD": (0.0,), "_RARE": (1.0,), "_STRONG": (0.0,)},
     "estimators._interface": {"_RENEWALS": (5, 50)},
     "_algorithms.erp.sample_weights": {
         "LOCAL": (0.12, 0.5),

@@ -76,7 +76,7 @@ def log_e_values(
     residual = residual[AR_ORDER:]
     for probe in probes:
         # A large change of amplitude would fill the other rotations, and hide any jitter.
-        axis, limit = probe.usual[conditions[-1]], _AMPLITUDE * np.sqrt(probe.noise)
+        axis, limit = probe.usual[conditions[-1]], _AMPLITUDE * float(probe.noise) ** 0.5
         change = float(axis @ residual.ravel())
         residual -= (change - min(max(change, -limit), limit)) * axis.reshape(residual.shape)
     series = np.array([trial[AR_ORDER:], residual])

@@ -16,6 +16,7 @@ from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
 _KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
+_CONVINCING = 4.0  # standard errors; see `Scored.locked`
 MOST_MASS = 1.5  # no trial counts for more than so many in a template
 
 
@@ -36,6 +37,11 @@ class Scored(NamedTuple):
     variances: Array  # (trials,)
     labels: Labels
 
+    def locked(self) -> float:
+        """Return by how many standard errors the template shows at the expected shifts."""
+        scores = np.vecdot(self.scores, self.posterior.expected)
+        return float(scores.mean() * np.sqrt(len(scores)) / (scores.std() + 1e-9))
+
 
 class Component:
     """What has been learned of one component. It starts with every trial at the marker."""
@@ -53,6 +59,7 @@ class Component:
         self.likelihood = np.ones_like(self.mass)  # of each trial's shift
         self.templates = np.zeros((FOLDS + 1, window.width, channels), np.float32)  # unit energy
         self.variance = 1.0  # of the score at random times
+        self.locked = 0.0  # of the trials at the last pass
         self.sources = 1.0  # the template's effective spatial rank
         self._placed = np.zeros((self.length, 0, 0), np.float32)
 
@@ -60,6 +67,16 @@ class Component:
     def size(self) -> float:
         """The response's mean size in units of the noise, in the condition where it is largest."""
         return max(prior.size for prior in self.priors)
+
+    @property
+    def temperature(self) -> float:
+        """What a trial's evidence about its shift is divided by, when it is published.
+
+        The sources' evidence is averaged. A weak template that hardly shows in the plain average
+        may be a feature of the noise, and counts for less still.
+        """
+        doubt = _CONVINCING**2 / (max(self.locked, 0) ** 2 + (self.size / 1.5) ** 4 + 1e-3)
+        return self.sources * (1 + doubt**2)
 
     def sizes(self, conditions: Array) -> Array:
         return np.array([prior.size for prior in self.priors])[conditions]
@@ -101,9 +118,9 @@ class Component:
         return Scored(posterior, scores, energies, variances, labels)
 
     def timing(self, scored: Scored) -> Posterior:
-        """Return the posterior from which latencies are published: the sources' mean evidence."""
+        """Return the posterior from which latencies are published."""
         conditions, expected = scored.labels.conditions, scored.posterior.expected
-        variances = scored.variances * self.sources
+        variances = scored.variances * self.temperature
         return self._posterior(scored.scores, scored.energies, variances, expected, conditions)
 
     def worth_of_waiting(self, scored: Scored, seen: int) -> float:
@@ -118,7 +135,7 @@ class Component:
         gram = self.gram(self.length) - self.gram(seen)
         apart = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
         conditions = scored.labels.conditions
-        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.sources)
+        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.temperature)
         halves = np.subtract.outer(*2 * [np.arange(len(gram))]) ** 2 / 2
         now, later = (chances @ (halves * kept) @ chances for kept in (1, np.exp(-apart / 6)))
         return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected))
@@ -150,6 +167,7 @@ class Component:
         scale = before / self.sizes(conditions)
         self.mass = posterior.mass * scale[:, None].astype(np.float32)
         self.square = posterior.square * scale**2
+        self.locked = scored.locked()
         self.take_likelihood(posterior)
 
     def take_likelihood(self, posterior: Posterior) -> None:

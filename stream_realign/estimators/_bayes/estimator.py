@@ -106,7 +106,7 @@ class Bayes(Estimator):
         labels = Labels(*(np.full(len(epochs), value) for value in (FOLDS, self._ahead, condition)))
         white, raw = self._whitener(epochs), self._whitener.scaled(epochs[:, :seen])
         power = local_power(white[:, :seen], raw, self.layout.rate)
-        weighted = Whitened.of(white, sample_weights(power, self._limits))
+        weighted = self._weighted(white, power)
         scored = self._infer_unseen(weighted, labels)
         return _Unseen(weighted, scored, self._estimates(scored))
 
@@ -132,7 +132,7 @@ class Bayes(Estimator):
             arrays["likelihood"] = c.likelihood
             for number, prior in enumerate(c.priors):
                 name = str(number or "")
-                scalars = [prior.size, prior.drift, c.variance, c.sources, prior.mean]
+                scalars = [prior.size, prior.drift, c.variance, c.sources, prior.mean, c.locked]
                 arrays |= {f"shift{name}": prior.shift, f"level{name}": prior.level}
                 arrays[f"scalars{name}"] = np.array(scalars)
             state |= {f"{k}.{name}": array for name, array in arrays.items()}
@@ -150,8 +150,8 @@ class Bayes(Estimator):
                 shift, level, scalars = (
                     state[f"{k}.{name}{number or ''}"] for name in ("shift", "level", "scalars")
                 )
-                size, drift, c.variance, _, *mean = scalars.tolist()
-                c.priors[number] = Prior(shift, level, size, drift, *mean)
+                size, drift, c.variance, _, mean, c.locked = [*scalars.tolist(), 0.0, np.inf][:6]
+                c.priors[number] = Prior(shift, level, size, drift, mean)
             c.mass, c.square = state[f"{k}.mass"], state[f"{k}.square"]
             c.take(state[f"{k}.templates"])
             c.likelihood = state.get(f"{k}.likelihood", c.likelihood)
@@ -183,8 +183,12 @@ class Bayes(Estimator):
         energy = sum(component.size**2 for component in self.components)
         response = energy / (energy + white.shape[2] * LOCAL * self.layout.rate)
         self._limits = power_limits(power, response) if limits is None else limits
-        weighted = Whitened.of(white, sample_weights(power, self._limits))
+        weighted = self._weighted(white, power)
         self._white = [Sliding(array) for array in weighted]
+
+    def _weighted(self, white: Array, power: Array) -> Whitened:
+        """Square the weights: an artefact looks like a response more often than noise would."""
+        return Whitened.of(white, sample_weights(power, self._limits) ** 2)
 
     def _infer_unseen(self, white: Whitened, labels: Labels) -> list[Scored]:
         """Score trials whose responses are not yet known, each component beside the others."""

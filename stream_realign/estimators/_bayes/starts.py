@@ -81,8 +81,7 @@ def _is_no_response(component: Component, white: Whitened, scored: Scored) -> bo
     """Return whether the template rests on a few trials, or is a rhythm."""
     if min(prior.level[0] for prior in component.priors) > _RARE:
         return True
-    locked = np.vecdot(scored.scores, scored.posterior.expected)
-    if component.size > _STRONG or locked.mean() > _LOCKED * locked.std() / np.sqrt(len(locked)):
+    if component.size > _STRONG or scored.locked() > _LOCKED:
         return False
     # Some shift always matches a rhythm's phase, and so it does half an epoch from the marker.
     recent, length = slice(-_CHECKED, None), component.length - AR_ORDER
