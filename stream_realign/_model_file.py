@@ -18,7 +18,7 @@ from stream_realign import _change_log
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 
-FORMAT = 1
+FORMAT = 2  # of models and output folders; those of format 1 are read as they are
 State = dict[str, Array]
 
 
