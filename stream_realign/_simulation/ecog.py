@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import signal
 
 from stream_realign._arrays import Array
 from stream_realign._simulation.session import Session, coloured_noise, make_recording
@@ -38,6 +37,8 @@ HELD_OUT: dict[str, Callable[[Array], Array]] = {
 
 
 def _band_passed(series: Array, rate: float) -> Array:
+    from scipy import signal  # slow to import, and every command loads the presets
+
     sections = signal.butter(3, _BAND, "bandpass", fs=rate, output="sos")
     return np.asarray(signal.sosfiltfilt(sections, series))
 

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from stream_realign._algorithms.erp.waveforms import ongoing_activity, weighted_sum
 from stream_realign._algorithms.erp.whitening import MAX_ROWS, Whitener, fit_whitener
 from stream_realign._arrays import Array
@@ -20,13 +22,16 @@ def fit_with_noise(estimator: Estimator, trials: Trials, before: list[Array]) ->
     return trials
 
 
-def learn_noise(trials: Trials, before: list[Array], fitted: Estimator | None) -> Whitener:
+def learn_noise(
+    trials: Trials, before: list[Array], fitted: Estimator | None, step: int = 1
+) -> Whitener:
     """Fit the noise model to what precedes each trial, and to each trial less its response.
 
     The response is what `fitted`, an estimator fitted to these trials, makes of it; without one,
-    the plain average.
+    the plain average. Of trials that overlap much, every `step`-th holds all the noise.
     """
-    recent = slice(-max(1, MAX_ROWS // trials.epochs.shape[1]), None)
+    count, length, _ = trials.epochs.shape
+    recent = np.arange(count)[-max(1, MAX_ROWS // length) :][::-step][::-1]
     epochs = trials.epochs[recent]
     if fitted is None:
         residuals = epochs - weighted_sum(trials.weights / trials.weights.sum(), trials.epochs)
@@ -34,6 +39,7 @@ def learn_noise(trials: Trials, before: list[Array], fitted: Estimator | None) -
         shifts, amplitudes = fitted.fitted.shifts[recent], fitted.fitted.amplitudes
         gains = None if amplitudes is None else amplitudes[recent]
         residuals = ongoing_activity(epochs, fitted.template(trials), shifts, gains)
-    first = trials.first + len(trials.epochs) - len(epochs)
-    pairs = enumerate(zip(before[recent], residuals, strict=True), first)
+    pairs = [
+        (trials.first + row, (before[row], own)) for row, own in zip(recent, residuals, strict=True)
+    ]
     return fit_whitener([(number, segment) for number, pair in pairs for segment in pair])

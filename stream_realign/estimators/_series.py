@@ -6,7 +6,6 @@ from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
-from scipy import signal
 
 from stream_realign._algorithms.erp.layout import ComponentWindow
 from stream_realign._algorithms.erp.waveforms import weighted_sum
@@ -29,6 +28,8 @@ def smoothing_grid(window: float) -> dict[str, list[Any]]:
 
 @cache
 def _savitzky_golay(length: int, samples: int) -> Array:
+    from scipy import signal  # slow to import, and `bayes` does not smooth
+
     return signal.savgol_filter(np.eye(length), samples, 2, axis=0).T.astype(np.float32)
 
 

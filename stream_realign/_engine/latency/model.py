@@ -178,7 +178,8 @@ class LatencyModel:
         self.origin = LatencyOrigin(anchors, self.estimator.fitted.shifts, self.layout.rate)
 
     def _refit_noise(self, fitted: Estimator | None) -> None:
-        self.whitener = learn_noise(self.trials, self.buffer.noise_before(), fitted)
+        step = 3 if self.buffer.learned >= _NOISE_SETTLED and self.buffer.dense else 1
+        self.whitener = learn_noise(self.trials, self.buffer.noise_before(), fitted, step)
         learned = self.buffer.learned
         self._noise_due = math.ceil(learned * (1.5 if learned < _NOISE_SETTLED else 2))
 
@@ -188,10 +189,12 @@ class LatencyModel:
         since = learned - int(self.whitener.unseen)
         if learned >= self._noise_due or (age > _NOISE_SECONDS and since >= _NOISE_TRIALS):
             return True
-        if since < _NOISE_LOOK or since % _NOISE_LOOK or since >= len(self.trials.epochs):
+        # Trials that come faster than one a second share their noise, so more are needed.
+        look = _NOISE_LOOK * min(max(round(since / (age + 1e-9)), 1), 5)
+        if since < look or since % _NOISE_LOOK or since >= len(self.trials.epochs):
             return False
         power = self.assessment.reference.white.power
-        change = median(power[-_NOISE_LOOK:]) / (median(power[:-since][-3 * _NOISE_LOOK :]) + 1e-30)
+        change = median(power[-look:]) / (median(power[:-since][-3 * look :]) + 1e-30)
         return not 1 / _NOISE_CHANGE < change < _NOISE_CHANGE
 
     def _tune(self) -> partial[dict[str, Any]]:

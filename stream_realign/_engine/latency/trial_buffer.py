@@ -51,6 +51,12 @@ class TrialBuffer:
         return np.asarray(self._sums[condition] / max(self.counts()[condition], 1), np.float32)
 
     @property
+    def dense(self) -> bool:
+        """Whether nearly every trial overlaps the one before it, as a speller's flashes do."""
+        blocks = self._labels[:, 0]
+        return bool(len(blocks) > LONGEST_BLOCK / 2 * (blocks[-1] - blocks[0] + 1))
+
+    @property
     def _labels(self) -> Array:
         return self._parts["labels"].rows
 
