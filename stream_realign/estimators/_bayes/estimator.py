@@ -29,6 +29,7 @@ from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
 
 _FIT_PASSES = 6
+_FEW, _MOST_PASSES = 100, 4  # with few trials, one more changes much, so passes are repeated
 _SWEEPS = 2  # over the components of a new trial, from each end
 
 
@@ -73,7 +74,8 @@ class Bayes(Estimator):
             for component in self.components:
                 component.whitener = self._whitener
         if refitted or trials._renewal_due:
-            self._iterate(trials, 1, challenge=refitted)
+            passes = min(max(_FEW // count, 1), _MOST_PASSES)
+            self._iterate(trials, passes, challenge=refitted)
         else:
             both = np.concatenate([_stacked(self.fitted), _stacked(new.estimates)], axis=1)
             self.fitted = Estimates(*both[:, -count:])
