@@ -150,7 +150,3 @@ def table(
         fixed = row is not header
         cells = [f"{v:.{digits}f}" if fixed and isinstance(v, float) else str(v) for v in row]
         print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def outcome(met: object) -> str:
-    return "met" if met else "MISSED"

@@ -38,18 +38,18 @@ def _log_likelihoods(likelihoods: Array, candidates: Array) -> Array:
     return np.asarray(np.log(np.maximum(likelihoods, np.float32(1e-12)) @ candidates))
 
 
-def true_spread(likelihoods: Array, mean: float, doubt: float = 1.0) -> Interval:
-    """Return the SD of the true shifts about `mean`. The evidence is divided by `doubt`."""
+def true_spread(likelihoods: Array, mean: float) -> Interval:
+    """Return the SD of the true shifts about `mean`."""
     steps = likelihoods.shape[1]
     candidates = _gaussians(steps, mean, 0.05 + np.linspace(0, 1, _WIDTHS) ** 2 * steps / 2)
     grid = np.arange(steps, dtype=float)
     spreads = np.sqrt(np.maximum(grid**2 @ candidates - (grid @ candidates) ** 2, 0))
     fit = _log_likelihoods(likelihoods, candidates).sum(axis=0, dtype=float)
     places = np.linspace(0, spreads[-1], 20 * _WIDTHS)
-    below = special.softmax(np.interp(places, spreads, fit) / doubt).cumsum()
+    below = special.softmax(np.interp(places, spreads, fit)).cumsum()
     value, low, high = np.interp([0.5, _TAIL, 1 - _TAIL], below, places).tolist()
     # No jitter at all is the end of the range, which an interval between percentiles never holds.
-    if fit.max() - fit[0] < doubt * special.ndtri(_TAIL) ** 2 / 2:
+    if fit.max() - fit[0] < special.ndtri(_TAIL) ** 2 / 2:
         low, high = 0.0, np.interp(1 - 2 * _TAIL, below, places)
     return Interval(value, low, float(high))
 
