@@ -1,6 +1,7 @@
 """The public interface of whichever release is imported, as one promise to a line."""
 
 import dataclasses
+import importlib
 import inspect
 import typing
 
@@ -17,6 +18,10 @@ def promises(methods):
     lines = {f"stream_realign.{name}" for name in stream_realign.__all__}
     for name in stream_realign.__all__:
         lines.update(_python(name, getattr(stream_realign, name)))
+    for part in ("decoding", "estimators") if stream_realign.__version__ != "0.1.0" else ():
+        module = importlib.import_module(f"stream_realign.{part}")
+        for name in module.__all__:
+            lines.update([f"{part}.{name}", *_python(f"{part}.{name}", getattr(module, name))])
     for name, kind in _structs(config):
         lines.update(_keys(f"config.{name}", kind))
     for name, estimator in methods.items():
@@ -34,15 +39,22 @@ def promises(methods):
 
 def _python(name, value):
     if dataclasses.is_dataclass(value):
-        yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
-    elif inspect.isclass(value):
+        yield from (
+            f"{name}.{field.name}" for field in dataclasses.fields(value) if field.name[0] != "_"
+        )
+    if inspect.isclass(value):
         yield from (f"{name} is an {base.__name__}" for base in [Exception] if base in value.mro())
         for member, function in inspect.getmembers(value, inspect.isfunction):
-            if not member.startswith("_") or member.endswith("__"):
+            ours = function.__module__.startswith("stream_realign")
+            if ours and (not member.startswith("_") or member.endswith("__")):
                 yield from _python(f"{name}.{member}", function)
+        for member, _ in inspect.getmembers(value, lambda found: isinstance(found, property)):
+            yield from [f"{name}.{member}"] if member[0] != "_" else []
     elif callable(value):
         needed = []
         for place, given in enumerate(inspect.signature(value).parameters.values()):
+            if given.name.startswith("_"):
+                continue
             if given.kind == given.VAR_KEYWORD:
                 yield f"{name} takes further keywords"
             elif given.default is given.empty and given.kind != given.VAR_POSITIONAL:

@@ -1,4 +1,4 @@
-"""Write this folder's data with release 0.1.0. README.md gives the command."""
+"""Write a release's data with that release. README.md gives the command."""
 
 import json
 import os
@@ -13,7 +13,6 @@ from pathlib import Path
 import interface
 import sessions
 import yaml
-from stream_realign._algorithms.align.methods import METHODS  # only that release has it
 
 import stream_realign
 from stream_realign._adapters.files.xdf_writer import write_xdf
@@ -22,10 +21,16 @@ from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
 from stream_realign._cli.main import app
 from stream_realign.config import Signal
 
-HERE = Path(__file__).resolve().parent
+VERSION = stream_realign.__version__
+if VERSION == "0.1.0":
+    from stream_realign._algorithms.align.methods import METHODS
+else:
+    from stream_realign.estimators._registry import _REGISTERED as METHODS
+
+HERE = Path(__file__).resolve().parent / VERSION
 RELEASE = Path(stream_realign.__file__).parents[1]
-CLIENT = ["__init__", "_errors", "_limits", "_validation", "config", "messages"]
-CLIENT += ["_adapters/__init__", "_adapters/zeromq/__init__"]
+CLIENT = ["__init__", "_errors", "_kernel_cache", "_limits", "_validation", "config", "messages"]
+CLIENT += ["config/*", "messages/*", "_adapters/__init__", "_adapters/zeromq/__init__"]
 CLIENT += [f"_adapters/zeromq/{name}" for name in ("controller", "security", "subscriber", "wire")]
 
 
@@ -50,7 +55,7 @@ def kill_a_live_session(recording, out):
         table = Path(out, "trials.tsv")
         while not table.exists() or table.read_text().count("\n") < len(recording.markers):
             time.sleep(0.1)
-        time.sleep(1)  # for the last checkpoint
+        time.sleep(6)  # for the last checkpoint
     finally:
         service.kill()
         service.wait()
@@ -60,17 +65,20 @@ def store(name):
     """Keep a session's folder or model, and return what it gives on the next session, frozen."""
     signal, trials, _ = sessions.CASES[name]
     Path("config.yaml").write_text(yaml.safe_dump(sessions.config_of(name), sort_keys=False))
-    (kill_a_live_session if name == "killed" else analyze)(signal(sessions.FIRST, trials), name)
-    if name in sessions.FOLDERS:
+    write = kill_a_live_session if name == "killed" else analyze
+    write(signal(sessions.FIRST, trials), name, *["--model", "bayes"] * (name == "carried"))
+    if name not in sessions.MODELS:
         shutil.copytree(name, HERE / "folders" / name, ignore=shutil.ignore_patterns("*.html"))
     else:
         shutil.copy(Path(name, "model.npz"), HERE / "models" / f"{name}.npz")
     analyze(sessions.next_session(name), f"{name}-next", "--model", name, "--frozen")
     headers = map(json.loads, Path(f"{name}-next", "messages.jsonl").read_text().splitlines())
-    found = {"latencies": {}, "onsets": {}}
+    found = {"latencies": {}, "onsets": {}, "scores": []}
     for header in headers:
-        if header["topic"] == "template":
+        if header["topic"] == "template" and header["condition"] == "target":
             found |= {key: header[key] for key in ("trials", "channels", "anchors")}
+        elif header["topic"] == "score":
+            found["scores"].append(header["log_likelihood_ratio"])
         elif header["topic"] == "trial":
             for component, estimate in header["components"].items():
                 found["latencies"].setdefault(component, []).append(estimate["latency"])
@@ -82,18 +90,18 @@ def store(name):
 def main():
     for folder in (HERE / "folders", HERE / "models"):
         shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir()
+        folder.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         Path("lsl_api.cfg").write_text(local_config(f"released-{os.getpid()}"))
         os.environ["LSLAPICFG"] = str(Path(scratch, "lsl_api.cfg"))
-        rows = [f'"{name}": {json.dumps(store(name))}' for name in sessions.CASES]
+        rows = [f'"{name}": {json.dumps(store(name))}' for name in sessions.RELEASES[VERSION]]
     (HERE / "next-session.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     (HERE / "interface.txt").write_text("\n".join(sorted(interface.promises(METHODS))) + "\n")
     with zipfile.ZipFile(HERE / "client.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         modules = [f"stream_realign/{module}.py" for module in CLIENT]
-        for name in [*modules, "examples/subscriber.py", "examples/closed_loop.py"]:
-            archive.write(RELEASE / name, name)
+        for path in sorted(p for name in [*modules, "examples/*.py"] for p in RELEASE.glob(name)):
+            archive.write(path, path.relative_to(RELEASE))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,8 @@
 They do not use the package's simulator, which may. NumPy keeps `RandomState` the same for ever.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from stream_realign._recording import Recording
@@ -54,6 +56,25 @@ def eye(seed, trials):
     return _evoked(seed, trials, ["Cz", "Pz", "EOG"], (0.35, 0.05, 0.1, [0, 0, 8]))
 
 
+def in_turn(seed, trials):
+    """Two conditions. The second's markers come 40 ms early, so its response seems later."""
+    recording = p3(seed, trials)
+    times = [time for time, _ in recording.markers]
+    markers = [(t - 0.04, "other") if i % 2 else (t, "stimulus") for i, t in enumerate(times)]
+    return replace(recording, markers=markers)
+
+
+def oddball(seed, trials):
+    """Every third marker has a response."""
+    recording, random = p3(seed, trials), np.random.RandomState(seed + 100)
+    for number, (time, _) in enumerate(recording.markers):
+        if number % 3:
+            rows = (time <= recording.stamps) & (recording.stamps < time + 1)
+            recording.samples[rows] = random.standard_normal((rows.sum(), 2))
+            recording.markers[number] = time, "other"
+    return recording
+
+
 def bursts(seed, trials):
     random, rate = np.random.RandomState(seed), 400.0
     events = 2 + 1.2 * np.arange(trials)
@@ -96,7 +117,18 @@ MODELS = {
     "discovered": (n1_p3, 32, _align(components=_SOUGHT, discover=True)),
     "envelope": (bursts, 20, _align(components=_BURST, feature="envelope") | _ONSETS),
 }
-CASES = FOLDERS | MODELS
+_BOTH = {"conditions": {"target": ["stimulus"], "other": ["other"]}}
+_CLASSIFY = {"classify": {"target": "target", "other": "other", "unknown": ["item *"]}}
+_ALARMS = {"onsets": _ONSETS["onsets"] | {"false_alarms": 2}}
+# Folders that only 0.2.0 could write. `carried` began with `--model`, from the folder `bayes`.
+SINCE_0_2 = {
+    "contrast": (in_turn, 40, _BOTH | _align(memory=20, contrasts=[["target", "other"]])),
+    "classifier": (oddball, 60, _BOTH | _align() | _CLASSIFY),
+    "alarms": (bursts, 20, _ALARMS),
+    "carried": (p3, 6, _align(memory=20)),
+}
+CASES = FOLDERS | MODELS | SINCE_0_2
+RELEASES = {"0.1.0": [*FOLDERS, *MODELS], "0.2.0": [name for name in CASES if name != "eog"]}
 
 
 def config_of(name):

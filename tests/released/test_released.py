@@ -1,4 +1,4 @@
-"""What users made with release 0.1.0 keeps working. tests/released/README.md describes the data."""
+"""What users made with each release keeps working. README.md describes the data."""
 
 import csv
 import json
@@ -17,13 +17,21 @@ from stream_realign import Engine, load_config, realign
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._channels import Channel
 from stream_realign.estimators._registry import available, lookup
-from stream_realign.messages import Template
+from stream_realign.messages import Score, Template
 from tests.released import interface
-from tests.released.sessions import CASES, FOLDERS, NEXT_TRIALS, config_of, next_session, p3
+from tests.released.sessions import (
+    CASES,
+    MODELS,
+    NEXT_TRIALS,
+    RELEASES,
+    config_of,
+    next_session,
+    p3,
+)
 from tests.sessions import of, trials, values
 
-RELEASED = Path(__file__).parent / "released"
-THEN = json.loads((RELEASED / "next-session.json").read_text("utf-8"))
+HERE = Path(__file__).parent
+THEN = {each: json.loads((HERE / each / "next-session.json").read_bytes()) for each in RELEASES}
 TOLERANCE = 0.008  # seconds: half a sample of the evoked sessions
 CLIENT = """
 import sys
@@ -43,8 +51,20 @@ print(messages.lost, *sorted(topics))
 """
 
 
-def model_of(name):
-    return RELEASED / (f"folders/{name}/model.npz" if name in FOLDERS else f"models/{name}.npz")
+def stored(names):
+    """Run a test on each of these, as written by each release that has it."""
+    pairs = [(each, name) for each in RELEASES for name in names if name in RELEASES[each]]
+    return pytest.mark.parametrize(("release", "name"), pairs)
+
+
+def model_of(release, name):
+    return (
+        HERE / release / (f"models/{name}.npz" if name in MODELS else f"folders/{name}/model.npz")
+    )
+
+
+def targets(messages):
+    return [template for template in of(Template, messages) if template.condition == "target"][-1]
 
 
 def table(folder):
@@ -64,20 +84,21 @@ def recorded(name, folder):
     return folder / "next.xdf"
 
 
-def assert_as_then(name, rows, tolerance=TOLERANCE):
+def assert_as_then(found, rows, tolerance=TOLERANCE):
     """Check rows of trials.tsv against what the release itself found with this model."""
     assert len(rows) == NEXT_TRIALS
     assert {row["status"] for row in rows} == {"ok"}
-    for component, then in THEN[name]["latencies"].items():
+    for component, then in found["latencies"].items():
         now = [float(row[f"{component}_latency"]) for row in rows]
         np.testing.assert_allclose(now, then, atol=tolerance)
-    for channel, then in THEN[name]["onsets"].items():
+    for channel, then in found["onsets"].items():
         now = [float(rows[int(trial) - 1][f"{channel}_onset"]) for trial in then]
         assert np.median(np.abs(np.subtract(now, list(then.values())))) < tolerance
 
 
-def test_every_public_name_argument_flag_key_and_field_remains():
-    promised = set((RELEASED / "interface.txt").read_text("utf-8").splitlines())
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_public_name_argument_flag_key_and_field_remains(release):
+    promised = set((HERE / release / "interface.txt").read_text("utf-8").splitlines())
     present = interface.promises({name: lookup(name) for name in available()})
     assert sorted(promised - present - {"realign takes tmin=0.0"}) == []
     # That default is spelled None now, and still means 0 for an array.
@@ -85,9 +106,9 @@ def test_every_public_name_argument_flag_key_and_field_remains():
     assert realign(epochs, (0.3, 0.6), 0.1, sfreq=100, method="woody", test=False).times[0] == 0
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(name, tmp_path):
-    recording, then = next_session(name), THEN[name]
+@stored(CASES)
+def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(release, name, tmp_path):
+    recording, then = next_session(name), THEN[release][name]
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(config_of(name), sort_keys=False))
     config = load_config(tmp_path / "config.yaml")
 
@@ -98,9 +119,9 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(name, tmp_pat
             engine.freeze()
         messages = [m for time, label in recording.markers for m in engine.push_marker(label, time)]
         messages += engine.push_samples(recording.samples, recording.stamps) + engine.finish()
-        return engine, of(Template, announced)[-1], messages
+        return engine, targets(announced), messages
 
-    engine, template, messages = carry_on(model_of(name), frozen=True)
+    engine, template, messages = carry_on(model_of(release, name), frozen=True)
     assert (template.trials, template.channels) == (then["trials"], then["channels"])
     assert template.anchors == pytest.approx(then["anchors"], abs=TOLERANCE)
     for component, latencies in then["latencies"].items():
@@ -110,31 +131,34 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(name, tmp_pat
         found = [trials(messages)[int(trial) - 1].onsets[channel] for trial in onsets]
         assert np.median(np.abs(np.subtract(found, list(onsets.values())))) < TOLERANCE
 
+    ratios = [score.log_likelihood_ratio for score in of(Score, messages)]
+    assert ratios == pytest.approx(then.get("scores", []), abs=0.01)
+
     engine.save(tmp_path / "again.npz")
-    for model in (model_of(name), tmp_path / "again.npz"):
+    for model in (model_of(release, name), tmp_path / "again.npz"):
         _, _, messages = carry_on(model, frozen=False)
-        assert of(Template, messages)[-1].version > template.version
+        assert targets(messages).version > template.version
         assert trials(messages)[-1].status == "ok"
         assert "rejected" not in {trial.status for trial in trials(messages)}
 
 
-@pytest.mark.parametrize("name", ["onsets", "eog"])
-def test_a_folder_serves_as_model_and_config_for_analyze(name, commands, tmp_path):
-    old, out = RELEASED / "folders" / name, tmp_path / "new"
+@stored(["onsets", "eog", "contrast"])
+def test_a_folder_serves_as_model_and_config_for_analyze(release, name, commands, tmp_path):
+    old, out = HERE / release / "folders" / name, tmp_path / "new"
     given = ["--config", old / "config.yaml", "--model", old, "--frozen"]
     commands.run("analyze", recorded(name, tmp_path), *given, "--out", out)
-    assert_as_then(name, table(out))
+    assert_as_then(THEN[release][name], table(out))
 
 
-@pytest.mark.parametrize("name", FOLDERS)
-def test_a_folder_gives_a_report_and_loses_nothing(name, commands, tmp_path):
-    old = RELEASED / "folders" / name
+@stored([name for name in CASES if name not in MODELS])
+def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_path):
+    old = HERE / release / "folders" / name
     folder = shutil.copytree(old, tmp_path / name)
-    assert list(load_config(folder / "config.yaml").conditions) == ["target"]
+    assert "target" in load_config(folder / "config.yaml").conditions
     commands.run("report", folder)
     page = (folder / "report.html").read_text("utf-8")
     assert "target" in page
-    assert f"{THEN[name]['trials']} trials" in page
+    assert f"{sum(row['trial_type'] == 'target' for row in table(old))} trials" in page
     assert ("not stopped cleanly" in page) == (name == "killed")
     for path in old.iterdir():
         if path.suffix in (".jsonl", ".npz", ".yaml") or path.name == "session.json":
@@ -151,9 +175,9 @@ def test_a_folder_gives_a_report_and_loses_nothing(name, commands, tmp_path):
             np.testing.assert_allclose(rewritten[evoked.comment].data, evoked.data, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["killed", "components", "woody", "onsets", "eog"])
-def test_a_session_resumes_and_loses_nothing(name, lab, commands):
-    old, last = RELEASED / "folders" / name, FOLDERS[name][1]
+@stored(["killed", "components", "woody", "onsets", "eog", "contrast", "classifier", "carried"])
+def test_a_session_resumes_and_loses_nothing(release, name, lab, commands):
+    old, last = HERE / release / "folders" / name, CASES[name][1]
     folder = shutil.copytree(old, lab.out)
     config = (folder / "config.yaml").read_text("utf-8")
     config = config.replace("tcp://127.0.0.1:5570", lab.address)
@@ -171,7 +195,7 @@ def test_a_session_resumes_and_loses_nothing(name, lab, commands):
     before, after = table(old), table(folder)
     assert [int(row["trial"]) for row in after] == list(range(1, last + NEXT_TRIALS + 1))
     assert [row["status"] for row in after[len(before) : last]] == ["rejected"] * (name == "killed")
-    assert_as_then(name, after[last:], 2 * TOLERANCE)  # it has gone on learning
+    assert_as_then(THEN[release][name], after[last:], 2 * TOLERANCE)  # it has gone on learning
     for then, now in zip(before, after, strict=False):
         for column, cell in then.items():
             if not column.endswith("_final"):
@@ -184,12 +208,15 @@ def test_a_session_resumes_and_loses_nothing(name, lab, commands):
     assert {path.name for path in old.iterdir()} <= {path.name for path in folder.iterdir()}
     start = [json.loads((each / "session.json").read_bytes())["start"] for each in (old, folder)]
     assert start[0] == start[1]
-    if THEN[name]["anchors"]:
-        assert averages(folder)[0].ch_names == THEN[name]["channels"]
+    if THEN[release][name]["anchors"]:
+        assert averages(folder)[0].ch_names == THEN[release][name]["channels"]
 
 
-def test_its_examples_and_its_subscriber_work_with_this_service(lab, commands, monkeypatch):
-    with zipfile.ZipFile(RELEASED / "client.zip") as archive:
+@pytest.mark.parametrize("release", RELEASES)
+def test_its_examples_and_its_subscriber_work_with_this_service(
+    release, lab, commands, monkeypatch
+):
+    with zipfile.ZipFile(HERE / release / "client.zip") as archive:
         archive.extractall(old := lab.folder / "client")
     monkeypatch.setenv("PYTHONPATH", str(old))
     python, examples = [sys.executable], old / "examples"
@@ -212,3 +239,16 @@ def test_its_examples_and_its_subscriber_work_with_this_service(lab, commands, m
     printed, errors = plain.communicate()
     assert "template target (1, 2, 26)" in printed, errors
     assert "trial 40 ok {'p3': {'latency': 0." in printed
+
+
+def test_the_speller_of_the_second_release_works_with_this_service(lab, commands, monkeypatch):
+    with zipfile.ZipFile(HERE / "0.2.0" / "client.zip") as archive:
+        archive.extractall(old := lab.folder / "client")
+    monkeypatch.setenv("PYTHONPATH", str(old))
+    lab.configure(yaml.safe_load((HERE.parents[1] / "configs" / "speller.yaml").read_bytes()))
+    commands.start("run", "--config", lab.config, "--out", lab.out)
+    given = ["--address", lab.address, "--control", lab.control, "--name", lab.name, "--text", "HI"]
+    given += ["--speed", 100]
+    speller = lab.start(old / "examples" / "speller.py", *given, program=[sys.executable])
+    printed, errors = speller.communicate()
+    assert printed.endswith("spelled HI\n"), errors
