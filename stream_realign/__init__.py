@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from stream_realign._adapters.realignment import Realignment, realign
     from stream_realign._adapters.zeromq.controller import Controller
     from stream_realign._adapters.zeromq.subscriber import Subscriber
-    from stream_realign._engine.engine import Engine
+    from stream_realign._core.engine import Engine
     from stream_realign._errors import UserError
 
 __version__ = "0.2.0"
@@ -33,7 +33,7 @@ __all__ = [
 
 _HOMES = {
     "Controller": "_adapters.zeromq.controller",
-    "Engine": "_engine.engine",
+    "Engine": "_core.engine",
     "Realignment": "_adapters.realignment",
     "Subscriber": "_adapters.zeromq.subscriber",
     "UserError": "_errors",

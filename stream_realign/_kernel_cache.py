@@ -31,7 +31,7 @@ def allow_no_cache() -> None:
 
 def _cache_folders() -> list[Path]:
     """Return the places that numba tries. Its per-user folder is known here only for Linux."""
-    folders = [Path(__file__).with_name("_algorithms") / "dsp" / "__pycache__"]
+    folders = [Path(__file__).with_name("_signal") / "__pycache__"]
     if given := os.environ.get("NUMBA_CACHE_DIR"):
         folders.insert(0, Path(given))
     if sys.platform == "linux":

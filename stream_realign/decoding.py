@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from stream_realign._algorithms.classify.fitting import FEWEST, fit_classifier
-from stream_realign._algorithms.classify.model import Span, high_passed
-from stream_realign._algorithms.dsp.resampling import resample
-from stream_realign._algorithms.erp.layout import AR_ORDER, Layout
+from stream_realign._acquisition.plan import layout_for, shifted_span
 from stream_realign._arrays import Array
-from stream_realign._engine.latency.batch import prepare
-from stream_realign._engine.latency.peaks import Named, main_peaks
-from stream_realign._engine.plan import layout_for, shifted_span
+from stream_realign._classify.fitting import FEWEST, fit_classifier
+from stream_realign._classify.model import Span, high_passed
 from stream_realign._errors import UserError
+from stream_realign._latency.batch import prepare
+from stream_realign._latency.peaks import Named, main_peaks
+from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.resampling import resample
 from stream_realign._validation import convert
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.playback import play
-from stream_realign._engine.settings import parse_config
+from stream_realign._core.engine import Engine
+from stream_realign._core.playback import play
+from stream_realign._core.settings import parse_config
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Trial
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.playback import play
-from stream_realign._engine.settings import parse_config
+from stream_realign._core.engine import Engine
+from stream_realign._core.playback import play
+from stream_realign._core.settings import parse_config
 from stream_realign._recording import Recording
 from stream_realign.messages import Message, Template, Trial
 from tools import DATA

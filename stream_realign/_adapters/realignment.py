@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from stream_realign._adapters.epochs import GivenEpochs, contrasted, read_epochs
-from stream_realign._algorithms.erp.waveforms import shifted
 from stream_realign._arrays import Array
-from stream_realign._engine.latency.batch import Fit, fit_epochs
 from stream_realign._errors import UserError
+from stream_realign._latency.batch import Fit, fit_epochs
+from stream_realign._signal.waveforms import shifted
 from stream_realign._validation import convert, listing
 from stream_realign.config import Align
 

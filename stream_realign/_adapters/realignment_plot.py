@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_realign._adapters.epochs import GivenEpochs
 from stream_realign._arrays import Array
-from stream_realign._engine.latency.batch import Fit
+from stream_realign._latency.batch import Fit
 
 _PLAIN, _REALIGNED = "#7f7f7f", "#0072b2"
 _NEAR_ANCHOR = 0.05  # seconds within which the response's size is measured

@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from stream_realign._acquisition.channels.selection import unique_names
 from stream_realign._adapters.streams import is_brain_type
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
-from stream_realign._engine.acquisition.channels import unique_names
 
 Position = tuple[float, float, float]
 

@@ -8,6 +8,9 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from stream_realign._acquisition.channels.kinds import type_of
+from stream_realign._acquisition.channels.selection import describe_left_out, select_channels
+from stream_realign._acquisition.clock.stamps import describe_mismatch
 from stream_realign._adapters.files.bids import bids_recordings
 from stream_realign._adapters.files.recordings import (
     is_study_folder,
@@ -27,9 +30,6 @@ from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 from stream_realign._cli.draft import SHOWN, Draft
 from stream_realign._cli.terminal import say, warn
-from stream_realign._engine.acquisition.channel_types import type_of
-from stream_realign._engine.acquisition.channels import describe_left_out, select_channels
-from stream_realign._engine.acquisition.stamps import describe_mismatch
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign.config import Config, Onsets, Stream

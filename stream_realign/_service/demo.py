@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from stream_realign._adapters.lsl.library import stay_local
 from stream_realign._adapters.zeromq.subscriber import Subscriber
-from stream_realign._engine.settings import parse_config
+from stream_realign._core.settings import parse_config
 from stream_realign._errors import UserError
 from stream_realign._service.live.service import Service, Start
 from stream_realign._service.replay import Replay

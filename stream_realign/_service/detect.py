@@ -12,7 +12,7 @@ from stream_realign._adapters.lsl.inlets import StreamLostError
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._adapters.zeromq.subscriber import Subscriber
-from stream_realign._engine.latency.detector import Detector
+from stream_realign._detection.detector import Detector
 from stream_realign._errors import UserError
 from stream_realign._service.live.connector import Connector
 from stream_realign._service.warm_up import compile_kernels, one_blas_thread

@@ -9,16 +9,16 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from stream_realign._acquisition.clock.stamps import describe_mismatch
+from stream_realign._acquisition.markers import Conditions
 from stream_realign._adapters.files.checkpoints import save_checkpoint
 from stream_realign._adapters.files.output import OutputFolder, create_folder
 from stream_realign._adapters.files.triggers import named_codes
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
-from stream_realign._engine.acquisition.markers import Conditions
-from stream_realign._engine.acquisition.stamps import describe_mismatch
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.playback import play
+from stream_realign._core.engine import Engine
+from stream_realign._core.model_file import load_model
+from stream_realign._core.playback import play
 from stream_realign._errors import UserError
-from stream_realign._model_file import load_model
 from stream_realign._recording import Recording
 from stream_realign._service.live.trial_worker import revisions_of
 from stream_realign._service.warm_up import one_blas_thread

@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.lsl.outlets import signal_outlet, stamper, text_outlet
-from stream_realign._engine.playback import in_order
+from stream_realign._core.playback import in_order
 from stream_realign._recording import Recording
 from stream_realign.config import Config, Markers, Signal
 

@@ -6,8 +6,8 @@ import sys
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.playback import play
+from stream_realign._core.engine import Engine
+from stream_realign._core.playback import play
 from stream_realign._simulation.session import make_recording
 from stream_realign.config import Align, Component, Config, Onsets
 

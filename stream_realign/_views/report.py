@@ -10,7 +10,7 @@ from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.text import open_text
-from stream_realign._model_file import replacing
+from stream_realign._core.model_file import replacing
 from stream_realign._views import markup
 from stream_realign._views.dashboard import Dashboard
 from stream_realign._views.methods_text import methods

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stream_realign._algorithms.erp.layout import Layout, make_layout
 from stream_realign._arrays import Array
+from stream_realign._signal.layout import Layout, make_layout
 from stream_realign._validation import convert
 from stream_realign.config import Component
 from stream_realign.estimators._interface import Estimates, Estimator, Trials

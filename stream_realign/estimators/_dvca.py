@@ -5,9 +5,9 @@ Each component has a waveform and a spatial pattern, and in each trial an amplit
 
 import numpy as np
 
-from stream_realign._algorithms.dsp.lags import peak
-from stream_realign._algorithms.erp.waveforms import component_waveforms, render
 from stream_realign._arrays import Array
+from stream_realign._signal.lags import peak
+from stream_realign._signal.waveforms import component_waveforms, render
 from stream_realign.estimators._interface import Estimates, Estimator, Trials
 from stream_realign.estimators._series import (
     SeriesOptions,

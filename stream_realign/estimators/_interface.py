@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import msgspec
 import numpy as np
 
-from stream_realign._algorithms.erp.layout import Layout
-from stream_realign._algorithms.erp.waveforms import component_waveforms, tav
-from stream_realign._algorithms.erp.whitening import Whitener, centred
 from stream_realign._arrays import Array
+from stream_realign._signal.layout import Layout
+from stream_realign._signal.waveforms import component_waveforms, tav
+from stream_realign._signal.whitening import Whitener, centred
 
 FOLDS = 10  # a trial is scored by a template made of the other folds
 _RENEWALS = 16  # costly work is redone before the trials have grown by 1 in so many

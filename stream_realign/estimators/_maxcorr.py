@@ -13,8 +13,8 @@ from msgspec import Meta
 from numba import njit
 from scipy import linalg
 
-from stream_realign._algorithms.erp.layout import ComponentWindow
 from stream_realign._arrays import Array
+from stream_realign._signal.layout import ComponentWindow
 from stream_realign.estimators._interface import Trials
 from stream_realign.estimators._series import (
     Seconds,

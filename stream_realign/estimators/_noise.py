@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._algorithms.erp.waveforms import ongoing_activity, weighted_sum
-from stream_realign._algorithms.erp.whitening import MAX_ROWS, Whitener, fit_whitener
 from stream_realign._arrays import Array
+from stream_realign._signal.waveforms import ongoing_activity, weighted_sum
+from stream_realign._signal.whitening import MAX_ROWS, Whitener, fit_whitener
 from stream_realign.estimators._interface import Estimator, Trials
 
 

@@ -9,10 +9,10 @@ from typing import Any, TypeVar, overload
 
 import numpy as np
 
-from stream_realign._algorithms.erp.layout import Layout
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_GRID
+from stream_realign._signal.layout import Layout
 from stream_realign._validation import convert, suggestion
 from stream_realign.config import Align
 from stream_realign.estimators._bayes import Bayes

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from stream_realign._algorithms.erp.layout import ComponentWindow
-from stream_realign._algorithms.erp.waveforms import weighted_sum
 from stream_realign._arrays import Array
+from stream_realign._signal.layout import ComponentWindow
+from stream_realign._signal.waveforms import weighted_sum
 from stream_realign.estimators._interface import Estimates, Estimator, Options, Trials
 
 Seconds = Annotated[float, Meta(ge=0, le=60)]

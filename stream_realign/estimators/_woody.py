@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._algorithms.dsp.lags import peak
-from stream_realign._algorithms.erp.layout import ComponentWindow
 from stream_realign._arrays import Array
+from stream_realign._signal.lags import peak
+from stream_realign._signal.layout import ComponentWindow
 from stream_realign.estimators._interface import Trials
 from stream_realign.estimators._series import SeriesEstimator, centring, windows
 

@@ -6,8 +6,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from stream_realign._acquisition.channels.selection import unique_names
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.channels import unique_names
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS
 from stream_realign._recording import Recording

@@ -7,10 +7,10 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from stream_realign import _change_log
 from stream_realign._adapters.files import session_log as log
-from stream_realign._engine.state import State, as_array, nested
-from stream_realign._model_file import changes_of, fingerprint, load_arrays, save_arrays
+from stream_realign._core import change_log
+from stream_realign._core.model_file import changes_of, fingerprint, load_arrays, save_arrays
+from stream_realign._core.state import State, as_array, nested
 from stream_realign.messages import Template
 
 # An archive is written whole again once its log is so many times its size. That adds a twelfth to
@@ -82,10 +82,10 @@ class ArchiveWriter:
             self._saved, self._length = {n: np.array(a, order="C") for n, a in arrays.items()}, 0
             self.written["(whole files)"] += size
             return
-        content, sizes = _change_log.record(self._saved, arrays)
+        content, sizes = change_log.record(self._saved, arrays)
         if not self._length:
             with self._path.open("rb") as archive:
-                content = _change_log.first_line(fingerprint(archive)) + content
+                content = change_log.first_line(fingerprint(archive)) + content
         with self._log.open("ab") as file:
             file.truncate(self._length)  # whatever a failed save left
             file.write(content)

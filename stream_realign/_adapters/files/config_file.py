@@ -9,7 +9,7 @@ import msgspec
 import yaml
 
 from stream_realign._adapters.files.text import open_text, require_decoded
-from stream_realign._engine.settings import parse_config
+from stream_realign._core.settings import parse_config
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CONFIG_BYTES
 from stream_realign.config import Config

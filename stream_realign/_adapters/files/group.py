@@ -10,7 +10,7 @@ from pathlib import Path
 
 from stream_realign._adapters.files.bids import bids_recordings, entities
 from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
-from stream_realign._model_file import replacing
+from stream_realign._core.model_file import replacing
 
 GROUP = "group.tsv"
 _TABLES = {"summary": "group"} | {n: f"group-{n}" for n in ("trials", "contrasts", "onsets")}

@@ -18,8 +18,8 @@ from stream_realign._adapters.files.config_file import dump_config
 from stream_realign._adapters.files.session_log import About, Entry
 from stream_realign._adapters.files.to_mne import to_evoked
 from stream_realign._adapters.files.trial_table import Columns, is_edited, realigned_events
+from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError, internal_error
-from stream_realign._model_file import replacing
 from stream_realign.config import Config
 from stream_realign.messages import Early, Message, Ongoing, Score, Template, Trial
 

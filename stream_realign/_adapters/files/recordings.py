@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stream_realign._acquisition.markers import matcher
 from stream_realign._adapters.files.annotations import split_annotations
 from stream_realign._adapters.files.bci2000 import read_bci2000
 from stream_realign._adapters.files.bids import bids_recordings, sidecars
@@ -13,7 +14,6 @@ from stream_realign._adapters.files.joining import join_recordings
 from stream_realign._adapters.files.text_signal import read_text_signal
 from stream_realign._adapters.files.triggers import with_trigger_markers
 from stream_realign._adapters.streams import Match
-from stream_realign._engine.acquisition.markers import matcher
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._validation import listing

@@ -7,9 +7,9 @@ import msgspec
 
 from stream_realign._adapters.files.trial_table import Finals
 from stream_realign._adapters.zeromq.wire import KINDS, from_header
-from stream_realign._engine.state import from_array, part
+from stream_realign._core.model_file import FORMAT, load_arrays
+from stream_realign._core.state import from_array, part
 from stream_realign._errors import UserError
-from stream_realign._model_file import FORMAT, load_arrays
 from stream_realign.messages import SCHEMA, ComponentEstimate, Message, Status, Trial
 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from stream_realign._acquisition.channels.selection import index_of, unique_names
+from stream_realign._acquisition.markers import merge_sources
 from stream_realign._adapters.files.table import MISSING, Row, Table, is_number, open_table
 from stream_realign._adapters.files.text_layouts import Layout, find_layout
 from stream_realign._adapters.files.triggers import named_channels
 from stream_realign._adapters.streams import SECONDS_PER, measured_rate
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.channels import index_of, unique_names
-from stream_realign._engine.acquisition.markers import merge_sources
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._recording import Recording, narrowed

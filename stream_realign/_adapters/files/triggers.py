@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_realign._acquisition.channels.kinds import type_of
+from stream_realign._acquisition.channels.selection import index_of
+from stream_realign._acquisition.markers import Duplicates, Trigger, merge_sources
 from stream_realign._adapters.streams import Match
-from stream_realign._engine.acquisition.channel_types import type_of
-from stream_realign._engine.acquisition.channels import index_of
-from stream_realign._engine.acquisition.markers import Duplicates, Trigger, merge_sources
 from stream_realign._recording import Recording
 from stream_realign.config import Markers
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyxdf
 from scipy.ndimage import median_filter
 
+from stream_realign._acquisition.markers import merge_sources
 from stream_realign._adapters.files.joining import join_recordings
 from stream_realign._adapters.files.xdf_chunks import MendedFile
 from stream_realign._adapters.stream_header import described_channels
@@ -29,7 +30,6 @@ from stream_realign._adapters.streams import (
 )
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
-from stream_realign._engine.acquisition.markers import merge_sources
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording, narrowed
 from stream_realign.config import Markers, Signal, Stream

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from stream_realign._acquisition.channels.selection import require_within_limits
 from stream_realign._adapters.lsl.library import lsl, unix_offset
 from stream_realign._adapters.stream_header import described_channels, parse_header
 from stream_realign._adapters.streams import SECONDS_PER, Description, measured_rate
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.channels import require_within_limits
 from stream_realign.config import Stream
 
 _TIMEOUT = 3.0

@@ -7,16 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from stream_realign._acquisition.markers import matcher
+from stream_realign._acquisition.raw_epoch import RawEpoch, SignalEnd, Work
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._arrays import Array
-from stream_realign._engine.acquisition.markers import matcher
-from stream_realign._engine.acquisition.raw_epoch import RawEpoch, SignalEnd, Work
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.jobs import Submit
-from stream_realign._engine.state import State, from_array
+from stream_realign._core.engine import Engine
+from stream_realign._core.schedule import Submit
+from stream_realign._core.state import State, from_array
 from stream_realign._service.health import Drift, Pace
 from stream_realign._service.live.connector import Connector
 from stream_realign._service.live.marker_streams import MarkerStreams

@@ -13,10 +13,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from stream_realign._acquisition.markers import Duplicates, matcher
 from stream_realign._adapters.lsl.discovery import Sighting, fitting, waiting_for
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
 from stream_realign._adapters.streams import MarkerReader
-from stream_realign._engine.acquisition.markers import Duplicates, matcher
 from stream_realign._errors import UserError, internal_error
 from stream_realign._service.live.connector import stream_status, unreachable, unsynchronised
 from stream_realign.config import Config

@@ -4,8 +4,8 @@ import math
 import time
 
 from stream_realign._adapters.files.session_log import Entry
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.state import State
+from stream_realign._core.engine import Engine
+from stream_realign._core.state import State
 from stream_realign._errors import internal_error
 from stream_realign._service.live.recorder import Recorder
 

@@ -13,6 +13,7 @@ from typing import Any, Literal
 
 import msgspec
 
+from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.output import create_folder
@@ -21,11 +22,10 @@ from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Reques
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._compile_progress import CompileProgress
-from stream_realign._engine.acquisition.raw_epoch import RawEpoch
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.state import State
+from stream_realign._core.engine import Engine
+from stream_realign._core.model_file import load_model
+from stream_realign._core.state import State
 from stream_realign._errors import UserError
-from stream_realign._model_file import load_model
 from stream_realign._service import health, warm_up
 from stream_realign._service.live.acquisition_loop import AcquisitionLoop
 from stream_realign._service.live.connector import stream_status

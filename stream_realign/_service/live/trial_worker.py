@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from stream_realign._engine.acquisition.raw_epoch import RawEpoch, SignalEnd
-from stream_realign._engine.engine import Engine
-from stream_realign._engine.trial_processor import rejection
+from stream_realign._acquisition.raw_epoch import RawEpoch, SignalEnd
+from stream_realign._core.engine import Engine
+from stream_realign._core.trial_processor import rejection
 from stream_realign._errors import UserError, internal_error
 from stream_realign._service.live.model_keeper import ModelKeeper
 from stream_realign._service.live.model_keeper import revisions_of as revisions_of

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_realign._algorithms.dsp import lags
-from stream_realign._algorithms.erp import posterior as inference
-from stream_realign._algorithms.erp.layout import AR_ORDER, ComponentWindow
-from stream_realign._algorithms.erp.posterior import FINE, Posterior
-from stream_realign._algorithms.erp.shrinkage import MAX_RANK, shrink
-from stream_realign._algorithms.erp.whitening import Whitener
 from stream_realign._arrays import Array, median
+from stream_realign._signal import lags
+from stream_realign._signal import posterior as inference
+from stream_realign._signal.layout import AR_ORDER, ComponentWindow
+from stream_realign._signal.posterior import FINE, Posterior
+from stream_realign._signal.shrinkage import MAX_RANK, shrink
+from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 

@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_realign._algorithms.dsp.sliding import Sliding
-from stream_realign._algorithms.erp import posterior as inference
-from stream_realign._algorithms.erp.layout import AR_ORDER
-from stream_realign._algorithms.erp.posterior import Prior
-from stream_realign._algorithms.erp.sample_weights import (
+from stream_realign._arrays import Array, median
+from stream_realign._signal import posterior as inference
+from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.posterior import Prior
+from stream_realign._signal.sample_weights import (
     LOCAL,
     local_power,
     power_limits,
     sample_weights,
 )
-from stream_realign._algorithms.erp.whitening import Whitener
-from stream_realign._arrays import Array, median
+from stream_realign._signal.sliding import Sliding
+from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
 from stream_realign.estimators._bayes.starts import best_start
 from stream_realign.estimators._bayes.whitened import Whitened

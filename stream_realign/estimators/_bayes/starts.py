@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._algorithms.erp.layout import AR_ORDER
-from stream_realign._algorithms.erp.posterior import fine_shifts
 from stream_realign._arrays import Array
+from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.posterior import fine_shifts
 from stream_realign.estimators._bayes.component import Component, Labels, Scored
 from stream_realign.estimators._bayes.whitened import Whitened
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_realign._algorithms.erp.layout import AR_ORDER
 from stream_realign._arrays import Array
+from stream_realign._signal.layout import AR_ORDER
 
 
 class Whitened(NamedTuple):

@@ -1,0 +1,1 @@
+"""Which channels are analysed, and which are bad for a while."""

@@ -1,0 +1,1 @@
+"""Each sample's time, from stamps that come late."""

@@ -1,0 +1,104 @@
+"""From a cut stretch to an epoch on the estimators' time axis, and the noise before it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_realign._acquisition.plan import shifted_span
+from stream_realign._acquisition.ring_buffer import SignalSegment
+from stream_realign._arrays import Array
+from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.resampling import LOBES, resample
+
+_LEVEL_FROM = 0.2  # seconds before the epoch from which its level is taken, up to the first window
+_DONORS = 32
+_HUGE = np.float32(1e15)  # its square is near the end of float32
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One trial's samples, (time, channels), with zeros in the channels that are `missing`."""
+
+    samples: Array
+    missing: Array  # (channels,): flat, or not finite somewhere in the window
+    source: SignalSegment
+
+    @classmethod
+    def of(cls, segment: SignalSegment, layout: Layout) -> "Epoch":
+        low, high = shifted_span(layout)
+        missing = _missing(segment.between(low, high).rows)
+        ahead = round(_LEVEL_FROM * layout.rate)
+        first = (layout.first - ahead) / layout.rate
+        near = segment.between(first - LOBES / layout.rate, segment.end)
+        samples = _read(
+            _finite_around(near, missing, low, high), first, ahead + layout.length, layout.rate
+        )
+        return cls(baseline_correct(samples, ahead + layout.extent.start)[ahead:], missing, segment)
+
+    def noise(self, layout: Layout, since_previous: float) -> Array:
+        """Return the samples between the last epoch and this one."""
+        first, high = layout.first / layout.rate, shifted_span(layout)[1]
+        if (first - high + since_previous) * layout.rate <= AR_ORDER:
+            return self.samples[:0]
+        source = _finite_around(self.source, self.missing, first, first)
+        count = int((first - max(source.start, high - since_previous)) * layout.rate)
+        if count <= AR_ORDER:
+            return self.samples[:0]
+        samples = _read(source, first - count / layout.rate, count, layout.rate)
+        return np.asarray(samples - samples.mean(axis=0))
+
+
+def baseline_correct(samples: Array, before: int) -> Array:
+    """Subtract from (..., time, channels) the median of its first samples."""
+    ordered = np.sort(samples[..., :before, :], axis=-2)
+    level = (ordered[..., (before - 1) // 2, :] + ordered[..., before // 2, :]) / 2
+    return np.asarray(samples - level[..., None, :])
+
+
+def _finite_around(
+    segment: SignalSegment, missing: Array, low: float, high: float
+) -> SignalSegment:
+    """Zero the missing channels, and keep the finite rows on either side of `low` to `high`."""
+    rows = np.where(missing, np.float32(0), segment.rows) if missing.any() else segment.rows
+    first, stop = _finite_run(rows, segment.row(low), segment.row(high))
+    return SignalSegment(rows[first:stop], segment.start + first / segment.rate, segment.rate)
+
+
+def _read(segment: SignalSegment, first: float, count: int, rate: float) -> Array:
+    if not len(segment.rows):
+        return np.zeros((count, segment.rows.shape[1]), np.float32)
+    position = (first - segment.start) * segment.rate
+    return resample(segment.rows, position, segment.rate / rate, count, segment.rows[-1])
+
+
+def _missing(rows: Array) -> Array:
+    """Return which channels are constant, or anywhere NaN or absurdly large."""
+    least, most = rows.min(axis=0), rows.max(axis=0)
+    return np.asarray(~((least > -_HUGE) & (least < most) & (most < _HUGE)))
+
+
+def _finite_run(rows: Array, low: int, high: int) -> tuple[int, int]:
+    """Return the row after the last broken one up to `low`, and the next broken past `high`."""
+    if rows.min() > -_HUGE and rows.max() < _HUGE:
+        return 0, len(rows)
+    broken = np.flatnonzero(~(np.abs(rows) < _HUGE).all(axis=1))
+    return broken[broken <= low].max(initial=-1) + 1, broken[broken > high].min(initial=len(rows))
+
+
+def repair_matrix(known: Array, missing: Array) -> tuple[Array, Array]:
+    """Return donor channels, and the matrix that predicts the missing ones from them.
+
+    Whitening cancels what channels share, so a channel of zeros among live neighbours would look
+    like a huge signal. `known` is earlier epochs, (trials, time, channels).
+    """
+    samples = known.reshape(-1, known.shape[2]).astype(np.float64)
+    scale = np.sqrt(np.square(samples).mean(axis=0)) + 1e-300
+    samples /= scale
+    likeness = np.abs(samples.T @ samples[:, missing]).max(axis=1)
+    donors = np.flatnonzero(~missing)
+    donors = donors[np.argsort(-likeness[donors], kind="stable")[:_DONORS]]
+    gram = samples[:, donors].T @ samples[:, donors] + 1e-3 * len(samples) * np.eye(len(donors))
+    weights = np.linalg.solve(gram, samples[:, donors].T @ samples[:, missing])
+    return donors, (weights * scale[missing] / np.maximum(scale[donors, None], 1e-30)).astype(
+        np.float32
+    )

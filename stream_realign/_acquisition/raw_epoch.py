@@ -1,0 +1,34 @@
+"""What the epocher hands to the trial processor."""
+
+import math
+from dataclasses import dataclass
+
+from stream_realign._acquisition.ring_buffer import SignalSegment
+
+
+@dataclass(frozen=True)
+class RawEpoch:
+    """A matched marker with its own copy of the signal around it, or the reason why it has none.
+
+    A marker that is only to be scored, under `classify.unknown`, has `trial` 0 and no `condition`.
+    With `align.early`, partial epochs of a marker come before its whole one.
+    """
+
+    trial: int
+    condition: str
+    marker: str
+    time: float
+    reason: str | None = None
+    potential: SignalSegment | None = None
+    envelope: SignalSegment | None = None
+    since_previous: float = math.inf  # seconds since this condition's last marker
+    sample: float | None = None  # the marker's place among all the samples given, from 0
+    until: float | None = None  # for a partial epoch: from the marker to its last sample
+
+
+@dataclass(frozen=True)
+class SignalEnd:
+    """The signal has ended, for now or for good, so the verdicts are brought up to date."""
+
+
+Work = RawEpoch | SignalEnd

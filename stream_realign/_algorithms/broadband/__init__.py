@@ -1,1 +1,0 @@
-"""Broadband envelopes and their onsets (Coon and Schalk, 2016)."""

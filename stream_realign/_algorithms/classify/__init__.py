@@ -1,1 +1,0 @@
-"""Telling responses to targets from those to other stimuli."""

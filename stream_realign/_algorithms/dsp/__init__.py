@@ -1,1 +1,0 @@
-"""Signal processing that knows nothing of trials."""

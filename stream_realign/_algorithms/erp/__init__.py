@@ -1,1 +1,0 @@
-"""The mathematics of evoked responses that estimators and the classifier share."""

@@ -1,0 +1,210 @@
+"""Fitting the classifier to a continuous signal in which responses may overlap.
+
+The response to every stimulus and the added response to targets are solved for together, by
+weighted least squares on the whitened signal. The signal is cut into folds, and whatever decides
+how far a score is trusted (its size, its variance, the jitter, the weight of each template) is
+measured with a noise model and a template that left the trial's fold out.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import optimize, special
+
+from stream_realign._arrays import Array
+from stream_realign._classify.model import (
+    Classifier,
+    Span,
+    average_over_shifts,
+)
+from stream_realign._classify.regression import FOLDS, Design, solve
+from stream_realign._signal.denoising import denoise
+from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.posterior import FINE, fine_shifts
+from stream_realign._signal.sample_weights import local_power, power_limits, sample_weights
+from stream_realign._signal.whitening import MAX_ROWS, Whitener, fit_whitener
+
+FEWEST = FOLDS  # trials of each class
+_NOISE_PIECE, _POWER_PIECE = 256, 56  # samples that the noise model, or the weights, take together
+_PASSES = 3
+_KEPT_NOISE = 0.7  # spreading over shifts smooths an average
+_WIDTHS = np.geomspace(0.03, 0.6, 10)  # of the shift's prior: SD over the largest shift
+_SIZES = np.geomspace(0.8, 2.5, 8)  # of the response at its own shift, over that at the marker
+_LEAST_SIZE = 0.1  # in SDs of the score
+_MIXTURE, _MIXTURE_SD = np.array([0.5, 0.5, 0.0]), np.array([0.3, 0.3, 1.0])  # the prior
+
+
+def fit_classifier(
+    samples: Array, present: Array, markers: Array, targets: Array, span: Span
+) -> Classifier:
+    """Fit to a high-passed signal, (time, channels), with at least `FEWEST` trials of each class.
+
+    `present`, (time,), is False between stretches of signal. `markers` are positions in samples,
+    and `targets` is True for the targets among them.
+    """
+    order = np.argsort(markers, kind="stable")
+    design = Design(markers[order] + span.start, targets[order], span, len(samples))
+    whitener = _noise_model(samples, present, design)
+    white = _whiten_held_out(samples, whitener, design)
+    weights, limits = _weights(white, whitener.scaled(samples), present, span.rate)
+    noise = np.median(np.vecdot(white, white)[present]) / max(np.count_nonzero(whitener.gains), 1)
+    white *= weights[:, None]
+
+    locked = free = _template(design, white, weights, noise + 1e-12, None)
+    for turn in range(_PASSES + 1):
+        prior, size = _learn_jitter(free, design.targets, span.max_lag)
+        averaged, posterior = average_over_shifts(free.ratios(size), prior)
+        if turn < _PASSES:
+            free = _template(design, white, weights, noise + 1e-12, posterior[design.targets])
+    both = [(locked, locked.size(design.targets)), (free, size)]
+    ratios = locked.ratios(both[0][1])[:, span.max_lag * FINE], averaged
+    return Classifier(
+        span,
+        replace(whitener, taps=whitener.taps[-1:]),
+        limits,
+        np.array([t.waveform * (size / t.spread) for t, size in both], np.float32),
+        np.array([np.square(t.waveform).sum(axis=1) * size**2 / 2 for t, size in both]),
+        np.array([t.baseline * size for t, size in both]),
+        prior,
+        _mixture(np.transpose(ratios), design.targets),
+        _headroom(locked.own_size, both[0][1]),
+    )
+
+
+def _pieces(present: Array, rows: slice, size: int) -> list[slice]:
+    """Cut the present samples among some rows into unbroken pieces of up to `size`."""
+    ends = rows.start + np.flatnonzero(np.diff(present[rows], prepend=False, append=False))
+    return [
+        slice(first, min(first + size, stop))
+        for start, stop in ends.reshape(-1, 2)
+        for first in range(start, stop, size)
+    ]
+
+
+def _weights(white: Array, raw: Array, present: Array, rate: float) -> tuple[Array, Array]:
+    """Return each sample's weight, and the limits of the power, treating pieces as epochs."""
+    pieces = np.array([(p.start, p.stop) for p in _pieces(present, slice(0, None), _POWER_PIECE)])
+    lengths, groups = pieces[:, 1] - pieces[:, 0], []
+    for length in np.unique(lengths):
+        rows = np.maximum(pieces[lengths == length, :1] + np.arange(-AR_ORDER, length), 0)
+        groups.append((rows[:, AR_ORDER:], local_power(white[rows], raw[rows], rate)))
+    limits = power_limits(max(groups, key=lambda group: group[0].size)[1])
+    weights = np.zeros(len(white), np.float32)
+    for rows, power in groups:
+        weights[rows] = sample_weights(power, limits)[:, AR_ORDER:]
+    return weights, limits
+
+
+def _noise_model(samples: Array, present: Array, design: Design) -> Whitener:
+    """Fit the autoregression to what the responses leave."""
+    rows = np.flatnonzero(present)
+    sizes = np.median(np.abs(samples[rows[:: len(rows) // 2000 + 1]]), axis=0)
+    scales = 1 / np.where(sizes > 0, sizes, np.inf)
+    scaled = samples * scales
+    regressors, _ = design.regressors()
+    weighted = regressors.T * _weights(scaled, scaled, present, design.span.rate)[0]
+    left = samples - regressors @ solve(weighted @ regressors, weighted @ samples)[0]
+    pieces = [
+        (group, left[piece])
+        for group, fold in enumerate(design.folds)
+        for piece in _pieces(present, fold, _NOISE_PIECE)
+    ]
+    count = min(len(pieces), len(pieces) * MAX_ROWS // len(rows))
+    return fit_whitener([pieces[i] for i in np.linspace(0, len(pieces) - 1, count).astype(int)])
+
+
+def _whiten_held_out(samples: Array, whitener: Whitener, design: Design) -> Array:
+    parts = []
+    for group, fold in enumerate(design.folds):
+        first = max(fold.start - AR_ORDER, 0)
+        parts.append(whitener(samples[first : fold.stop], group)[fold.start - first :])
+    return np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class _Template:
+    """A template, and every trial's scores on one that left its fold out."""
+
+    waveform: Array  # (width, channels), of unit energy
+    spread: float  # the SD of its score on other stimuli
+    baseline: Array  # (steps,): their mean score, in that SD
+    scores: Array  # (trials, steps): less the baseline, in that SD
+    seen: Array  # (trials, steps): the share of the template's energy that artefacts leave
+    own_size: float  # the mean score of the targets that it was made from
+
+    def ratios(self, size: float) -> Array:
+        """Return the log likelihood ratios at each shift, if the response has this size."""
+        return size * self.scores - size**2 / 2 * self.seen
+
+    def size(self, targets: Array) -> float:
+        """Return the targets' mean score at the marker."""
+        middle = self.scores.shape[1] // 2
+        mean = self.scores[targets, middle].sum() / (self.seen[targets, middle].sum() + 1e-6)
+        return max(float(mean), _LEAST_SIZE)
+
+
+def _template(
+    design: Design, white: Array, weights: Array, noise: float, posterior: Array | None
+) -> _Template:
+    """Fit a template with the targets at their markers, or spread by a `posterior`."""
+    width, (regressors, added) = design.span.width, design.regressors(posterior)
+    grams = np.array([regressors[f].T * weights[f] @ regressors[f] for f in design.folds], float)
+    sums = np.array([regressors[f].T @ white[f] for f in design.folds], float)
+    grams[:, :width, :width] += added * grams[:, :1, :1] / max(1 - added[0, 0], 1e-3)
+    scores, seen = np.zeros((2, len(design.rows), 2 * design.span.max_lag * FINE + 1), np.float32)
+    for fold in range(FOLDS + 1):  # the last leaves nothing out
+        kept = np.arange(FOLDS) != fold
+        responses, variance = solve(grams[kept].sum(axis=0), sums[kept].sum(axis=0))
+        variance *= noise * (1 if posterior is None else _KEPT_NOISE)
+        waveform = denoise(responses[:width] / np.sqrt(variance))
+        waveform /= max(float(np.linalg.norm(waveform)), 1e-20)
+        if (trials := design.fold_of == fold).any():
+            rows, margin = design.rows[trials], design.span.max_lag + 2
+            near = slice(max(rows[0] - margin, 0), rows[-1] + margin + width)
+            products = waveform @ white[near].T
+            terms = sliding_window_view(products, products.shape[1] - width + 1, axis=1)
+            energy = np.correlate(weights[near], np.square(waveform).sum(axis=1))
+            scores[trials] = design.around(np.einsum("kkt->t", terms), near.start, trials)
+            seen[trials] = design.around(energy, near.start, trials)
+    others = ~design.targets
+    baseline = scores[others].sum(axis=0) / (seen[others].sum(axis=0) + 1e-6)
+    scores -= baseline * seen
+    spread = float(np.sqrt(np.square(scores[others]).sum() / (seen[others].sum() + 1e-6))) + 1e-6
+    own_size = float(np.vdot(waveform, responses[:width])) / spread
+    return _Template(waveform, spread, baseline / spread, scores / spread, seen, own_size)
+
+
+def _learn_jitter(template: _Template, targets: Array, max_lag: int) -> tuple[Array, float]:
+    """Return the prior of the shift and the response's size, averaged by their evidence."""
+    priors = special.softmax(-0.5 * (fine_shifts(max_lag) / max_lag / _WIDTHS[:, None]) ** 2, 1)
+    sizes = _SIZES * template.size(targets)
+    own = replace(template, scores=template.scores[targets], seen=template.seen[targets])
+    ratios = np.array([own.ratios(size) for size in sizes], float)
+    likelihoods = np.exp(np.maximum(ratios - (top := ratios.max(axis=2, keepdims=True)), -60))
+    odds = special.softmax((np.log(likelihoods @ priors.T) + top).sum(axis=1))
+    return odds.sum(axis=0) @ priors + 1e-12, float(odds.sum(axis=1) @ sizes)
+
+
+def _mixture(ratios: Array, targets: Array) -> Array:
+    """Return the logistic regression that makes (trials, templates) one calibrated ratio."""
+    features, odds = np.c_[ratios, np.ones(len(ratios))], special.logit(targets.mean())
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        logits, off = features @ weights + odds, (weights - _MIXTURE) / _MIXTURE_SD
+        value = np.logaddexp(0, logits).sum() - logits[targets].sum() + off @ off / 2
+        return value, (special.expit(logits) - targets) @ features + off / _MIXTURE_SD
+
+    bounds = [(0.01, None), (0.01, None), (None, None)]
+    return np.asarray(optimize.minimize(loss, _MIXTURE, jac=True, bounds=bounds).x)
+
+
+def _headroom(own: float, held_out: float) -> float:
+    """Return the AUC that twice the trials would add, from d' on seen and on held-out targets.
+
+    If a template has the energy S of the response and N of noise, these are sqrt(S + N) and
+    S / sqrt(S + N). Twice the trials halve N.
+    """
+    own = max(own, held_out)
+    doubled = own * held_out / np.sqrt((own**2 + own * held_out) / 2)
+    return float(special.ndtr(doubled / np.sqrt(2)) - special.ndtr(held_out / np.sqrt(2)))

@@ -1,0 +1,27 @@
+"""Checking a config against what the engine can do."""
+
+from typing import Any
+
+from stream_realign._acquisition.markers import Conditions
+from stream_realign._errors import UserError
+from stream_realign._validation import convert
+from stream_realign.config import Config
+from stream_realign.estimators import _registry as registry
+
+
+def parse_config(data: Any) -> Config:
+    """Validate a configuration given as plain dictionaries and lists, as YAML would give it."""
+    if isinstance(data, dict) and data.get("onsets", {}) is None:
+        data = data | {"onsets": {}}  # a bare `onsets:` asks for the defaults
+    config = convert(data, Config)
+    Conditions(config.conditions)
+    if align := config.align:
+        for picked in [{}, *registry.candidates(align)]:
+            options = registry.options_of(align, picked)
+            if getattr(options, "search", None) == "exact":
+                raise UserError(
+                    "An exact joint_ml search grows exponentially with the trials, and a stream's "
+                    f"window holds {align.memory}. Use `search: auto`, "
+                    "which is exact for a handful."
+                )
+    return config

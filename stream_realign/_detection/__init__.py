@@ -1,0 +1,1 @@
+"""Finding responses without markers."""

@@ -1,1 +1,0 @@
-"""Samples and markers in, messages out. No socket, file, thread or wall clock."""

@@ -1,0 +1,126 @@
+"""What one trial says against "no response" and against "no jitter", as e-values.
+
+Noise does not know where the marker is. So with no response, a whitened trial is as likely as any
+rotation of it in time, and with no jitter the same holds for the trial less the mean of others. A
+statistic z is computed at every rotation. exp(stake x z) of the trial as it came, over its mean
+among the rotations, then has an expectation of 1, whatever the noise's size and distribution.
+
+The template is fixed before the trial, and before those that it is compared with. Leaving them out
+of a later template is not enough, since the other trials were aligned with their help.
+
+A very clear trial fills most rotations, and so says little in this way. One more e-value therefore
+sets the statistic against the modelled noise, with a wide margin for that model's error. It is used
+only for a response far above any rhythm that the model might have missed.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign._signal.layout import AR_ORDER, ComponentWindow
+from stream_realign._signal.posterior import by_lag
+from stream_realign.estimators._bayes.component import Component, Labels
+from stream_realign.estimators._bayes.whitened import Whitened
+from stream_realign.estimators._interface import FOLDS
+
+STAKES = np.array([0.08, 0.16, 0.32, 0.64, 1.28, 2.56])  # the best is near the mean of z
+BETS = len(STAKES) + 1
+_MARGIN, _AT_MOST, _RISKED = 5.0, 8.0, 0.7  # of the e-value that trusts the noise model
+_CLEAR = 8.0  # the least size of the response, in units of the noise, for that e-value
+_AMPLITUDE = 2.5  # SDs of noise; cutting there takes 2 % of the variance along one direction
+_COMPARED = 32  # earlier trials at most
+
+
+class Probe(NamedTuple):
+    """What the statistics need of one component."""
+
+    template: Array  # (time, channels), whitened
+    readers: Array  # (conditions, lags, 1 + lags); see `_reader`
+    on_noise: Array  # (conditions, 2): the first statistic's variance, and the second's mean
+    sizes: Array  # (conditions,)
+    usual: Array  # (conditions, samples): its mean response, orthonormal to the other components'
+    noise: Array  # (): the variance of a score
+
+
+def probes_of(components: list[Component]) -> list[Probe]:
+    """Return the components as they are now."""
+    conditions = np.arange(len(components[0].priors))
+    labels = Labels(np.full(len(conditions), FOLDS), np.zeros(len(conditions)), conditions)
+    usual = np.stack([each.render(each.expected(labels), labels) for each in components], axis=1)
+    usual = usual[:, :, AR_ORDER:]  # (conditions, components, time, channels)
+    centred = (usual - usual.mean(axis=2, keepdims=True)).reshape(*usual.shape[:2], -1)
+    probes = []
+    for each, axes in zip(components, np.linalg.qr(centred.mT)[0].transpose(2, 0, 1), strict=True):
+        sizes, priors = each.sizes(conditions), each.expected(labels)
+        readers = np.array([_reader(each, *own) for own in zip(usual, priors, sizes, strict=True)])
+        variances = each.variance * np.sum(each.gram(each.length) @ readers * readers, axis=1)
+        on_noise = np.c_[variances[:, 0], variances[:, 1:].sum(axis=1)]
+        noise = np.array(each.variance)
+        probes.append(Probe(each.templates[-1], readers, on_noise, sizes, axes.copy(), noise))
+    return probes
+
+
+def log_e_values(
+    probes: list[Probe], windows: list[ComponentWindow], white: Whitened, conditions: Array
+) -> Array:
+    """Return the last trial's log e-values, (2, BETS): for a response, then for jitter.
+
+    None of these trials may have had a part in the `probes`.
+    """
+    earlier = np.flatnonzero(conditions[:-1] == conditions[-1])[-_COMPARED:]
+    trial, weights = white.samples[-1], white.weights[-1, :, None]
+    total, held = white.samples[earlier].sum(axis=0), white.weights[earlier].sum(axis=0)[:, None]
+    residual = (trial * held - weights * total) / (weights + held + np.float32(1e-20))
+    residual = residual[AR_ORDER:]
+    for probe in probes:
+        # A large change of amplitude would fill the other rotations, and hide any jitter.
+        axis, limit = probe.usual[conditions[-1]], _AMPLITUDE * float(probe.noise) ** 0.5
+        change = float(axis @ residual.ravel())
+        residual -= (change - min(max(change, -limit), limit)) * axis.reshape(residual.shape)
+    series = np.array([trial[AR_ORDER:], residual])
+    z = np.zeros((2, series.shape[1]))
+    for (template, readers, *_), window in zip(probes, windows, strict=True):
+        scores, reader = _scores(series, template, window), readers[conditions[-1]]
+        varying = scores[1] @ reader[:, 1:]
+        z += scores[0] @ reader[:, 0], np.vecdot(varying, varying)
+    on_noise = np.sum([probe.on_noise[conditions[-1]] for probe in probes], axis=0) + 1e-30
+    excess = np.array([max(z[0, 0], 0) ** 2, z[1, 0]]) / (_MARGIN * on_noise)
+    trusting = 1 - _RISKED + _RISKED * np.minimum(excess, _AT_MOST)
+    clear = max(probe.sizes[conditions[-1]] for probe in probes) > _CLEAR
+    trusting = np.where([clear, clear and earlier.size > 0], trusting, 1)
+    z -= z.sum(axis=1, keepdims=True) / z.shape[1]
+    z /= np.sqrt(np.vecdot(z, z)[:, None] / z.shape[1]) + 1e-30
+    bets = STAKES[:, None] * z[:, None]
+    rotated = bets[..., 0] - np.log(np.exp(bets).sum(axis=2) / z.shape[1])
+    return np.column_stack([rotated, np.log(trusting)])
+
+
+def _reader(component: Component, usual: Array, prior: Array, size: float) -> Array:
+    """Return the weights that turn scores at every lag into the statistics, (lags, 1 + lags).
+
+    The first column averages a trial's score over the expected shifts. The others give how a
+    residual's score varies over those shifts, beyond what a change of amplitude would explain.
+    """
+    profiles = _scores(usual, component.templates[-1], component.window)[:, 0]
+    chances = by_lag(prior)
+    root = np.sqrt(chances)[:, None]
+    explained = np.c_[np.ones(len(root)), profiles.T / size] * root
+    axes, strengths, _ = np.linalg.svd(explained, full_matrices=False)
+    axes = axes[:, strengths > 1e-4 * strengths[0]]
+    return np.asarray(size * np.c_[chances, root * (np.eye(len(root)) - axes @ axes.T)])
+
+
+def _scores(series: Array, template: Array, window: ComponentWindow) -> Array:
+    """Score (series, time, channels) at every rotation and lag: (series, rotations, lags)."""
+    diagonals, lags = _indices(series.shape[1], window)
+    products = (series @ template.T).reshape(len(series), -1)
+    return np.asarray(products.take(diagonals, axis=1).sum(axis=2).take(lags, axis=1))
+
+
+@cache
+def _indices(length: int, window: ComponentWindow) -> tuple[Array, Array]:
+    turns, columns = np.arange(length)[:, None], np.arange(window.width)
+    diagonals = (window.start - AR_ORDER + turns + columns) % length * window.width + columns
+    return diagonals, (turns + np.arange(-window.max_lag, window.max_lag + 1)) % length

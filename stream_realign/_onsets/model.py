@@ -1,0 +1,239 @@
+"""One condition's broadband onsets in the stream: estimate a trial, then learn it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stream_realign._arrays import Array
+from stream_realign._core.schedule import Recurring, Submit, TrialContext
+from stream_realign._core.state import State, nested, part
+from stream_realign._onsets import screening
+from stream_realign._onsets.bursts import Z_90, mean_sd
+from stream_realign._onsets.detector import FIRST_THRESHOLD
+from stream_realign._onsets.locked_average import LockedAverage
+from stream_realign._onsets.power import pooled
+from stream_realign._onsets.response import JITTER, Grid
+from stream_realign._onsets.responses import Fits, Responses
+from stream_realign._onsets.scale import Baseline, median
+from stream_realign._onsets.windows import Windows
+from stream_realign._signal.sliding import Sliding
+from stream_realign.config import Onsets
+from stream_realign.messages import NetworkChannel
+
+_MEMORY = 200
+_FIRST_SCREEN = 7
+_UNSURE = 25  # trials, after which channels that show no sign of a response are not followed
+_PROMISING = 0.15  # the screen's p-value
+_PLAIN, _UNMISTAKABLE = 4.0, 15.0  # log odds of a burst: where most trials have one, and elsewhere
+_OUTLIER = 4.0  # robust SDs from a channel's median onset
+
+
+@dataclass(frozen=True)
+class Found:
+    """A trial's onsets on the channels that were examined; NaN where there was none."""
+
+    channels: Array
+    crossings: Array
+    onsets: Array
+    intervals: Array  # (2, channels)
+    probabilities: Array
+    outliers: Array
+
+
+class OnsetModel:
+    """Until the first screen is back, every channel is examined at a fixed threshold."""
+
+    def __init__(
+        self, settings: Onsets, channels: int, rate: float, grid: Grid, submit: Submit
+    ) -> None:
+        self.learned = 0
+        self.p_screen: Array | None = None  # (channels,)
+        self.network = np.zeros(0, int)  # channel indices
+        self.stats = np.zeros((4, 0))  # for those: see `choose_thresholds`
+        self._rate, self._channels, self._grid = rate, channels, grid
+        self._task_start = settings.task[0]
+        self._responses = Responses(grid, channels)
+        self._locked = LockedAverage(channels, rate, _MEMORY)
+        self._history: dict[str, Sliding] = {}
+        self._usual = np.full((2, channels), np.nan)  # median onset and its robust SD
+        self._screening = Recurring(submit, _FIRST_SCREEN, 1.2, 25)
+
+    def estimate(self, windows: Windows, peaks: Array, baseline: Baseline, level: Array) -> Found:
+        """Find a trial's onsets, given the task window's `peaks` and the background's power."""
+        alive = np.isfinite(baseline.z(peaks) + level)
+        if self.p_screen is None:
+            channels = np.flatnonzero(alive & (baseline.z(peaks) >= FIRST_THRESHOLD))
+            thresholds = np.full(len(channels), FIRST_THRESHOLD)
+        else:
+            alive = alive[self.network]
+            channels, thresholds = self.network[alive], self.stats[0, alive]
+        if not channels.size:
+            none = np.zeros(0)
+            return Found(channels, none, none, np.zeros((2, 0)), none, np.zeros(0, bool))
+        task, step = windows.task[:, channels], 1 / windows.source.rate
+        above = baseline.z(task, channels) >= thresholds
+        crossed = above.any(axis=0)
+        crossings = np.where(crossed, windows.start + above.argmax(axis=0) * step, np.nan)
+        power = pooled(task, self._grid.pool) / level[channels]
+        bursts = self._responses.bursts.estimate(power, channels)
+        likely, usable = bursts.log_odds > 0, self._usable(channels, bursts.log_odds, baseline)
+        times = windows.start + np.vstack([bursts.onset, bursts.interval]) * self._rate * step
+        times[:, ~((crossed | likely) & usable)] = np.nan
+        centre, spread = self._usual[:, channels]
+        jitter = np.exp(self._responses.known["parameters"][channels, JITTER])
+        spread = np.maximum(spread, jitter * (self._responses.known["trials"][channels] > 0))
+        far = np.abs(times[0] - centre) > _OUTLIER * np.maximum(spread, 0.01)
+        odd = far | (crossed & ~likely & usable)
+        return Found(channels, crossings, times[0], times[1:], special.expit(bursts.log_odds), odd)
+
+    def learn(
+        self,
+        windows: Windows,
+        found: Found,
+        baseline: Baseline,
+        level: Array,
+        share: Array,
+        context: TrialContext,
+    ) -> None:
+        """Learn a trial. `share` is each channel's independent samples of power in a step."""
+        self.learned += 1
+        onsets = np.full(self._channels, np.nan, np.float32)
+        onsets[found.channels] = found.onsets
+        length = min(len(windows.task), len(windows.baseline))
+        lessons = {
+            "bins": screening.bin_means(windows.task, self._rate),
+            "task": screening.piece_peaks(windows.task, length),
+            "baseline": screening.piece_peaks(windows.baseline, length),
+            "onsets": onsets,
+        }
+        for name, row in lessons.items():
+            self._history.setdefault(name, Sliding(row[None][:0])).append(row, _MEMORY)
+        good = np.isfinite(found.onsets) & ~found.outliers
+        self._locked.add(windows.source, found.channels[good], found.onsets[good], baseline)
+        if (result := self._screening.collect(self.learned, context)) is not None:
+            self.p_screen = result[0]
+            self._responses.accept(result[1])
+        followed = np.arange(self._channels)
+        if self.p_screen is not None and self.learned > _UNSURE:
+            followed = np.flatnonzero(self.p_screen < _PROMISING)
+        power = pooled(windows.task[:, followed], self._grid.pool) / level[followed]
+        self._responses.learn(power, followed)
+        self._screening.start(self.learned, context, lambda: self._job(baseline, share))
+        self._refresh(baseline)
+
+    def conclude(self, share: Array) -> None:
+        """Fit the task-related channels' responses to the very last trial."""
+        self._responses.accept(self._responses.fitter(share, every=True)(self.network))
+
+    def _usable(self, channels: Array, log_odds: Array, baseline: Baseline) -> Array:
+        """Return where an onset is worth giving. Before a fit, only that of a plain burst is."""
+        usable = self._responses.bursts.usable[channels]
+        unknown = self._responses.known["trials"][channels] == 0
+        if unknown.any():
+            often = np.zeros(len(channels), bool)
+            if self._history:
+                peaks = baseline.z(self._history["task"].rows[:, :, channels].max(axis=1), channels)
+                often = (peaks >= FIRST_THRESHOLD).mean(axis=0) > 0.5
+            usable |= unknown & (log_odds > np.where(often, _PLAIN, _UNMISTAKABLE))
+        return np.asarray(usable)
+
+    def _job(self, baseline: Baseline, share: Array) -> Callable[[], tuple[Array, Fits]]:
+        """Return the job that screens the channels, and fits those that pass."""
+        bins, fit = self._history["bins"].rows, self._responses.fitter(share)
+
+        def job() -> tuple[Array, Fits]:
+            p_screen = screening.screen(baseline.z(bins))
+            return p_screen, fit(np.flatnonzero(p_screen < screening.SCREEN_LEVEL))
+
+        return job
+
+    def _refresh(self, baseline: Baseline) -> None:
+        """Choose the screened channels' thresholds, and keep those that pass the second test."""
+        if self.p_screen is None:
+            return
+        screened = np.flatnonzero(self.p_screen < screening.SCREEN_LEVEL)
+        peaks = [self._history[name].rows[:, :, screened] for name in ("task", "baseline")]
+        stats = screening.choose_thresholds(*(baseline.z(p, screened) for p in peaks))
+        passed = stats[3] < screening.HITS_LEVEL
+        self.network, self.stats = screened[passed], stats[:, passed]
+        onsets = self._history["onsets"].rows[:, self.network]
+        centre = median(onsets)
+        spread = 1.4826 * median(np.abs(onsets - centre))
+        enough = np.count_nonzero(np.isfinite(onsets), axis=0) >= 5
+        self._usual[:, self.network] = centre, np.where(enough, spread, np.nan)
+
+    def _mean_onsets(self) -> Array:
+        """Return the mean onset of each channel in `network`; NaN until it has been fitted."""
+        means = self._task_start + self._responses.mean_onsets[self.network]
+        return np.where(self._responses.known["trials"][self.network] > 0, means, np.nan)
+
+    def _in_order(self) -> list[int]:
+        """Return places in `network`, earliest onset first, of the channels that have had one."""
+        means = self._mean_onsets()
+        centres = np.where(np.isnan(means), self._usual[0, self.network], means)
+        return [i for i in np.argsort(centres, kind="stable").tolist() if np.isfinite(centres[i])]
+
+    def describe(self, names: list[str], live: Array, alarms: Array) -> dict[str, NetworkChannel]:
+        """Describe the network, given every channel's live threshold and false alarms."""
+        assert self.p_screen is not None
+        order = self._in_order()
+        channels, means = self.network[order], self._mean_onsets()[order]
+        known, informative = self._responses.known[channels], self._responses.informative[channels]
+        low, high = means + Z_90 * mean_sd(known) * np.array([[-1], [1]])
+        first = 1 + (high < low[:, None]).sum(axis=1)
+        last = len(order) - (low > high[:, None]).sum(axis=1)
+        described = {}
+        for i, (place, channel) in enumerate(zip(order, channels.tolist(), strict=True)):
+            threshold, task, baseline, p_hits = self.stats[:, place].tolist()
+            fitted, median_onset = bool(known["trials"][i]), float(self._usual[0, channel])
+            described[names[channel]] = NetworkChannel(
+                threshold=threshold,
+                task_hit_rate=task,
+                baseline_hit_rate=baseline,
+                p_screen=float(self.p_screen[channel]),
+                p_hits=p_hits,
+                median_onset=float(means[i]) if math.isnan(median_onset) else median_onset,
+                mean_onset=float(means[i]) if fitted else None,
+                mean_onset_interval=(float(low[i]), float(high[i])) if fitted else None,
+                rank=(int(first[i]), int(last[i])) if fitted else None,
+                jitter=math.exp(known["parameters"][i, JITTER]) if fitted else None,
+                single_trials=bool(informative[i]),
+                live_threshold=finite_or_none(live[channel]),
+                false_alarms=finite_or_none(alarms[channel]),
+            )
+        return described
+
+    def template_fields(self, names: list[str]) -> dict[str, Any]:
+        channels = self.network[self._in_order()]
+        arrays = {"envelope": self._locked.of(channels), "envelope_times": self._locked.times}
+        return {"envelope_channels": [names[c] for c in channels], "arrays": arrays}
+
+    def state(self) -> State:
+        state = {f"history.{name}": rows.rows for name, rows in self._history.items()}
+        state |= {"learned": np.array(self.learned), "usual": self._usual.copy()}
+        if self.p_screen is not None:
+            state |= {"p_screen": self.p_screen, "network": self.network, "stats": self.stats}
+        state |= self._locked.state() | self._responses.state()
+        return state | nested("screening", self._screening.state())
+
+    def restore(self, state: State) -> None:
+        self.learned, self._usual = int(state["learned"]), state["usual"].copy()
+        self._screening.restore(part("screening", state))
+        self._history = {
+            n.removeprefix("history."): Sliding(a)
+            for n, a in state.items()
+            if n.startswith("history.")
+        }
+        self._locked.restore(state)
+        self._responses.restore(state)
+        if "p_screen" in state:
+            self.p_screen = state["p_screen"]
+            self.network, self.stats = state["network"], state["stats"]
+
+
+def finite_or_none(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,79 @@
+"""The reference in use, and the choice that `reference: auto` makes."""
+
+import numpy as np
+
+from stream_realign._acquisition.front_end import EnvelopeSegment
+from stream_realign._acquisition.ring_buffer import SignalSegment
+from stream_realign._arrays import Array
+from stream_realign._core.state import State
+from stream_realign._onsets import shared_response
+from stream_realign._onsets.power import Background, pooled
+from stream_realign._onsets.scale import Baseline
+from stream_realign._onsets.windows import Windows
+from stream_realign.config import Onsets
+
+
+class ReferenceChoice:
+    """`auto` starts with the common average, and drops it for good if it holds the response."""
+
+    def __init__(self, settings: Onsets, initial: str, rate: float) -> None:
+        self.name = initial
+        self._settings, self._rate = settings, rate
+        self._automatic = settings.reference == "auto" and initial == "average"
+        self._settled = False
+        self._sums: dict[str, Array] = {}  # by condition
+
+    @property
+    def averaging(self) -> bool:
+        return self.name == "average"
+
+    def holds_in(self, windows: Windows) -> bool:
+        """Return whether all of a trial was filtered with the present reference."""
+        if not self._automatic:
+            return True
+        common = self._common(windows)
+        return all((np.isnan(w) != self.averaging).all() for w in (common.baseline, common.task))
+
+    def learn(self, condition: str, windows: Windows, scale: Baseline, noise: Background) -> bool:
+        """Weigh a trial, and return whether the reference has changed."""
+        if not (self._automatic and self.averaging) or self._settled:
+            return False
+        common, sums = self._common(windows), self._sums.get(condition)
+        size = min(noise.size, len(windows.baseline), len(windows.task))
+        average = [pooled(np.sqrt(w), size)[:, 0] for w in (common.baseline, common.task)]
+        rest = None
+        if sums is None or shared_response.is_open(sums):  # else it would be work for nothing
+            powers = [pooled(w, size) for w in (windows.baseline, windows.task)]
+            usable = ~scale.noisy() & np.isfinite(powers[0].max(axis=0) + powers[1].max(axis=0))
+            rest = [p[:, usable].sum(axis=1) / max(np.count_nonzero(usable), 1) for p in powers]
+        new = shared_response.evidence(average, rest, noise.gaussian)
+        self._sums[condition] = new if sums is None else sums + new
+        if shared_response.is_shared(self._sums[condition]):
+            self.name, self._sums = "none", {}
+        return not self.averaging
+
+    def reset(self, conditions: list[str], everything: bool) -> None:
+        self._sums = {name: sums for name, sums in self._sums.items() if name not in conditions}
+        self._settled &= not everything
+
+    def state(self, conditions: list[str]) -> State:
+        sums = {
+            f"{i}/onsets/shared": self._sums[name]
+            for i, name in enumerate(conditions)
+            if name in self._sums
+        }
+        return sums | {"onsets/reference": np.array([self.averaging, self._settled])}
+
+    def restore(self, state: State, conditions: list[str]) -> None:
+        """Take a saved choice. The first release always kept the average, so its models do too."""
+        averaging, self._settled = map(bool, state.get("onsets/reference", (True, True)))
+        if self._automatic:
+            self.name = "average" if averaging else "none"
+        keys = {name: f"{i}/onsets/shared" for i, name in enumerate(conditions)}
+        self._sums = {name: state[key] for name, key in keys.items() if key in state}
+
+    def _common(self, windows: Windows) -> Windows:
+        source = windows.source
+        assert isinstance(source, EnvelopeSegment)
+        segment = SignalSegment(source.common[:, None], source.start, source.rate)
+        return Windows.of(segment, self._settings, self._rate)

@@ -1,0 +1,105 @@
+"""Each channel's learned response in one condition, and the recent trials that it is fitted to."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.lib import recfunctions
+
+from stream_realign._arrays import Array
+from stream_realign._core.state import State, part
+from stream_realign._onsets import first_release, response_fit
+from stream_realign._onsets.bursts import RESPONSE, BurstModel
+from stream_realign._onsets.response import Grid
+from stream_realign._signal.sliding import Sliding
+
+Fits = tuple[int, dict[int, Array]]  # the trials learned by then, and a `RESPONSE` by channel
+_MEMORY = 200
+_GROWTH, _LONGEST = 2.5, 175  # a response is fitted again after this factor or number of trials
+_SETTLED = 0.004  # seconds; while the shape leaves the onsets less sure, at every chance
+_FEW_TRIALS = 0.15  # seconds times trials: the first fits of a sharp response are this unsure
+_TO_REPLACE = 25  # trials that a fit needs to take the place of a saved response without any
+_LARGEST = 6e4  # in float16
+
+
+class Responses:
+    """Only channels that may have a response are followed, which keeps a saved model small."""
+
+    def __init__(self, grid: Grid, channels: int) -> None:
+        self.bursts = BurstModel(grid, channels)
+        self.mean_onsets = np.full(channels, np.nan)  # from the start of the task window
+        self.informative = np.zeros(channels, bool)
+        self._grid, self._learned = grid, 0
+        self._power: dict[int, Sliding] = {}  # by channel: (trials, steps)
+        self._fitted_at = np.zeros(channels, np.int64)  # the trials learned by then
+        self._fewest = np.full(channels, response_fit.FEWEST_TRIALS)
+
+    @property
+    def known(self) -> Array:
+        """Each channel's `RESPONSE`."""
+        return self.bursts.responses
+
+    def learn(self, power: Array, followed: Array) -> None:
+        """Keep a trial's power, (steps, followed channels), and forget all other channels'."""
+        self._learned += 1
+        rows = np.minimum(power.T, _LARGEST).astype(np.float16, order="C")
+        kept, whole = {}, np.isfinite(power.max(axis=0)).tolist()
+        for channel, row, usable in zip(followed.tolist(), rows, whole, strict=True):
+            kept[channel] = self._power.get(channel) or Sliding(rows[:0])
+            if usable:
+                kept[channel].append(row, _MEMORY)
+        self._power = kept
+
+    def fitter(self, share: Array, every: bool = False) -> Callable[[Array], Fits]:
+        """Return a function, safe on another thread, that fits those of some channels that are due.
+
+        With `every`, a single new trial makes a channel due.
+        """
+        then, learned, known = self._fitted_at, self._learned, self.known
+        unsure = known["lead_sd"] > np.maximum(_SETTLED, _FEW_TRIALS / np.maximum(then, 1))
+        due = learned >= np.minimum(_GROWTH * then, then + _LONGEST)
+        due |= (learned > then) & (every | unsure)
+        power = {
+            channel: kept.rows
+            for channel, kept in self._power.items()
+            if due[channel] and len(kept.rows) >= self._fewest[channel]
+        }
+
+        def fit(channels: Array) -> Fits:
+            fits = {}
+            for c in filter(power.__contains__, channels.tolist()):
+                last = known["parameters"][c] if known["trials"][c] else None
+                fits[c] = response_fit.fit(self._grid, power[c].astype(np.float32), share[c], last)
+            return learned, {c: found for c, found in fits.items() if found is not None}
+
+        return fit
+
+    def accept(self, fits: Fits) -> None:
+        learned, found = fits
+        if channels := [c for c in found if learned > self._fitted_at[c]]:
+            self._fitted_at[channels], self._fewest[channels] = learned, response_fit.FEWEST_TRIALS
+            self._use(np.array(channels), np.array([found[c] for c in channels]))
+
+    def state(self) -> State:
+        return {f"power/{channel}": kept.rows for channel, kept in self._power.items()} | {
+            "responses": recfunctions.structured_to_unstructured(self.known),
+            "fitted_at": self._fitted_at.copy(),
+            "fewest": self._fewest.copy(),
+        }
+
+    def restore(self, state: State) -> None:
+        """Take a saved model, into an object that has learned nothing."""
+        self._learned = int(state["learned"])
+        self._power = {int(name): Sliding(rows) for name, rows in part("power", state).items()}
+        if "responses" in state:
+            known = recfunctions.unstructured_to_structured(state["responses"], RESPONSE)
+            self._fitted_at, self._fewest = state["fitted_at"].copy(), state["fewest"].copy()
+        else:
+            known = first_release.responses(state, self._grid, self.known)
+            self._fewest[known != self.known] = min(self._learned, _TO_REPLACE)
+        if (changed := np.flatnonzero(known != self.known)).size:
+            self._use(changed, known[changed])
+
+    def _use(self, channels: Array, responses: Array) -> None:
+        self.bursts.update(channels, responses)
+        self.mean_onsets[channels] = self.bursts.mean_onsets(channels)
+        self.informative[channels] = self.bursts.informative(channels)

@@ -1,0 +1,103 @@
+"""What is said of a session: whether there is a response, and jitter worth removing."""
+
+import numpy as np
+import pytest
+
+from stream_realign._core.schedule import Recurring, TrialContext, run_inline
+from stream_realign._latency.rotations import STAKES
+from stream_realign._latency.verdict import Evidence
+from stream_realign._simulation import evoked
+from stream_realign.messages import Quality, Template
+from tests.sessions import changed, of, run, values
+
+
+def test_the_p_value_holds_however_often_it_is_looked_at():
+    rng, least = np.random.default_rng(0), []
+    for _ in range(200):
+        evidence = Evidence()
+        for z in rng.standard_normal(100):
+            evidence.add(np.tile(np.r_[STAKES * z - STAKES**2 / 2, 0], (2, 1)))
+        least.append(evidence.p_value)
+    assert np.mean(np.array(least) < 0.2) <= 0.2
+    assert np.mean(np.array(least) < 0.05) <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("snr", "jitter", "response", "verdict"),
+    [
+        (0, "none", "not_found", "no_gain"),
+        (2, "none", "present", "no_gain"),
+        (2, "gaussian", "present", "aligned"),
+    ],
+)
+def test_no_response_is_told_from_no_jitter(snr, jitter, response, verdict):
+    messages = run(evoked.standard("bi", snr, 60, jitter=jitter, rate=125, spacing=1.5))
+    qualities, template = of(Quality, messages), of(Template, messages)[-1]
+    assert (qualities[-1].response, qualities[-1].verdict) == (response, verdict)
+    assert any(q.verdict == "aligned" for q in qualities) == (verdict == "aligned")
+    assert bool(qualities[-1].peak) == (response == "present")
+    assert template.shifted == (verdict == "aligned")
+    if not template.shifted:
+        plain = template.arrays["average"]
+        np.testing.assert_allclose(template.arrays["realigned"][0], plain, atol=0.05)
+
+
+def test_a_response_that_varies_only_in_size_is_not_aligned():
+    session = evoked.standard("mono", 3, 80, jitter="none", absent=0.4, rate=125, spacing=1.5)
+    assert all(q.verdict != "aligned" for q in of(Quality, run(session)))
+
+
+def test_the_average_holds_every_trial_that_it_counts():
+    session = evoked.standard("mono", 5, 60, jitter="none", rate=64, spacing=1.5)
+    samples = session.recording.samples.copy()
+    samples[
+        np.searchsorted(session.recording.stamps, session.recording.markers[30][0]) - 40 :
+    ] *= -1
+    template = of(Template, run(changed(session, samples=samples), memory=20))[-1]
+    assert template.nave["average"] == 60
+    assert template.nave["realigned"] <= 20
+    assert np.abs(template.arrays["average"]).max() < 0.6  # the halves cancel
+
+
+def test_blinks_do_not_become_a_weak_response():
+    clean = evoked.eeg(8, 100, snr=1.5, rate=125, spacing=1.5)
+    dirty = evoked.eeg(8, 100, snr=1.5, rate=125, spacing=1.5, blinks=0.2)
+    before, after = run(clean), run(dirty)
+    assert np.nanmedian(values(after, "p3", "p_response")) > 0.8
+    templates = [of(Template, m)[-1].arrays["realigned"].ravel() for m in (before, after)]
+    assert np.corrcoef(*templates)[0, 1] > 0.8  # each has its own noise
+    assert np.abs(templates[1]).max() < 25  # the response is 15, and a blink 200
+
+
+def test_a_channel_that_hardly_varies_and_then_steps_overflows_nothing():
+    session = evoked.eeg(4, 30, snr=3, rate=125, spacing=1.5)
+    samples = session.recording.samples.copy()
+    samples[:, 0] *= 1e-12
+    samples[4000:, 0] += 1e12 * (np.arange(len(samples) - 4000) // 100 % 2)
+    listed = changed(session, {"signal": {"channels": [0, 1, 2, 3]}}, samples=samples)
+    assert np.isfinite(values(run(listed), "p3")[10:15]).all()
+
+
+def test_a_job_that_fails_is_reported_and_tried_again(caplog):
+    jobs, context = Recurring(run_inline, 1, 2.0, 10), TrialContext(1, 0.0, False)
+    jobs.start(1, context, lambda: lambda: 1 / 0)
+    assert jobs.finish() is None
+    assert "ZeroDivisionError" in caplog.text
+    jobs.start(2, context, lambda: lambda: "done")
+    assert jobs.finish() == "done"
+
+
+def test_a_very_clear_response_needs_few_trials():
+    qualities = of(Quality, run(evoked.standard("bi", 6, 24, rate=125, spacing=1.5)))
+    assert qualities[-1].verdict == "aligned"
+
+
+def test_large_responses_count_in_the_size_of_the_template():
+    messages = run(evoked.two_components(8, 80))
+    arrays = of(Template, messages)[-1].arrays
+    assert arrays["realigned"][0].max() > arrays["average"].max()
+    assert arrays["realigned"][1].min() < arrays["average"].min()
+
+
+def test_jitter_is_found_beside_large_changes_of_amplitude():
+    assert of(Quality, run(evoked.two_components(2, 100)))[-1].verdict == "aligned"

@@ -1,0 +1,39 @@
+"""The shape of the source, as docs/architecture.md describes it."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+# A folder or module may import from those before it. The core comes twice: what the stages build
+# on, and what drives them.
+LAYERS = [
+    "_core/state _core/schedule _core/model_file _core/change_log",
+    "_signal",
+    "estimators",
+    "_simulation",
+    "_acquisition _onsets _core/stage",
+    "_detection",
+    "_latency _classify",
+    "_core",
+    "_adapters",
+    "_service",
+    "_views",
+    "_cli",
+]
+
+
+def layer_of(module):
+    """Return the place in `LAYERS` of the longest name that fits; -1 for a module all may use."""
+    names = [(name, place) for place, layer in enumerate(LAYERS) for name in layer.split()]
+    fitting = [(len(name), place) for name, place in names if f"{module}/".startswith(f"{name}/")]
+    return max(fitting, default=(0, -1))[1]
+
+
+def test_imports_point_one_way():
+    upward, imports = [], re.compile(r"from stream_realign\.([\w.]+) import \(?\s*(\w+)")
+    for path in (ROOT / "stream_realign").glob("*/**/*.py"):
+        own = layer_of(path.relative_to(ROOT / "stream_realign").with_suffix("").as_posix())
+        found = imports.findall(path.read_text("utf-8"))
+        modules = [f"{module}.{name}".replace(".", "/") for module, name in found]
+        upward += [(path.name, module) for module in modules if layer_of(module) > own]
+    assert upward == []

@@ -1,0 +1,94 @@
+"""How well markers are placed among the samples: a light sensor, and simulated links."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stream_realign._acquisition.epocher import Epocher
+from stream_realign._adapters.files.recordings import read_recording
+from stream_realign._arrays import Array
+from stream_realign._core.settings import parse_config
+from stream_realign._simulation.links import LINKS
+from tools import DATA, harness
+
+FLASHES = ("sensor_09-07-25", "sensor_lsl_100_onlybt")
+_RATE, _SECONDS, _SEEDS = 250, 120, 10
+_CONFIG = {
+    "conditions": {"flash": [1]},
+    "align": {"components": {"light": {"window": [-0.05, 0.45], "max_shift": 0.2}}},
+}
+
+
+def sensor_latencies(name: str, channels: list[int] | None) -> tuple[Array, Array]:
+    """Return, from trial 21 on, the published latencies and the times of the light's edge.
+
+    The edge owes nothing to an estimator, which shrinks a small jitter away.
+    """
+    recording = read_recording(DATA / "photodiode" / f"{name}.xdf")
+    messages = harness.run(recording, _CONFIG | {"signal": {"channels": channels}})
+    light = np.convolve(recording.samples[:, 0], np.ones(5) / 5, "same")  # takes out 50 Hz
+    edges = []
+    for sample in (trial.sample or 0.0 for trial in harness.trials_of(messages)[20:]):
+        first = int(sample) - 25
+        near = light[first : first + 100]
+        half = (near.max() + near.min()) / 2
+        up = int(np.argmax(near > half))
+        edges.append(first + up - (near[up] - half) / (near[up] - near[up - 1]) - sample)
+    return harness.published(messages, "light")[20:], np.array(edges) / recording.rate
+
+
+def _photodiode(_: int) -> None:
+    rows = []
+    for name in FLASHES:
+        for which, channels in (("the sensor", [0]), ("default", None)):
+            found, edges = 1000 * np.array(sensor_latencies(name, channels))
+            count = int(np.isfinite(found).sum())
+            rows.append([name, which, count, float(np.nanstd(found)), float(edges.std())])
+    header = ["file", "channels", "trials", "SD of latencies, ms", "SD of the edge, ms"]
+    harness.table("A light sensor, from trial 21 on", header, rows)
+
+
+def _errors(link: Callable[[Array, np.random.Generator], Array], gap: float, seed: int) -> Array:
+    """Return how much too early each marker is placed, in ms; NaN if its trial is rejected."""
+    rng, index = np.random.default_rng(seed), np.arange(_SECONDS * _RATE)
+    lost = np.sort(rng.uniform(0.1, 0.95, 4)) * len(index)
+    truth = 1000 + index / (_RATE * rng.uniform(0.998, 1.002)) + gap * np.searchsorted(lost, index)
+    epocher = Epocher(parse_config(_CONFIG), ["sensor"], _RATE)
+    cuts = [
+        cut
+        for t in np.arange(truth[0] + 5, truth[-1] - 3, 1.03)
+        for cut in epocher.push_marker(1, t)
+    ]
+    cuts += epocher.push_samples(np.zeros((len(index), 1)), link(truth, rng))  # type: ignore[arg-type]
+    places = np.array([np.nan if cut.reason else cut.sample for cut in cuts])
+    return np.asarray(
+        1000 * (np.array([cut.time for cut in cuts]) - np.interp(places, index, truth))
+    )
+
+
+def _links(seed: int) -> None:
+    rows = []
+    for name, link in LINKS.items():
+        whole, broken = (
+            [_errors(link, gap, s) for s in range(seed, seed + _SEEDS)] for gap in (0.0, 0.2)
+        )
+        spreads, errors = np.array([np.nanstd(e) for e in whole]), np.concatenate(broken)
+        rows.append(
+            [
+                name,
+                float(np.nanmean(np.concatenate(whole))),
+                float(spreads.mean()),
+                float(spreads.max()),
+                100 * float(np.isnan(errors).mean()),
+                100 * float((np.abs(errors) > 30).mean()),
+            ]
+        )
+    header = ["link", "bias, ms", "SD, ms", "worst SD", "with gaps: rejected, %", "30 ms off, %"]
+    harness.table(f"{_SEEDS} sessions of {_SECONDS} s at {_RATE} Hz", header, rows)
+
+
+if __name__ == "__main__":
+    parts = {"photodiode": _photodiode, "links": _links}
+    asked = harness.arguments(__doc__, list(parts))
+    for part in asked.parts:
+        parts[part](asked.seed)

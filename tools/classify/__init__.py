@@ -1,0 +1,1 @@
+"""Telling targets from other flashes."""

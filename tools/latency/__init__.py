@@ -1,0 +1,1 @@
+"""Latencies, verdicts and intervals."""

@@ -1,0 +1,1 @@
+"""Broadband onsets."""

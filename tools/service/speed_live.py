@@ -1,0 +1,254 @@
+"""The live service: its delay, its first start, its checkpoints, and whether it keeps up."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import zmq
+
+from stream_realign._adapters.files.checkpoints import LONGEST_LOG, Checkpoints
+from stream_realign._adapters.lsl.library import lsl
+from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
+from stream_realign._core.engine import Engine
+from stream_realign._core.model_file import load_model
+from stream_realign.config import Stream
+from stream_realign.messages import Template
+from tools import harness
+from tools.harness import table
+from tools.service.bench import Amplifier, Bench, bench_config
+
+_CHUNK = 0.01
+_OFF_GRID = 0.00037  # seconds: no rounding decides which chunk completes a marker's window
+_TOPICS = ("relay", "onset", "trial", "score", "early", "template", "status")
+_SPELLER = {"conditions": {"target": ["target"], "other": ["other"]}}
+_FLASHES = ("target", *["other"] * 5)
+_COMPILE = """
+import json, sys, time, msgspec
+from stream_realign._service.warm_up import compile_kernels
+from stream_realign.config import Config
+started = time.process_time()
+compile_kernels(msgspec.json.decode(sys.argv[1], type=Config))
+print(time.process_time() - started)
+"""
+
+
+@dataclass
+class _Run:
+    """Times are seconds from the first sample."""
+
+    pushed: list[float] = field(default_factory=list)  # just before each chunk went out
+    relayed: list[float] = field(default_factory=list)  # the same, for the relay
+    heard: dict[str, list[tuple[float, dict]]] = field(default_factory=lambda: defaultdict(list))
+    markers: list[tuple[int, str, float]] = field(default_factory=list)  # chunk, label, time
+    megabytes: float = 0.0
+    killed: float = 0.0
+    model: dict = field(default_factory=dict)  # as it was on disk then
+
+
+def _stream(
+    amplifier: Amplifier,
+    config: dict,
+    seconds: float,
+    labels: tuple[str, ...] = ("stimulus",),
+    relay: bool = False,
+    settle: float = 3.0,
+) -> _Run:
+    """Stream in real time to the service, time its messages, and at last kill it.
+
+    The `relay` gets the same chunks half a chunk later, so that both meet the same machine.
+    """
+    run, size, frames = _Run(), round(_CHUNK * amplifier.rate), []
+    name = amplifier.described.name
+    with (
+        Bench(config | {"signal": {"name": name}}) as bench,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as socket,
+    ):
+        now, markers = lsl().local_clock, text_outlet(f"{name}-markers", "Markers")
+        outlets = [(signal_outlet(amplifier.described, Stream()), run.pushed, 0.0)]
+        service = bench.serve()
+        socket.connect(bench.address)
+        if relay:
+            copy = signal_outlet(replace(amplifier.described, name=f"{name}-copy"), Stream())
+            outlets.append((copy, run.relayed, _CHUNK / 2))
+            bench.start("tools.service.relay", f"{name}-copy", bench.spare)
+            socket.connect(bench.spare)
+        for topic in _TOPICS if not relay else set(_TOPICS) - {"template"}:
+            socket.subscribe(topic)
+        assert all(outlet.wait_for_consumers(180) for outlet in (markers, *(o[0] for o in outlets)))
+        zero = now() + 1.5
+        for start in range(0, round((seconds + settle) * amplifier.rate), size):
+            samples, end = amplifier.chunk(start, size), (start + size - 1) / amplifier.rate
+            for when in amplifier.markers(start, size) if end < seconds else []:
+                label = labels[len(run.markers) % len(labels)]
+                markers.push_sample([label], zero + when + _OFF_GRID)
+                run.markers.append((start // size, label, when + _OFF_GRID))
+            for outlet, times, later in outlets:
+                while (left := zero + end + later - now()) > 0:
+                    if socket.poll(int(1000 * left + 0.5)):
+                        header = socket.recv_multipart()[:2]
+                        frames.append((now() - zero, *header))
+                times.append(now() - zero)
+                outlet.push_chunk(samples, zero + end)
+        run.megabytes = psutil.Process(service.pid).memory_info().rss / 1e6
+        service.kill()
+        run.killed = now() - zero
+        service.wait()
+        run.model = load_model(bench.out)
+    for when, topic, encoded in frames:
+        header = json.loads(encoded)
+        run.heard[topic.decode()].append((when, header | {"time": header.get("time", zero) - zero}))
+    return run
+
+
+def _key(topic: str, fields: dict) -> tuple:
+    about = fields["trial"] if topic in ("trial", "early") else round(fields["time"], 5)
+    return topic, about, fields.get("channel")
+
+
+def _due(amplifier: Amplifier, config: dict, run: _Run) -> dict[tuple, int]:
+    """Return the chunk that completes each message, from an engine that is given the same ones."""
+    engine = Engine(config, amplifier.described.channels, amplifier.rate)
+    size, due, markers = round(_CHUNK * amplifier.rate), {}, defaultdict(list)
+    for chunk, *marker in run.markers:
+        markers[chunk].append(marker)
+    for chunk in range(len(run.pushed)):
+        for label, when in markers[chunk]:
+            engine.push_marker(label, when)
+        stamps = (chunk * size + np.arange(size)) / amplifier.rate
+        for message in engine.push_samples(amplifier.chunk(chunk * size, size), stamps):
+            if message.topic in ("onset", "trial", "score", "early"):
+                fields = {name: getattr(message, name) for name in message.__struct_fields__}
+                due[_key(message.topic, fields)] = chunk
+    return due
+
+
+def latency(_: int) -> None:
+    plain, classify = bench_config(True, False), {"target": "target", "other": "other"}
+    cases = (
+        ("trial", Amplifier(64, 1000, 0.5), plain, ("stimulus",)),
+        ("score", Amplifier(32, 500, 0.25), plain | _SPELLER | {"classify": classify}, _FLASHES),
+        ("onset", Amplifier(128, 1200, 1.0), bench_config(True, True, 0.5), ("stimulus",)),
+    )
+    rows = []
+    for topic, amplifier, config, labels in cases:
+        run = _stream(amplifier, config, 45, labels, relay=True, settle=1.5)
+        due, size = _due(amplifier, config, run), round(_CHUNK * amplifier.rate)
+        ours = [
+            when - run.pushed[due[_key(topic, header)]]
+            for when, header in run.heard[topic]
+            if header["time"] > 12
+            and header.get("log_likelihood_ratio", 0) is not None
+            and _key(topic, header) in due
+        ]
+        ends = [(when, round(h["time"] * amplifier.rate) + 1) for when, h in run.heard["relay"]]
+        floor = [when - run.relayed[n // size - 1] for when, n in ends if n % size == 0]
+        figures = [1000 * np.percentile(delays, q) for delays in (ours, floor) for q in (50, 99)]
+        shape = f"{len(amplifier.described.channels)} x {amplifier.rate:g} Hz"
+        rows.append([f"`{topic}`, {shape}", len(ours), *figures])
+    header = ["", "messages", "median", "p99", "relay median", "relay p99"]
+    table("From pushing the last sample needed to receiving the message, in ms", header, rows)
+
+
+def first_run(_: int) -> None:
+    """Set STREAM_REALIGN_COMPARE to another checkout to have its times too."""
+    checkouts = {"this checkout": str(Path(__file__).parents[2])}
+    checkouts |= {path: path for path in filter(None, [os.environ.get("STREAM_REALIGN_COMPARE")])}
+    rows = []
+    for name, parts in (("align", (1, 0)), ("onsets", (0, 1)), ("both", (1, 1))):
+        row: list[object] = [name]
+        for checkout in checkouts.values():
+            with tempfile.TemporaryDirectory() as cache:
+                command = [sys.executable, "-c", _COMPILE, json.dumps(bench_config(*parts))]
+                variables = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": checkout}
+                row.append(float(subprocess.check_output(command, cwd=checkout, env=variables)))
+        rows.append(row)
+    table("Compiling on the first run, in seconds of CPU time", ["config", *checkouts], rows, 1)
+
+
+def checkpoints(_: int) -> None:
+    """Save as the service does, from when the windows of recent trials are full."""
+    rows, full, more = [], 210, 40
+    for name, spacing, onsets in (("align", 1.0, False), ("align and onsets", 3.0, True)):
+        amplifier, folder = Amplifier(256, 1000, spacing), Path(tempfile.mkdtemp())
+        engine = Engine(bench_config(True, onsets), amplifier.described.channels, 1000)
+        saver, templates, due = Checkpoints(folder), [], np.inf
+        for second in range(round((full + more) * spacing)):
+            for when in amplifier.markers(1000 * second, 1000):
+                engine.push_marker("stimulus", when)
+            stamps = second + np.arange(1000) / 1000
+            messages = engine.push_samples(amplifier.chunk(1000 * second, 1000), stamps)
+            if new := [message for message in messages if isinstance(message, Template)]:
+                templates, due = new[-1:], min(due, second + 4)
+            if second >= max(due, full * spacing):
+                saver.save(engine._state(), templates)
+                due = np.inf
+        written = saver.model.written + saver.templates.written
+        whole = written.pop("(whole files)")
+        hourly = Counter({k: 3600 * n / (more * spacing) / 1e6 for k, n in written.items()})
+        most = ", ".join(f"{array} {round(size)}" for array, size in hourly.most_common(5))
+        total = hourly.total() * (1 + 1 / LONGEST_LOG)  # a long log is folded into its archive
+        rows.append([f"{name}, a trial every {spacing:g} s", whole / 1e6, total, most])
+        shutil.rmtree(folder)
+    table("Checkpoints at 256 channels", ["", "model, MB", "MB an hour", "most of it"], rows, 0)
+
+
+def crash(_: int) -> None:
+    rows = []
+    for seconds in (40.0, 41.4, 42.8):
+        run = _stream(Amplifier(256, 1000, 0.5), bench_config(True, False), seconds, settle=0)
+        saved = int(run.model["0/version"])
+        lost = [when for when, header in run.heard["template"] if header["version"] > saved]
+        rows.append([saved, len(lost), run.killed - min(lost, default=run.killed)])
+    header = ["trials saved", "learned but not saved", "age of the oldest of those, s"]
+    table("kill -9 at 256 channels, with two trials a second", header, rows, 1)
+
+
+def _keeping_up(title: str, run: _Run) -> None:
+    trials = run.heard["trial"]
+    statuses = [status for _, status in run.heard["status"] if status["lag"] is not None]
+    waits = np.array_split([when - header["time"] for when, header in trials], 4)
+    lags = np.array_split([status["lag"] for status in statuses], 4)
+    scored = sum(header["status"] != "rejected" for _, header in trials)
+    overloaded = any("overloaded" in text for status in statuses for text in status["warnings"])
+    rows = [
+        ["markers sent, trials scored", f"{len(run.markers)}, {scored}"],
+        ["median lag by quarter, ms", ", ".join(f"{1000 * np.median(part):.1f}" for part in lags)],
+        [
+            "marker to `trial` by quarter, ms",
+            ", ".join(f"{1000 * np.median(part):.0f}" for part in waits),
+        ],
+        ["overloaded at any time", "yes" if overloaded else "no"],
+        ["memory at the end, MB", round(run.megabytes)],
+    ]
+    table(title, ["", ""], rows)
+
+
+def speller(_: int) -> None:
+    run = _stream(Amplifier(32, 500, 0.125), bench_config(True, False) | _SPELLER, 90, _FLASHES)
+    _keeping_up("A speller's pace: 8 markers a second, 2 conditions, 32 channels, 90 s", run)
+
+
+def endurance(_: int) -> None:
+    run = _stream(Amplifier(1024, 2000, 3.0), bench_config(True, True), 600)
+    _keeping_up("1,024 channels x 2 kHz, alignment and onsets, for 10 minutes", run)
+
+
+def main() -> None:
+    measured = (latency, first_run, checkpoints, crash, speller, endurance)
+    parts = {part.__name__.replace("_", "-"): part for part in measured}
+    options = harness.arguments(__doc__, list(parts))
+    for part in options.parts:
+        parts[part](options.seed)
+
+
+if __name__ == "__main__":
+    main()
