@@ -12,3 +12,23 @@ def internal_error(error: BaseException, where: str) -> str:
     line = f"internal error {where}: {error!r}"
     logging.getLogger("stream_realign").error(line, exc_info=error)
     return line
+
+
+class Faults:
+    """The faults that a session has outlived, for `status`. Any thread may use it."""
+
+    def __init__(self) -> None:
+        self.count, self.last = 0, ""
+        self._logged = ""
+
+    def report(self, error: BaseException, where: str, outcome: str = "") -> str:
+        """Note a fault and return its line. One that only repeats the last is not logged again."""
+        line = f"internal error {where}: {error!r}"
+        if repr(error) != self._logged:
+            self._logged, line = repr(error), internal_error(error, where)
+        self.count, self.last = self.count + 1, f"{line}; {outcome}" if outcome else line
+        return line
+
+    @property
+    def warning(self) -> str:
+        return self.last + f" ({self.count} faults in all)" * (self.count > 1)

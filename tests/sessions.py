@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._core.engine import Engine
+from stream_realign import Engine
+from stream_realign._core.migrations import load_model
+from stream_realign._core.model_file import save_arrays
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
 from stream_realign._simulation.scoring import jitter_reduction
@@ -14,7 +17,7 @@ from stream_realign.messages import Trial
 def build(session, **align):
     config = session.config | ({"align": session.config["align"] | align} if align else {})
     recording = session.recording
-    return Engine(parse_config(config), recording.described, recording.rate, recording.unit)
+    return Pipeline(parse_config(config), recording.described, recording.rate, recording.unit)
 
 
 def feed(engine, recording, size=None):
@@ -52,3 +55,24 @@ def reduction(messages, session, component="response", start=20):
     """Return the jitter reduction on the trials that have an estimate."""
     found, truth = values(messages, component)[start:], session.latencies[component][start:]
     return jitter_reduction(found[np.isfinite(found)], truth[np.isfinite(found)])
+
+
+def save(engine, path):
+    save_arrays(path, engine.state())
+
+
+def load(engine, path, same_session=False):
+    engine.restore(load_model(path), same_session)
+    return engine.analyses.announce()
+
+
+def public(session, **align):
+    config = session.config | ({"align": session.config["align"] | align} if align else {})
+    recording = session.recording
+    return Engine(config, recording.channels, recording.rate, recording.unit)
+
+
+def push(engine, recording):
+    """Give a whole recording to an `Engine`."""
+    messages = [m for time, label in recording.markers for m in engine.push_marker(label, time)]
+    return messages + engine.push_samples(recording.samples, recording.stamps) + engine.finish()

@@ -1,5 +1,6 @@
 """The shape of the source, as docs/architecture.md describes it."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -11,9 +12,10 @@ LAYERS = [
     "_signal",
     "estimators",
     "_simulation",
-    "_acquisition _onsets _core/stage",
+    "_acquisition",
+    "_core/stage",
     "_detection",
-    "_latency _classify",
+    "_latency _onsets _classify",
     "_core",
     "_adapters",
     "_service",
@@ -37,3 +39,22 @@ def test_imports_point_one_way():
         modules = [f"{module}.{name}".replace(".", "/") for module, name in found]
         upward += [(path.name, module) for module in modules if layer_of(module) > own]
     assert upward == []
+
+
+def test_nothing_outside_the_core_touches_its_private_names():
+    def private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    core, touched = ROOT / "stream_realign" / "_core", []
+    own = [node for path in core.glob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
+    names = {getattr(node, key, None) for node in own for key in ("attr", "name", "id")}
+    names = {name for name in names if name and private(name)}
+    assert {"_pipeline", "_drive", "_good"} <= names
+    for folder in ("stream_realign", "tools", "tests", "examples"):
+        for path in (path for path in (ROOT / folder).rglob("*.py") if path.parent != core):
+            for node in ast.walk(ast.parse(path.read_bytes())):
+                if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
+                    touched += [(path.name, node.attr)] * (node.attr in names)
+                elif isinstance(node, ast.ImportFrom) and "._core" in node.module:
+                    touched += [(path.name, each.name) for each in node.names if private(each.name)]
+    assert touched == []

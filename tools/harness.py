@@ -10,7 +10,7 @@ import numpy as np
 
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
-from stream_realign._core.engine import Engine
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
 from stream_realign._recording import Recording
@@ -51,13 +51,13 @@ def run_parts(
 
 def wait(recording: Recording, config: dict[str, Any]) -> float:
     """Return the seconds of signal after a marker that its `trial` waits for."""
-    return Engine(parse_config(config), recording.described, recording.rate)._epocher.wait
+    return Pipeline(parse_config(config), recording.described, recording.rate).intake.epocher.wait
 
 
 def run(recording: Recording, config: dict[str, Any], **align: Any) -> list[Message]:
     """Return what the engine publishes, of the templates only the last of each condition."""
     config = config | ({"align": config["align"] | align} if align else {})
-    engine = Engine(parse_config(config), recording.described, recording.rate, recording.unit)
+    engine = Pipeline(parse_config(config), recording.described, recording.rate, recording.unit)
     kept, templates = [], {}
     for message in (m for _, messages in play(engine, recording) for m in messages):
         if isinstance(message, Template):

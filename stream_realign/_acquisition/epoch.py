@@ -6,13 +6,13 @@ import numpy as np
 
 from stream_realign._acquisition.plan import shifted_span
 from stream_realign._acquisition.ring_buffer import SignalSegment
-from stream_realign._arrays import Array
+from stream_realign._arrays import HUGE, Array
+from stream_realign._signal.artefacts import missing_channels
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import LOBES, resample
 
 _LEVEL_FROM = 0.2  # seconds before the epoch from which its level is taken, up to the first window
 _DONORS = 32
-_HUGE = np.float32(1e15)  # its square is near the end of float32
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Epoch:
     @classmethod
     def of(cls, segment: SignalSegment, layout: Layout) -> "Epoch":
         low, high = shifted_span(layout)
-        missing = _missing(segment.between(low, high).rows)
+        missing = missing_channels(segment.between(low, high).rows)
         ahead = round(_LEVEL_FROM * layout.rate)
         first = (layout.first - ahead) / layout.rate
         near = segment.between(first - LOBES / layout.rate, segment.end)
@@ -71,17 +71,11 @@ def _read(segment: SignalSegment, first: float, count: int, rate: float) -> Arra
     return resample(segment.rows, position, segment.rate / rate, count, segment.rows[-1])
 
 
-def _missing(rows: Array) -> Array:
-    """Return which channels are constant, or anywhere NaN or absurdly large."""
-    least, most = rows.min(axis=0), rows.max(axis=0)
-    return np.asarray(~((least > -_HUGE) & (least < most) & (most < _HUGE)))
-
-
 def _finite_run(rows: Array, low: int, high: int) -> tuple[int, int]:
     """Return the row after the last broken one up to `low`, and the next broken past `high`."""
-    if rows.min() > -_HUGE and rows.max() < _HUGE:
+    if rows.min() > -HUGE and rows.max() < HUGE:
         return 0, len(rows)
-    broken = np.flatnonzero(~(np.abs(rows) < _HUGE).all(axis=1))
+    broken = np.flatnonzero(~(np.abs(rows) < HUGE).all(axis=1))
     return broken[broken <= low].max(initial=-1) + 1, broken[broken > high].min(initial=len(rows))
 
 

@@ -1,40 +1,21 @@
-"""The quick part of the engine: samples and markers in, onsets and epochs out."""
+"""Cutting each marker's epoch from the recent signal, or saying why that cannot be done."""
 
 import heapq
 import itertools
 import math
-from collections import Counter, deque
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from stream_realign._acquisition.bad_spans import BadSpans
-from stream_realign._acquisition.channels.monitor import ChannelMonitor
-from stream_realign._acquisition.channels.selection import (
-    ModelChannels,
-    require_within_limits,
-    select_channels,
-)
 from stream_realign._acquisition.clock.sample_clock import Position
 from stream_realign._acquisition.clock.stamps import StampCheck, describe_mismatch
-from stream_realign._acquisition.front_end import BLOCK, FrontEnd
-from stream_realign._acquisition.markers import Duplicates, Trigger, matcher
-from stream_realign._acquisition.plan import BEFORE, LOCKED, make_plan
-from stream_realign._acquisition.raw_epoch import RawEpoch, SignalEnd, Work
-from stream_realign._arrays import Array
-from stream_realign._channels import Channel
-from stream_realign._errors import UserError
-from stream_realign._labels import marker_label
-from stream_realign._limits import MAX_MARKER_RATE
-from stream_realign._onsets.detector import OnsetDetector
+from stream_realign._acquisition.front_end import FrontEnd
+from stream_realign._acquisition.plan import BEFORE, LOCKED, Plan
+from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._signal.resampling import LOBES
 from stream_realign.config import Config
-from stream_realign.messages import Onset
 
 _HORIZON = 6 * 3600.0  # a marker further than this ahead of the signal is on another clock
-_MOST_UNMATCHED = 200  # distinct labels that are counted
-_LONGEST_LABEL = 200
 _EARLY_STEP = 0.05  # seconds between the partial epochs of a marker
 _EARLY_LEAD = 0.22  # seconds before the layout's first sample at which a partial epoch begins
 
@@ -48,43 +29,15 @@ class _Pending:
 
 
 class Epocher:
-    """Holds markers until their windows are complete. Does nothing slow."""
+    """Holds markers until their windows are complete."""
 
-    def __init__(
-        self,
-        config: Config,
-        channels: Sequence[str | Channel],
-        rate: float,
-        model: ModelChannels | None = None,
-    ) -> None:
-        require_within_limits(len(channels), rate)
-        described = [c if isinstance(c, Channel) else Channel(c) for c in channels]
-        self.selection = select_channels(described, config.signal, config.markers, model=model)
-        picked, self.details = self.selection.picked, self.selection.details
-        self.channels = [channel.name for channel in self.details]
-        self.rate = rate  # nominal
-        self.plan = plan = make_plan(config, rate)
-        self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)
-        self.onset_detector = OnsetDetector(config.onsets, self.front, self.channels, rate)
-        self.monitor = ChannelMonitor(self.selection, plan, rate)
-        self.stamps = StampCheck(rate)
-        self.trials = 0  # the last trial number given out
-        self.matched: Counter[str] = Counter()
-        self.unmatched: Counter[str] = Counter()
-        self.duplicates = Duplicates(rate)
-        self.bad_spans = BadSpans()
-        self._config, self._width = config, len(channels)
-        self._picked = None if picked == list(range(len(channels))) else np.array(picked)
-        self._match = matcher(config)
-        self._triggers = {i: Trigger(config.markers.mask) for i in self.selection.triggers}
+    def __init__(self, config: Config, plan: Plan, front: FrontEnd, rate: float) -> None:
+        self.plan, self.front, self._config = plan, front, config
+        self.stamps, self.bad_spans = StampCheck(rate), BadSpans()
         self._serials = itertools.count()
         self._pending: list[_Pending] = []
-        self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
-        self._unreferenced: tuple[list[int], Array] | None = None  # noisy, with their weights
         self._previous: dict[str, float] = {}
-        lag = self.front.envelope.delay + 2 * max(
-            self.front.potential.step, self.front.envelope.step
-        )
+        lag = front.envelope.delay + 2 * max(front.potential.step, front.envelope.step)
         self._margin = plan.margin + lag / rate
         self.wait = plan.needed[1] + self._margin  # from a marker to its cut
         self._first_partial = math.inf
@@ -93,91 +46,15 @@ class Epocher:
             self._previewed = {"", config.classify.target, config.classify.other}
         if config.align and (config.align.early or config.classify):
             self._first_partial = min(sum(c.window) / 2 for c in config.align.components.values())
-        self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
-
-    def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
-        """Take (time, channels) and their stamps. Nothing happens until the result is iterated."""
-        if (
-            samples.ndim != 2
-            or samples.shape[1] != self._width
-            or stamps.shape != samples.shape[:1]
-        ):
-            raise UserError(
-                f"Expected samples of shape (time, {self._width}) and one stamp for each, "
-                f"but got shapes {samples.shape} and {stamps.shape}."
-            )
-        edges = self._edges(samples) if self._triggers else ()
-        if self._picked is not None:
-            samples = samples.take(self._picked, axis=1)
-        samples = np.ascontiguousarray(samples, np.float32)
-        stamps = np.ascontiguousarray(stamps, np.float64)
-        self.stamps.see(stamps)
-        start = 0
-        for index, label, column in edges:
-            yield from self._run(samples[start : index + 1], stamps[start : index + 1])
-            sample = self.front.clock.count - 1
-            time = self.front.clock.time_of(sample)
-            yield from self._take_marker(label, time, ("channel", column), sample)
-            start = index + 1
-        if start:
-            samples, stamps = samples[start:], stamps[start:]
-        yield from self._run(samples, stamps)
-
-    def push_marker(
-        self, value: object, time: float, source: Hashable = None
-    ) -> Iterator[RawEpoch]:
-        """Take one marker, unless another `source` has reported it. A late one is cut at once."""
-        return self._take_marker(marker_label(value), float(time), source, None)
-
-    def _take_marker(
-        self, label: str, time: float, source: Hashable, sample: int | None
-    ) -> Iterator[RawEpoch]:
-        """Take a marker. One from a trigger channel has a `sample`, and its time is a guess."""
-        time += self._config.markers.offset
-        condition = self._match(label)
-        if condition is None:
-            known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
-            self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
-            return
-        if self.duplicates.is_copy(label, time, source):
-            return
-        if condition:
-            self.trials += 1
-            self.matched[condition] += 1
-        number = self.trials if condition else 0
-        raw = RawEpoch(
-            number, condition, label, time if math.isfinite(time) else 0.0, sample=sample
-        )
-        crowded = len(self._recent) == MAX_MARKER_RATE and abs(time - self._recent[0]) < 1
-        self._recent.append(time)
-        if not math.isfinite(time):
-            yield replace(raw, reason="the marker's time stamp is not a number")
-        elif crowded:
-            yield replace(raw, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
-        else:
-            self._hold(raw)
-            yield from self._complete()
 
     @property
-    def samples_seen(self) -> int:
-        return self.front.clock.count
+    def due(self) -> float:
+        """When the next epoch, whole or partial, can be cut."""
+        return self._pending[0].due if self._pending else math.inf
 
-    def pending(self) -> list[RawEpoch]:
-        """Return the trials whose windows are not yet complete."""
-        return [p.raw for p in self._pending if p.raw.trial and p.until is None]
-
-    def succeed(self, earlier: "Epocher") -> None:
-        """Take the trial count and the waiting markers of an epocher whose signal has ended."""
-        self.trials, self.duplicates = earlier.trials, earlier.duplicates
-        for pending in sorted(earlier._pending, key=lambda pending: pending.serial):
-            if pending.until is None:
-                self._hold(replace(pending.raw, sample=None))
-
-    def end(self, reason: str) -> Iterator[Work]:
-        """End the signal here: cut what is complete, and reject what is not, for this reason."""
-        self.front.clock.interrupt()
-        yield from self.give_up(math.inf, reason)
-        yield SignalEnd()
+    def waiting(self) -> list[RawEpoch]:
+        """Return the markers whose windows are not yet complete, in order of arrival."""
+        return [p.raw for p in sorted(self._pending, key=lambda p: p.serial) if p.until is None]
 
     def give_up(self, until: float, reason: str) -> Iterator[RawEpoch]:
         """Stop waiting for the windows that should have been complete by `until`."""
@@ -185,15 +62,7 @@ class Epocher:
             if (pending := heapq.heappop(self._pending)).until is None:
                 yield self._cut(pending.raw, reason)
 
-    def _edges(self, samples: Array) -> list[tuple[int, str, int]]:
-        """Return the row, label and column of each new code in the trigger channels, in order."""
-        return sorted(
-            (index, label, column)
-            for column, trigger in self._triggers.items()
-            for index, label in trigger.edges(samples[:, column])
-        )
-
-    def _hold(self, raw: RawEpoch) -> None:
+    def hold(self, raw: RawEpoch) -> None:
         serial = next(self._serials)
         heapq.heappush(self._pending, _Pending(raw.time + self.wait, serial, raw))
         if raw.condition in self._previewed:
@@ -203,37 +72,7 @@ class Epocher:
         if until < self.wait:
             heapq.heappush(self._pending, _Pending(raw.time + until, serial, raw, until))
 
-    def _run(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
-        front, onset_detector, behaviour = self.front, self.onset_detector, self.monitor.behaviour
-        while len(stamps):
-            until = self._pending[0].due if self._pending else math.inf
-            seen, was_running = front.clock.count, front.clock.running
-            size = onset_detector.limit(min(BLOCK, behaviour.limit(seen)))
-            block, times = samples, stamps
-            if size < len(stamps):
-                block, times = samples[:size], stamps[:size]
-            if behaviour.columns:
-                block = self.monitor.blank_samples(block)
-            taken, stopped, found = front.advance(block, times, until)
-            if seen + taken > behaviour.start:
-                behaviour.see(samples[:taken], seen)
-            if found:
-                noisy = [onset_detector.channels[c] for c in self.monitor.quality.lasting]
-                onsets = onset_detector.onsets(found, self.pending())
-                yield from (onset for onset in onsets if onset.channel not in noisy)
-            if stopped:
-                ends = front.clock.note_break()
-                if ends and ends[1] < ends[0]:
-                    if was_running:  # else `end` settled them, and any since are new
-                        yield from self._drop_old_markers(ends[0])
-                    if front.clock.latest < ends[0] - 1:
-                        front.clock.forget_segments_after(front.clock.latest)
-                yield from self._complete()
-            if taken == len(stamps):
-                return
-            samples, stamps = samples[taken:], stamps[taken:]
-
-    def _drop_old_markers(self, end: float) -> Iterator[RawEpoch]:
+    def drop_old_markers(self, end: float) -> Iterator[RawEpoch]:
         """Settle the markers around the end of a clock that has been set back."""
         low, high = self.plan.needed
         old = [p for p in self._pending if end - high - 1 < p.raw.time < end - low + 1]
@@ -242,7 +81,8 @@ class Epocher:
             if pending.until is None:
                 yield self._cut(pending.raw, "the signal's clock was reset during the window")
 
-    def _complete(self) -> Iterator[RawEpoch]:
+    def complete(self) -> Iterator[RawEpoch]:
+        """Cut every epoch whose samples have come."""
         clock = self.front.clock
         while (
             self._pending
@@ -255,8 +95,6 @@ class Epocher:
                 continue
             if pending.until is None:
                 yield self._cut(pending.raw, None)
-                if pending.raw.trial:
-                    self._update_detector(pending.raw.trial)
             elif partial := self._cut_partial(pending.raw, pending.until):
                 self._hold_partial(pending.raw, pending.serial, pending.until + _EARLY_STEP)
                 yield partial
@@ -271,7 +109,7 @@ class Epocher:
 
     def _trigger_time(self, raw: RawEpoch) -> float:
         assert raw.sample is not None
-        if self.samples_seen - raw.sample > len(self.front.clock.ring):
+        if self.front.clock.count - raw.sample > len(self.front.clock.ring):
             return raw.time
         return self.front.clock.settled_time_of(int(raw.sample)) + self._config.markers.offset
 
@@ -281,16 +119,6 @@ class Epocher:
             return self.front.clock.locate(raw.time, span, margin)
         at = self.front.clock.locate(self._trigger_time(raw), span, margin)
         return at and replace(at, index=raw.sample + self._config.markers.offset / at.period)
-
-    def _update_detector(self, trial: int) -> None:
-        """Let new thresholds take effect, and keep noisy channels out of the common average."""
-        weights = self.front.broadband.in_reference
-        if self._unreferenced:
-            weights[self._unreferenced[0]], self._unreferenced = self._unreferenced[1], None
-        self.onset_detector.take_over(trial)
-        if noisy := self.monitor.quality.lasting:
-            self._unreferenced = noisy, weights[noisy]
-            weights[noisy] = 0
 
     def _cut_partial(self, raw: RawEpoch, until: float) -> RawEpoch | None:
         layout, align, low = self.plan.layout, self._config.align, self.plan.needed[0]
@@ -304,9 +132,7 @@ class Epocher:
         segment = ring.cut(self.bad_spans.narrow(at, raw.time + low), first, until)
         potential, envelope = (None, segment) if align.feature == "envelope" else (segment, None)
         marker = raw.trial, raw.condition, raw.marker, raw.time
-        raw = RawEpoch(*marker, None, potential, envelope, sample=at.index, until=segment.end)
-        self.monitor.blank_epoch(raw)
-        return raw
+        return RawEpoch(*marker, None, potential, envelope, sample=at.index, until=segment.end)
 
     def _cut(self, raw: RawEpoch, reason: str | None) -> RawEpoch:
         plan, front = self.plan, self.front
@@ -331,9 +157,7 @@ class Epocher:
         elif onsets:
             envelope = front.envelope.cut(at, min(low, onsets.task[0] + LOCKED[0]), high)
         marker = raw.trial, raw.condition, raw.marker, raw.time
-        raw = RawEpoch(*marker, None, potential, envelope, abs(earlier), at.index)
-        self.monitor.blank_epoch(raw)
-        return raw
+        return RawEpoch(*marker, None, potential, envelope, abs(earlier), at.index)
 
     def _why_missing(self, time: float, reason: str | None) -> str:
         clock = self.front.clock

@@ -18,7 +18,7 @@ from stream_realign._signal import envelope, references
 from stream_realign.config import Onsets
 
 BLOCK = 2048  # the most samples in one call of the kernels
-_NO_BAND = envelope.Design(np.zeros((0, 5), np.float32), 1, 0, 0.0, 0.0, "none", 1, BLOCK)
+_NO_BAND = envelope.Filters(np.zeros((0, 5), np.float32), 1, 0, 0.0, 0.0, "none", 1, BLOCK)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What the epocher hands to the trial processor."""
+"""What the epocher hands to the stages."""
 
 import math
 from dataclasses import dataclass
@@ -24,11 +24,3 @@ class RawEpoch:
     since_previous: float = math.inf  # seconds since this condition's last marker
     sample: float | None = None  # the marker's place among all the samples given, from 0
     until: float | None = None  # for a partial epoch: from the marker to its last sample
-
-
-@dataclass(frozen=True)
-class SignalEnd:
-    """The signal has ended, for now or for good, so the verdicts are brought up to date."""
-
-
-Work = RawEpoch | SignalEnd

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import special
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Z_90, Array
 
 FEWEST = 5  # scores of each class
-_Z = 1.645  # for 90 %
 
 
 def auc_with_interval(targets: Array, others: Array) -> tuple[float, tuple[float, float]]:
@@ -19,7 +18,7 @@ def auc_with_interval(targets: Array, others: Array) -> tuple[float, tuple[float
     auc, rarer = float(above.mean()), min(len(targets), len(others))
     variance = above.var(ddof=1) / len(targets) + below.var(ddof=1) / len(others)
     centre = (auc * rarer + 0.25) / (rarer + 0.5)
-    half = _Z * np.sqrt(variance + (0.5 / rarer) ** 2 / 2) / (centre * (1 - centre))
+    half = Z_90 * np.sqrt(variance + (0.5 / rarer) ** 2 / 2) / (centre * (1 - centre))
     low, high = special.expit(special.logit(centre) + np.array([-half, half]))
     return auc, (min(float(low), auc), max(float(high), auc))
 

@@ -9,26 +9,25 @@ measured with a noise model and a template that left the trial's fold out.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize, special
 
 from stream_realign._arrays import Array
 from stream_realign._classify.model import (
     Classifier,
     Span,
-    average_over_shifts,
 )
-from stream_realign._classify.regression import FOLDS, Design, solve
+from stream_realign._classify.regression import Regression, solve
 from stream_realign._signal.denoising import denoise
+from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.posterior import FINE, fine_shifts
 from stream_realign._signal.sample_weights import local_power, power_limits, sample_weights
-from stream_realign._signal.whitening import MAX_ROWS, Whitener, fit_whitener
+from stream_realign._signal.shifts import KEPT_NOISE, over_shifts, scaled_likelihoods
+from stream_realign._signal.whitening import GROUPS, MAX_ROWS, Whitener, fit_whitener
 
-FEWEST = FOLDS  # trials of each class
+FEWEST = GROUPS  # trials of each class
 _NOISE_PIECE, _POWER_PIECE = 256, 56  # samples that the noise model, or the weights, take together
 _PASSES = 3
-_KEPT_NOISE = 0.7  # spreading over shifts smooths an average
 _WIDTHS = np.geomspace(0.03, 0.6, 10)  # of the shift's prior: SD over the largest shift
 _SIZES = np.geomspace(0.8, 2.5, 8)  # of the response at its own shift, over that at the marker
 _LEAST_SIZE = 0.1  # in SDs of the score
@@ -44,20 +43,22 @@ def fit_classifier(
     and `targets` is True for the targets among them.
     """
     order = np.argsort(markers, kind="stable")
-    design = Design(markers[order] + span.start, targets[order], span, len(samples))
-    whitener = _noise_model(samples, present, design)
-    white = _whiten_held_out(samples, whitener, design)
+    regression = Regression(markers[order] + span.start, targets[order], span, len(samples))
+    whitener = _noise_model(samples, present, regression)
+    white = _whiten_held_out(samples, whitener, regression)
     weights, limits = _weights(white, whitener.scaled(samples), present, span.rate)
     noise = np.median(np.vecdot(white, white)[present]) / max(np.count_nonzero(whitener.gains), 1)
     white *= weights[:, None]
 
-    locked = free = _template(design, white, weights, noise + 1e-12, None)
+    locked = free = _template(regression, white, weights, noise + 1e-12, None)
     for turn in range(_PASSES + 1):
-        prior, size = _learn_jitter(free, design.targets, span.max_lag)
-        averaged, posterior = average_over_shifts(free.ratios(size), prior)
+        prior, size = _learn_jitter(free, regression.targets, span.max_lag)
+        averaged, posterior = over_shifts(free.ratios(size), prior)
         if turn < _PASSES:
-            free = _template(design, white, weights, noise + 1e-12, posterior[design.targets])
-    both = [(locked, locked.size(design.targets)), (free, size)]
+            free = _template(
+                regression, white, weights, noise + 1e-12, posterior[regression.targets]
+            )
+    both = [(locked, locked.size(regression.targets)), (free, size)]
     ratios = locked.ratios(both[0][1])[:, span.max_lag * FINE], averaged
     return Classifier(
         span,
@@ -67,7 +68,7 @@ def fit_classifier(
         np.array([np.square(t.waveform).sum(axis=1) * size**2 / 2 for t, size in both]),
         np.array([t.baseline * size for t, size in both]),
         prior,
-        _mixture(np.transpose(ratios), design.targets),
+        _mixture(np.transpose(ratios), regression.targets),
         _headroom(locked.own_size, both[0][1]),
     )
 
@@ -96,27 +97,27 @@ def _weights(white: Array, raw: Array, present: Array, rate: float) -> tuple[Arr
     return weights, limits
 
 
-def _noise_model(samples: Array, present: Array, design: Design) -> Whitener:
+def _noise_model(samples: Array, present: Array, regression: Regression) -> Whitener:
     """Fit the autoregression to what the responses leave."""
     rows = np.flatnonzero(present)
     sizes = np.median(np.abs(samples[rows[:: len(rows) // 2000 + 1]]), axis=0)
     scales = 1 / np.where(sizes > 0, sizes, np.inf)
     scaled = samples * scales
-    regressors, _ = design.regressors()
-    weighted = regressors.T * _weights(scaled, scaled, present, design.span.rate)[0]
+    regressors, _ = regression.regressors()
+    weighted = regressors.T * _weights(scaled, scaled, present, regression.span.rate)[0]
     left = samples - regressors @ solve(weighted @ regressors, weighted @ samples)[0]
     pieces = [
         (group, left[piece])
-        for group, fold in enumerate(design.folds)
+        for group, fold in enumerate(regression.folds)
         for piece in _pieces(present, fold, _NOISE_PIECE)
     ]
     count = min(len(pieces), len(pieces) * MAX_ROWS // len(rows))
     return fit_whitener([pieces[i] for i in np.linspace(0, len(pieces) - 1, count).astype(int)])
 
 
-def _whiten_held_out(samples: Array, whitener: Whitener, design: Design) -> Array:
+def _whiten_held_out(samples: Array, whitener: Whitener, regression: Regression) -> Array:
     parts = []
-    for group, fold in enumerate(design.folds):
+    for group, fold in enumerate(regression.folds):
         first = max(fold.start - AR_ORDER, 0)
         parts.append(whitener(samples[first : fold.stop], group)[fold.start - first :])
     return np.concatenate(parts)
@@ -145,29 +146,31 @@ class _Template:
 
 
 def _template(
-    design: Design, white: Array, weights: Array, noise: float, posterior: Array | None
+    regression: Regression, white: Array, weights: Array, noise: float, posterior: Array | None
 ) -> _Template:
     """Fit a template with the targets at their markers, or spread by a `posterior`."""
-    width, (regressors, added) = design.span.width, design.regressors(posterior)
-    grams = np.array([regressors[f].T * weights[f] @ regressors[f] for f in design.folds], float)
-    sums = np.array([regressors[f].T @ white[f] for f in design.folds], float)
+    width, (regressors, added) = regression.span.width, regression.regressors(posterior)
+    grams = np.array(
+        [regressors[f].T * weights[f] @ regressors[f] for f in regression.folds], float
+    )
+    sums = np.array([regressors[f].T @ white[f] for f in regression.folds], float)
     grams[:, :width, :width] += added * grams[:, :1, :1] / max(1 - added[0, 0], 1e-3)
-    scores, seen = np.zeros((2, len(design.rows), 2 * design.span.max_lag * FINE + 1), np.float32)
-    for fold in range(FOLDS + 1):  # the last leaves nothing out
-        kept = np.arange(FOLDS) != fold
+    scores, seen = np.zeros(
+        (2, len(regression.rows), 2 * regression.span.max_lag * FINE + 1), np.float32
+    )
+    for fold in range(GROUPS + 1):  # the last leaves nothing out
+        kept = np.arange(GROUPS) != fold
         responses, variance = solve(grams[kept].sum(axis=0), sums[kept].sum(axis=0))
-        variance *= noise * (1 if posterior is None else _KEPT_NOISE)
+        variance *= noise * (1 if posterior is None else KEPT_NOISE)
         waveform = denoise(responses[:width] / np.sqrt(variance))
         waveform /= max(float(np.linalg.norm(waveform)), 1e-20)
-        if (trials := design.fold_of == fold).any():
-            rows, margin = design.rows[trials], design.span.max_lag + 2
+        if (trials := regression.fold_of == fold).any():
+            rows, margin = regression.rows[trials], regression.span.max_lag + 2
             near = slice(max(rows[0] - margin, 0), rows[-1] + margin + width)
-            products = waveform @ white[near].T
-            terms = sliding_window_view(products, products.shape[1] - width + 1, axis=1)
             energy = np.correlate(weights[near], np.square(waveform).sum(axis=1))
-            scores[trials] = design.around(np.einsum("kkt->t", terms), near.start, trials)
-            seen[trials] = design.around(energy, near.start, trials)
-    others = ~design.targets
+            scores[trials] = regression.around(filtered(white[near], waveform), near.start, trials)
+            seen[trials] = regression.around(energy, near.start, trials)
+    others = ~regression.targets
     baseline = scores[others].sum(axis=0) / (seen[others].sum(axis=0) + 1e-6)
     scores -= baseline * seen
     spread = float(np.sqrt(np.square(scores[others]).sum() / (seen[others].sum() + 1e-6))) + 1e-6
@@ -181,7 +184,7 @@ def _learn_jitter(template: _Template, targets: Array, max_lag: int) -> tuple[Ar
     sizes = _SIZES * template.size(targets)
     own = replace(template, scores=template.scores[targets], seen=template.seen[targets])
     ratios = np.array([own.ratios(size) for size in sizes], float)
-    likelihoods = np.exp(np.maximum(ratios - (top := ratios.max(axis=2, keepdims=True)), -60))
+    likelihoods, top = scaled_likelihoods(ratios)
     odds = special.softmax((np.log(likelihoods @ priors.T) + top).sum(axis=1))
     return odds.sum(axis=0) @ priors + 1e-12, float(odds.sum(axis=1) @ sizes)
 

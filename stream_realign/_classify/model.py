@@ -8,15 +8,17 @@ weighted sum of theirs.
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._detection.matched_filter import on_raw_signal, without_tail
+from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.posterior import FINE, fine_shifts, upsampler
 from stream_realign._signal.sample_weights import local_power, sample_weights
+from stream_realign._signal.shifts import over_shifts
 from stream_realign._signal.whitening import Whitener
 
 LEAD_IN = 14  # samples before an epoch in which the high-pass filter settles
@@ -71,24 +73,10 @@ def high_passed(steps: Array) -> Array:
     return samples
 
 
-def average_over_shifts(ratios: Array, prior: Array) -> tuple[Array, Array]:
-    """Return the log of the mean likelihood ratio, and the posterior, from logs (..., steps)."""
-    top = ratios.max(axis=-1, keepdims=True)
-    joint = np.exp(np.maximum(ratios - top, -60)) * prior
-    total = joint.sum(axis=-1, keepdims=True)
-    return (np.log(total) + top)[..., 0], joint / total
-
-
 def with_lapses(ratios: Array) -> Array:
     """Turn log ratios for a response into ones for a target, to which attention may lapse."""
     target = np.logaddexp(ratios + math.log(1 - _MISSED), math.log(_MISSED))
     return np.asarray(target - np.logaddexp(ratios + math.log(_MISTAKEN), math.log(1 - _MISTAKEN)))
-
-
-@cache
-def _diagonals(width: int, length: int) -> Array:
-    """Return where each start's terms lie in flattened (width, length) products."""
-    return np.arange(length - width + 1)[:, None] + np.arange(width) * (length + 1)
 
 
 @dataclass(frozen=True)
@@ -148,13 +136,13 @@ class Classifier:
         span, epochs = self.span, epochs[:, LEAD_IN:]
         white, seen = self.whitener(epochs), epochs.shape[1] - AR_ORDER
         power = local_power(white, self.whitener.scaled(epochs), span.rate)
-        weights = (sample_weights(power, self.limits) * present[LEAD_IN:])[:, None, None, AR_ORDER:]
-        products = np.zeros((len(epochs), 2, span.width, span.reach), np.float32)
-        products[..., :seen] = self.filters @ white[:, None, AR_ORDER:].mT * weights
-        terms = products.reshape(len(epochs), 2, -1).take(_diagonals(span.width, span.reach), -1)
-        ratios = terms.sum(axis=-1) @ upsampler(span.max_lag)
-        ratios -= (weights @ self._sliding_costs[:, :seen])[:, :, 0]
-        free, posterior = average_over_shifts(ratios[:, 1], self.prior)
+        weights = (sample_weights(power, self.limits) * present[LEAD_IN:])[:, AR_ORDER:]
+        weighted = np.zeros((len(epochs), span.reach, white.shape[2]), np.float32)
+        weighted[:, :seen] = white[:, AR_ORDER:] * weights[..., None]
+        ratios = np.stack([filtered(weighted, each) for each in self.filters], axis=1)
+        ratios = ratios @ upsampler(span.max_lag)
+        ratios -= (weights @ self._sliding_costs[:, :seen]).transpose(1, 0, 2)
+        free, posterior = over_shifts(ratios[:, 1], self.prior)
         locked = ratios[:, 0, span.max_lag * FINE]
         ratio = self.mixture[0] * locked + self.mixture[1] * free + self.mixture[2]
         return ratio, posterior @ fine_shifts(span.max_lag)

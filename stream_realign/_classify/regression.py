@@ -9,22 +9,23 @@ from scipy import linalg
 from stream_realign._arrays import Array
 from stream_realign._classify.model import Span
 from stream_realign._signal.posterior import FINE, fine_shifts, upsampler
+from stream_realign._signal.whitening import GROUPS
 
-FOLDS = 5  # the noise model has as many groups
 _RIDGES = 0.1, 2.0  # in trials; at a steady pace the common response is not identified
 
 
-class Design:
+class Regression:
     """Where the trials' windows lie in the signal, and which fold each sample and trial is in.
 
-    `starts` rise, and are in samples. The folds are consecutive, and share the rarer class equally.
+    `starts` rise, and are in samples. The folds are the noise model's groups. They are
+    consecutive, and share the rarer class equally.
     """
 
     def __init__(self, starts: Array, targets: Array, span: Span, length: int) -> None:
         self.targets, self.span, self.length = targets, span, length
         self.rows, steps = np.divmod(np.rint(starts * FINE).astype(int), FINE)
         rarer = self.rows[targets if targets.mean() < 0.5 else ~targets]
-        cuts = np.arange(1, FOLDS) * len(rarer) // FOLDS
+        cuts = np.arange(1, GROUPS) * len(rarer) // GROUPS
         edges = (rarer[cuts - 1] + rarer[cuts] + span.width) // 2
         self.folds = [slice(*ends) for ends in pairwise([0, *np.clip(edges, 0, length), length])]
         self.fold_of = np.searchsorted(edges, self.rows + span.width // 2, "right")

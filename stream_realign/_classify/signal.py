@@ -5,6 +5,8 @@ then join without a step, and a NaN spoils its own samples and no later ones.
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +39,7 @@ def read_steps(segment: SignalSegment, first: float, count: int, rate: float) ->
     return steps
 
 
+@dataclass(frozen=True)
 class Cleaner:
     """Turns differences into a high-passed signal, with missing channels predicted from the rest.
 
@@ -44,10 +47,12 @@ class Cleaner:
     `reference`, (time, channels), is a sample of the signal with no channel missing.
     """
 
-    def __init__(self, bounds: Array, reference: Array) -> None:
-        self.bounds, self.reference = bounds, reference
-        self._unused = bounds == 0
-        self._repairs: dict[bytes, tuple[Array, Array]] = {}
+    bounds: Array
+    reference: Array
+
+    @cached_property
+    def _repairs(self) -> dict[bytes, tuple[Array, Array]]:
+        return {}
 
     @classmethod
     def of(cls, steps: Array) -> "Cleaner":
@@ -71,12 +76,13 @@ class Cleaner:
         if credible.all():
             return high_passed(steps), np.ones(len(steps), bool)
         steps = np.where(credible, steps, np.float32(0))
-        missing = ~(credible | self._unused)
+        unused = self.bounds == 0
+        missing = ~(credible | unused)
         present = 2 * missing.sum(axis=1) <= np.count_nonzero(self.bounds)
         for start in range(0, len(steps), _BLOCK):
             block = slice(start, start + _BLOCK)
             absent = missing[block][present[block]].any(axis=0)
-            if absent.any() and not (absent | self._unused).all():
+            if absent.any() and not (absent | unused).all():
                 donors, matrix = self._repair(absent)
                 predicted = steps[block, donors] @ matrix
                 steps[block, absent] += predicted * missing[block, absent]

@@ -1,167 +1,165 @@
 """The classifier in the stream: score each marker once its evidence is in, then learn it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._acquisition.ring_buffer import SignalSegment
+from stream_realign._arrays import Sliding
 from stream_realign._classify import auc
 from stream_realign._classify.fitted import Fitted
 from stream_realign._classify.fitting import FEWEST
 from stream_realign._classify.model import Span, with_lapses
 from stream_realign._classify.signal import read_steps
 from stream_realign._classify.training_set import TrainingSet
-from stream_realign._core.schedule import Recurring, Submit, TrialContext
-from stream_realign._core.state import State, as_array, from_array, nested, part
-from stream_realign._errors import UserError
+from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
+from stream_realign._core.stage import Scored, Stage, Summary
+from stream_realign._core.state import Calibration, Evidence
+from stream_realign._signal.artefacts import missing_channels
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.resampling import LOBES
-from stream_realign._signal.sliding import Sliding
 from stream_realign.config import Align, Classify
-from stream_realign.messages import Message, Quality, Score, Template
+from stream_realign.messages import Message, Score
 
 _CALIBRATION = 8  # markers of each class
 _MEMORY = 3  # times `align.memory`: a filter needs more trials than a template for latencies
 _SCORES = 20  # times `align.memory`: the scores that the AUC rests on
-_GROWTH, _LONGEST = 1.25, 600  # the intervals at which the classifier is refitted, in markers
 _UNLABELLED = 10  # unknown markers in a row, after which calibration seems to be over
 _LITTLE, _NARROW = 0.01, 0.1  # of the AUC: what is left to gain, and its interval's width
 
 _Key = tuple[float, int, str]  # a marker's time, trial and label
 
 
-class ClassifyStage:
-    """Refits are jobs, which take effect at a marker that is fixed in advance."""
+class ClassifyStage(Stage[Score]):
+    """Refits are jobs, which take effect at a marker that is fixed in advance.
+
+    It weighs samples, so it scores and learns trials that are rejected for an artefact too.
+    """
+
+    fitted: Calibration[Fitted | None]
+    training: Calibration[TrainingSet]
+    _refits: Calibration[Recurring]
+    _seen: Calibration[int]  # markers
+    _learned: Calibration[int]  # those of them that had a class and a signal
+    _fitted_to: Calibration[int]  # how many of those there were at the last fit
+    _peak: Calibration[float | None]  # the targets' mean latency
+    _scores: Evidence[Sliding]  # the published ratio, and 1 for a target
 
     def __init__(
-        self, settings: Classify, align: Align, layout: Layout, signal_rate: float, submit: Submit
+        self, settings: Classify, align: Align, layout: Layout, signal_rate: float, jobs: Jobs
     ) -> None:
         self.conditions = settings.target, settings.other
         self._align, self._span = align, Span.of(layout)
-        self._signal_rate, self._submit = signal_rate, submit
+        self._signal_rate, self._jobs, self._frozen = signal_rate, jobs, False
         self._calibration = min(max(align.calibration or _CALIBRATION, FEWEST), align.memory)
         self._early: dict[_Key, Score] = {}  # markers whose epochs are not yet whole
         self._waiting: set[_Key] = set()  # those of them that have no score yet
-        self.reset()
+        self.clear()
 
-    def reset(self) -> None:
-        """Forget what was learned."""
-        self.fitted: Fitted | None = None
-        self._training = TrainingSet(self._span, self._signal_rate, _MEMORY * self._align.memory)
-        self._refits = Recurring(self._submit, 0, _GROWTH, _LONGEST)
-        self._seen = self._unlabelled = 0  # markers; and the unknown ones since the last other
-        self._learned = self._fitted_to = 0  # markers; and how many there were at the last fit
-        self._peak = sum(next(iter(self._align.components.values())).window) / 2
-        self._scores = Sliding(np.zeros((0, 2)))  # the ratio, and 1 for a target
-        self._learned_scores = self._scores.rows
+    def clear(self) -> None:
+        self.fitted = self._peak = None
+        self.training = TrainingSet(self._span, self._signal_rate, _MEMORY * self._align.memory)
+        self._refits = Recurring(self._jobs, "a fit of the classifier", 0, Schedule(0.25, 600))
+        self._seen = self._learned = self._fitted_to = 0
+        self._unlabelled = 0  # unknown markers since the last other
+        self._scores = Sliding(np.zeros((0, 2)))
         self._auc: dict[str, Any] = {}
 
+    def after_loading(self, same_session: bool) -> None:
+        self._measure()
+
+    def warnings(self) -> list[str]:
+        note = "learning is frozen before the classifier is calibrated: no score has a ratio"
+        return [note] * (self._frozen and not self.fitted)
+
     def covers(self, raw: RawEpoch) -> bool:
-        """Return whether a marker is to be scored."""
         return not raw.condition or raw.condition in self.conditions
 
-    def score(self, raw: RawEpoch) -> Iterator[Score]:
-        """Yield a marker's score once: from the first of its epochs that is long enough.
-
-        An early score never overtakes that of the marker before it.
-        """
+    def preview(self, raw: RawEpoch) -> list[Message]:
+        """Score a marker from the first epoch that is long enough, but not before the last one."""
         key = raw.time, raw.trial, raw.marker
-        if raw.until is not None:
-            if key not in self._early:
-                self._waiting.add(key)
-                if self._enough(raw.until) and key == min(self._waiting):
-                    self._waiting.remove(key)
-                    self._early[key] = self._score(raw)
-                    yield self._early[key]
-            return
-        self._waiting.discard(key)
+        if key in self._early or raw.until is None:
+            return []
+        self._waiting.add(key)
+        if not (self._enough(raw.until) and key == min(self._waiting)):
+            return []
+        self._early[key] = self._score(raw)
+        self._waiting.remove(key)
+        return [self._early[key]]
+
+    def estimate(self, raw: RawEpoch) -> Scored[Score]:
+        self._waiting.discard(key := (raw.time, raw.trial, raw.marker))
         self._forget_skipped(raw.time)
-        if (score := self._early.pop(key, None)) is None:
-            yield (score := self._score(raw))
-        if raw.condition and score.log_likelihood_ratio is not None:
-            target = raw.condition == self.conditions[0]
-            row = np.array([score.log_likelihood_ratio, target])
+        if key in self._early:
+            return Scored(self._early.pop(key))
+        return Scored(score := self._score(raw), before=[score])
+
+    def unscored(self, raw: RawEpoch, reason: str) -> Scored[Score]:
+        return Scored(
+            before=[Score(marker=raw.marker, time=raw.time, condition=raw.condition or None)]
+        )
+
+    def learn(self, raw: RawEpoch, prepared: Score, context: TrialContext) -> None:
+        """Learn a marker whose class is known. Unknown ones only move the refits along."""
+        target = raw.condition == self.conditions[0]
+        if raw.condition and prepared.log_likelihood_ratio is not None:
+            row = np.array([prepared.log_likelihood_ratio, target])
             self._scores.append(row, _SCORES * self._align.memory)
             if target:
                 self._measure()
-
-    def learn(self, raw: RawEpoch, context: TrialContext) -> None:
-        """Learn a marker whose class is known. Unknown ones only move the refits along."""
+        if context.frozen:
+            return
         self._seen += 1
         self._unlabelled = 0 if raw.condition else self._unlabelled + 1
-        segment = self._segment(raw) if raw.condition else None
-        if segment and raw.sample is not None and _has_signal(segment):
-            self._training.append(
-                segment, raw.time, raw.sample, raw.condition == self.conditions[0]
-            )
-            self._learned, self._learned_scores = self._learned + 1, self._scores.rows
-        elif self._unlabelled == _UNLABELLED:
-            self._refits.due = min(self._refits.due, self._seen)
+        if raw.condition and raw.sample is not None and (segment := self._segment(raw)):
+            late = segment.between(segment.end / 2, segment.end).rows[::4]
+            if not missing_channels(late).all():
+                self.training.append(segment, raw.time, raw.sample, target)
+                self._learned += 1
         self._take(self._refits.collect(self._seen, context))
+        if self._unlabelled >= _UNLABELLED:
+            self._refits.due = min(self._refits.due, self._seen)
         self._start(context)
 
-    def catch_up(self) -> None:
+    def set_frozen(self, frozen: bool) -> None:
+        self._frozen = frozen
+        if frozen:
+            self._catch_up()
+
+    def describe(self, summary: Summary) -> None:
+        """Add the AUC to `quality`, and the classifier's filter to the targets' `template`."""
+        if summary.quality and summary.condition in self.conditions:
+            summary.quality |= self._auc
+        if summary.condition == self.conditions[0] and (anchors := summary.template.get("anchors")):
+            self._peak = summary.peak or self._peak or next(iter(anchors.values()))
+            if self.fitted:
+                span, taps = self._span, self.fitted.matched_filter
+                summary.arrays["matched_filter"] = taps
+                summary.template["filter_start"] = (
+                    span.start + span.width - taps.shape[1]
+                ) / span.rate
+                summary.template["noise_rate"] = self.fitted.noise_rate * span.rate
+
+    def conclude(self, frozen: bool) -> list[str]:
+        before = self._fitted_to, self._auc
+        self._catch_up()
+        return list(self.conditions) if before != (self._fitted_to, self._auc) else []
+
+    def reset(self, conditions: list[str], everything: bool) -> list[Message]:
+        if set(conditions) & set(self.conditions):
+            self.clear()
+        return []
+
+    def _catch_up(self) -> None:
         """Fit to every marker that has been learned, now."""
         self._take(self._refits.finish())
         self._refits.due = min(self._refits.due, self._seen)
-        self._start(TrialContext(0, 0.0, False))
+        self._start(TrialContext())
         self._take(self._refits.finish())
         self._measure()
-
-    def completed(self, message: Message) -> Message:
-        """Add the AUC to a `quality`, and the classifier's filter to the targets' `template`.
-
-        Also note where the latency model has the targets' peak.
-        """
-        if isinstance(message, Template) and message.condition == self.conditions[0]:
-            self._peak = next(iter(message.anchors.values()), self._peak)
-            if self.fitted and message.anchors:
-                span, taps = self._span, self.fitted.matched_filter
-                return msgspec.structs.replace(
-                    message,
-                    arrays=message.arrays | {"matched_filter": taps},
-                    filter_start=(span.start + span.width - taps.shape[1]) / span.rate,
-                    noise_rate=self.fitted.noise_rate * span.rate,
-                )
-        if isinstance(message, Quality) and message.condition in self.conditions:
-            if message.condition == self.conditions[0]:
-                self._peak = next(iter(message.peak.values()), self._peak)
-            return msgspec.structs.replace(message, **self._auc)
-        return message
-
-    def state(self) -> State:
-        plain = {"conditions": self.conditions, "peak": self._peak}
-        plain |= {"counts": [self._seen, self._learned, self._fitted_to]}
-        state = {"plain": as_array(plain), "scores": self._learned_scores}
-        state |= self._training.state() | nested("refits", self._refits.state())
-        return nested("classify", state | nested("fit", self.fitted.state() if self.fitted else {}))
-
-    def restore(self, state: State, same_session: bool) -> None:
-        """Take a saved classifier. The AUC of another session stands until this one has its own."""
-        if not (state := part("classify", state)):
-            self.reset()
-            return
-        plain = from_array(state["plain"])
-        if (saved := tuple(plain["conditions"])) != self.conditions:
-            raise UserError(
-                "The model does not fit: its classifier tells {!r} from {!r}, and this config asks "
-                "for {!r} from {!r}. Give `classify` the same `target` and `other`, "
-                "or calibrate anew.".format(*saved, *self.conditions)
-            )
-        self.reset()
-        self._peak, (self._seen, self._learned, self._fitted_to) = plain["peak"], plain["counts"]
-        self._training.restore(state)
-        self._refits.restore(part("refits", state))
-        if fit := part("fit", state):
-            self.fitted = Fitted.restored(fit, self._span)
-        self._scores, self._learned_scores = Sliding(state["scores"]), state["scores"]
-        self._measure()
-        if not same_session:
-            self._scores = Sliding(np.zeros((0, 2)))
 
     def _segment(self, raw: RawEpoch) -> SignalSegment | None:
         segment = raw.envelope if self._align.feature == "envelope" else raw.potential
@@ -188,10 +186,8 @@ class ClassifyStage:
             window = present[span.start - span.first :][: span.width]
             if 2 * np.count_nonzero(window) > len(window):
                 ratios, shifts = self.fitted.classifier.score(samples[None], present)
-                ratio, latency = (
-                    float(with_lapses(ratios)[0]),
-                    self._peak + float(shifts[0]) / span.rate,
-                )
+                peak = self._peak or sum(next(iter(self._align.components.values())).window) / 2
+                ratio, latency = float(with_lapses(ratios)[0]), peak + float(shifts[0]) / span.rate
         return Score(
             marker=raw.marker,
             time=raw.time,
@@ -201,11 +197,11 @@ class ClassifyStage:
         )
 
     def _start(self, context: TrialContext) -> None:
-        if self._fitted_to < self._learned and self._training.rarer >= self._calibration:
+        if self._fitted_to < self._learned and self.training.rarer >= self._calibration:
             self._refits.start(self._seen, context, self._job)
 
     def _job(self) -> Callable[[], tuple[Fitted, int]]:
-        learned, training, span = self._learned, self._training.snapshot(), self._span
+        learned, training, span = self._learned, self.training.snapshot(), self._span
         return lambda: (Fitted.of(*training, span), learned)
 
     def _take(self, result: tuple[Fitted, int] | None) -> None:
@@ -219,9 +215,3 @@ class ClassifyStage:
             known = low > 0.5 and high - low < _NARROW
             settled = known and self.fitted.classifier.headroom < _LITTLE
             self._auc = {"auc": area, "auc_interval": (low, high), "auc_settled": settled}
-
-
-def _has_signal(segment: SignalSegment) -> bool:
-    """Return whether some channel is finite and changes, halfway from the marker to the end."""
-    rows = segment.between(segment.end / 2, segment.end).rows[::4]
-    return bool((np.isfinite(rows).all(axis=0) & (rows != rows[0]).any(axis=0)).any())

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_realign._acquisition.ring_buffer import SignalSegment
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, Sliding
 from stream_realign._classify.model import Span
 from stream_realign._classify.signal import read_steps
-from stream_realign._core.state import State, nested, part
+from stream_realign._core.state import Calibration, Stateful
 from stream_realign._signal.resampling import LOBES
-from stream_realign._signal.sliding import Sliding
 
-_BLOCK = 512  # samples that are saved, and forgotten, together
 _MOST_SAMPLES, _MOST_VALUES = 100_000, 10_000_000
 _NOISE = 64  # samples before an epoch that are kept too, for the noise model
 _BETWEEN = 4  # rows of NaN between stretches
@@ -28,19 +26,24 @@ class _Marker:
     stretch: int  # where its stretch begins there
 
 
-class TrainingSet:
+class TrainingSet(Stateful):
     """Each sample is kept once, however many epochs overlap on it.
 
     The oldest signal is forgotten once the rarer class has more than `memory` markers after it.
     """
 
+    _signal: Calibration[Sliding | None]  # (time, channels), as differences
+    _length: Calibration[int]  # rows so far, forgotten ones included
+    _markers: Calibration[Sliding]  # position, and 1 for a target
+
     def __init__(self, span: Span, signal_rate: float, memory: int) -> None:
         self._span, self._signal_rate, self._memory = span, signal_rate, memory
-        self._blocks: dict[int, Array] = {}  # by their first row; they never change
-        self._open: list[Array] = []  # the pieces after the last block
-        self._length = 0  # rows so far, forgotten ones included
-        self._markers = Sliding(np.zeros((0, 2)))  # position, and 1 for a target
+        self._signal, self._length, self._markers = None, 0, Sliding(np.zeros((0, 2)))
         self._last: _Marker | None = None
+
+    @property
+    def _oldest(self) -> int:
+        return self._length - len(self._signal.rows) if self._signal else 0
 
     @property
     def rarer(self) -> int:
@@ -60,26 +63,17 @@ class TrainingSet:
         if (count := math.floor(span.first + span.length - first)) > 0:
             self._extend(read_steps(segment, first, count, span.rate))
         self._last = marker
-        self._markers.append(np.array([marker.position, target]), len(self._markers.rows) + 1)
-        if sum(map(len, self._open)) >= _BLOCK:
-            self._seal()
+        gone = np.flatnonzero(self._markers.rows[:, 0] + span.first < self._oldest).max(initial=-1)
+        self._markers.append(np.array([marker.position, target]), len(self._markers.rows) - gone)
 
-    def snapshot(self) -> tuple[list[Array], Array, Array]:
-        """Return the signal's pieces, the markers' positions in it, and which are targets."""
-        pieces, markers = [*self._blocks.values(), *self._open], self._markers.rows
-        return pieces, markers[:, 0] - (self._length - sum(map(len, pieces))), markers[:, 1] > 0
-
-    def state(self) -> State:
-        state = nested("signal", {str(first): rows for first, rows in self._blocks.items()})
-        state |= {"open": np.concatenate(self._open)} if self._open else {}
-        return state | {"markers": self._markers.rows, "length": np.array(self._length)}
-
-    def restore(self, state: State) -> None:
-        blocks = part("signal", state)
-        self._blocks = {int(first): blocks[first] for first in sorted(blocks, key=int)}
-        self._open = [state["open"]] if "open" in state else []
-        self._markers, self._length = Sliding(state["markers"]), int(state["length"])
-        self._last = None
+    def snapshot(self) -> tuple[Array, Array, Array]:
+        """Return the signal, the markers' positions in it, and which are targets."""
+        assert self._signal
+        return (
+            self._signal.rows,
+            self._markers.rows[:, 0] - self._oldest,
+            self._markers.rows[:, 1] > 0,
+        )
 
     def _continued(self, time: float, sample: float, earliest: int) -> _Marker | None:
         """Place a marker in the last stretch, if its segment joins that without a break."""
@@ -88,25 +82,16 @@ class TrainingSet:
         elapsed = time - last.time
         position = last.position + elapsed * self._span.rate
         drift = abs((sample - last.sample) / self._signal_rate - elapsed)
-        kept = max(last.stretch, next(iter(self._blocks), 0))
+        kept = max(last.stretch, self._oldest)
         joins = kept <= position + self._span.first and position + earliest <= self._length
         same_clock = drift < _SAME_CLOCK * (1 + abs(elapsed))
         return _Marker(time, sample, position, last.stretch) if joins and same_clock else None
 
     def _extend(self, rows: Array) -> None:
-        self._open.append(rows)
-        self._length += len(rows)
-
-    def _seal(self) -> None:
-        block, self._open = np.concatenate(self._open), []
-        self._blocks[self._length - len(block)] = block
-        longest = min(_MOST_SAMPLES, _MOST_VALUES // block.shape[1])
-        while len(self._blocks) > 1:
-            oldest, following = list(self._blocks)[:2]
-            rows = self._markers.rows
-            rows = rows[rows[:, 0] + self._span.first >= following]
-            rarer = min(rows[:, 1].sum(), len(rows) - rows[:, 1].sum())
-            if rarer < self._memory and self._length - oldest <= longest:
-                break
-            del self._blocks[oldest]
-            self._markers = Sliding(rows)
+        """Add some signal, and forget what neither class needs any longer."""
+        self._signal, self._length = self._signal or Sliding(rows[:0]), self._length + len(rows)
+        positions, targets = self._markers.rows.T
+        classes = [positions[targets == target] for target in (0, 1)]
+        needed = min(own[-self._memory] if len(own) >= self._memory else 0 for own in classes)
+        keep = self._length - max(math.floor(needed) + self._span.first - _NOISE, 0)
+        self._signal.extend(rows, min(keep, _MOST_SAMPLES, _MOST_VALUES // rows.shape[1]))

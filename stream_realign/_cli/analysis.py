@@ -9,7 +9,7 @@ from pathlib import Path
 from stream_realign._adapters.files.group import GROUP, write_group_tables
 from stream_realign._adapters.files.output import require_unused
 from stream_realign._cli.terminal import progress, say, summarise, warn
-from stream_realign._core.model_file import load_model
+from stream_realign._core.migrations import load_model
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._service import parallel

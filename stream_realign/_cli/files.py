@@ -109,6 +109,7 @@ def report(folder: Annotated[Path, typer.Argument(help="An output folder.")]) ->
     from stream_realign._service.parallel import collect_seldom
 
     collect_seldom()
+    from stream_realign._adapters.files.checkpoints import Checkpoints
     from stream_realign._adapters.files.output import OutputFolder
     from stream_realign._cli.terminal import say, warn
     from stream_realign._views.report import write_report
@@ -116,4 +117,8 @@ def report(folder: Annotated[Path, typer.Argument(help="An output folder.")]) ->
     output = OutputFolder(folder)
     output.finish()
     warn([output.problem] if output.problem else [])
+    try:
+        Checkpoints(folder).finish()  # so that model.npz can be copied alone
+    except (OSError, UserError) as error:
+        warn([f"the log of changes was not folded into the model: {error}"])
     say(f"Report: {write_report(folder)}")

@@ -50,13 +50,16 @@ def record(old: dict[str, Array], new: dict[str, Array]) -> tuple[bytes, dict[st
     return _PREFIX.pack(len(body), zlib.crc32(body)) + body, sizes
 
 
-def apply(log: IO[bytes], fingerprint: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    """Return the arrays after every whole record. A log of another archive changes nothing."""
+def belongs(log: IO[bytes], fingerprint: str) -> bool:
+    """Read a log's first line, and return whether it is that of this archive."""
     words = log.readline(200).split()
     if len(words) > 1 and words[0] == _NAME and words[1].isdigit() and int(words[1]) > FORMAT:
         raise UserError(f"{log.name} is from a newer stream-realign. Upgrade to read it.")
-    if words != first_line(fingerprint).split():
-        return arrays
+    return words == first_line(fingerprint).split()
+
+
+def apply(log: IO[bytes], arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return the arrays after every whole record in the rest of a log."""
     # Rows stay in pieces until the end, or each record would copy every array that slides.
     pieces = {name: deque([array]) for name, array in arrays.items()}
     for body in _bodies(log):

@@ -30,6 +30,8 @@ def describe(config: Config, channels: list[str], rate: float, unit: str) -> dic
     if config.align:
         groups = sharing(config.align, list(config.conditions))
         fit["align.contrasts"] = sorted(group for group in groups if len(group) > 1)
+    if config.classify:
+        fit["classify"] = [config.classify.target, config.classify.other]
     fit = {key: value for key, value in fit.items() if key not in _FREE}
     return {"fit": fit, "conditions": list(config.conditions)}
 
@@ -37,7 +39,7 @@ def describe(config: Config, channels: list[str], rate: float, unit: str) -> dic
 def differences(saved: dict[str, Any], present: dict[str, Any]) -> str:
     """Name every difference that keeps a saved model from being used; empty if there is none."""
     found = []
-    for key, then in ({"align.contrasts": []} | saved["fit"]).items():
+    for key, then in saved["fit"].items():
         now = present["fit"].get(key, then)
         if then != now and (key != "unit" or (then and now)):
             found.append(_difference(key, then, now))
@@ -47,6 +49,9 @@ def differences(saved: dict[str, Any], present: dict[str, Any]) -> str:
 
 
 def _difference(key: str, saved: Any, now: Any) -> str:
+    if key == "classify":
+        wanted = "{!r} from {!r}, and this config asks for {!r} from {!r}".format(*saved, *now)
+        return f"its classifier tells {wanted}"
     if key != "channels":
         return f"{key} is {saved!r} in the model and {now!r} here"
     gone, new = [c for c in saved if c not in now], [c for c in now if c not in saved]

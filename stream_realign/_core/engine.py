@@ -1,26 +1,16 @@
-"""The engine that the commands, the service and users' own programs all drive."""
+"""The engine as users' own programs drive it."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from stream_realign._acquisition.channels.selection import ModelChannels, select_channels
-from stream_realign._acquisition.epocher import Epocher
-from stream_realign._acquisition.raw_epoch import SignalEnd, Work
-from stream_realign._channels import Channel
-from stream_realign._core import compatibility
-from stream_realign._core.model_file import load_model, save_arrays
-from stream_realign._core.schedule import Submit, run_inline
-from stream_realign._core.settings import parse_config
-from stream_realign._core.state import State, as_array, from_array
-from stream_realign._core.status import status_fields
-from stream_realign._core.trial_processor import TrialProcessor
-from stream_realign._errors import UserError
-from stream_realign._validation import listing
+from stream_realign._core.migrations import load_model
+from stream_realign._core.model_file import save_arrays
+from stream_realign._core.pipeline import Pipeline
 from stream_realign.config import Config
 from stream_realign.messages import Message
 
@@ -29,7 +19,8 @@ class Engine:
     """Turn samples and markers into messages.
 
     The engine opens no socket, starts no thread and reads no clock, and only `save` and `load`
-    touch a file. Its messages depend on the data alone, not on the size of the chunks.
+    touch a file. Its messages depend on the data alone, not on the size of the chunks. A fault
+    in an estimator costs that trial, and is logged to the ``stream_realign`` logger.
 
     Parameters
     ----------
@@ -68,27 +59,15 @@ class Engine:
     ['trial', 'template', 'quality']
     """
 
-    # The methods with an underscore are for the rest of this package. The service drives
-    # `_epocher` from one thread and passes its `Work` to `_process` on another.
-
     def __init__(
-        self,
-        config: Config | dict[str, Any],
-        channels: Sequence[str | Channel],
-        rate: float,
-        unit: str = "",
-        *,
-        _submit: Submit = run_inline,
+        self, config: Config | dict[str, Any], channels: Sequence[str], rate: float, unit: str = ""
     ) -> None:
-        self._config, self._unit = parse_config(config), unit
-        self._channels, self._submit = list(channels), _submit
-        self._epocher = Epocher(self._config, channels, float(rate))
-        self._processor = TrialProcessor(self._config, self._epocher, unit, _submit)
+        self._pipeline = Pipeline(config, channels, rate, unit)
 
     @property
     def frozen(self) -> bool:
         """Whether learning is stopped."""
-        return self._processor.frozen
+        return self._pipeline.analyses.frozen
 
     def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
         """Take the next samples.
@@ -111,7 +90,7 @@ class Engine:
         UserError
             If the shapes do not fit each other or the channels.
         """
-        return self._drive(self._epocher.push_samples(np.asarray(samples), np.asarray(stamps)))
+        return self._pipeline.push_samples(samples, stamps)
 
     def push_marker(self, label: object, time: float) -> list[Message]:
         """Take a marker, before its samples or up to 40 s after them.
@@ -128,7 +107,7 @@ class Engine:
         list of Message
             Its trial, if the samples are already here.
         """
-        return self._drive(self._epocher.push_marker(label, time))
+        return self._pipeline.push_marker(label, time)
 
     def finish(self) -> list[Message]:
         """End the session.
@@ -138,15 +117,15 @@ class Engine:
         list of Message
             The trials that were still waiting for samples, and the last verdicts.
         """
-        return self._finish("the signal ended in the window")
+        return self._pipeline.finish()
 
     def freeze(self) -> None:
-        """Stop learning. Trials are still scored."""
-        self._processor.frozen = True
+        """Stop learning. Trials are still scored, and still count in the session's results."""
+        self._pipeline.analyses.set_frozen(True)
 
     def unfreeze(self) -> None:
         """Resume learning."""
-        self._processor.frozen = False
+        self._pipeline.analyses.set_frozen(False)
 
     def reset(self, condition: str | None = None) -> list[Message]:
         """Forget what was learned, and calibrate anew.
@@ -154,7 +133,7 @@ class Engine:
         Parameters
         ----------
         condition : str, optional
-            Only this condition. By default, all.
+            Only this condition, and those that a contrast joins to it. By default, all.
 
         Returns
         -------
@@ -166,12 +145,7 @@ class Engine:
         UserError
             If the config has no such condition.
         """
-        if condition not in (None, *self._config.conditions):
-            known = listing(self._config.conditions)
-            raise UserError(f"There is no condition {condition!r}. The conditions are {known}.")
-        if condition is None:
-            self._epocher.monitor.quality.reset()
-        return self._processor.reset(condition)
+        return self._pipeline.reset(condition)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save everything that was learned, for `load` or ``--model``.
@@ -181,7 +155,7 @@ class Engine:
         path : path-like
             The ``.npz`` file to write. An existing file is replaced once the new one is whole.
         """
-        save_arrays(Path(path), self._state())
+        save_arrays(Path(path), self._pipeline.state())
 
     def load(self, path: str | os.PathLike[str]) -> list[Message]:
         """Start from an earlier calibration.
@@ -197,72 +171,14 @@ class Engine:
         Returns
         -------
         list of Message
-            The model's templates and verdicts.
+            The model's templates. Verdicts and averages start anew, from this session's trials.
 
         Raises
         ------
         UserError
             If the model was made with other channels or settings. The difference is named.
         """
-        self._restore(load_model(Path(path)), same_session=False)
-        return list(self._processor.announce())
-
-    def _finish(self, reason: str) -> list[Message]:
-        return self._drive(self._epocher.end(reason))
-
-    def _process(self, work: Work, defer_refits: bool = False) -> Iterator[Message]:
-        if isinstance(work, SignalEnd):
-            return self._processor.conclude()
-        return self._processor.process(work, defer_refits)
-
-    def _drive(self, events: Iterable[Message | Work]) -> list[Message]:
-        messages: list[Message] = []
-        for event in events:
-            messages += [event] if isinstance(event, Message) else self._process(event)
-        return messages
-
-    def _status_fields(self) -> dict[str, Any]:
-        return status_fields(self._config, self._epocher, self._processor)
-
-    def _about(self, channels: list[str] | None = None) -> dict[str, Any]:
-        epocher = self._epocher
-        return compatibility.describe(
-            self._config, channels or epocher.channels, epocher.rate, self._unit
-        )
-
-    def _state(self) -> State:
-        selection = self._epocher.selection
-        chosen = {"listed": sorted(selection.listed), "left_out": list(selection.left_out)}
-        state = {"about": as_array(self._about() | chosen)}
-        return state | self._epocher.monitor.quality.state() | self._processor.state()
-
-    def _misfit(self, state: State) -> str:
-        about, config = from_array(state["about"]), self._config
-        described = [c if isinstance(c, Channel) else Channel(c) for c in self._channels]
-        model = _model_channels(about)
-        details = select_channels(described, config.signal, config.markers, model=model).details
-        return compatibility.differences(about, self._about([c.name for c in details]))
-
-    def _restore(self, state: State, same_session: bool) -> None:
-        if misfit := self._misfit(state):
-            raise UserError(
-                f"The model does not fit: {misfit}. "
-                "Use the stream and config that it was made with, or calibrate anew."
-            )
-        about, old = from_array(state["about"]), self._epocher
-        if about["fit"]["channels"] != old.channels:
-            self._epocher = Epocher(self._config, self._channels, old.rate, _model_channels(about))
-            self._epocher.succeed(old)
-            frozen, counts = self._processor.frozen, self._processor.counts
-            self._processor = TrialProcessor(self._config, self._epocher, self._unit, self._submit)
-            self._processor.frozen, self._processor.counts = frozen, counts
-        if not self._epocher.samples_seen:  # else the samples' own thread is using the monitor
-            self._epocher.monitor.restore(_model_channels(about).listed, state)
-            self._epocher.selection.listed.update(_model_channels(about).listed)
-        self._processor.restore(state, about["conditions"], same_session)
-
-
-def _model_channels(about: dict[str, Any]) -> ModelChannels:
-    """Read a model's channels. The first release judged none of them, so all count as listed."""
-    analysed = about["fit"]["channels"]
-    return ModelChannels(analysed, about.get("listed", analysed), about.get("left_out", ()))
+        self._pipeline.restore(load_model(Path(path)), same_session=False)
+        for note in self._pipeline.notes:
+            warnings.warn(note, stacklevel=2)
+        return self._pipeline.analyses.announce()

@@ -1,7 +1,7 @@
 """Saved models and other bundles of arrays: NumPy .npz archives, with no pickle.
 
 Beside the archive of a session that is running or has crashed lies a log of the changes since it
-was written. Loading applies them.
+was written. Loading applies them, and says so if they are missing.
 """
 
 import hashlib
@@ -14,18 +14,18 @@ from typing import IO
 
 import numpy as np
 
-from stream_realign._arrays import Array
 from stream_realign._core import change_log
+from stream_realign._core.state import State, as_array
 from stream_realign._errors import UserError
 
-FORMAT = 2  # of models and output folders; those of format 1 are read as they are
-State = dict[str, Array]
+FORMAT = 3  # of models and output folders; `migrations` reads the older models
+LOG_MISSING = "log_missing"  # the array that an archive has if a log belongs to it
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Write a file that takes the place of `path` only once it is whole and on disk."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
             yield file
@@ -45,7 +45,12 @@ def save_arrays(path: Path, arrays: State) -> None:
                 header = np.lib.format.header_data_from_array_1_0(array)
                 np.lib.format.write_array_header_1_0(member, header)
                 member.write(array.reshape(-1).view(np.uint8).data)
-    changes_of(path).unlink(missing_ok=True)
+    if changes_of(path).exists():
+        # After a power cut, the log must not be gone while the old archive is still there.
+        with suppress(OSError), ExitStack() as stack:  # Windows cannot open a folder
+            stack.callback(os.close, folder := os.open(path.parent, os.O_RDONLY))
+            os.fsync(folder)
+        changes_of(path).unlink(missing_ok=True)
 
 
 def changes_of(path: Path) -> Path:
@@ -61,7 +66,10 @@ def fingerprint(file: IO[bytes]) -> str:
 
 
 def load_arrays(path: Path, kind: str = "model") -> State:
-    """Load what `save_arrays` wrote, or say why it cannot be used."""
+    """Load what `save_arrays` wrote, or say why it cannot be used.
+
+    An older `format` stays among the arrays, and so does a warning under `LOG_MISSING`.
+    """
     try:
         with ExitStack() as stack:
             changes = None
@@ -70,8 +78,9 @@ def load_arrays(path: Path, kind: str = "model") -> State:
             file = stack.enter_context(path.open("rb"))
             arrays = dict(stack.enter_context(np.lib.npyio.NpzFile(file, allow_pickle=False)))
             version = int(arrays.pop("format"))
-            if changes:
-                arrays = change_log.apply(changes, fingerprint(file), arrays)
+            logged = arrays.pop(LOG_MISSING, None) is not None
+            if changes and change_log.belongs(changes, fingerprint(file)):
+                arrays, logged = change_log.apply(changes, arrays), False
     except UserError:
         raise
     except FileNotFoundError:
@@ -82,12 +91,10 @@ def load_arrays(path: Path, kind: str = "model") -> State:
         raise UserError(
             f"{path} has format {version}, from a newer stream-realign. Upgrade to read it."
         )
-    return arrays
-
-
-def load_model(path: Path) -> State:
-    """Load a model file, or the model in an output folder."""
-    state = load_arrays(path / "model.npz" if path.is_dir() else path)
-    if "about" not in state:
-        raise UserError(f"{path} is not a model. Use the model.npz of an output folder.")
-    return state
+    if logged:
+        arrays[LOG_MISSING] = as_array(
+            f"{path.name} is from a session that was running or had crashed, and lacks what was "
+            f"learned later, which is in {changes_of(path).name}. Copy that file too, or first "
+            "run `stream-realign report` on the session's folder"
+        )
+    return arrays | ({"format": np.array(version)} if version < FORMAT else {})

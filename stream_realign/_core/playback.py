@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_realign._acquisition.bad_spans import BadSpans
 from stream_realign._arrays import Array
-from stream_realign._core.engine import Engine
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._recording import Recording
 from stream_realign.messages import Message
 
@@ -50,12 +50,12 @@ def _locate(times: list[float], clocks: list[Array]) -> tuple[Array, Array]:
 
 
 def play(
-    engine: Engine, recording: Recording, size: int | None = None, finish: bool = True
+    engine: Pipeline, recording: Recording, size: int | None = None, finish: bool = True
 ) -> Iterator[tuple[int, list[Message]]]:
     """Yield the messages of each chunk with its length, and lastly those of the session's end."""
-    engine._epocher.bad_spans = BadSpans(recording.bad_spans)
+    engine.intake.epocher.bad_spans = BadSpans(recording.bad_spans)
     for markers, rows in in_order(recording, size or max(1, round(_CHUNK * recording.rate))):
         messages = [m for time, label in markers for m in engine.push_marker(label, time)]
         stamps = recording.stamps[rows]
         yield len(stamps), messages + engine.push_samples(recording.samples[rows], stamps)
-    yield 0, engine._finish("the recording ends in the window") if finish else []
+    yield 0, engine.finish("the recording ends in the window") if finish else []

@@ -1,4 +1,4 @@
-"""Heavy work that the engine hands out.
+"""When costly work is done again, and the jobs that do it beside the stream.
 
 A job is a function of data that nothing changes. Its result is collected at a trial fixed in
 advance, so where and when it ran leaves no trace in the results.
@@ -8,15 +8,31 @@ import math
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from stream_realign._core.state import State
-from stream_realign._errors import internal_error
+from stream_realign._core.state import Calibration, Stateful
+from stream_realign._errors import Faults
 
 Submit = Callable[[Callable[[], Any]], Future[Any]]
 _LEAST_TIME = 2.0  # seconds between markers that a job is given, however fast trials come
+
+
+class Schedule(NamedTuple):
+    """One more trial changes many trials little, so work is redone once they have grown."""
+
+    growth: float  # the share by which they must grow
+    longest: int = 10**9  # or the number, if that is fewer
+
+    def after(self, count: int) -> int:
+        """Return when work that was done at `count` trials is next due."""
+        return count + max(min(math.ceil(count * self.growth), self.longest), 1)
+
+    def falls_on(self, count: int) -> bool:
+        """Return whether work that began with the first trial is due at this one."""
+        due = 1
+        while due < count and (following := self.after(due)) - due < self.longest:
+            due = following
+        return due == count or (due < count and (count - due) % max(self.longest, 1) == 0)
 
 
 def run_inline(job: Callable[[], Any]) -> Future[Any]:
@@ -29,60 +45,60 @@ def run_inline(job: Callable[[], Any]) -> Future[Any]:
     return future
 
 
-@dataclass(frozen=True)
-class TrialContext:
-    """The trial that is being learned. With `defer_refits`, jobs are put off for lack of time."""
-
-    trial: int
-    time: float  # of its marker
-    defer_refits: bool
-
-
-@dataclass
-class Recurring:
-    """A job that is repeated at growing intervals, counted in trials learned."""
+class Jobs(NamedTuple):
+    """Where jobs are handed out, and where those that fail are reported."""
 
     submit: Submit
-    due: int  # when it next starts
-    growth: float
-    longest: int  # interval
-    allowed: float = 0.1  # the share of the interval that it is given to finish in
-    started: int = 0
-    _future: Future[Any] | None = None
-    _time: float = 0.0
+    faults: Faults
+
+
+@dataclass(frozen=True)
+class TrialContext:
+    """The trial that is being learned."""
+
+    trial: int = 0
+    time: float = 0.0  # of its marker
+    defer_refits: bool = False  # jobs are put off for lack of time
+    frozen: bool = False  # the trial is evidence, and changes no calibration
+    rejected: bool = False
+
+
+class Recurring(Stateful):
+    """A job that is repeated on a schedule. One that is out when a model is saved is due again."""
+
+    due: Calibration[int]
+
+    def __init__(
+        self, jobs: Jobs, name: str, first: int, schedule: Schedule, allowed: float = 0.1
+    ) -> None:
+        """`allowed` is the share of the interval that the job is given to finish in."""
+        self.due, self._started, self._time = first, 0, 0.0
+        self._jobs, self._name, self._schedule, self._allowed = jobs, name, schedule, allowed
+        self._future: Future[Any] | None = None
 
     def start(
         self, learned: int, context: TrialContext, make: Callable[[], Callable[[], Any]]
     ) -> None:
         """Hand out the job that `make` returns, if it is due and there is time."""
         if learned >= self.due and self._future is None and not context.defer_refits:
-            self._future, self.started, self._time = self.submit(make()), learned, context.time
-            self.due = learned + min(math.ceil(learned * (self.growth - 1)), self.longest)
+            self._future = self._jobs.submit(make())
+            self._started, self._time = learned, context.time
 
     def collect(self, learned: int, context: TrialContext) -> Any:
         """Return the result if its trial has come, else None. With `defer_refits`, never wait."""
-        wait = max(1, int(self.allowed * (self.due - self.started)))
-        early = learned < self.started + wait or abs(context.time - self._time) < _LEAST_TIME
+        wait = max(1, int(self._allowed * (self._schedule.after(self._started) - self._started)))
+        early = learned < self._started + wait or abs(context.time - self._time) < _LEAST_TIME
         if self._future is None or early or (context.defer_refits and not self._future.done()):
             return None
         return self.finish()
 
     def finish(self) -> Any:
-        """Wait for the result of any job that is out. One that failed is logged, and has none."""
-        future, self._future = self._future, None
-        try:
-            return future and future.result()
-        except Exception as error:
-            internal_error(error, "in a refit, which is left out")
+        """Wait for the result of any job that is out. One that failed is reported, and has none."""
+        if (future := self._future) is None:
             return None
-
-    def state(self) -> State:
-        """Return the schedule. A job that is still out is due again after a restart."""
-        due = self.due if self._future is None else self.started
-        return {"due": np.array(due), "pace": np.array([self.growth, self.longest])}
-
-    def restore(self, state: State) -> None:
-        """Carry on with a saved schedule. What it lacks stays as it is."""
-        self.due = int(state.get("due", self.due))
-        if "pace" in state:
-            self.growth, self.longest = float(state["pace"][0]), int(state["pace"][1])
+        self._future, self.due = None, self._schedule.after(self._started)
+        try:
+            return future.result()
+        except Exception as error:
+            self._jobs.faults.report(error, f"in {self._name}", "it will be tried again")
+            return None

@@ -4,7 +4,7 @@ from typing import Any
 
 from stream_realign._acquisition.markers import Conditions
 from stream_realign._errors import UserError
-from stream_realign._validation import convert
+from stream_realign._validation import convert, listing
 from stream_realign.config import Config
 from stream_realign.estimators import _registry as registry
 
@@ -25,3 +25,10 @@ def parse_config(data: Any) -> Config:
                     "which is exact for a handful."
                 )
     return config
+
+
+def require_condition(config: Config, condition: str | None) -> None:
+    """Refuse a name that is not among the config's conditions."""
+    if condition not in (None, *config.conditions):
+        known = listing(config.conditions)
+        raise UserError(f"There is no condition {condition!r}. The conditions are {known}.")

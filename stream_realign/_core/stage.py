@@ -1,79 +1,100 @@
-"""What the trial processor asks of each analysis that it runs on a trial."""
+"""What the engine asks of each analysis that it runs on a trial."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import TrialContext
-from stream_realign._core.state import State
-from stream_realign.messages import Message
+from stream_realign._core.state import Stateful
+from stream_realign.messages import ComponentEstimate, Message
 
-
-class RejectedError(Exception):
-    """A trial can have no estimates. The message is the reason that is published."""
-
-    def __init__(self, reason: str, missing: Array | None = None) -> None:
-        super().__init__(reason)
-        self.missing = missing  # (channels,): flat or not finite, if that was looked at
+Revision = tuple[int, dict[str, ComponentEstimate]]  # a trial's number, and its final estimates
+_Prepared = TypeVar("_Prepared")
 
 
 @dataclass(frozen=True)
-class Scored:
+class Scored(Generic[_Prepared]):
     """What one stage made of a trial that it has not yet learned."""
 
-    fields: dict[str, Any]  # for the `trial` message
-    ready: bool  # False while the stage is calibrating
-    missing: Array  # (channels,): flat or not finite in this trial
-    lesson: Any  # whatever the stage needs to learn the trial
-    messages: Iterator[Message] = field(default_factory=lambda: iter(()))  # to follow `trial`
+    prepared: _Prepared | None = None  # the trial as `learn` takes it; None if it teaches nothing
+    fields: dict[str, Any] = field(default_factory=dict)  # for the `trial` message
+    ready: bool | None = None  # False while calibrating; None if the stage has no say in `trial`
+    rejection: str | None = None  # why the trial can have no estimates
+    missing: Array | None = None  # (channels,): flat or not finite in this trial
+    before: Sequence[Message] = ()  # to go out before `trial`
+    after: Sequence[Message] = ()  # and after it, unless it is rejected
 
 
-class Stage(ABC):
+@dataclass
+class Summary:
+    """What is published about a condition. Each stage adds its part."""
+
+    condition: str
+    template: dict[str, Any] = field(default_factory=dict)  # fields, but for the arrays
+    arrays: dict[str, Array] = field(default_factory=dict)
+    quality: dict[str, Any] = field(default_factory=dict)  # fields; with none it is not sent
+    messages: list[Message] = field(default_factory=list)  # any others
+    peak: float | None = None  # the calibration's mean latency, where that is newly known
+
+
+class Stage(Stateful, ABC, Generic[_Prepared]):
     """One analysis, with its models of all conditions."""
 
     @abstractmethod
-    def estimate(self, raw: RawEpoch, frozen: bool) -> Scored:
-        """Score a trial, or raise `RejectedError`."""
+    def clear(self) -> None:
+        """Forget everything, as before a model is loaded."""
 
-    def preview(self, raw: RawEpoch) -> Iterator[Message]:
-        """Yield whatever can be said of a partial epoch. Nothing is learned from it."""
-        return iter(())
+    def warnings(self) -> list[str]:
+        """Return what `status` should say of the models. Another thread asks."""
+        return []
 
-    @abstractmethod
-    def learn(self, raw: RawEpoch, scored: Scored, context: TrialContext) -> None:
-        """Learn the trial that was last scored."""
+    def covers(self, raw: RawEpoch) -> bool:
+        """Return whether the stage looks at this marker."""
+        return bool(raw.condition and not raw.reason)
 
-    @abstractmethod
-    def learned(self, condition: str) -> int:
-        """Return how many trials of a condition have been learned."""
-
-    @abstractmethod
-    def template_fields(self, condition: str) -> dict[str, Any]:
-        """Return this stage's fields of the `template` message, `arrays` among them."""
+    def preview(self, raw: RawEpoch) -> list[Message]:
+        """Return whatever can be said of a partial epoch."""
+        return []
 
     @abstractmethod
-    def summaries(self, condition: str) -> Iterator[Message]:
-        """Yield this stage's own messages about a condition."""
+    def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
+        """Score a whole epoch, and learn nothing."""
+
+    def unscored(self, raw: RawEpoch, reason: str) -> Scored[_Prepared]:
+        """Return what stands in for an estimate that has failed."""
+        return Scored(rejection=reason)
 
     @abstractmethod
-    def reset(self, conditions: list[str], everything: bool) -> Iterator[Message]:
-        """Forget these conditions, and yield messages that withdraw their results."""
+    def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:
+        """Add the trial to the session's evidence, and unless frozen to the calibration."""
+
+    def set_frozen(self, frozen: bool) -> None:
+        """Note that learning stops or goes on."""
 
     @abstractmethod
-    def state(self) -> State:
-        """Return what has been learned. The n-th condition's arrays are named `n/...`."""
+    def describe(self, summary: Summary) -> None:
+        """Add what the stage knows of a condition."""
 
     @abstractmethod
-    def restore(self, state: State, conditions: list[str], same_session: bool) -> None:
-        """Take the saved models of those of the saved `conditions` that this config has too."""
+    def conclude(self, frozen: bool) -> list[str]:
+        """Bring the results up to the last trial, and return the conditions that have changed."""
+
+    def take_revisions(self) -> list[Revision]:
+        """Return, once each, the final estimates that have been made so far."""
+        return []
+
+    @abstractmethod
+    def reset(self, conditions: list[str], everything: bool) -> list[Message]:
+        """Forget these conditions, and return the messages that withdraw their results."""
 
 
-def require_channels(missing: Array, known: Array) -> None:
-    """Reject a trial that lacks most of the channels `known` to work."""
+def lacks_channels(missing: Array, known: Array) -> str | None:
+    """Return the reason to reject a trial that lacks most of the channels `known` to work."""
     if missing.all() or 2 * np.count_nonzero(missing & known) > np.count_nonzero(known):
-        raise RejectedError("the signal is flat, or NaN or infinite, in the window", missing)
+        return "the signal is flat, or NaN or infinite, in the window"
+    return None

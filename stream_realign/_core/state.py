@@ -1,12 +1,95 @@
-"""Nesting the flat `name -> array` dictionaries in which every part keeps what it has learned."""
+"""Declared state: what each part keeps, and whether that is calibration or a session's evidence.
+
+A `Stateful` class marks its fields `Calibration` or `Evidence`. `save` turns them into one flat
+dictionary of arrays, named by their paths, and `load` puts them back. Calibration goes from session
+to session. Evidence is loaded only to continue the session that it came from.
+
+A field may hold an array, a `Sliding`, plain values, another `Stateful`, or a frozen dataclass,
+list or dictionary of these. An array that is itself a field is copied, since its owner may write to
+it. Arrays further inside must never change.
+"""
 
 import json
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, Generic, TypeVar, Union, get_args, get_origin, get_type_hints
+from urllib.parse import quote, unquote
 
+import msgspec
 import numpy as np
 
-from stream_realign._arrays import Array
-from stream_realign._core.model_file import State as State
+from stream_realign._arrays import Array, Sliding
+
+State = dict[str, Array]
+_T = TypeVar("_T")
+Calibration = Annotated[_T, "calibration"]
+Evidence = Annotated[_T, "evidence"]
+
+
+class Stateful:
+    """The base of whatever is saved. It is loaded into an object that has learned nothing."""
+
+    def before_saving(self) -> None:
+        """Bring the declared fields up to date."""
+
+    def after_loading(self, same_session: bool) -> None:
+        """Work out whatever follows from the declared fields."""
+
+
+_Model = TypeVar("_Model", bound=Stateful)
+
+
+class Carried(Stateful, Generic[_Model]):
+    """A calibration, and a model of the same kind that knows this session's trials and no others.
+
+    The calibration scores the trials. Whatever is said of the session comes from the `session`
+    model. The two are one object until a calibration is loaded, or learning is frozen.
+    """
+
+    calibration: Calibration[_Model]
+    apart: Evidence[bool]
+    _own: Evidence[_Model]
+
+    def __init__(self, make: Callable[[], _Model]) -> None:
+        self.calibration, self._own, self.apart = make(), make(), False
+        self._make = make
+
+    @property
+    def session(self) -> _Model:
+        return self._own if self.apart else self.calibration
+
+    def learners(self, frozen: bool) -> list[_Model]:
+        """Return the models that are to learn the next trial."""
+        if frozen and not self.apart:
+            load(self._own, save(self.calibration), True)
+            self.apart = True
+        return [self.calibration] * (not frozen) + [self._own] * self.apart
+
+    def rejoin(self) -> None:
+        """Let the session's own model be the calibration."""
+        self.calibration, self._own, self.apart = self.session, self._make(), False
+
+    def after_loading(self, same_session: bool) -> None:
+        self.apart |= not same_session
+
+
+def save(source: Stateful) -> State:
+    """Return the declared fields, in a form that later learning does not change."""
+    state: State = {}
+    _put(state, "", source, Stateful)
+    return state
+
+
+def load(target: Stateful, state: State, same_session: bool) -> None:
+    """Set the declared fields. Any that was not saved stays as it is."""
+    owner: Any = type(target)
+    for name, (kind, is_evidence) in _declared(owner).items():
+        if same_session or not is_evidence:
+            value = _take(state, name.lstrip("_"), kind, getattr(target, name, None), same_session)
+            if value is not None:
+                setattr(target, name, value.copy() if isinstance(value, np.ndarray) else value)
+    target.after_loading(same_session)
 
 
 def nested(prefix: str, state: State) -> State:
@@ -19,9 +102,82 @@ def part(prefix: str, state: State) -> State:
 
 
 def as_array(plain: Any) -> Array:
-    """Hold lists, dictionaries and text as the bytes of their JSON."""
-    return np.frombuffer(json.dumps(plain).encode(), np.uint8)
+    """Hold numbers, text, lists and dictionaries as the bytes of their JSON."""
+    text = json.dumps(msgspec.to_builtins(plain, enc_hook=lambda number: number.item()))
+    return np.frombuffer(text.encode(), np.uint8)
 
 
 def from_array(array: Array) -> Any:
     return json.loads(array.tobytes())
+
+
+def key_name(key: object) -> str:
+    """Return a dictionary's key, which may be a user's text, as one step of a path."""
+    return quote(str(key), safe="").replace(".", "%2E")
+
+
+@cache
+def _declared(owner: Any) -> dict[str, tuple[Any, bool]]:
+    """Return the type of each field that is saved, and whether it is evidence."""
+    fields = {}
+    for name, kind in get_type_hints(owner, include_extras=True).items():
+        kind, *marks = get_args(kind) if get_origin(kind) is Annotated else [kind]
+        if get_origin(kind) in (Union, UnionType):
+            (kind,) = set(get_args(kind)) - {NoneType}
+        if marks or not issubclass(owner, Stateful):
+            fields[name] = kind, "evidence" in marks
+    return fields
+
+
+@cache
+def _is_plain(kind: Any) -> bool:
+    if hasattr(kind, "__dataclass_fields__"):
+        return all(_is_plain(inner) for inner, _ in _declared(kind).values())
+    if get_origin(kind) in (dict, list, tuple):
+        return all(map(_is_plain, get_args(kind)))
+    return kind in (bool, int, float, str, Any, ...)
+
+
+def _put(state: State, path: str, value: Any, kind: Any) -> None:
+    if value is None:
+        return
+    if _is_plain(kind):
+        state[path[1:]] = as_array(value)
+    elif isinstance(value, np.ndarray | Sliding):
+        state[path[1:]] = value.rows if isinstance(value, Sliding) else value
+    elif kind == State:
+        state |= nested(path[1:], value)
+    elif isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            _put(state, f"{path}/{key_name(key)}", item, get_args(kind)[-1])
+    else:
+        if mutable := isinstance(value, Stateful):
+            value.before_saving()
+        for name, (inner, _) in _declared(value.__class__).items():
+            item = getattr(value, name)
+            item = item.copy() if mutable and isinstance(item, np.ndarray) else item
+            _put(state, f"{path}/{name.lstrip('_')}", item, inner)
+
+
+def _take(state: State, name: str, kind: Any, present: Any, same_session: bool) -> Any:
+    """Return what was saved under a name; None if nothing was, or if `present` took it in."""
+    if name in state:
+        if _is_plain(kind):
+            return msgspec.convert(from_array(state[name]), kind)
+        return Sliding(state[name]) if kind is Sliding else state[name]
+    if not (inside := part(name, state)) or kind == State:
+        return inside or None
+    if isinstance(present, Stateful):
+        return load(present, inside, same_session)
+    if get_origin(kind) not in (dict, list):
+        fields = _declared(kind).items()
+        found = {key: _take(inside, key, inner, None, same_session) for key, (inner, _) in fields}
+        return kind(**{key: value for key, value in found.items() if value is not None})
+    *keys, inner = get_args(kind)
+    items = dict(present or {}) if keys else dict(enumerate(present or []))
+    for step in dict.fromkeys(path.partition("/")[0] for path in inside):
+        key = (keys[0] if keys else int)(unquote(step))
+        if key in items or not (isinstance(inner, type) and issubclass(inner, Stateful)):
+            item = _take(inside, step, inner, items.get(key), same_session)
+            items[key] = items[key] if item is None else item
+    return items if keys else [items[place] for place in sorted(items)]

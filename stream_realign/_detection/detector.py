@@ -7,14 +7,14 @@ import numpy as np
 
 from stream_realign._acquisition.channels.selection import index_of
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
-from stream_realign._arrays import Array
-from stream_realign._detection.matched_filter import filtered, peaks
+from stream_realign._arrays import HUGE, Array
+from stream_realign._detection.matched_filter import peaks
+from stream_realign._signal.lags import filtered
 from stream_realign._signal.resampling import LOBES, resample
 from stream_realign.config import Onsets
 from stream_realign.messages import Detection, Template
 
 _SETTLED = 2  # rows that a track needs before its first whole one
-_HUGE = 1e15
 _LEAST_WAIT = 2  # samples after a peak
 _LARGER, _NOISE = 1.5, 2.5  # a side lobe may be so many times the template's, plus so many z
 _LOBE = 1.0  # z: a lower side lobe is not waited for
@@ -120,7 +120,7 @@ class Detector:
             return []
         with np.errstate(invalid="ignore", over="ignore"):
             steps = np.diff(self._recent[-count - len(weights) :], axis=0)
-        scores = filtered(np.where(np.abs(steps) < _HUGE, steps, np.float32(0)), weights)
+        scores = filtered(np.where(np.abs(steps) < HUGE, steps, np.float32(0)), weights)
         numbered = enumerate(scores.tolist(), self._next - count)
         return [found for sample, score in numbered if (found := self._pick(score, sample))]
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._signal.denoising import denoise
+from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.whitening import Whitener
 
@@ -37,13 +38,6 @@ def on_raw_signal(taps: Array, whitener: Whitener) -> tuple[Array, float]:
     taps = taps / max(float(np.abs(taps).max()), 1e-30)
     scale, rate = _on_noise(taps, whitener.noise)
     return whitener.adjoint(taps / scale), rate
-
-
-def filtered(samples: Array, taps: Array) -> Array:
-    """Return the inner product of (taps, channels) with each whole window of (time, channels)."""
-    products = taps @ samples.T
-    windows = np.lib.stride_tricks.sliding_window_view(products, len(samples) - len(taps) + 1, 1)
-    return np.asarray(np.einsum("kkt->t", windows))
 
 
 def peaks(series: Array, reach: int = 1) -> Array:

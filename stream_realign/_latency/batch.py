@@ -9,11 +9,13 @@ from stream_realign._acquisition.epoch import baseline_correct
 from stream_realign._acquisition.plan import layout_for, shifted_span
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
-from stream_realign._latency.assessment import Assessment
 from stream_realign._latency.discovery import discover
-from stream_realign._latency.peaks import Named, main_peaks, named_peaks
-from stream_realign._latency.population import Population
+from stream_realign._latency.peaks import main_peaks, named_peaks
+from stream_realign._latency.population import Population, Sample, describe_population
+from stream_realign._latency.reference import Reference
+from stream_realign._latency.sequence import judge_all
 from stream_realign._latency.trial_buffer import LONGEST_BLOCK
+from stream_realign._latency.verdict import Tests
 from stream_realign._signal.artefacts import ArtefactCriterion, channel_power
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.resampling import resample
@@ -24,7 +26,7 @@ from stream_realign._signal.waveforms import (
 )
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
-from stream_realign.estimators._interface import FOLDS, Design, Estimator, Trials
+from stream_realign.estimators._interface import FOLDS, Estimator, Grouping, Trials
 from stream_realign.estimators._noise import fit_with_noise
 from stream_realign.messages import Contrast
 
@@ -76,24 +78,33 @@ def fit_epochs(
         layout = discover(trials, layout)
 
     named, names = named_peaks(settings, layout, channels), sorted(set(conditions))
-    trials = replace(trials, _design=_design(conditions, names))
+    trials = replace(trials, _grouping=_grouping(conditions, names))
     tuned = registry.tune(settings, layout, trials) if registry.candidates(settings) else {}
     estimator = registry.build(settings, layout, tuned)
     trials = fit_with_noise(estimator, trials, before)
     weights, shifted = estimator._weights(trials), True
     fields: dict[str, Any] = {"p_value": np.nan, "verdict": None, "tuned": tuned}
     if test or settings.contrasts:
-        assessment, zero = Assessment(estimator), np.zeros(len(named))
-        assessment.fit(estimator, trials)
-        found = assessment.population(trials, zero, named, names, settings.contrasts)
+        reference, tests = Reference(estimator, trials), Tests()
+        for log_e_values in judge_all(reference.bayes, trials):
+            tests.add(log_e_values)
+
+        def described(trials: Trials, names: list[str], pairs: list[tuple[str, str]]) -> Population:
+            bayes, sample = reference.bayes, Sample.fitted(reference.bayes, trials)
+            return describe_population(
+                bayes, trials, sample, named, names, pairs, tests.p_value, -reference.lead
+            )
+
+        found = described(trials, names, settings.contrasts)
         anchors, fields["contrasts"] = found.anchors, found.contrasts
         if test:
-            fields |= assessment.verdicts(ended=True)
+            fields |= tests.verdicts(reference.gain, ended=True)
             if fields["response"] == "present":
-                pooled = found if len(names) == 1 else _pooled(assessment, trials, named)
+                alone = replace(trials, _grouping=_grouping([""] * len(conditions), [""]))
+                pooled = found if len(names) == 1 else described(alone, [""], [])
                 fields |= next(iter(pooled.fields.values()))
-            if not (shifted := assessment.shifted):
-                weights = assessment.reference.cleanness()
+            if not (shifted := tests.favour_shifting(reference.gain)):
+                weights = reference.bayes.cleanness()
     else:
         anchors = main_peaks(estimator, trials, named)[0]
     tav_before, tav_after = estimator._tavs(trials)
@@ -105,17 +116,12 @@ def fit_epochs(
     )
 
 
-def _design(conditions: list[str], names: list[str]) -> Design:
+def _grouping(conditions: list[str], names: list[str]) -> Grouping:
     """Keep neighbours in one fold where there are enough, since their epochs may overlap."""
     count = len(conditions)
     block = min(max(count // (2 * FOLDS), 1), LONGEST_BLOCK)
     folds = np.arange(count, dtype=np.int64) // block % FOLDS
-    return Design(np.ones(count), folds, np.searchsorted(names, conditions), len(names))
-
-
-def _pooled(assessment: Assessment, trials: Trials, named: list[Named]) -> Population:
-    alone = replace(trials, _design=_design([""] * len(trials.epochs), [""]))
-    return assessment.population(alone, np.zeros(len(named)), named, [""], [])
+    return Grouping(np.ones(count), folds, np.searchsorted(names, conditions), len(names))
 
 
 def prepare(

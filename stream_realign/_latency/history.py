@@ -2,22 +2,21 @@
 
 import numpy as np
 
-from stream_realign._arrays import Array
-from stream_realign._core.state import State
+from stream_realign._arrays import Array, Sliding
+from stream_realign._core.state import Evidence, Stateful
 from stream_realign._latency.population import Sample
 from stream_realign._signal.posterior import FINE, moved
-from stream_realign._signal.sliding import Sliding
 
 MOST_TRIALS = 10_000
 
 
-class History:
+class History(Stateful):
     """The last `MOST_TRIALS` of them. Each row is written once."""
 
-    def __init__(self, state: State | None = None, same_session: bool = True) -> None:
-        self._parts = {name: Sliding(rows) for name, rows in (state or {}).items()}
-        if self._parts and not same_session:
-            self._parts["numbers"] = Sliding(0 * self._parts["numbers"].rows)
+    _parts: Evidence[dict[str, Sliding]]
+
+    def __init__(self) -> None:
+        self._parts = {}
 
     def add(self, number: int, published: Array, fitted: Sample, zero: Array) -> None:
         """Keep the oldest `fitted` trial, with its last `published` values.
@@ -32,19 +31,17 @@ class History:
             self._parts.setdefault(name, empty).append(value, MOST_TRIALS)
 
     def published(self) -> list[tuple[int, Array]]:
-        """Return the number and the last values of each trial of this session."""
+        """Return the number and the last values of each trial."""
         if not self._parts:
             return []
-        pairs = zip(
-            self._parts["numbers"].rows.tolist(), self._parts["published"].rows, strict=True
-        )
-        return [(number, values) for number, values in pairs if number]
+        numbers, values = self._parts["numbers"].rows, self._parts["published"].rows
+        return list(zip(numbers.tolist(), values, strict=True))
 
     def before(self, fitted: Sample, zero: Array) -> Sample:
         """Return these trials, moved to the reference's present `zero`, and then the `fitted`."""
         if not self._parts:
             return fitted
-        kept = self.state()
+        kept = {name: part.rows for name, part in self._parts.items()}
         moves = zero - kept["zero"]
         likelihoods = [
             np.concatenate([moved(kept[f"likelihood{k}"], FINE * moves[:, k]), rows])
@@ -52,6 +49,3 @@ class History:
         ]
         shifts = np.concatenate([kept["shifts"] + moves, fitted.shifts])
         return Sample(np.r_[kept["conditions"], fitted.conditions], shifts, likelihoods)
-
-    def state(self) -> State:
-        return {name: part.rows for name, part in self._parts.items()}

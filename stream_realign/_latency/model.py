@@ -1,21 +1,20 @@
 """The latency model of one condition, or of several that share it: estimate a trial, then learn."""
 
 import math
-from collections import deque
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from stream_realign._arrays import Array, median
-from stream_realign._core.schedule import Recurring, Submit, TrialContext
-from stream_realign._core.state import State, as_array, from_array, nested, part
-from stream_realign._latency.assessment import Assessment
+from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
+from stream_realign._core.state import Calibration, State, Stateful
 from stream_realign._latency.discovery import discover
 from stream_realign._latency.origin import LatencyOrigin
 from stream_realign._latency.peaks import Named, main_peaks, named_peaks
-from stream_realign._latency.population import Population
+from stream_realign._latency.reference import Reference
+from stream_realign._latency.templates import Templates
 from stream_realign._latency.trial_buffer import TrialBuffer
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.whitening import Whitener
@@ -25,122 +24,100 @@ from stream_realign.estimators._interface import Estimates, Estimator, Trials
 from stream_realign.estimators._noise import learn_noise
 from stream_realign.messages import ComponentEstimate
 
-_CALIBRATION = 8
-_CALIBRATION_TO_DISCOVER = 30
+_CALIBRATION, _CALIBRATION_TO_DISCOVER = 8, 30  # trials
 _TUNED = 100  # the most recent trials, on which tuning is based
 _NOISE_SETTLED = 64  # trials; the noise is refitted when they have grown by half, later doubled
 _NOISE_TRIALS, _NOISE_SECONDS = 100, 120.0  # and also once both of these have passed
 _NOISE_LOOK, _NOISE_CHANGE = 16, 1.4  # and when so many trials differ in power by this factor
 _WORTH_WAITING = 0.02  # of the jitter's SD
 
-Revision = tuple[int, dict[str, ComponentEstimate]]
 
+class LatencyModel(Stateful):
+    """Until it is `ready`, the model is calibrating and gives no estimates."""
 
-class LatencyModel:
-    """Until `origin` is set, the model is calibrating and gives no estimates."""
+    windows: Calibration[tuple[ComponentWindow, ...]]  # `discover` changes them
+    buffer: Calibration[TrialBuffer]
+    whitener: Calibration[Whitener | None]
+    origin: Calibration[LatencyOrigin]
+    templates: Calibration[Templates]
+    tuned: Calibration[dict[str, Any]]
+    _tuning: Calibration[Recurring]
+    _noise_due: Calibration[int]
+    _times: Calibration[dict[str, float]]  # of the last trial, and of the last fit of the noise
+    _weights: Calibration[Array]  # these three are as `before_saving` left them
+    _estimator: Calibration[State]
+    _reference: Calibration[State]
 
     def __init__(
-        self, align: Align, layout: Layout, channels: list[str], names: list[str], submit: Submit
+        self, align: Align, layout: Layout, channels: list[str], names: list[str], jobs: Jobs
     ) -> None:
         self.align, self.layout, self.channels, self.names = align, layout, channels, names
+        self.windows, self.whitener, self.tuned = layout.windows, None, {}
         self.buffer = TrialBuffer(layout.length, len(channels), align.memory, len(names))
-        self.origin: LatencyOrigin | None = None
-        self.whitener: Whitener | None = None
-        self.tuned: dict[str, Any] = {}
-        self.estimator = registry.build(self.align, self.layout)
-        self.assessment = Assessment(self.estimator)
+        self.origin = LatencyOrigin(np.zeros(0), np.zeros(0), layout.rate)
+        self.templates = Templates(self)
+        self.estimator: Estimator
+        self.reference: Reference
         self.trials: Trials  # what the estimator was last fitted to
         default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION
         self._calibration = min(align.calibration or default, align.memory)
-        self._numbers: deque[int] = deque(maxlen=align.memory)  # 0 for an earlier session's trial
-        self._noise_due = 0
-        self._times = dict.fromkeys(["trial", "evidence", "noise"], 0.0)  # of the last of each
-        first_tuning = self._calibration + 4 if registry.candidates(align) else 2**62
-        self._tuning = Recurring(submit, first_tuning, 1.6, 200, allowed=0.25)
-        self._named()  # a wrong channel name is refused before any trial
+        self._noise_due, self._times = 0, {"trial": 0.0, "noise": 0.0}
+        self._weights, self._estimator, self._reference = np.zeros(0), {}, {}
+        first = self._calibration + 4 if registry.candidates(align) else 2**62
+        self._tuning = Recurring(jobs, "tuning", first, Schedule(0.6, 200), allowed=0.25)
+        self.named()  # a wrong channel name is refused before any trial
 
-    def estimate(self, epoch: Array, condition: str) -> Estimates | None:
-        number = self.names.index(condition)
-        return self.estimator._estimate_in(epoch[None], number) if self.origin else None
+    def before_saving(self) -> None:
+        if self.ready:
+            self._weights = self.trials.weights
+            self._estimator = self.estimator.state()
+            if not isinstance(self.estimator, Stateful):  # it may write to those arrays later
+                self._estimator = {name: np.array(a) for name, a in self._estimator.items()}
+            self._reference = self.reference.bayes.state() if self.reference.apart else {}
+
+    def after_loading(self, same_session: bool) -> None:
+        self.layout = self.layout.with_windows(self.windows)
+        if self.buffer.learned:
+            self.trials = self.buffer.trials(self.whitener)
+        if self.ready:
+            self.trials = replace(self.trials, weights=self._weights)
+            self.estimator = registry.build(self.align, self.layout, self.tuned)
+            self.estimator.restore({n: a.copy() for n, a in self._estimator.items()}, self.trials)
+            self.reference = Reference(self.estimator, self.trials, self._reference)
+
+    @property
+    def ready(self) -> bool:
+        return bool(self.origin.anchors.size)
+
+    @property
+    def reach(self) -> float:
+        """The seconds within which two trials can be shifted onto the same stretch of noise."""
+        return (2 * max(span.max_lag for span in self.windows) + 3) / self.layout.rate
+
+    def named(self) -> list[Named]:
+        return named_peaks(self.align, self.layout, self.channels)
+
+    def estimate(self, epoch: Array, condition: int) -> Estimates | None:
+        return self.estimator._estimate_in(epoch[None], condition) if self.ready else None
 
     def estimate_early(
-        self, epoch: Array, condition: str, seen: int, last: bool
+        self, epoch: Array, condition: int, seen: int, last: bool
     ) -> Estimates | None:
         """Score an epoch's first `seen` samples, unless more are worth waiting for."""
-        reference, lead = self.assessment.reference, self.assessment.lead
-        found, worth = reference.estimate_early(epoch, self.names.index(condition), seen)
+        found, worth = self.reference.bayes.estimate_early(epoch, condition, seen)
         if worth > _WORTH_WAITING and not last:
             return None
+        lead = self.reference.lead
         return replace(found, **{k: vars(found)[k] + lead for k in ("shifts", "low", "high")})
 
     def describe(self, estimates: Estimates | None) -> dict[str, ComponentEstimate]:
         """Return one trial's estimates as they are published."""
         if estimates is None:
-            return {span.name: ComponentEstimate() for span in self.layout.windows}
-        return self._components(self._values(estimates, 0))
+            return {span.name: ComponentEstimate() for span in self.windows}
+        return self.components(self.values(estimates, 0))
 
-    def population(self) -> Population:
-        """Describe every trial so far, on the anchor that they give."""
-        assert self.origin
-        pairs = [pair for pair in self.align.contrasts if pair[0] in self.names]
-        return self.assessment.population(
-            self.trials, self.origin.offset, self._named(), self.names, pairs
-        )
-
-    def revisions(self, anchors: Array) -> list[Revision]:
-        """Return the last estimates of this session's trials, measured to other anchors."""
-        assert self.origin
-        held = [(n, self._values(self.estimator.fitted, i)) for i, n in enumerate(self._numbers)]
-        change = np.outer([1, 1, 1, 0, 0], anchors - self.origin.anchors)
-        every = self.assessment.history.published() + held
-        return [(number, self._components(values + change)) for number, values in every if number]
-
-    def learn(
-        self,
-        context: TrialContext,
-        condition: str,
-        epoch: Array,
-        before: Array,
-        estimates: Estimates | None,
-    ) -> list[Revision]:
-        """Learn an epoch and the noise `before` it. Return the estimates of a trial that leaves."""
-        leaving = self._retire() if len(self._numbers) == self.align.memory else []
-        if self.origin and self._noise_is_due(context.time) and not context.defer_refits:
-            self._refit_noise(self.estimator)
-            self._times["noise"] = context.time
-        # Two trials this close can be shifted onto the same stretch of noise.
-        reach = (2 * max(span.max_lag for span in self.layout.windows) + 3) / self.layout.rate
-        overlaps = abs(context.time - self._times["trial"]) < reach
-        counts = abs(context.time - self._times["evidence"]) >= reach
-        self._times |= dict.fromkeys(["trial", "evidence"] if counts else ["trial"], context.time)
-        self.buffer.append(epoch, before, self.names.index(condition), overlaps)
-        self._numbers.append(context.trial)
-        self.trials = self.buffer.trials(self.whitener)
-        learned = self.buffer.learned
-        if self.origin and estimates:
-            self.origin.add(estimates.shifts[0], self.align.memory)
-            picked = self._tuning.collect(learned, context)
-            if picked and picked != self.tuned:
-                self.tuned, self.estimator = picked, registry.build(self.align, self.layout, picked)
-                self.estimator.fit(self.trials)
-            else:
-                self.estimator.learn(self.trials)
-            self.origin.follow(self.estimator.fitted.shifts, self.trials.weights)
-            self.assessment.learn(self.estimator, self.trials, counts)
-            self._tuning.start(learned, context, self._tune)
-        elif learned >= self._calibration:
-            self._calibrate()
-        return leaving
-
-    def _retire(self) -> list[Revision]:
-        assert self.origin
-        number, values = self._numbers[0], self._values(self.estimator.fitted, 0)
-        self.assessment.retire(self.trials, number, values, self.origin.offset)
-        return [(number, self._components(values))] if number else []
-
-    def _values(self, estimates: Estimates, row: int) -> Array:
+    def values(self, estimates: Estimates, row: int) -> Array:
         """Return a trial's latency, its interval, amplitude and `p_response`, (5, components)."""
-        assert self.origin
         shifts, amplitudes, low, high, p_response = vars(estimates).values()
         lacking = np.full(shifts.shape[1], np.nan)
         fields = shifts, low, high, amplitudes, p_response
@@ -148,7 +125,8 @@ class LatencyModel:
         values[:3] = self.origin.latencies(values[:3])
         return values
 
-    def _components(self, values: Array) -> dict[str, ComponentEstimate]:
+    def components(self, values: Array) -> dict[str, ComponentEstimate]:
+        """Return a trial's `values` by component."""
         described = {}
         for span, column in zip(self.layout.windows, values.T.tolist(), strict=True):
             known: list[Any] = [None if math.isnan(value) else value for value in column]
@@ -161,27 +139,58 @@ class LatencyModel:
             )
         return described
 
-    def _named(self) -> list[Named]:
-        return named_peaks(self.align, self.layout, self.channels)
+    def learn(
+        self,
+        context: TrialContext,
+        condition: int,
+        epoch: Array,
+        before: Array,
+        estimates: Estimates | None,
+        layout: Layout | None = None,
+    ) -> None:
+        """Learn an epoch, with its `estimates` by this model and the noise `before` it.
 
-    def _calibrate(self) -> None:
+        With a `layout`, the components have been discovered already.
+        """
+        if self.ready and self._noise_is_due(context.time) and not context.defer_refits:
+            self._refit_noise(self.estimator)
+            self._times["noise"] = context.time
+        overlaps = abs(context.time - self._times["trial"]) < self.reach
+        self._times["trial"] = context.time
+        self.buffer.append(epoch, before, condition, overlaps)
+        self.trials, learned = self.buffer.trials(self.whitener), self.buffer.learned
+        if estimates:
+            self.origin.add(estimates.shifts[0], self.align.memory)
+            picked = self._tuning.collect(learned, context)
+            if picked and picked != self.tuned:
+                self.tuned, self.estimator = picked, registry.build(self.align, self.layout, picked)
+                self.estimator.fit(self.trials)
+            else:
+                self.estimator.learn(self.trials)
+            self.origin.follow(self.estimator.fitted.shifts, self.trials.weights)
+            self.reference.learn(self.estimator, self.trials)
+            self._tuning.start(learned, context, self._tune)
+        elif learned >= self._calibration:
+            self._calibrate(layout)
+        self.templates.note_trial(renewed=not estimates or self.trials._renewal_due)
+
+    def _calibrate(self, layout: Layout | None) -> None:
         if self.align.discover:
-            self.layout = discover(self.trials, self.layout)
-            self.estimator = registry.build(self.align, self.layout)
-            self.assessment = Assessment(self.estimator)
+            self.layout = layout or discover(self.trials, self.layout)
+            self.windows = self.layout.windows
         self._refit_noise(None)
         self.trials = replace(self.trials, whitener=self.whitener)
+        self.estimator = registry.build(self.align, self.layout)
         self.estimator.fit(self.trials)
-        self.assessment.fit(self.estimator, self.trials)
-        self._noise_due = 0
-        anchors = main_peaks(self.estimator, self.trials, self._named())[0]
+        self.reference, self._noise_due = Reference(self.estimator, self.trials), 0
+        anchors = main_peaks(self.estimator, self.trials, self.named())[0]
         self.origin = LatencyOrigin(anchors, self.estimator.fitted.shifts, self.layout.rate)
 
     def _refit_noise(self, fitted: Estimator | None) -> None:
-        step = 3 if self.buffer.learned >= _NOISE_SETTLED and self.buffer.dense else 1
+        settled = self.buffer.learned >= _NOISE_SETTLED
+        step = 3 if settled and self.buffer.dense else 1
         self.whitener = learn_noise(self.trials, self.buffer.noise_before(), fitted, step)
-        learned = self.buffer.learned
-        self._noise_due = math.ceil(learned * (1.5 if learned < _NOISE_SETTLED else 2))
+        self._noise_due = Schedule(1.0 if settled else 0.5).after(self.buffer.learned)
 
     def _noise_is_due(self, time: float) -> bool:
         assert self.whitener
@@ -193,7 +202,7 @@ class LatencyModel:
         look = _NOISE_LOOK * min(max(round(since / (age + 1e-9)), 1), 5)
         if since < look or since % _NOISE_LOOK or since >= len(self.trials.epochs):
             return False
-        power = self.assessment.reference.white.power
+        power = self.reference.bayes.white.power
         change = median(power[-look:]) / (median(power[:-since][-3 * look :]) + 1e-30)
         return not 1 / _NOISE_CHANGE < change < _NOISE_CHANGE
 
@@ -202,53 +211,3 @@ class LatencyModel:
         first, weights = whole.first + max(0, len(whole.epochs) - _TUNED), whole.weights[-_TUNED:]
         recent = Trials(whole.epochs[-_TUNED:], weights / weights.max(), whole.whitener, first)
         return partial(registry.tune, self.align, self.layout, recent)
-
-    def state(self) -> State:
-        plain = {
-            "spans": [astuple(span) for span in self.layout.windows],
-            "numbers": list(self._numbers),
-            "noise_due": self._noise_due,
-            "tuned": self.tuned,
-            "times": self._times,
-        }
-        state = {"plain": as_array(plain)} | nested("window", self.buffer.state())
-        state |= nested("tuning", self._tuning.state())
-        if self.origin and self.whitener:
-            names = self.whitener.__dataclass_fields__
-            state |= nested("whitener", {name: getattr(self.whitener, name) for name in names})
-            state |= nested("reference", self.origin.state())
-            state |= nested("estimator", self.estimator.state()) | {"weights": self.trials.weights}
-            state |= nested("assessment", self.assessment.state())
-        return state
-
-    def restore(self, state: State, same_session: bool) -> None:
-        plain = from_array(state["plain"])
-        self.layout = self.layout.with_windows(
-            tuple(ComponentWindow(*span) for span in plain["spans"])
-        )
-        self._numbers.extend(n if same_session else 0 for n in plain["numbers"])
-        if "due" in plain:  # as the first release saved its schedules
-            plain["noise_due"], _, self._tuning.due = plain["due"]
-        self._noise_due = plain["noise_due"]
-        self._tuning.restore(part("tuning", state))
-        self.tuned = plain["tuned"]
-        self._times |= plain.get("times", {})
-        self.buffer.restore(part("window", state))
-        self.estimator = registry.build(self.align, self.layout, self.tuned)
-        self.assessment = Assessment(self.estimator)
-        if "weights" in state:
-            saved = part("whitener", state)
-            lacking = {
-                "ordinary": np.ones(len(saved["noise"]), "f"),
-                "unseen": np.array(2**62),
-            }
-            self.whitener = Whitener(**lacking | saved)  # the first release saved neither
-            self.origin = LatencyOrigin.restored(part("reference", state), self.layout.rate)
-            self.trials = replace(self.buffer.trials(self.whitener), weights=state["weights"])
-            self.estimator.restore(part("estimator", state), self.trials)
-            saved = part("assessment", state)
-            self.assessment.restore(saved, self.estimator, self.trials, same_session)
-            if (tested := plain.get("verdict")) and tested["dtav"] > 0:  # the first release's
-                self.assessment.evidence.accept(tested["p_value"])
-        elif self.buffer.learned:
-            self.trials = self.buffer.trials(None)

@@ -8,20 +8,22 @@ moved. A true drift changes only the new trials, and so it shows.
 
 import numpy as np
 
-from stream_realign._arrays import Array, median
-from stream_realign._signal.sliding import Sliding
+from stream_realign._arrays import Array, Sliding, median
+from stream_realign._core.state import Calibration, Stateful
 
 _TRIMMED = 0.2  # of the differences at each end: trials that were once locked to the wrong peak
 
 
-class LatencyOrigin:
+class LatencyOrigin(Stateful):
     """Turns an estimator's shifts, in samples, into latencies from the marker."""
 
+    anchors: Calibration[Array]  # (components,), seconds; empty until calibration has ended
+    offset: Calibration[Array]  # the estimator's shift that stands for 0
+    _published: Calibration[Sliding]
+
     def __init__(self, anchors: Array, shifts: Array, rate: float) -> None:
-        self.anchors = anchors  # (components,), seconds; never changed
-        self.offset = np.zeros(len(anchors))  # the estimator's shift that stands for 0
+        self.anchors, self.offset, self._rate = anchors, np.zeros(len(anchors)), rate
         self._published = Sliding(shifts.astype(np.float64))
-        self._rate = rate
 
     def latencies(self, shifts: Array) -> Array:
         return np.asarray(self.anchors + (shifts - self.offset) / self._rate)
@@ -35,12 +37,3 @@ class LatencyOrigin:
         moved = np.sort((fitted - self._published.rows)[weights >= 0.1 * median(weights)], axis=0)
         trim = int(_TRIMMED * len(moved))
         self.offset = moved[trim : len(moved) - trim].mean(axis=0)
-
-    def state(self) -> dict[str, Array]:
-        return {"anchors": self.anchors, "offset": self.offset, "published": self._published.rows}
-
-    @classmethod
-    def restored(cls, state: dict[str, Array], rate: float) -> "LatencyOrigin":
-        reference = cls(state["anchors"], state["published"], rate)
-        reference.offset = state["offset"]
-        return reference

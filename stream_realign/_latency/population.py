@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Z_90, Array
 from stream_realign._latency.peaks import Named, main_peaks
 from stream_realign._latency.spread import Interval, difference, true_spread
-from stream_realign._latency.verdict import Z90, unexplained_variance
+from stream_realign._latency.verdict import unexplained_variance
 from stream_realign._signal.posterior import FINE
 from stream_realign.config import Align
 from stream_realign.estimators._bayes import Bayes
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
 class Population:
     """Times are seconds."""
 
-    anchors: Array  # (components,): the latency of a trial that the reference does not shift
+    anchors: Array  # (components,): the latency of a trial at the reference's shift `zero`
     fields: dict[str, dict[str, Any]]  # for each condition, its `_FIELDS` of `quality`
     contrasts: list[Contrast]
 
@@ -58,12 +58,13 @@ def describe_population(
     named: list[Named],
     names: list[str],
     pairs: list[tuple[str, str]],
-    jittered: bool,
+    p_value: float,
+    zero: Array | float,
 ) -> Population:
     """Describe a `sample` that ends with the `trials` to which the reference is fitted.
 
-    Unless the test has found them `jittered`, the jitter's interval reaches down to 0: a rhythm or
-    a neighbour's response fits at many shifts, which the likelihoods alone take for jitter.
+    Unless the test's `p_value` shows jitter, its interval reaches down to 0: a rhythm or a
+    neighbour's response fits at many shifts, which the likelihoods alone take for jitter.
     """
     layout, count, fitted = reference.layout, len(sample.shifts), len(trials.epochs)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, fitted))
@@ -87,11 +88,11 @@ def describe_population(
                 apart = difference(likelihoods[~own], likelihoods[own])[0]
                 later, error = np.array([apart.value, apart.high - apart.low]) * np.mean(~own)
             peak = anchors[k] + mean[k] / layout.rate + later * step
-            squared = anchor_error[:, k] ** 2 + Z90**2 * variances[k] + (error * step / 2) ** 2
+            squared = anchor_error[:, k] ** 2 + Z_90**2 * variances[k] + (error * step / 2) ** 2
             below, above = np.sqrt(squared)
             centre = (mean[k] + window.max_lag) * FINE + later
             spread = true_spread(likelihoods[own], centre)
-            spread = spread if jittered else spread._replace(low=0.0)
+            spread = spread if p_value < 0.1 else spread._replace(low=0.0)
             for key, found in (
                 ("peak", Interval(float(peak), float(peak - below), float(peak + above))),
                 ("jitter", Interval(*(value * step for value in spread))),
@@ -106,4 +107,4 @@ def describe_population(
                 known["difference"] = found.value * step
                 known["interval"] = (found.low * step, found.high * step)
             contrasts.append(Contrast(conditions=pair, component=window.name, **known))
-    return Population(anchors, fields, contrasts)
+    return Population(anchors + zero / layout.rate, fields, contrasts)

@@ -13,12 +13,12 @@ sets the statistic against the modelled noise, with a wide margin for that model
 only for a response far above any rhythm that the model might have missed.
 """
 
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER, ComponentWindow
 from stream_realign._signal.posterior import by_lag
 from stream_realign.estimators._bayes.component import Component, Labels
@@ -33,7 +33,8 @@ _AMPLITUDE = 2.5  # SDs of noise; cutting there takes 2 % of the variance along 
 _COMPARED = 32  # earlier trials at most
 
 
-class Probe(NamedTuple):
+@dataclass(frozen=True)
+class Probe:
     """What the statistics need of one component."""
 
     template: Array  # (time, channels), whitened
@@ -81,8 +82,8 @@ def log_e_values(
         residual -= (change - min(max(change, -limit), limit)) * axis.reshape(residual.shape)
     series = np.array([trial[AR_ORDER:], residual])
     z = np.zeros((2, series.shape[1]))
-    for (template, readers, *_), window in zip(probes, windows, strict=True):
-        scores, reader = _scores(series, template, window), readers[conditions[-1]]
+    for probe, window in zip(probes, windows, strict=True):
+        scores, reader = _scores(series, probe.template, window), probe.readers[conditions[-1]]
         varying = scores[1] @ reader[:, 1:]
         z += scores[0] @ reader[:, 0], np.vecdot(varying, varying)
     on_noise = np.sum([probe.on_noise[conditions[-1]] for probe in probes], axis=0) + 1e-30
@@ -114,13 +115,6 @@ def _reader(component: Component, usual: Array, prior: Array, size: float) -> Ar
 
 def _scores(series: Array, template: Array, window: ComponentWindow) -> Array:
     """Score (series, time, channels) at every rotation and lag: (series, rotations, lags)."""
-    diagonals, lags = _indices(series.shape[1], window)
-    products = (series @ template.T).reshape(len(series), -1)
-    return np.asarray(products.take(diagonals, axis=1).sum(axis=2).take(lags, axis=1))
-
-
-@cache
-def _indices(length: int, window: ComponentWindow) -> tuple[Array, Array]:
-    turns, columns = np.arange(length)[:, None], np.arange(window.width)
-    diagonals = (window.start - AR_ORDER + turns + columns) % length * window.width + columns
-    return diagonals, (turns + np.arange(-window.max_lag, window.max_lag + 1)) % length
+    length, lags = series.shape[1], np.arange(-window.max_lag, window.max_lag + 1)
+    scores = filtered(np.concatenate([series, series[:, : len(template) - 1]], axis=1), template)
+    return scores.take(window.start - AR_ORDER + np.arange(length)[:, None] + lags, 1, mode="wrap")

@@ -4,13 +4,12 @@ Each test multiplies the trials' e-values. With nothing to find, the chance that
 reaches 1 / p is at most p (Ville's inequality), however often it is looked at.
 """
 
-from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
-from stream_realign._arrays import Array
-from stream_realign._core.state import State
+from stream_realign._arrays import Z_90, Array
+from stream_realign._core.state import Evidence, Stateful
 from stream_realign._latency.rotations import BETS
 from stream_realign.estimators._interface import Estimates
 
@@ -21,16 +20,18 @@ _WORTH_REMOVING = 0.02  # of the jitter's SD
 _PLAIN = 0.55  # of the jitter's SD; a template is realigned at such a gain before the test ends
 _EARLY = 50  # trials; after these, only the rotations are trusted
 _FIRST_VERDICT = 20  # trials that were judged; with fewer, only a positive answer is given
-Z90 = 1.645
 
 
-@dataclass
-class Evidence:
+class Tests(Stateful):
     """The two running tests. Each array's first row is for a response, its second for jitter."""
 
-    trials: int = 0
-    products: Array = field(default_factory=lambda: np.full((2, BETS), (1 - _HELD_BACK) / BETS))
-    greatest: Array = field(default_factory=lambda: np.ones(2))
+    trials: Evidence[int]
+    products: Evidence[Array]
+    greatest: Evidence[Array]
+
+    def __init__(self) -> None:
+        self.trials, self.greatest = 0, np.ones(2)
+        self.products = np.full((2, BETS), (1 - _HELD_BACK) / BETS)
 
     def add(self, log_e_values: Array) -> None:
         """Take one trial's log e-values, (2, BETS).
@@ -44,46 +45,34 @@ class Evidence:
         self.trials, self.products = self.trials + 1, np.minimum(products, 1 / _LEAST_P)
         self.greatest = np.maximum(self.greatest, self.products.sum(axis=1) + after)
 
-    def accept(self, p_value: float) -> None:
-        """Keep an earlier test's finding of jitter, if it made one."""
-        if p_value < _LEVEL:
-            self.greatest = np.maximum(self.greatest, 1 / max(p_value, _LEAST_P))
-
     @property
     def p_value(self) -> float:
         """For jitter."""
         return max(1 / float(self.greatest[1]), _LEAST_P)
 
-    def response(self, ended: bool = False) -> Literal["calibrating", "present", "not_found"]:
-        if self.greatest.max() > 1 / _LEVEL:
-            return "present"
-        return "not_found" if ended or self.trials >= _FIRST_VERDICT else "calibrating"
+    def aligned(self, gain: float) -> bool:
+        """Return whether estimates whose `expected_gain` is this are known to remove jitter."""
+        return self.p_value < _LEVEL and gain > _WORTH_REMOVING
 
-    def verdict(
-        self, gain: float, ended: bool = False
-    ) -> Literal["calibrating", "aligned", "no_gain"]:
-        """Give the verdict on estimates whose `expected_gain` is this."""
-        if self.p_value < _LEVEL and gain > _WORTH_REMOVING:
-            return "aligned"
-        return "no_gain" if ended or self.trials >= _FIRST_VERDICT else "calibrating"
-
-    def favours_shifting(self, gain: float) -> bool:
+    def favour_shifting(self, gain: float) -> bool:
         """Return whether the template should be realigned, and not the marker-locked average."""
-        return self.verdict(gain) == "aligned" or (gain > _PLAIN and self.trials < _EARLY)
+        return self.aligned(gain) or (gain > _PLAIN and self.trials < _EARLY)
 
-    def state(self) -> State:
-        return {name: np.asarray(value) for name, value in vars(self).items()}
-
-    @classmethod
-    def restored(cls, state: State) -> "Evidence":
-        return cls(int(state["trials"]), state["products"], state["greatest"])
+    def verdicts(self, gain: float, ended: bool) -> dict[str, Any]:
+        """Return these fields of `quality`."""
+        enough, present = ended or self.trials >= _FIRST_VERDICT, self.greatest.max() > 1 / _LEVEL
+        return {
+            "verdict": "aligned" if self.aligned(gain) else "no_gain" if enough else "calibrating",
+            "response": "present" if present else "not_found" if enough else "calibrating",
+            "p_value": self.p_value,
+        }
 
 
 def unexplained_variance(estimates: Estimates, weights: Array) -> Array:
     """Return the mean posterior variance of each component's shift, read from the intervals."""
     assert estimates.low is not None
     assert estimates.high is not None
-    variances = np.square((estimates.high - estimates.low) / (2 * Z90))
+    variances = np.square((estimates.high - estimates.low) / (2 * Z_90))
     return np.asarray(weights @ variances / weights.sum() + 1e-12)
 
 

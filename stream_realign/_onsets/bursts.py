@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Z_90, Array
 from stream_realign._onsets.response import (
     GAIN,
     JITTER,
@@ -23,6 +23,7 @@ from stream_realign._onsets.response import (
     Grid,
     gains,
 )
+from stream_realign._signal.shifts import mean_and_interval, over_shifts
 
 # What is known of one channel's response. Times are seconds.
 RESPONSE = np.dtype(
@@ -41,7 +42,6 @@ RESPONSE = np.dtype(
         ("jitter_sd", np.float64),
     ]
 )
-Z_90 = 1.645
 _RELIABLE = 0.3  # the share of the onsets' variance that the estimates must explain
 _PRECISE = 0.05  # seconds: with an `error` below this, a trial's onset stands by itself
 _STEADY = 0.25  # or else the error that all trials share, over the SD that the estimates explain
@@ -96,18 +96,12 @@ class BurstModel:
         capped = np.minimum(power.T, responses["cap"][:, None], dtype=np.float32, order="C")
         spectra = fft.rfft(capped, self._size)[:, None] * self._filters[channels]
         log_odds = fft.irfft(spectra, self._size)[..., : grid.steps] + self._offsets[channels]
-        top = log_odds.max(axis=(1, 2))
-        posterior = np.exp(np.maximum(log_odds - top[:, None, None], -40)).sum(axis=1, dtype=float)
-        total = posterior.sum(axis=1)
-        posterior /= total[:, None]
-        mean, below = posterior @ grid.times, np.cumsum(posterior, axis=1)
-        levels, each = np.array([[0.05], [0.95]]), np.arange(len(channels))
-        steps = (below < levels[..., None]).sum(axis=2)
-        ends = (steps + 0.5 - (below[each, steps] - levels) / posterior[each, steps]) * grid.period
-        sides = np.array([[-1], [1]])
-        reach = np.hypot(np.maximum(sides * (ends - mean), 0), Z_90 * responses["lead_sd"])
+        total, joint = over_shifts(log_odds.reshape(len(channels), -1))
+        posterior = joint.reshape(log_odds.shape).sum(axis=1, dtype=float)  # over the sizes
+        mean, reach = mean_and_interval(posterior, grid.times)
         onset = grid.first + mean - responses["lead"]
-        return Bursts(onset, onset + sides * reach, np.log(total) + top)
+        reach = np.hypot(reach, Z_90 * responses["lead_sd"])
+        return Bursts(onset, onset + reach * [[-1], [1]], total)
 
     def mean_onsets(self, channels: Array) -> Array:
         """Return the mean of these channels' true onsets, from the task window's first sample."""

@@ -11,8 +11,8 @@ from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._arrays import Array
 from stream_realign._onsets.baselines import Baselines
 from stream_realign._onsets.noise_floor import NoiseFloor
+from stream_realign._onsets.response import Grid, grid_for
 from stream_realign._onsets.scale import Baseline
-from stream_realign._signal.envelope import impulse_power
 from stream_realign.config import Onsets
 from stream_realign.messages import Onset
 
@@ -44,7 +44,7 @@ class OnsetDetector:
     def __init__(
         self, settings: Onsets | None, front: FrontEnd, channels: list[str], rate: float
     ) -> None:
-        self.inbox: deque[Thresholds] = deque(maxlen=64)  # filled by the trial thread
+        self.inbox: deque[Thresholds] = deque(maxlen=64)  # all that other threads touch
         self._settings, self._front, self._rate = settings, front, rate
         self.channels = front.name_channels(channels)
         self.envelope_rate = rate / front.envelope.step
@@ -57,8 +57,9 @@ class OnsetDetector:
         self._floor: NoiseFloor | None = None
         self._start_anew()
 
-    def blur(self) -> tuple[Array, Array]:
-        return impulse_power(self.filters, self._rate)
+    def grid(self) -> Grid:
+        assert self._settings
+        return grid_for(self._settings, self.filters, self._rate)
 
     def limit(self, block: int) -> int:
         """Return how many samples may pass before the thresholds need attention."""
@@ -76,15 +77,15 @@ class OnsetDetector:
             block = min(block, self._floor.due - count)
         return block
 
-    def take_over(self, trial: int) -> None:
-        """Put into effect what was learned from the trials cut before this one."""
+    def take_over(self, trial: int | None) -> None:
+        """Put into effect what was learned from the trials cut before this one, or from all."""
         latest = None
         while self.inbox and self.inbox[0].trial != trial:
             latest = self.inbox.popleft()
         if latest:
-            self.install(latest)
+            self._install(latest)
 
-    def install(self, learned: Thresholds) -> None:
+    def _install(self, learned: Thresholds) -> None:
         state = self._front.broadband
         changed, state.averaging[0] = state.averaging[0] != learned.averaging, learned.averaging
         if learned.baseline:

@@ -5,17 +5,19 @@ import numpy as np
 from stream_realign._acquisition.plan import LOCKED
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
-from stream_realign._core.state import State
+from stream_realign._core.state import Calibration, Stateful
 from stream_realign._onsets.scale import Baseline
 
 
-class LockedAverage:
+class LockedAverage(Stateful):
     """A running average in z, over about `memory` trials."""
+
+    # Sums and counts. A channel's lie together, so a trial changes few blocks of a saved model.
+    _totals: Calibration[Array]
 
     def __init__(self, channels: int, rate: float, memory: int) -> None:
         self._rows = np.arange(round(LOCKED[0] * rate), round(LOCKED[1] * rate))
         self.times, self._keep = self._rows / rate, np.float32(1 - 1 / memory)
-        # Sums and counts. A channel's lie together, so a trial changes few blocks of a saved model.
         self._totals = np.zeros((channels, 2, len(self._rows)), np.float32)
 
     def add(self, source: SignalSegment, channels: Array, onsets: Array, scale: Baseline) -> None:
@@ -28,12 +30,3 @@ class LockedAverage:
     def of(self, channels: Array) -> Array:
         """Return the average, (these channels, times)."""
         return np.asarray(self._totals[channels, 0] / np.maximum(self._totals[channels, 1], 1e-6))
-
-    def state(self) -> State:
-        return {"locked_totals": self._totals.copy()}
-
-    def restore(self, state: State) -> None:
-        first_release = "locked" in state
-        self._totals[:] = (
-            state["locked"].transpose(2, 0, 1) if first_release else state["locked_totals"]
-        )

@@ -3,24 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from stream_realign._arrays import Array
-from stream_realign._core.schedule import Recurring, Submit, TrialContext
-from stream_realign._core.state import State, nested, part
+from stream_realign._arrays import Z_90, Array, Sliding, lower_median
+from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
+from stream_realign._core.stage import Summary
+from stream_realign._core.state import Calibration, Stateful
 from stream_realign._onsets import screening
-from stream_realign._onsets.bursts import Z_90, mean_sd
+from stream_realign._onsets.bursts import mean_sd
 from stream_realign._onsets.detector import FIRST_THRESHOLD
 from stream_realign._onsets.locked_average import LockedAverage
 from stream_realign._onsets.power import pooled
 from stream_realign._onsets.response import JITTER, Grid
 from stream_realign._onsets.responses import Fits, Responses
-from stream_realign._onsets.scale import Baseline, median
+from stream_realign._onsets.scale import Baseline
 from stream_realign._onsets.windows import Windows
-from stream_realign._signal.sliding import Sliding
 from stream_realign.config import Onsets
 from stream_realign.messages import NetworkChannel
 
@@ -44,23 +43,31 @@ class Found:
     outliers: Array
 
 
-class OnsetModel:
+class OnsetModel(Stateful):
     """Until the first screen is back, every channel is examined at a fixed threshold."""
 
+    learned: Calibration[int]
+    p_screen: Calibration[Array | None]  # (channels,)
+    network: Calibration[Array]  # channel indices
+    stats: Calibration[Array]  # for those: see `choose_thresholds`
+    _responses: Calibration[Responses]
+    _locked: Calibration[LockedAverage]
+    _history: Calibration[dict[str, Sliding]]
+    _usual: Calibration[Array]  # each channel's median onset and its robust SD
+    _screening: Calibration[Recurring]
+
     def __init__(
-        self, settings: Onsets, channels: int, rate: float, grid: Grid, submit: Submit
+        self, settings: Onsets, channels: int, rate: float, grid: Grid, jobs: Jobs
     ) -> None:
-        self.learned = 0
-        self.p_screen: Array | None = None  # (channels,)
-        self.network = np.zeros(0, int)  # channel indices
-        self.stats = np.zeros((4, 0))  # for those: see `choose_thresholds`
+        self.learned, self.p_screen, self._history = 0, None, {}
+        self.network, self.stats = np.zeros(0, int), np.zeros((4, 0))
         self._rate, self._channels, self._grid = rate, channels, grid
-        self._task_start = settings.task[0]
+        self._task_start, self._usual = settings.task[0], np.full((2, channels), np.nan)
         self._responses = Responses(grid, channels)
         self._locked = LockedAverage(channels, rate, _MEMORY)
-        self._history: dict[str, Sliding] = {}
-        self._usual = np.full((2, channels), np.nan)  # median onset and its robust SD
-        self._screening = Recurring(submit, _FIRST_SCREEN, 1.2, 25)
+        self._screening = Recurring(
+            jobs, "the screening of channels", _FIRST_SCREEN, Schedule(0.2, 25)
+        )
 
     def estimate(self, windows: Windows, peaks: Array, baseline: Baseline, level: Array) -> Found:
         """Find a trial's onsets, given the task window's `peaks` and the background's power."""
@@ -104,13 +111,13 @@ class OnsetModel:
         onsets = np.full(self._channels, np.nan, np.float32)
         onsets[found.channels] = found.onsets
         length = min(len(windows.task), len(windows.baseline))
-        lessons = {
+        kept = {
             "bins": screening.bin_means(windows.task, self._rate),
             "task": screening.piece_peaks(windows.task, length),
             "baseline": screening.piece_peaks(windows.baseline, length),
             "onsets": onsets,
         }
-        for name, row in lessons.items():
+        for name, row in kept.items():
             self._history.setdefault(name, Sliding(row[None][:0])).append(row, _MEMORY)
         good = np.isfinite(found.onsets) & ~found.outliers
         self._locked.add(windows.source, found.channels[good], found.onsets[good], baseline)
@@ -161,8 +168,8 @@ class OnsetModel:
         passed = stats[3] < screening.HITS_LEVEL
         self.network, self.stats = screened[passed], stats[:, passed]
         onsets = self._history["onsets"].rows[:, self.network]
-        centre = median(onsets)
-        spread = 1.4826 * median(np.abs(onsets - centre))
+        centre = lower_median(onsets)
+        spread = 1.4826 * lower_median(np.abs(onsets - centre))
         enough = np.count_nonzero(np.isfinite(onsets), axis=0) >= 5
         self._usual[:, self.network] = centre, np.where(enough, spread, np.nan)
 
@@ -207,32 +214,14 @@ class OnsetModel:
             )
         return described
 
-    def template_fields(self, names: list[str]) -> dict[str, Any]:
+    def add_envelopes(self, summary: Summary, names: list[str]) -> None:
+        """Add the task-related channels' envelopes, averaged at their onsets."""
         channels = self.network[self._in_order()]
-        arrays = {"envelope": self._locked.of(channels), "envelope_times": self._locked.times}
-        return {"envelope_channels": [names[c] for c in channels], "arrays": arrays}
-
-    def state(self) -> State:
-        state = {f"history.{name}": rows.rows for name, rows in self._history.items()}
-        state |= {"learned": np.array(self.learned), "usual": self._usual.copy()}
-        if self.p_screen is not None:
-            state |= {"p_screen": self.p_screen, "network": self.network, "stats": self.stats}
-        state |= self._locked.state() | self._responses.state()
-        return state | nested("screening", self._screening.state())
-
-    def restore(self, state: State) -> None:
-        self.learned, self._usual = int(state["learned"]), state["usual"].copy()
-        self._screening.restore(part("screening", state))
-        self._history = {
-            n.removeprefix("history."): Sliding(a)
-            for n, a in state.items()
-            if n.startswith("history.")
+        summary.arrays |= {
+            "envelope": self._locked.of(channels),
+            "envelope_times": self._locked.times,
         }
-        self._locked.restore(state)
-        self._responses.restore(state)
-        if "p_screen" in state:
-            self.p_screen = state["p_screen"]
-            self.network, self.stats = state["network"], state["stats"]
+        summary.template["envelope_channels"] = [names[c] for c in channels]
 
 
 def finite_or_none(value: float) -> float | None:

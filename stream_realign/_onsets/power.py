@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._arrays import Array
-from stream_realign._onsets.scale import median
+from stream_realign._arrays import Array, lower_median
+from stream_realign._core.state import Calibration, Stateful
+from stream_realign._signal.artefacts import UNUSUAL
 
 _BLOCK = 0.05  # seconds
 _RUN = 4  # blocks over which the fluctuation is measured, since neighbours are correlated
 _SPIKE = 4.0  # times the median block's power
 _LARGEST = 10.0  # times the level: what one block can count for in the fluctuation
-_ARTEFACT = 3.0  # times the level: such a baseline says nothing of the usual fluctuation
 _RECENT = 0.2  # the weight of the latest baseline in the recent level
 _LAST = 5  # baselines, whose median the recent level stays within a factor of 2 of
 _RECENT_WORTH = 1.0  # seconds of a trial's own baseline that count as much as the recent level
@@ -35,12 +35,14 @@ class BaselinePower:
     expected: Array  # the level to expect after it: between the two
 
 
-class Background:
+class Background(Stateful):
     """Follows each channel's power in the baselines, which on real brains drifts by a factor of 2.
 
     The rows of `known` are the recent level, the relative variance of the power in a block, the
     number of baselines seen, and the levels of the last few.
     """
+
+    known: Calibration[Array]
 
     def __init__(self, channels: int, rate: float, bandwidth: float) -> None:
         self._rate, self.size = rate, max(1, round(_BLOCK * rate))
@@ -54,7 +56,7 @@ class Background:
     def measure(self, baseline: Array) -> BaselinePower:
         blocks = pooled(baseline, min(self.size, len(baseline)))
         blocks[-1] += 0 * baseline[len(blocks) * self.size - 1 :].sum(axis=0)  # NaN in the rest
-        own = np.minimum(blocks, _SPIKE * median(blocks)).mean(axis=0).astype(np.float64)
+        own = np.minimum(blocks, _SPIKE * lower_median(blocks)).mean(axis=0).astype(np.float64)
         own = np.where(np.isfinite(own) & (own > 0), own, self.level)
         recent = np.where(np.isnan(self.level), own, self.level)
         own = np.minimum(np.maximum(own, recent / _SPIKE), recent * _SPIKE)
@@ -72,11 +74,11 @@ class Background:
         sums = np.cumsum(np.minimum(relative, _LARGEST) - 1, axis=0)
         sums[run:] = sums[run:] - sums[:-run]
         seen = np.square(sums[run - 1 :]).mean(axis=0) / run
-        usable = alive & (relative.mean(axis=0) < _ARTEFACT)
+        usable = alive & (relative.mean(axis=0) < UNUSUAL)
         seen = np.minimum(seen, _SPIKE * variance)
         variance = variance + np.where(usable, seen - variance, 0) / np.minimum(count + 1, _MEMORY)
         last = np.vstack([self.known[4:], np.where(alive, blocks.mean(axis=0), np.nan)])
-        usual = median(last)
+        usual = lower_median(last)
         self.known = np.vstack(
             [np.fmin(np.fmax(level, usual / 2), 2 * usual), variance, count, last]
         )

@@ -5,7 +5,7 @@ import numpy as np
 from stream_realign._acquisition.front_end import EnvelopeSegment
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
-from stream_realign._core.state import State
+from stream_realign._core.state import Calibration, Stateful
 from stream_realign._onsets import shared_response
 from stream_realign._onsets.power import Background, pooled
 from stream_realign._onsets.scale import Baseline
@@ -13,15 +13,21 @@ from stream_realign._onsets.windows import Windows
 from stream_realign.config import Onsets
 
 
-class ReferenceChoice:
+class ReferenceChoice(Stateful):
     """`auto` starts with the common average, and drops it for good if it holds the response."""
 
+    _dropped: Calibration[bool]
+    _settled: Calibration[bool]  # the average is kept, whatever later trials show
+    _sums: Calibration[dict[str, Array]]  # by condition
+
     def __init__(self, settings: Onsets, initial: str, rate: float) -> None:
-        self.name = initial
-        self._settings, self._rate = settings, rate
+        self._settings, self._initial, self._rate = settings, initial, rate
         self._automatic = settings.reference == "auto" and initial == "average"
-        self._settled = False
-        self._sums: dict[str, Array] = {}  # by condition
+        self._dropped, self._settled, self._sums = False, False, {}
+
+    @property
+    def name(self) -> str:
+        return "none" if self._automatic and self._dropped else self._initial
 
     @property
     def averaging(self) -> bool:
@@ -49,28 +55,12 @@ class ReferenceChoice:
         new = shared_response.evidence(average, rest, noise.gaussian)
         self._sums[condition] = new if sums is None else sums + new
         if shared_response.is_shared(self._sums[condition]):
-            self.name, self._sums = "none", {}
+            self._dropped, self._sums = True, {}
         return not self.averaging
 
     def reset(self, conditions: list[str], everything: bool) -> None:
         self._sums = {name: sums for name, sums in self._sums.items() if name not in conditions}
         self._settled &= not everything
-
-    def state(self, conditions: list[str]) -> State:
-        sums = {
-            f"{i}/onsets/shared": self._sums[name]
-            for i, name in enumerate(conditions)
-            if name in self._sums
-        }
-        return sums | {"onsets/reference": np.array([self.averaging, self._settled])}
-
-    def restore(self, state: State, conditions: list[str]) -> None:
-        """Take a saved choice. The first release always kept the average, so its models do too."""
-        averaging, self._settled = map(bool, state.get("onsets/reference", (True, True)))
-        if self._automatic:
-            self.name = "average" if averaging else "none"
-        keys = {name: f"{i}/onsets/shared" for i, name in enumerate(conditions)}
-        self._sums = {name: state[key] for name, key in keys.items() if key in state}
 
     def _common(self, windows: Windows) -> Windows:
         source = windows.source

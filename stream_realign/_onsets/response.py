@@ -15,6 +15,8 @@ import numpy as np
 from scipy import fft, special
 
 from stream_realign._arrays import Array
+from stream_realign._signal.envelope import Filters, impulse_power
+from stream_realign.config import Onsets
 
 # The parameters. MIDDLE is in seconds from the first step, SUSTAINED (a share of the power) and
 # PRESENCE are log odds, and the rest are logarithms. LENGTH runs from mid-rise to mid-fall.
@@ -87,3 +89,12 @@ class Grid:
 def gains(parameters: Array) -> Array:
     """Return the gain at each of `SIZES`, (..., sizes)."""
     return np.exp(parameters[..., GAIN, None] + np.exp(parameters[..., SIZE_SD, None]) * SIZES)
+
+
+def grid_for(settings: Onsets, filters: Filters, signal_rate: float) -> Grid:
+    """Return the grid of the task window, for the envelope that these filters make."""
+    rate = signal_rate / filters.step
+    length = round((settings.task[1] - settings.task[0]) * rate)
+    return Grid(
+        length, rate, settings.band[1] - settings.band[0], impulse_power(filters, signal_rate)
+    )

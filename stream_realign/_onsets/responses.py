@@ -5,33 +5,43 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib import recfunctions
 
-from stream_realign._arrays import Array
-from stream_realign._core.state import State, part
-from stream_realign._onsets import first_release, response_fit
+from stream_realign._arrays import Array, Sliding
+from stream_realign._core.schedule import Schedule
+from stream_realign._core.state import Calibration, Stateful
+from stream_realign._onsets import response_fit
 from stream_realign._onsets.bursts import RESPONSE, BurstModel
 from stream_realign._onsets.response import Grid
-from stream_realign._signal.sliding import Sliding
 
 Fits = tuple[int, dict[int, Array]]  # the trials learned by then, and a `RESPONSE` by channel
 _MEMORY = 200
-_GROWTH, _LONGEST = 2.5, 175  # a response is fitted again after this factor or number of trials
+_REFITS = Schedule(1.5, 175)
 _SETTLED = 0.004  # seconds; while the shape leaves the onsets less sure, at every chance
 _FEW_TRIALS = 0.15  # seconds times trials: the first fits of a sharp response are this unsure
-_TO_REPLACE = 25  # trials that a fit needs to take the place of a saved response without any
 _LARGEST = 6e4  # in float16
 
 
-class Responses:
+class Responses(Stateful):
     """Only channels that may have a response are followed, which keeps a saved model small."""
+
+    _table: Calibration[Array]  # `known` as plain numbers
+    _learned: Calibration[int]
+    _power: Calibration[dict[int, Sliding]]  # by channel: (trials, steps)
+    _fitted_at: Calibration[Array]  # the trials learned by then
+    _fewest: Calibration[Array]  # that the next fit needs
 
     def __init__(self, grid: Grid, channels: int) -> None:
         self.bursts = BurstModel(grid, channels)
         self.mean_onsets = np.full(channels, np.nan)  # from the start of the task window
         self.informative = np.zeros(channels, bool)
-        self._grid, self._learned = grid, 0
-        self._power: dict[int, Sliding] = {}  # by channel: (trials, steps)
-        self._fitted_at = np.zeros(channels, np.int64)  # the trials learned by then
+        self._grid, self._learned, self._power = grid, 0, {}
+        self._fitted_at = np.zeros(channels, np.int64)
         self._fewest = np.full(channels, response_fit.FEWEST_TRIALS)
+        self._table = recfunctions.structured_to_unstructured(self.known)
+
+    def after_loading(self, same_session: bool) -> None:
+        known = recfunctions.unstructured_to_structured(self._table, RESPONSE)
+        if (changed := np.flatnonzero(known != self.known)).size:
+            self._use(changed, known[changed])
 
     @property
     def known(self) -> Array:
@@ -56,7 +66,7 @@ class Responses:
         """
         then, learned, known = self._fitted_at, self._learned, self.known
         unsure = known["lead_sd"] > np.maximum(_SETTLED, _FEW_TRIALS / np.maximum(then, 1))
-        due = learned >= np.minimum(_GROWTH * then, then + _LONGEST)
+        due = learned >= np.array([_REFITS.after(count) for count in then.tolist()])
         due |= (learned > then) & (every | unsure)
         power = {
             channel: kept.rows
@@ -79,27 +89,8 @@ class Responses:
             self._fitted_at[channels], self._fewest[channels] = learned, response_fit.FEWEST_TRIALS
             self._use(np.array(channels), np.array([found[c] for c in channels]))
 
-    def state(self) -> State:
-        return {f"power/{channel}": kept.rows for channel, kept in self._power.items()} | {
-            "responses": recfunctions.structured_to_unstructured(self.known),
-            "fitted_at": self._fitted_at.copy(),
-            "fewest": self._fewest.copy(),
-        }
-
-    def restore(self, state: State) -> None:
-        """Take a saved model, into an object that has learned nothing."""
-        self._learned = int(state["learned"])
-        self._power = {int(name): Sliding(rows) for name, rows in part("power", state).items()}
-        if "responses" in state:
-            known = recfunctions.unstructured_to_structured(state["responses"], RESPONSE)
-            self._fitted_at, self._fewest = state["fitted_at"].copy(), state["fewest"].copy()
-        else:
-            known = first_release.responses(state, self._grid, self.known)
-            self._fewest[known != self.known] = min(self._learned, _TO_REPLACE)
-        if (changed := np.flatnonzero(known != self.known)).size:
-            self._use(changed, known[changed])
-
     def _use(self, channels: Array, responses: Array) -> None:
         self.bursts.update(channels, responses)
+        self._table = recfunctions.structured_to_unstructured(self.known)
         self.mean_onsets[channels] = self.bursts.mean_onsets(channels)
         self.informative[channels] = self.bursts.informative(channels)

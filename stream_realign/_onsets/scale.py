@@ -4,18 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._arrays import Array
-
-_ARTEFACT = 3.0  # times the median baseline's power
-
-
-def median(values: Array) -> Array:
-    """Return the lower median down the first axis, ignoring NaN, or NaN if that is all there is."""
-    ordered = np.sort(values, axis=0)
-    if not np.isnan(ordered[-1]).any():
-        return np.asarray(ordered[(len(values) - 1) // 2])
-    middle = np.maximum(np.count_nonzero(~np.isnan(values), axis=0) - 1, 0) // 2
-    return np.take_along_axis(ordered, middle[None], axis=0)[0]
+from stream_realign._arrays import Array, lower_median
+from stream_realign._signal.artefacts import UNUSUAL
 
 
 def moments(envelope: Array) -> Array:
@@ -34,7 +24,7 @@ class Baseline:
     @classmethod
     def of(cls, history: Array) -> "Baseline":
         """Pool the `moments` of some baselines, (baselines, 2, channels)."""
-        clean = history[:, 1] <= _ARTEFACT * median(history[:, 1])
+        clean = history[:, 1] <= UNUSUAL * lower_median(history[:, 1])
         counts = clean.sum(axis=0)
         mean, square = np.where(clean[:, None], history, 0).sum(axis=0) / np.maximum(counts, 1)
         sd = np.sqrt(np.maximum(square - mean**2, 0))
@@ -48,4 +38,4 @@ class Baseline:
 
     def noisy(self) -> Array:
         """Return which channels are too loud to belong in the common average."""
-        return np.asarray(self.mean > 5 * median(self.mean[:, None]))
+        return np.asarray(self.mean > 5 * lower_median(self.mean[:, None]))

@@ -1,22 +1,23 @@
 """Broadband onsets for every condition, and the thresholds of the live detector."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._arrays import Array
-from stream_realign._core.schedule import Submit, TrialContext
-from stream_realign._core.stage import Scored, Stage, require_channels
-from stream_realign._core.state import State, nested, part
+from stream_realign._core.schedule import Jobs, TrialContext
+from stream_realign._core.stage import Scored, Stage, Summary, lacks_channels
+from stream_realign._core.state import Calibration, Carried, Stateful
 from stream_realign._onsets.baselines import Baselines
 from stream_realign._onsets.detector import FIRST_THRESHOLD, OnsetDetector, Thresholds
 from stream_realign._onsets.model import Found, OnsetModel
 from stream_realign._onsets.phase import phase_at
+from stream_realign._onsets.power import BaselinePower
 from stream_realign._onsets.reference import ReferenceChoice
-from stream_realign._onsets.response import Grid
 from stream_realign._onsets.scale import Baseline
 from stream_realign._onsets.windows import Windows
 from stream_realign._signal import references
@@ -27,139 +28,166 @@ _IDLE_THRESHOLD = 6.0  # z, for a channel that no condition finds task-related
 _NOTEWORTHY = 0.1  # the relative change in false alarms that is published for its own sake
 
 
-class OnsetStage(Stage):
-    """Holds an `OnsetModel` for each condition, and the baselines and reference that they share."""
+class _Prepared(NamedTuple):
+    windows: Windows
+    peaks: Array  # of the task window
+    power: BaselinePower
+    found: Found
+
+
+class _Models(Stateful):
+    """An `OnsetModel` for each condition, and the baselines that they share."""
+
+    baselines: Calibration[Baselines]
+    conditions: Calibration[dict[str, OnsetModel]]
 
     def __init__(
-        self, settings: Onsets, conditions: list[str], detector: OnsetDetector, submit: Submit
+        self, names: list[str], baselines: Callable[[], Baselines], model: Callable[[], OnsetModel]
     ) -> None:
-        self._settings, self._detector, self._submit = settings, detector, submit
-        self._channels, self._rate = detector.channels, detector.envelope_rate
-        length = round((settings.task[1] - settings.task[0]) * self._rate)
-        self._grid = Grid(length, self._rate, settings.band[1] - settings.band[0], detector.blur())
-        self._reference = ReferenceChoice(settings, detector.filters.reference, self._rate)
-        self._baselines = self._new_baselines()
-        self._live = np.full(len(self._channels), np.nan)  # the thresholds last handed over
-        self.models = {name: self._new_model() for name in conditions}
-        self._networks: dict[str, Network] = {}  # as last published
-        self._withdrawn: list[str] = []  # conditions whose results a new reference has outdated
+        self.baselines, self.conditions = baselines(), {name: model() for name in names}
 
-    def estimate(self, raw: RawEpoch, frozen: bool) -> Scored:
+    def examine(
+        self, condition: str, windows: Windows, peaks: Array, power: BaselinePower
+    ) -> _Prepared:
+        scale = self.baselines.for_trial(windows.baseline)
+        found = self.conditions[condition].estimate(windows, peaks, scale, power.expected)
+        return _Prepared(windows, peaks, power, found)
+
+
+class OnsetStage(Stage[_Prepared]):
+    """The calibration times trials and sets the live thresholds. `network` is the session's own."""
+
+    models: Calibration[Carried[_Models]]
+    _reference: Calibration[ReferenceChoice]
+
+    def __init__(
+        self, settings: Onsets, conditions: list[str], detector: OnsetDetector, jobs: Jobs
+    ) -> None:
+        self._settings, self._detector, self._conditions = settings, detector, conditions
+        self._channels, self._rate = detector.channels, detector.envelope_rate
+        self._grid, count = detector.grid(), len(detector.channels)
+        self._model = partial(OnsetModel, settings, count, self._rate, self._grid, jobs)
+        baselines = partial(Baselines, settings, count, self._rate)
+        self._models = partial(_Models, conditions, baselines, self._model)
+        self._live = self._level = np.full(count, np.nan)  # the thresholds: in z, and in the unit
+        self._networks: dict[str, Network] = {}  # as last published
+        self._withdrawn: list[Message] = []  # what a new reference has outdated
+        self.clear()
+
+    def clear(self) -> None:
+        self.models = Carried(self._models)
+        self._reference = ReferenceChoice(
+            self._settings, self._detector.filters.reference, self._rate
+        )
+
+    def after_loading(self, same_session: bool) -> None:
+        self._networks = {}
+        self._hand_over(0)
+
+    def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
         assert raw.envelope
-        model, background = self.models[raw.condition], self._baselines.background
-        windows = Windows.of(raw.envelope, self._settings, self._rate)
-        peaks, power = windows.task.max(axis=0), background.measure(windows.baseline)
-        missing = ~np.isfinite(peaks + power.blocks.max(axis=0))
-        scale = self._baselines.current
-        require_channels(missing, np.isfinite(scale.sd) if scale else ~missing)
+        models, windows = (
+            self.models.calibration,
+            Windows.of(raw.envelope, self._settings, self._rate),
+        )
+        peaks, power = (
+            windows.task.max(axis=0),
+            models.baselines.background.measure(windows.baseline),
+        )
+        missing, scale = ~np.isfinite(peaks + power.blocks.max(axis=0)), models.baselines.current
+        if reason := lacks_channels(missing, np.isfinite(scale.sd) if scale else ~missing):
+            return Scored(rejection=reason, missing=missing)
         if self._reference.name == "bipolar":
             missing &= self._detector.neighbours >= 0
         if not self._reference.holds_in(windows):
-            return Scored({}, False, missing, None)
-        scale = self._baselines.for_trial(windows.baseline)
-        found = model.estimate(windows, peaks, scale, power.expected)
-        fields = self._describe(raw, found, scale)
-        return Scored(fields, model.p_screen is not None, missing, (windows, found, power))
+            return Scored(ready=False, missing=missing)
+        prepared = models.examine(raw.condition, windows, peaks, power)
+        fields = self._fields(raw, prepared.found, models.baselines.for_trial(windows.baseline))
+        ready = models.conditions[raw.condition].p_screen is not None
+        return Scored(prepared, fields, ready, missing=missing)
 
-    def learn(self, raw: RawEpoch, scored: Scored, context: TrialContext) -> None:
-        if scored.lesson is None:
+    def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:
+        if context.rejected:
             return
-        windows, found, power = scored.lesson
+        windows, peaks, power, found = prepared
         sent = windows.false_alarms() if self._settings.false_alarms else np.nan
-        scale = self._baselines.learn(windows.baseline, power, sent)
-        if self._reference.learn(raw.condition, windows, scale, self._baselines.background):
-            self.models = {name: self._new_model() for name in self.models}
-            self._baselines, self._withdrawn = self._new_baselines(), list(self.models)
-        else:
-            model = self.models[raw.condition]
-            model.learn(windows, found, scale, power.expected, self._share(), context)
-        self._detector.inbox.append(self._thresholds(raw.trial))
+        for models in self.models.learners(context.frozen):
+            baselines, calibrating = models.baselines, models is self.models.calibration
+            if not calibrating:
+                power = baselines.background.measure(windows.baseline)
+                found = models.examine(raw.condition, windows, peaks, power).found
+            scale = baselines.learn(windows.baseline, power, sent)
+            if calibrating and self._reference.learn(
+                raw.condition, windows, scale, baselines.background
+            ):
+                self.models, self._networks = Carried(self._models), {}
+                self._withdrawn = list(map(self._no_network, self._conditions))
+                break
+            share = baselines.background.share(self._grid.period)
+            models.conditions[raw.condition].learn(
+                windows, found, scale, power.expected, share, context
+            )
+        if not context.frozen:
+            self._hand_over(raw.trial)
 
-    def learned(self, condition: str) -> int:
-        return self.models[condition].learned
-
-    def template_fields(self, condition: str) -> dict[str, Any]:
-        return self.models[condition].template_fields(self._channels)
-
-    def summaries(self, condition: str) -> Iterator[Message]:
-        while self._withdrawn:
-            self._networks.pop(name := self._withdrawn.pop(0), None)
-            yield Network(condition=name, trials=0, reference=self._reference.name)
-        model, last = self.models[condition], self._networks.get(condition)
-        if model.p_screen is None:
+    def describe(self, summary: Summary) -> None:
+        """Until the session's own channels are screened, `network` is the calibration's."""
+        name, session = summary.condition, self.models.session
+        own, calibrated = session.conditions[name], self.models.calibration.conditions[name]
+        summary.messages += self._withdrawn
+        self._withdrawn = []
+        if own.learned or calibrated.learned or summary.template:
+            summary.template.setdefault("trials", calibrated.learned)
+            own.add_envelopes(summary, self._channels)
+        if (model := calibrated if own.p_screen is None else own).p_screen is None:
             return
-        alarms = self._baselines.false_alarms()
-        measured = alarms[np.isfinite(alarms)]
+        alarms = session.baselines.false_alarms(self._level)
+        measured, last = alarms[np.isfinite(alarms)], self._networks.get(name)
         network = Network(
-            condition=condition,
-            trials=model.learned,
+            condition=name,
+            trials=own.learned if model is own else 0,
             channels=model.describe(self._channels, self._live, alarms),
             reference=self._reference.name,
             false_alarms=float(measured.mean()) if measured.size else None,
         )
         if not (last and _alike(last, network)):
-            self._networks[condition] = network
-            yield network
+            self._networks[name] = network
+            summary.messages.append(network)
 
-    def conclude(self) -> Iterator[Message]:
-        """Bring every condition's `network` up to its last trial."""
-        for condition, model in self.models.items():
-            model.conclude(self._share())
-            yield from self.summaries(condition)
+    def conclude(self, frozen: bool) -> list[str]:
+        for models in self.models.learners(frozen):
+            for model in models.conditions.values():
+                model.conclude(models.baselines.background.share(self._grid.period))
+        return [name for name, model in self.models.session.conditions.items() if model.learned]
 
-    def reset(self, conditions: list[str], everything: bool) -> Iterator[Message]:
+    def reset(self, conditions: list[str], everything: bool) -> list[Message]:
         self._reference.reset(conditions, everything)
-        for name in conditions:
-            self.models[name] = self._new_model()
-            if (last := self._networks.pop(name, None)) and last.channels:
-                yield Network(condition=name, trials=0, reference=self._reference.name)
-        if everything:
-            self._baselines = self._new_baselines()
+        self.models = Carried(self._models) if everything else self.models
+        for models in self.models.learners(frozen=False):
+            models.conditions |= {name: self._model() for name in conditions}
+        known = [name for name in conditions if self._networks.pop(name, None)]
+        return list(map(self._no_network, known))
 
-    def state(self) -> State:
-        state = self._baselines.state() | self._reference.state(list(self.models))
-        for i, model in enumerate(self.models.values()):
-            state |= nested(f"{i}/onsets", model.state())
-        return state
+    def _no_network(self, condition: str) -> Message:
+        return Network(condition=condition, trials=0, reference=self._reference.name)
 
-    def restore(self, state: State, conditions: list[str], same_session: bool) -> None:
-        reference, self._baselines = self._reference.name, self._new_baselines()
-        self._baselines.restore(state)
-        self._reference.restore(state, conditions)
-        for name in self.models:
-            if name in conditions or self._reference.name != reference:
-                self.models[name] = self._new_model()
-                self._networks.pop(name, None)
-            if name in conditions:
-                self.models[name].restore(part(f"{conditions.index(name)}/onsets", state))
-        self._detector.inbox.clear()
-        self._detector.install(self._thresholds(0))
+    def _hand_over(self, trial: int) -> None:
+        """Send the live thresholds: by false alarms, or the lowest that any condition chose."""
+        models, thresholds = self.models.calibration, Thresholds(trial, self._reference.averaging)
+        if scale := models.baselines.current:
+            if (live := models.baselines.thresholds_by_false_alarms()) is None:
+                screened = [m for m in models.conditions.values() if m.p_screen is not None]
+                live = np.full(
+                    len(self._channels), _IDLE_THRESHOLD if screened else FIRST_THRESHOLD
+                )
+                for model in screened:
+                    live[model.network] = np.minimum(live[model.network], model.stats[0])
+            self._live, self._level = live, scale.mean + live * scale.sd
+            power = models.baselines.background.level
+            thresholds = Thresholds(trial, self._reference.averaging, scale, live, power)
+        self._detector.inbox.append(thresholds)
 
-    def _new_model(self) -> OnsetModel:
-        return OnsetModel(self._settings, len(self._channels), self._rate, self._grid, self._submit)
-
-    def _new_baselines(self) -> Baselines:
-        return Baselines(self._settings, len(self._channels), self._rate)
-
-    def _share(self) -> Array:
-        return self._baselines.background.share(self._grid.period)
-
-    def _thresholds(self, trial: int) -> Thresholds:
-        """Return the live thresholds: by false alarms, or the lowest that any condition chose."""
-        if self._baselines.current is None:
-            return Thresholds(trial, self._reference.averaging)
-        live = self._baselines.thresholds_by_false_alarms()
-        if live is None:
-            screened = [model for model in self.models.values() if model.p_screen is not None]
-            live = np.full(len(self._channels), _IDLE_THRESHOLD if screened else FIRST_THRESHOLD)
-            for model in screened:
-                live[model.network] = np.minimum(live[model.network], model.stats[0])
-        self._live = live
-        self._baselines.note_thresholds(live)
-        scale, power = self._baselines.current, self._baselines.background.level
-        return Thresholds(trial, self._reference.averaging, scale, live, power)
-
-    def _describe(self, raw: RawEpoch, found: Found, scale: Baseline) -> dict[str, Any]:
+    def _fields(self, raw: RawEpoch, found: Found, scale: Baseline) -> dict[str, Any]:
         names = [self._channels[c] for c in found.channels]
 
         def by_name(values: Array) -> dict[str, float]:
@@ -186,4 +214,5 @@ class OnsetStage(Stage):
 
 def _alike(last: Network, now: Network) -> bool:
     rates = last.false_alarms or 0.0, now.false_alarms or 0.0
-    return last.channels == now.channels and math.isclose(*rates, rel_tol=_NOTEWORTHY)
+    same = last.channels == now.channels and bool(last.trials) == bool(now.trials)
+    return same and math.isclose(*rates, rel_tol=_NOTEWORTHY)

@@ -10,13 +10,13 @@ import msgspec
 import numpy as np
 
 from stream_realign._acquisition.clock.stamps import describe_mismatch
-from stream_realign._acquisition.markers import Conditions
+from stream_realign._acquisition.markers import Conditions, matcher
 from stream_realign._adapters.files.checkpoints import save_checkpoint
 from stream_realign._adapters.files.output import OutputFolder, create_folder
 from stream_realign._adapters.files.triggers import named_codes
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
-from stream_realign._core.engine import Engine
-from stream_realign._core.model_file import load_model
+from stream_realign._core.migrations import load_model
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
@@ -24,21 +24,26 @@ from stream_realign._service.live.trial_worker import revisions_of
 from stream_realign._service.warm_up import one_blas_thread
 from stream_realign.config import Config
 from stream_realign.estimators._registry import available
-from stream_realign.messages import Message, Quality, Status, Trial
+from stream_realign.messages import Message, Quality, Status
 
 Advance = Callable[[int], None]  # told of each number of samples done
 _WRITE_EVERY = 1.0  # seconds; the recording is still there after a crash, so this can be seldom
 
 
-def check_markers(recording: Recording, config: Config) -> list[str]:
-    """Refuse a recording in which no marker makes a trial; warn of a condition that has none."""
+def check_markers(recording: Recording, config: Config, calibrated: bool = False) -> list[str]:
+    """Refuse a recording in which no marker is of use; warn of a condition that has none.
+
+    Markers under `classify.unknown` are of use if the classifier is `calibrated`.
+    """
     labels = [label for _, label in recording.markers]
     if config.markers.channel is not None:
         labels = [label for _, label in named_codes(recording, config.markers)]
     conditions = Conditions(config.conditions)
     problem = conditions.describe_unmatched(labels)
     if problem and not any(conditions.match(label) for label in set(labels)):
-        raise UserError(problem)
+        if not (calibrated and any(matcher(config)(label) == "" for label in set(labels))):
+            raise UserError(problem)
+        problem = None
     times = np.array([moment for moment, _ in recording.markers]) + config.markers.offset
     low, high = np.nanmin(recording.stamps), np.nanmax(recording.stamps)
     if times.size and not ((low <= times) & (times <= high)).any():
@@ -65,12 +70,11 @@ def analyze(
     If `stop` is set, the folder is complete as far as the analysis came.
     """
     one_blas_thread()
-    engine = Engine(config, recording.described, recording.rate, recording.unit)
-    notes = recording.notes + check_markers(recording, config)
+    engine = Pipeline(config, recording.described, recording.rate, recording.unit)
+    notes = recording.notes + check_markers(recording, config, calibrated=bool(model))
     if model:
-        engine._restore(load_model(model), same_session=False)
-    if frozen:
-        engine.freeze()
+        engine.restore(load_model(model), same_session=False)
+    engine.analyses.set_frozen(frozen)
     create_folder(out, config, recording.name)
     folder, sequencer = OutputFolder(out), Sequencer(uuid.uuid4().hex[:12])
     folder.begin(float(recording.stamps[0]))
@@ -81,7 +85,7 @@ def analyze(
             watch(message)
         folder.note(revisions_of(engine))
 
-    log(engine._processor.announce())
+    log(engine.analyses.announce())
     written = time.monotonic()
     for count, messages in play(engine, recording):
         log(messages)
@@ -91,14 +95,14 @@ def analyze(
             written = time.monotonic()
         if stop.is_set() and count:
             notes.append("the analysis was interrupted before the end of the recording")
-            log(engine._finish(notes[-1]))
+            log(engine.finish(notes[-1]))
             break
-    fields = engine._status_fields()
+    fields = engine.status_fields()
     fields["warnings"] = list(dict.fromkeys(notes + fields["warnings"]))
     signal = {"name": recording.name, "channels": len(recording.channels), "rate": recording.rate}
     log([Status(state="stopped", streams={"signal": signal}, frozen=frozen, **fields)])
     folder.flush()
-    save_checkpoint(out, engine._state(), list(folder.templates.values()))
+    save_checkpoint(out, engine.state(), list(folder.templates.values()))
     folder.finish()
     return folder.problem
 
@@ -124,12 +128,13 @@ def compare(
         left = len(recording.stamps)
         try:
             settings = replace(config, align=align, onsets=onsets, classify=None)
-            engine = Engine(settings, recording.described, recording.rate)
+            engine = Pipeline(settings, recording.described, recording.rate)
             for count, messages in play(engine, recording):
                 latest |= {m.condition: m for m in messages if isinstance(m, Quality)}
                 left -= count
                 advance(count)
-                _raise_internal_errors(messages)
+                if engine.faults.count:  # a session would go on, but a comparison need not
+                    raise UserError(engine.faults.last.partition("; ")[0])
             results += latest.values()
         except Exception as error:  # another package's estimator may raise anything
             errors[method] = error
@@ -138,10 +143,3 @@ def compare(
         raise errors[next(iter(errors))]
     failures = {m: str(e) if isinstance(e, UserError) else repr(e) for m, e in errors.items()}
     return sorted(results, key=lambda quality: quality.condition), failures
-
-
-def _raise_internal_errors(messages: list[Message]) -> None:
-    """The engine outlives an estimator's fault, and rejects the trial. Here one is enough."""
-    for message in messages:
-        if isinstance(message, Trial) and (message.reason or "").startswith("internal error"):
-            raise UserError(message.reason)

@@ -2,14 +2,16 @@
 
 import gc
 import sys
+from typing import Any
 
+import msgspec
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stream_realign._core.engine import Engine
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._simulation.session import make_recording
-from stream_realign.config import Align, Component, Config, Onsets
+from stream_realign.config import Component, Config, Onsets
 
 _SWITCH_INTERVAL = 0.0001  # seconds that learning may keep the interpreter from the samples
 
@@ -22,8 +24,8 @@ def compile_kernels(config: Config) -> None:
             "a": Component(window=(0, 0.1), max_shift=0.02),
             "b": Component(window=(0.1, 0.2), max_shift=0.02),
         }
-        kept = {name: getattr(align, name) for name in ("method", "feature", "early", "ongoing")}
-        align = Align(components=windows, calibration=3, **kept)
+        plain: dict[str, Any] = {"rate": None, "tune": False, "discover": False, "contrasts": []}
+        align = msgspec.structs.replace(align, components=windows, calibration=3, **plain)
     if onsets:
         onsets = Onsets(baseline=(-0.1, 0), task=(0, 0.2), phase_band=onsets.phase_band and (8, 30))
     samples = np.random.default_rng(0).standard_normal((3000, 2))
@@ -31,7 +33,7 @@ def compile_kernels(config: Config) -> None:
     tiny = Config(conditions={"stimulus": ["stimulus"]}, align=align, onsets=onsets)
     gc.disable()  # the compiler makes many objects, and collecting would take a tenth of its time
     try:
-        list(play(Engine(tiny, recording.channels, recording.rate), recording))
+        list(play(Pipeline(tiny, recording.channels, recording.rate), recording))
     finally:
         gc.enable()
 

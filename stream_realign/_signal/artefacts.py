@@ -1,13 +1,27 @@
-"""Telling trials with artefacts by their power, against that of the other trials."""
+"""Telling bad data: channels that are missing, and signal with far more than its usual power.
+
+Trials, the samples within one, and the noise that is whitened are all weighted by the same rule.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._arrays import Array, median
+from stream_realign._arrays import HUGE, Array, lower_median, median
 
-_LEAST_LIMIT = 3.0
+UNUSUAL = 3.0  # times the usual power
 _GROSS = 2.5  # times the limit
+
+
+def missing_channels(rows: Array) -> Array:
+    """Return which columns of (time, channels) are constant, or anywhere NaN or absurdly large."""
+    least, most = rows.min(axis=0), rows.max(axis=0)
+    return np.asarray(~((least > -HUGE) & (least < most) & (most < HUGE)))
+
+
+def weight(power: Array, limit: Array | float) -> Array:
+    """Return 1 up to the limit, and beyond it the inverse of the excess."""
+    return np.asarray(1 / np.maximum(power / limit, 1))
 
 
 def channel_power(epochs: Array) -> Array:
@@ -25,15 +39,15 @@ class ArtefactCriterion:
     @classmethod
     def of(cls, powers: Array) -> "ArtefactCriterion":
         """Learn from (trials, channels). A response whose size varies much raises the limit."""
-        usual = np.sort(powers, axis=0)[(len(powers) - 1) // 2]
-        screen = cls(np.divide(1, usual, out=np.zeros_like(usual), where=usual > 0), _LEAST_LIMIT)
+        usual = lower_median(powers)
+        screen = cls(np.divide(1, usual, out=np.zeros_like(usual), where=usual > 0), UNUSUAL)
         logs = np.log(screen._ratios(powers))
         spread = 1.4826 * median(np.abs(logs - median(logs)))
-        return cls(screen.scale, max(_LEAST_LIMIT, float(np.exp(min(3.5 * spread, 20)))))
+        return cls(screen.scale, max(UNUSUAL, float(np.exp(min(3.5 * spread, 20)))))
 
     def weights(self, powers: Array) -> Array:
         """Return 1 for each ordinary trial, and less the further one is past the limit."""
-        return np.clip(self.limit / self._ratios(powers), 1e-4, 1) ** 2
+        return np.maximum(weight(self._ratios(powers), self.limit), 1e-4) ** 2
 
     def excess(self, power: Array) -> float | None:
         """Return how many times its usual power most of a trial has, if that is far too much."""

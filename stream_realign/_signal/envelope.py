@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import HUGE, Array
 from stream_realign._errors import UserError
 from stream_realign._signal import references
 from stream_realign.config import Onsets
@@ -23,7 +23,6 @@ _ENVELOPE_RATE = 400.0
 _NOTCH_WIDTH = 2.0  # Hz
 _DEAD_AFTER = 0.05  # seconds without a change
 _DITHER = np.float32(1e-25)  # keeps a silent channel's state clear of slow subnormal numbers
-_HUGE = np.float32(1e15)  # a sample beyond this is as bad as NaN: its power would overflow
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
 # Nothing is allocated, so numba's runtime is off: counting references would outlast the filters.
 _kernel = njit(
@@ -36,7 +35,7 @@ _kernel = njit(
 )
 
 
-class Design(NamedTuple):
+class Filters(NamedTuple):
     """The filters for one sampling rate."""
 
     sections: Array  # (sections, 5): b0, b1, b2, a1, a2, for the first difference as input
@@ -68,7 +67,7 @@ class State(NamedTuple):
     crossings: Array  # (capacity, 2): envelope row and channel
 
 
-def design(settings: Onsets, rate: float, channels: int) -> Design:
+def design(settings: Onsets, rate: float, channels: int) -> Filters:
     """Return the filters, or refuse a band that the rate cannot carry."""
     from scipy import signal  # slow to import, and most sessions have no envelope
 
@@ -91,7 +90,7 @@ def design(settings: Onsets, rate: float, channels: int) -> Design:
     phase = np.unwrap(np.angle(signal.sosfreqz(band_pass, hertz, fs=rate)[1]))
     quarter = max(1, round(rate / (2 * (low + high))))
     step = max(1, round(rate / _ENVELOPE_RATE))
-    return Design(
+    return Filters(
         np.ascontiguousarray(sections, np.float32),
         step,
         quarter,
@@ -111,7 +110,7 @@ def mains_harmonics(settings: Onsets, rate: float) -> list[float]:
     return sorted(float(hertz) for hertz in harmonics if low <= hertz <= high)
 
 
-def impulse_power(filters: Design, rate: float) -> tuple[Array, Array]:
+def impulse_power(filters: Filters, rate: float) -> tuple[Array, Array]:
     """Return times around an impulse, and the envelope's power at them: how an edge is blurred."""
     from scipy import signal
 
@@ -125,7 +124,7 @@ def impulse_power(filters: Design, rate: float) -> tuple[Array, Array]:
     return (np.arange(count) - filters.delay) / rate, power / power.sum()
 
 
-def new_state(filters: Design, channels: int, rows: int, block: int) -> State:
+def new_state(filters: Filters, channels: int, rows: int, block: int) -> State:
     """Return the state at rest, with a ring of `rows`, for calls of at most `block` samples."""
     firings = block // filters.step // filters.refractory + 2
     return State(
@@ -153,7 +152,7 @@ def _aligned(rows: int, channels: int) -> Array:
     return store[start : start + rows * channels].reshape(rows, channels)
 
 
-def advance(samples: Array, jumps: Array, seen: int, filters: Design, state: State) -> int:
+def advance(samples: Array, jumps: Array, seen: int, filters: Filters, state: State) -> int:
     """Take (time, channels) that follow `seen` samples; return how many `crossings` were filled.
 
     Where `jumps` is set, a sample does not continue the one before it.
@@ -190,7 +189,7 @@ def _filter(
     zero, gain, limit = np.float32(0), np.float32(quadrature), np.int32(patience)
     for t in range(len(samples)):
         index = seen + t
-        work, largest = band[index % depth], zero if jumps[t] else _HUGE
+        work, largest = band[index % depth], zero if jumps[t] else HUGE
         for c in range(channels):
             value = samples[t, c]
             change = value - previous[c]
@@ -211,7 +210,7 @@ def _filter(
             oldest, middle = band[(index + 1) % depth], band[(index + 1 + depth // 2) % depth]
             real, imaginary = analytic[2 * rows], analytic[2 * rows + 1]
             for c in range(channels):
-                alive = (idle[c] < limit) & (abs(previous[c]) < _HUGE)
+                alive = (idle[c] < limit) & (abs(previous[c]) < HUGE)
                 dead = zero if alive else np.float32(np.nan)
                 real[c] = middle[c] + dead
                 imaginary[c] = gain * (work[c] - oldest[c]) + dead
@@ -240,7 +239,7 @@ def _detect(
         place, real, imaginary, count, above = row % len(envelope), zero, zero, zero, 0
         for c in range(channels):
             x, y = analytic[2 * r, c], analytic[2 * r + 1, c]
-            member = (abs(x) < _HUGE) & (members[c] > zero)
+            member = (abs(x) < HUGE) & (members[c] > zero)
             real += x if member else zero
             imaginary += y if member else zero
             count += np.float32(member)

@@ -18,6 +18,13 @@ def correlate(epochs: Array, templates: Array, folds: Array, first: int, lags: i
     return scores
 
 
+def filtered(samples: Array, template: Array) -> Array:
+    """Return the inner product of a template with each whole window of (..., time, channels)."""
+    epochs, count = samples.reshape(-1, *samples.shape[-2:]), samples.shape[-2] - len(template) + 1
+    scores = correlate(epochs, template[None], np.zeros(len(epochs), np.int64), 0, count)
+    return scores.reshape(*samples.shape[:-2], count)
+
+
 def gather(epochs: Array, weights: Array, folds: Array, first: int, out: Array) -> None:
     """Add each epoch, weighted over lags by (trials, lags), to its fold's row of `out`."""
     _over_lags(_GATHER, epochs, out, weights, folds, first)

@@ -14,10 +14,9 @@ from scipy import interpolate, special
 
 from stream_realign._arrays import Array
 from stream_realign._signal.kernel import kernel
+from stream_realign._signal.shifts import FLOOR, mean_and_interval
 
 FINE = 4  # steps of the shift grid in one sample
-_FLOOR = -60.0  # under a log likelihood, relative to the best
-_ENDS = np.array([0.05, 0.95])
 _LEAST_SIZE = 0.05
 _BORROWED = 3.0  # trials of all conditions that count towards each one's size
 _DRAWN = 1.0  # a condition's mean shift is expected to be as large as one trial's
@@ -232,7 +231,7 @@ def moved(rows: Array, steps: Array) -> Array:
     return np.take_along_axis(rows, np.clip(sources, 0, rows.shape[1] - 1), axis=1)
 
 
-def infer_each(
+def infer(
     scores: Array, energies: Array, variances: Array, expected: Array, levels: Array, sizes: Array
 ) -> Posterior:
     """Return the posterior of trials that each have their own priors.
@@ -263,12 +262,6 @@ def infer_each(
     )
 
 
-def infer(scores: Array, variances: Array, places: Array, prior: Prior) -> Posterior:
-    """Return the posterior from scores on the fine grid, (trials, steps), and their variances."""
-    levels, sizes = np.tile(prior.level, (len(scores), 1)), np.full(len(scores), prior.size)
-    return infer_each(scores, np.ones_like(scores), variances, prior.at(places), levels, sizes)
-
-
 @kernel(fastmath=True)
 def _infer(
     scores: Array,
@@ -282,7 +275,7 @@ def _infer(
     by_level: Array,
     by_trial: Array,
 ) -> None:
-    """Fill the last three arguments, as `infer_each` unpacks them."""
+    """Fill the last three arguments, as `infer` unpacks them."""
     exponents, inverses, steps = scratch[0], scratch[1], scores.shape[1]
     for i in range(len(scores)):
         s, e, noise, top = scores[i], energies[i], variances[i], -1e300
@@ -308,7 +301,7 @@ def _infer(
             for t in range(steps):
                 # exp(2048 x) by repeated squaring, which vectorises where a call of exp does not
                 x = exponents[j, t] - top
-                x = (x if x > _FLOOR else _FLOOR) / 2048
+                x = (x if x > FLOOR else FLOOR) / 2048
                 ratio = 1 + x * (1 + x * (0.5 + x * (1 / 6 + x / 24)))
                 for _ in range(11):
                     ratio *= ratio
@@ -320,7 +313,7 @@ def _infer(
                 total += ratio * expected[i, t]
             by_level[i, j + 1] = total
             evidence += chance * total
-        absent = np.exp(_FLOOR if -top < _FLOOR else -_FLOOR if top < _FLOOR else -top)
+        absent = np.exp(FLOOR if -top < FLOOR else -FLOOR if top < FLOOR else -top)
         by_level[i, 0], best = absent, 0
         by_trial[1, i] = evidence / (evidence + levels[i, 0] * absent)
         by_trial[5, i] = np.log(evidence + levels[i, 0] * absent) + top
@@ -355,14 +348,6 @@ def summarise(posterior: Posterior, timing: Posterior, max_lag: int) -> Array:
     response = posterior.response
     shift = response[:, None] * timing.shift + (1 - response[:, None]) * posterior.expected
     widened = np.where(response > 0.99, timing.widened, 1)
-    mean, low, high = _interval(shift, widened, fine_shifts(max_lag))
-    return np.array([mean, posterior.mass.sum(axis=1), low, high, response])
-
-
-def _interval(shift: Array, widened: Array, grid: Array) -> tuple[Array, Array, Array]:
-    """Return each trial's mean, and its 5th and 95th percentiles with the widening undone."""
-    mean, below, rows = shift @ grid, shift.cumsum(axis=1), np.arange(len(shift))
-    steps = (below >= _ENDS[:, None, None]).argmax(axis=2)
-    ends = grid[steps] + (0.5 - (below[rows, steps] - _ENDS[:, None]) / shift[rows, steps]) / FINE
-    low, high = (ends - mean) / np.sqrt(widened)
-    return mean, mean + np.minimum(low, 0), mean + np.maximum(high, 0)
+    mean, reach = mean_and_interval(shift, fine_shifts(max_lag))
+    below, above = reach / np.sqrt(widened)
+    return np.array([mean, posterior.mass.sum(axis=1), mean - below, mean + above, response])

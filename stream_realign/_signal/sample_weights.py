@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._signal.artefacts import weight
 from stream_realign._signal.layout import AR_ORDER
 
 LOCAL = 0.25  # seconds
@@ -50,5 +51,5 @@ def power_limits(power: Array, response: float = 0.0) -> Array:
 def sample_weights(power: Array, limits: Array) -> Array:
     """Return each sample's weight from 0 to 1, (trials, time). The first `AR_ORDER` have none."""
     weights = np.zeros((len(power), AR_ORDER + power.shape[2]), np.float32)
-    weights[:, AR_ORDER:] = 1 / np.maximum((power / limits[:, None]).max(axis=1), 1)
+    weights[:, AR_ORDER:] = weight(power, limits[:, None]).min(axis=1)
     return weights

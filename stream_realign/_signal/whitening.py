@@ -16,11 +16,12 @@ import numpy as np
 from scipy import linalg
 
 from stream_realign._arrays import Array
+from stream_realign._signal.artefacts import UNUSUAL, weight
 from stream_realign._signal.layout import AR_ORDER
 
 MAX_ROWS = 16_000  # samples of noise that a fit uses
 _MAX_NOISE_VALUES = 1_000_000  # kept whitened, to measure a score's variance on
-_GROUPS = 5
+GROUPS = 5  # of trials, each whitened by a model of the others
 _MOST = 1e4  # SDs; a step in a channel that hardly varies would otherwise overflow float32
 _MAX_FULL = 64
 _REDUCED = 32
@@ -52,8 +53,8 @@ class Whitener:
         """Whiten the trials numbered from `first`, each by a model that was not fitted to it."""
         white = np.empty(epochs.shape, np.float32)
         seen = min(max(int(self.unseen) - first, 0), len(epochs))
-        for i in range(min(_GROUPS, seen)):
-            white[i:seen:_GROUPS] = self(epochs[i:seen:_GROUPS], (first + i) % _GROUPS)
+        for i in range(min(GROUPS, seen)):
+            white[i:seen:GROUPS] = self(epochs[i:seen:GROUPS], (first + i) % GROUPS)
         if seen < len(epochs):
             white[seen:] = self(epochs[seen:])
         return white
@@ -116,7 +117,7 @@ def _filter(samples: Array, taps: Array) -> Array:
 
 def fit_whitener(stretches: Sequence[tuple[int, Array]]) -> Whitener:
     """Fit to the newest of some noise: (trial number, (time, channels)) pairs, oldest first."""
-    kept = _newest([(n % _GROUPS, s) for n, s in stretches if len(s) > AR_ORDER], MAX_ROWS)
+    kept = _newest([(n % GROUPS, s) for n, s in stretches if len(s) > AR_ORDER], MAX_ROWS)
     samples = np.concatenate([segment for _, segment in kept], dtype=np.float32)
     groups = np.concatenate(
         [np.where(np.arange(len(s)) < AR_ORDER, -1, group) for group, s in kept]
@@ -165,7 +166,7 @@ def _leading_components(samples: Array, weights: Array) -> Array:
 def _autoregressions(samples: Array, groups: Array, weights: Array) -> Array:
     """Return whitening taps without each group, then with all."""
     grams, counts = [], []
-    for group in range(_GROUPS):
+    for group in range(GROUPS):
         rows = np.flatnonzero(groups == group)
         lagged = samples.take(rows[:, None] - np.arange(AR_ORDER + 1), axis=0)
         lagged *= weights[rows, None, None]
@@ -183,9 +184,9 @@ def _ordinariness(samples: Array) -> Array:
     The larger an artefact is, the less it adds to the covariance of the weighted samples.
     """
     weights = np.ones(len(samples), np.float32)
-    for series, limit in ((np.diff(samples, axis=0, prepend=samples[:1]), 3), (samples, 4)):
+    for series, limit in ((np.diff(samples, axis=0, prepend=samples[:1]), UNUSUAL), (samples, 4)):
         power = np.convolve(np.vecdot(series, series), np.ones(2 * AR_ORDER + 1), "same") + 1e-9
-        np.minimum(weights, limit * np.median(power) / power[: len(weights)], out=weights)
+        np.minimum(weights, weight(power[: len(weights)], limit * np.median(power)), out=weights)
     return weights
 
 

@@ -81,7 +81,10 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
         words.append("The anchor is the peak to which a latency is measured.")
         for (name, anchor), shift in zip(template.anchors.items(), mean_shifts(view), strict=False):
             time, peak = 1000 * (anchor + shift), averages.peaks[name]
-            if not view.finals and abs(time - peak) >= 5:
+            if (
+                not (view.finals or "session_realigned" in template.arrays)
+                and abs(time - peak) >= 5
+            ):
                 words.append(
                     f"Live latencies of {name} keep their first anchor, and so are "
                     f"{abs(time - peak):.0f} ms {'later' if time > peak else 'earlier'} than "

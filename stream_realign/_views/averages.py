@@ -70,7 +70,7 @@ def mean_shifts(view: ConditionView) -> Array:
 def averages_of(view: ConditionView) -> Averages | None:
     """Return what there is to draw, or None before the first trial and after a reset."""
     template = view.template
-    if not template or "realigned" not in template.arrays:
+    if not template or "realigned" not in template.arrays or not template.trials:
         return None
     arrays = template.arrays
     times, plain = arrays["times"], arrays["average"]

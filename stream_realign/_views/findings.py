@@ -172,7 +172,7 @@ def _enough(quality: Quality, template: Template | None) -> str:
     share = min(quality.tav_after / count / max(power, 1e-300), 0.9)
     if share <= _ENOUGH:
         return f"Enough trials: noise is about {max(share, 0.01):.0%} of the template's power."
-    held = len(template.arrays["traces"])
+    held = max(len(template.arrays["traces"]), count)
     needed = math.ceil(held * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
     memory = ", if `align.memory` holds that many" * (needed > _MEMORY)
     return (

@@ -14,6 +14,7 @@ from stream_realign.messages import (
     Template,
     Trial,
 )
+from stream_realign.messages._summaries import of_session
 
 _SHOWN = 3000  # trials of each condition
 
@@ -88,9 +89,9 @@ class SessionView:
                 view.trials.append(message)
                 view.counts[message.status] += 1
             case Template():
-                view.template = message
+                view.template = of_session(message)
             case Network():
-                view.network = message
+                view.network = message if message.trials else None  # else it is not this session's
             case Quality():
                 if view.quality and message.trials < view.quality.trials:  # it was reset
                     view.qualities.clear()

@@ -29,7 +29,7 @@ class TrialImage:
 
     def update(self, view: ConditionView) -> None:
         template = view.template
-        if not template or "traces" not in template.arrays:
+        if not template or not len(template.arrays.get("traces", ())):
             fill(self._source, [])
             return
         traces, times = template.arrays["traces"], template.arrays["trace_times"]

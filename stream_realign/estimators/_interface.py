@@ -10,17 +10,17 @@ import msgspec
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._core.schedule import Schedule
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.waveforms import component_waveforms, tav
 from stream_realign._signal.whitening import Whitener, centred
 
 FOLDS = 10  # a trial is scored by a template made of the other folds
-_RENEWALS = 16  # costly work is redone before the trials have grown by 1 in so many
-_FEWEST_RENEWALS = 3  # in one length of the buffer
+_GROWTH = 0.04  # of the trials, after which the template is renewed
 
 
 @dataclass(frozen=True)
-class Design:
+class Grouping:
     """What the engine knows of each trial besides its samples. The arrays are (trials,)."""
 
     recency: Array  # the weights before artefacts are counted
@@ -50,28 +50,27 @@ class Trials:
     weights: Array
     whitener: Whitener | None = None
     first: int = 0
-    _design: Design | None = None
+    _grouping: Grouping | None = None
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
     def _renewal_due(self) -> bool:
-        """Whether to redo costly work now. One trial changes a large window little."""
-        learned = self.first + len(self.epochs)
-        longest = min(learned // _RENEWALS, len(self.epochs) // _FEWEST_RENEWALS)
-        return learned % (1 << (max(longest, 1).bit_length() - 1)) == 0
+        """Whether to renew the template now: at least three times in one length of the buffer."""
+        count = len(self.epochs)
+        return Schedule(_GROWTH, count // 3).falls_on(self.first + count)
 
     @property
     def _recency(self) -> Array:
-        return self._design.recency if self._design else self.weights
+        return self._grouping.recency if self._grouping else self.weights
 
     @property
     def _folds(self) -> Array:
         in_turn = (self.first + np.arange(len(self.epochs), dtype=np.int64)) % FOLDS
-        return self._design.folds if self._design else in_turn
+        return self._grouping.folds if self._grouping else in_turn
 
     @property
     def _conditions(self) -> Array:
-        return self._design.conditions if self._design else np.zeros(len(self.epochs), np.int64)
+        return self._grouping.conditions if self._grouping else np.zeros(len(self.epochs), np.int64)
 
     def whitened(self) -> Array:
         """Whiten each epoch with a noise model that was not fitted to it.
@@ -89,8 +88,8 @@ class Trials:
         """Return the same trials, with no weight on those outside a mask."""
         if rows.all():
             return self
-        design = self._design and replace(self._design, recency=self._design.recency * rows)
-        return replace(self, weights=self.weights * rows, _design=design)
+        grouping = self._grouping and replace(self._grouping, recency=self._grouping.recency * rows)
+        return replace(self, weights=self.weights * rows, _grouping=grouping)
 
     def _shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once for all the settings that are tried on these trials."""

@@ -67,8 +67,10 @@ class Network(Message, frozen=True, kw_only=True):
 
     Attributes
     ----------
-    condition, trials
-        As in `Template`.
+    condition : str
+        The condition's name.
+    trials : int
+        How many of this session's trials it rests on; 0 while the channels are a loaded model's.
     channels : dict of str to NetworkChannel
         In order of onset.
     reference : str or None

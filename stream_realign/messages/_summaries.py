@@ -2,18 +2,23 @@
 
 from typing import Any, Literal
 
+import msgspec
+
 from stream_realign.messages._base import Message
 
 
 class Template(Message, frozen=True, kw_only=True):
     """A condition's current waveforms, in the signal's unit.
 
+    ``realigned``, ``matched_filter`` and the anchors are the calibration's, and do not change while
+    it is frozen. The averages and traces always come from this session's trials.
+
     Attributes
     ----------
     condition : str
         The condition's name.
     version, trials : int
-        A number that rises with each template, and how many trials have been learned.
+        A number that rises whenever the calibration changes, and how many trials that has learned.
     channels, channel_types : list of str
         The channels' names, and their types as MNE names them; "" where unknown.
     positions : dict of str to tuple of float
@@ -65,12 +70,14 @@ class Template(Message, frozen=True, kw_only=True):
 class Quality(Message, frozen=True, kw_only=True):
     """Whether there is a response, whether realigning it helps, and its mean latency and jitter.
 
+    All of it comes from this session's trials, whatever calibration was loaded or frozen.
+
     Attributes
     ----------
     condition, method : str
         The condition's name, and ``align.method``.
     trials, tested_at : int
-        How many trials have been learned, and how many the verdict rests on.
+        How many of this session's trials were kept, and how many the verdict rests on.
     response : {"calibrating", "present", "not_found"}
         Whether anything is locked to the marker.
     verdict : {"calibrating", "aligned", "no_gain"}
@@ -143,3 +150,16 @@ class Contrast(Message, frozen=True, kw_only=True):
     interval: tuple[float, float] | None = None
     p_value: float | None = None
     trials: tuple[int, int] = (0, 0)
+
+
+def of_session(template: Template) -> Template:
+    """Return a template with this session's realigned average in place of the calibration's."""
+    if "session_realigned" not in template.arrays:
+        return template
+    return msgspec.structs.replace(
+        template,
+        trials=template.nave["average"],
+        arrays=template.arrays | {"realigned": template.arrays["session_realigned"]},
+        nave=template.nave | {"realigned": template.nave["session_realigned"]},
+        shifted=True,  # if the session's verdict says that it should be
+    )

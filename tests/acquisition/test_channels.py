@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from stream_realign import Engine
 from stream_realign._acquisition.channels.selection import select_channels
-from stream_realign._acquisition.epocher import Epocher
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._channels import Channel
+from stream_realign._core.intake import Intake
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
 from stream_realign._simulation import evoked
 from stream_realign.messages import Onset
-from tests.sessions import build, changed, feed, reduction, rejected
+from tests.sessions import build, changed, feed, load, reduction, rejected, save
 
 RATE, INDEX = 250, np.arange(10_000)
 RNG = np.random.default_rng(0)
@@ -41,11 +41,11 @@ OTHERS = {
 def watch(samples, size=100, config=None, labels="a"):
     """Return which channels are of use in each epoch, (epochs, channels), with the onsets."""
     names = [f"E{i}" for i in range(samples.shape[1])]
-    epocher, found = Epocher(parse_config(CONFIG | (config or {})), names, RATE), []
+    intake, found = Intake(parse_config(CONFIG | (config or {})), names, RATE), []
     for i, time in enumerate(TIMES):
-        found += epocher.push_marker(labels[i % len(labels)], time)
+        found += intake.push_marker(labels[i % len(labels)], time)
     for start in range(0, len(samples), size):
-        found += epocher.push_samples(samples[start:][:size], INDEX[start:][:size] / RATE)
+        found += intake.push_samples(samples[start:][:size], INDEX[start:][:size] / RATE)
     segments = [e.potential or e.envelope for e in found if not isinstance(e, Onset)]
     used = np.array([np.ptp(segment.between(0, 0.6).rows, axis=0) > 0 for segment in segments])
     return used, [e for e in found if isinstance(e, Onset)]
@@ -167,7 +167,7 @@ def test_bad_channels_cost_no_more_than_excluding_them_and_are_named():
     best = reduction(feed(build(excluded), faulty.recording), session, "p3")
     assert not rejected(messages)
     assert reduction(messages, session, "p3") > best - 0.05
-    status = engine._status_fields()
+    status = engine.status_fields()
     assert set(status["left_out"]) == set(names) - set(status["channels"]) == {"ch6", "x", "y"}
     assert all(f"'{name}'" in " ".join(status["warnings"]) for name in ("ch6", "x", "y"))
 
@@ -176,10 +176,10 @@ def test_a_models_channels_win_over_the_default_choice(tmp_path):
     def channels(bad):
         return [Channel(name, bad=name == bad) for name in NAMES]
 
-    Engine(CONFIG, channels("E1"), RATE).save(tmp_path / "model.npz")
-    engine = Engine(CONFIG, channels("E2"), RATE)
-    engine.load(tmp_path / "model.npz")
-    assert engine._status_fields()["left_out"] == {"E1": "the model was made without it"}
+    save(Pipeline(CONFIG, channels("E1"), RATE), tmp_path / "model.npz")
+    engine = Pipeline(CONFIG, channels("E2"), RATE)
+    load(engine, tmp_path / "model.npz")
+    assert engine.status_fields()["left_out"] == {"E1": "the model was made without it"}
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stream_realign._acquisition.epocher import Epocher
+from stream_realign._core.intake import Intake
 from stream_realign._core.playback import in_order
 from stream_realign._core.settings import parse_config
 from stream_realign._recording import Recording
@@ -24,11 +24,11 @@ def cuts(stamps, size=125, times=TIMES, codes=None):
     samples = np.zeros((len(stamps), 1)) if codes is None else np.c_[codes, codes]
     names = ["Cz", "in"][: samples.shape[1]]
     recording = Recording(samples, stamps, RATE, names, [(time, "1") for time in times])
-    epocher, found = Epocher(parse_config(config), names, RATE), []
+    intake, found = Intake(parse_config(config), names, RATE), []
     for markers, rows in in_order(recording, size):
-        found += [cut for time, label in markers for cut in epocher.push_marker(label, time)]
-        found += epocher.push_samples(samples[rows], stamps[rows])
-    found += list(epocher.end("the end"))[:-1]
+        found += [cut for time, label in markers for cut in intake.push_marker(label, time)]
+        found += intake.push_samples(samples[rows], stamps[rows])
+    found += list(intake.end("the end"))
     return sorted(found, key=lambda cut: cut.trial)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from stream_realign._acquisition.bad_spans import BadSpans
-from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.markers import Duplicates, Trigger, merge_sources
+from stream_realign._core.intake import Intake
 from stream_realign._core.settings import parse_config
 from stream_realign._labels import marker_label
 from stream_realign._simulation import evoked
@@ -24,20 +24,20 @@ CONFIG = {
 
 def cut(markers, size=50, spans=(), partial=False, **align):
     """The signal is its own time, so an epoch shows where it was cut."""
-    epocher = Epocher(parse_config(CONFIG | {"align": CONFIG["align"] | align}), ["Cz"], 100)
-    epocher.bad_spans = BadSpans(spans)
-    epochs = [raw for marker in markers for raw in epocher.push_marker(*marker)]
+    intake = Intake(parse_config(CONFIG | {"align": CONFIG["align"] | align}), ["Cz"], 100)
+    intake.epocher.bad_spans = BadSpans(spans)
+    epochs = [raw for marker in markers for raw in intake.push_marker(*marker)]
     for start in range(0, len(STAMPS), size):
-        epochs += epocher.push_samples(STAMPS[start:][:size, None], STAMPS[start:][:size])
+        epochs += intake.push_samples(STAMPS[start:][:size, None], STAMPS[start:][:size])
     epochs = [raw for raw in epochs if partial or raw.until is None]
-    return epochs + list(epocher.end("the end"))[:-1], epocher
+    return epochs + list(intake.end("the end")), intake
 
 
 def test_markers_that_are_only_scored_are_cut_but_are_no_trials():
     markers = [("a", 2), ("row 1", 11), ("x", 12), ("b", 20.5), ("row 2", 21), ("row 3", 39.9)]
-    epochs, epocher = cut(markers)
+    epochs, intake = cut(markers)
     assert [(e.trial, e.condition) for e in epochs] == [(1, "a"), (0, ""), (2, "b")] + [(0, "")] * 2
-    assert (epochs[-1].reason, epocher.trials, epocher.unmatched) == ("the end", 2, {"x": 1})
+    assert (epochs[-1].reason, intake.trials, intake.unmatched) == ("the end", 2, {"x": 1})
     assert [e.sample for e in epochs] == pytest.approx([200, 1100, 2050, 2100, 3990])
     for earlier, later in itertools.pairwise(epochs[:-1]):
         assert later.potential.rows[0, 0] <= earlier.potential.rows[-1, 0]
@@ -46,10 +46,10 @@ def test_markers_that_are_only_scored_are_cut_but_are_no_trials():
 @pytest.mark.parametrize("size", [1, 37, 4000])
 def test_partial_epochs_come_every_50_ms_and_change_nothing_else(size):
     markers = [("a", 5.003), ("row 1", 5.203), ("b", -0.1)]
-    epochs, epocher = cut(markers, size, partial=True, early=True)
+    epochs, intake = cut(markers, size, partial=True, early=True)
     for label, time in markers[:2]:
         partials = [e for e in epochs if e.marker == label][:-1]
-        wanted = np.arange(0.3, epocher.wait, 0.05) + 0.007
+        wanted = np.arange(0.3, intake.epocher.wait, 0.05) + 0.007
         assert [e.until for e in partials] == pytest.approx(wanted)
         assert [e.potential.rows[-1, 0] for e in partials] == pytest.approx(time + wanted)
     whole = [(e.trial, e.reason, e.since_previous) for e in epochs if e.until is None]
@@ -97,6 +97,6 @@ def test_large_codes_survive(code, dtype):
     assert Trigger(None).edges(values) == [(1, str(code))]
     assert marker_label(values[1]) == str(code)
     config = CONFIG | {"conditions": {"a": [code], "b": [code - 1]}, "markers": {"channel": "in"}}
-    epocher = Epocher(parse_config(config), ["in", "Cz"], 100)
-    list(epocher.push_samples(np.c_[values, values], STAMPS[:3]))
-    assert epocher.matched == {"a": 1}
+    intake = Intake(parse_config(config), ["in", "Cz"], 100)
+    list(intake.push_samples(np.c_[values, values], STAMPS[:3]))
+    assert intake.matched == {"a": 1}

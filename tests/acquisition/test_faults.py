@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from stream_realign import Engine, UserError
+from stream_realign import UserError
 from stream_realign._acquisition.markers import Conditions, Trigger
 from stream_realign._adapters.streams import Description, label_of
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import in_order
 from stream_realign._service.health import Drift
 from stream_realign._simulation import evoked
@@ -37,12 +38,12 @@ def test_a_fault_costs_little_and_only_the_trials_it_touches(fault, clean):
 def test_the_true_rate_is_measured():
     engine = build(SESSION)
     feed(engine, FAULTS["a rate 0.2 % off"](SESSION, None)[0].recording)
-    assert engine._epocher.front.clock.rate == pytest.approx(500 * 1.002, abs=0.01)
+    assert engine.intake.front.clock.rate == pytest.approx(500 * 1.002, abs=0.01)
 
 
 @pytest.mark.parametrize("lateness", [-1000, -3, 8, 30])
 def test_early_and_late_markers_give_the_same_latencies(lateness, clean):
-    engine, messages, waiting = Engine(SESSION.config, ["ch1"], 500), [], list(TIMES)
+    engine, messages, waiting = Pipeline(SESSION.config, ["ch1"], 500), [], list(TIMES)
     for start in range(0, len(RECORDING.stamps), 250):
         while waiting and waiting[0] + lateness <= RECORDING.stamps[start]:
             messages += engine.push_marker("stimulus", waiting.pop(0))
@@ -54,7 +55,7 @@ def test_early_and_late_markers_give_the_same_latencies(lateness, clean):
 
 
 def test_a_marker_that_is_too_old_is_rejected():
-    engine = Engine(SESSION.config, ["ch1"], 500)
+    engine = Pipeline(SESSION.config, ["ch1"], 500)
     engine.push_samples(RECORDING.samples, RECORDING.stamps)
     assert "too old" in engine.push_marker("stimulus", TIMES[0])[0].reason
 
@@ -103,7 +104,7 @@ def test_played_markers_lead_their_samples_but_wait_for_their_own_clock(size, le
 def test_early_markers_survive_a_restart_on_an_earlier_clock():
     engine = build(SESSION)
     feed(engine, part(RECORDING, 0, TIMES[3] + 0.2))
-    early = [m for t in TIMES for m in engine._drive(engine._epocher.push_marker("stimulus", t))]
+    early = [m for t in TIMES for m in engine.push_marker("stimulus", t)]
     messages = early + feed(engine, changed(SESSION, markers=[]).recording)
     assert (len(trials(messages)), rejected(messages)) == (len(TIMES), {})
 
@@ -117,7 +118,7 @@ def test_two_close_gaps_spare_the_trial_that_follows_them():
 
 
 def test_a_marker_is_never_cut_from_the_samples_of_an_earlier_clock():
-    engine, rows = Engine(SESSION.config, ["ch1"], 500), slice(0, 10_000)
+    engine, rows = Pipeline(SESSION.config, ["ch1"], 500), slice(0, 10_000)
     engine.push_samples(RECORDING.samples[rows], RECORDING.stamps[rows])
     engine.push_samples(RECORDING.samples[5000:10_000], RECORDING.stamps[5000:10_000])
     assert engine.push_marker("stimulus", TIMES[0])[0].status == "rejected"
@@ -133,7 +134,7 @@ def test_a_marker_is_never_cut_from_the_samples_of_an_earlier_clock():
     ],
 )
 def test_mismatched_clocks_are_named_with_their_cure(signal, markers, cure):
-    engine = Engine(SESSION.config, ["ch1"], 500)
+    engine = Pipeline(SESSION.config, ["ch1"], 500)
     engine.push_samples(RECORDING.samples[:5000], signal(RECORDING.stamps[:5000]))
     assert cure in engine.push_marker("stimulus", markers(TIMES[0]))[0].reason
 
@@ -172,8 +173,8 @@ def test_markers_match_whatever_their_type_and_the_rest_are_counted():
         8,
         "10",
     ):
-        list(engine._epocher.push_marker(value, 5.0))
-    fields = engine._status_fields()
+        list(engine.intake.push_marker(value, 5.0))
+    fields = engine.status_fields()
     assert (fields["counts"]["trials"], fields["unmatched"]) == (9, {"10": 2, "8": 1})
 
 
@@ -223,7 +224,7 @@ def test_a_channel_that_dies_costs_no_trial(dead):
     messages = feed(engine, changed(session, samples=samples).recording)
     assert len(rejected(messages)) <= 1
     assert reduction(messages, session, "p3", 28) > reduction(run(session), session, "p3", 28) - 0.1
-    assert engine._processor.dead == ["ch4"]
+    assert engine.analyses.dead == ["ch4"]
 
 
 def test_integer_samples_and_untidy_labels(clean):
@@ -238,4 +239,4 @@ def test_integer_samples_and_untidy_labels(clean):
 
 def test_an_unknown_channel_lists_what_there_is():
     with pytest.raises(UserError, match=r"no channel 'Pzz'. Did you mean 'Pz'\?.*'Cz', 'Pz'"):
-        Engine(SESSION.config | {"signal": {"exclude": ["Pzz"]}}, ["Cz", "Pz"], 500)
+        Pipeline(SESSION.config | {"signal": {"exclude": ["Pzz"]}}, ["Cz", "Pz"], 500)

@@ -18,6 +18,7 @@ from stream_realign._adapters.zeromq.wire import encode
 from stream_realign._channels import Channel
 from stream_realign._cli import files
 from stream_realign._core import model_file
+from stream_realign._core.migrations import load_model
 from stream_realign._core.settings import parse_config
 from stream_realign._service import offline
 from stream_realign._service.live import trial_worker
@@ -188,7 +189,7 @@ def test_a_failed_save_leaves_the_old_model(tmp_path):
     model_file.save_arrays(tmp_path / "model.npz", {"about": np.ones(2)})
     with pytest.raises(TypeError):
         model_file.save_arrays(tmp_path / "model.npz", {"about": np.array([{}, {}])})
-    assert model_file.load_model(tmp_path)["about"].tolist() == [1, 1]
+    assert load_model(tmp_path)["about"].tolist() == [1, 1]
     assert [path.name for path in tmp_path.iterdir()] == ["model.npz"]
 
 
@@ -203,7 +204,7 @@ def test_a_failed_save_leaves_the_old_model(tmp_path):
 def test_a_foreign_model_is_refused(arrays, cause, tmp_path):
     np.savez(tmp_path / "model.npz", **arrays)
     with pytest.raises(UserError, match=cause):
-        model_file.load_model(tmp_path)
+        load_model(tmp_path)
 
 
 def test_under_overload_every_trial_is_still_scored(monkeypatch):
@@ -211,9 +212,9 @@ def test_under_overload_every_trial_is_still_scored(monkeypatch):
     engine, published, recording = build(SESSION), [], SESSION.recording
     worker = trial_worker.TrialWorker(published.append, None)
     cuts = [
-        cut for time, label in recording.markers for cut in engine._epocher.push_marker(label, time)
+        cut for time, label in recording.markers for cut in engine.intake.push_marker(label, time)
     ]
-    for cut in [*cuts, *engine._epocher.push_samples(recording.samples, recording.stamps)]:
+    for cut in [*cuts, *engine.intake.push_samples(recording.samples, recording.stamps)]:
         worker.hand(engine, cut, live=True)
     worker.close()
     assert (len(trials(published)), worker.unlearned, of(Template, published)) == (40, 40, [])
@@ -223,7 +224,7 @@ def test_a_fault_beside_the_trials_is_reported_and_the_lane_goes_on():
     worker = trial_worker.TrialWorker(print, None)
     worker.call(lambda: 1 / 0)
     assert worker.call(lambda: "alive").result(60) == "alive"
-    assert "internal error beside the trials: ZeroDivisionError" in worker.failure
+    assert "internal error beside the trials: ZeroDivisionError" in worker.faults.warning
     worker.close()
 
 
@@ -242,7 +243,7 @@ def test_a_stored_model_of_format_1_still_works():
     """The file was saved after this same simulation with seed 0."""
     session = evoked.standard("mono", 6, 12, seed=1, rate=64)
     engine = build(session)
-    engine._restore(model_file.load_model(Path(__file__).parent / "model-format-1.npz"), False)
+    engine.restore(load_model(Path(__file__).parent / "model-format-1.npz"), False)
     np.testing.assert_allclose(
         values(feed(engine, session.recording)), session.latencies["response"], atol=0.04
     )

@@ -12,7 +12,7 @@ from stream_realign._simulation.session import part
 from stream_realign._simulation.speller import Letter, speller
 from stream_realign.config import Onsets
 from stream_realign.messages import Quality, Score, Template, Trial
-from tests.sessions import build, changed, feed, of
+from tests.sessions import build, changed, feed, load, of, save
 
 SESSION = speller(6, 720, snr=1.1, rate=125, labelled=1 / 3, jitter=0.04)
 TIMES = np.array([time for time, _ in SESSION.recording.markers])
@@ -35,16 +35,16 @@ def calibrated(tmp_path_factory):
     """The messages of the calibration, the saved model, and the messages of the spelling."""
     engine, path = build(SESSION), tmp_path_factory.mktemp("model") / "model.npz"
     copying = feed(engine, COPYING)
-    engine.freeze()
-    engine.save(path)
+    engine.analyses.set_frozen(True)
+    save(engine, path)
     return copying, path, feed(engine, SPELLING)
 
 
 def started(path, session=SESSION, frozen=True):
     engine = build(session)
-    engine.load(path)
+    load(engine, path)
     if frozen:
-        engine.freeze()
+        engine.analyses.set_frozen(True)
     return engine
 
 
@@ -129,7 +129,7 @@ def test_a_saved_model_scores_alike_in_any_chunks_and_before_the_epoch_ends(cali
         messages += (new := engine.push_samples(recording.samples[rows], recording.stamps[rows]))
         waits += [recording.stamps[rows][-1] - score.time for score in of(Score, new)]
     assert len(waits) > 30
-    assert max(waits) < engine._epocher.wait - 0.05
+    assert max(waits) < engine.intake.epocher.wait - 0.05
     np.testing.assert_allclose(ratios(messages), ratios(calibrated[2])[: len(waits)], atol=1e-3)
 
 
@@ -173,18 +173,18 @@ def test_reset_withdraws_the_classifier_and_frozen_says_so(calibrated):
         "other": None,
     }
     assert np.isnan(ratios(feed(engine, part(SPELLING, 0, TIMES[LEARNED + 20])))).all()
-    assert "before the classifier is calibrated" in " ".join(engine._status_fields()["warnings"])
+    assert "before the classifier is calibrated" in " ".join(engine.status_fields()["warnings"])
 
 
 def test_a_model_of_other_classes_is_refused(calibrated):
     swapped = changed(SESSION, {"classify": {"target": "other", "other": "target"}})
     with pytest.raises(UserError, match="tells 'target' from 'other'"):
-        build(swapped).load(calibrated[1])
+        load(build(swapped), calibrated[1])
 
 
 def test_old_signal_is_forgotten():
     session = speller(2, 480, snr=2, rate=64, labelled=1)
     engine = build(session, memory=20)
     found = ratios(feed(engine, session.recording))
-    assert 60 <= engine._processor.classifier._training.rarer < 70
+    assert 60 <= engine.analyses.stages["classify"].training.rarer < 70
     assert auc(found[-120:], session.amplitudes["p3"][-120:] > 0) > 0.85

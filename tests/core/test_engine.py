@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from stream_realign import UserError
 from stream_realign._acquisition.clock.sample_clock import Clock, tick
 from stream_realign._acquisition.epoch import Epoch
-from stream_realign._acquisition.epocher import Epocher
 from stream_realign._adapters.zeromq.wire import encode
-from stream_realign._core.engine import Engine
+from stream_realign._core.intake import Intake
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
 from stream_realign._simulation import ecog, evoked
 from stream_realign.messages import Onset, Quality, Template
-from tests.sessions import build, changed, feed, of, reduction, run, trials, values
+from tests.sessions import build, changed, feed, of, public, push, reduction, run, trials, values
 
 CONFIG = evoked.standard(trials=1).config
 
@@ -40,8 +40,8 @@ def test_chunk_size_changes_nothing():
 def test_where_jobs_run_changes_nothing():
     session = alignment_and_onsets_session()
     with ThreadPoolExecutor(2) as pool:
-        engine = Engine(
-            parse_config(session.config), session.recording.channels, 500, "uV", _submit=pool.submit
+        engine = Pipeline(
+            parse_config(session.config), session.recording.channels, 500, "uV", submit=pool.submit
         )
         assert list(map(encode, feed(engine, session.recording))) == list(map(encode, run(session)))
 
@@ -71,7 +71,7 @@ def test_a_reset_calibrates_anew_and_withdraws_the_template():
     session = evoked.standard(snr=2, trials=12, rate=250)
     engine = build(session)
     feed(engine, session.recording)
-    withdrawn = engine._processor.reset()
+    withdrawn = engine.reset()
     assert (of(Template, withdrawn)[0].arrays, of(Quality, withdrawn)[0].verdict) == (
         {},
         "calibrating",
@@ -85,7 +85,7 @@ def test_what_is_kept_stops_growing():
     engine, sizes = build(session, method="woody", memory=20), []
     for _ in range(2):
         feed(engine, session.recording)
-        sizes.append(sum(array.nbytes for array in engine._state().values()))
+        sizes.append(sum(array.nbytes for array in engine.state().values()))
     assert sizes[1] < 1.01 * sizes[0]
 
 
@@ -104,23 +104,23 @@ def test_the_envelope_can_be_aligned():
 
 
 def test_a_model_that_does_not_fit_is_refused():
-    saved = build(evoked.eeg(3, 1))._state()
+    saved = build(evoked.eeg(3, 1)).state()
     with pytest.raises(
         UserError, match=r"missing here: 'ch3'.*rate is 250.0 in the model and 500.0"
     ):
-        build(evoked.eeg(2, 1, rate=500))._restore(saved, same_session=False)
+        build(evoked.eeg(2, 1, rate=500)).restore(saved, same_session=False)
     with pytest.raises(UserError, match=r"align.method is 'bayes' in the model and 'qda' here"):
-        build(evoked.eeg(3, 1), method="qda")._restore(saved, same_session=False)
+        build(evoked.eeg(3, 1), method="qda").restore(saved, same_session=False)
 
 
 def test_limits_and_shapes_are_refused_clearly():
     with pytest.raises(UserError, match="4096 channels"):
-        Engine(CONFIG, [str(i) for i in range(5000)], 100)
+        Pipeline(CONFIG, [str(i) for i in range(5000)], 100)
     with pytest.raises(UserError, match="at most 100000 Hz"):
-        Engine(CONFIG, ["a"], 1e6)
+        Pipeline(CONFIG, ["a"], 1e6)
     with pytest.raises(UserError, match=r"shape \(time, 2\)"):
-        Engine(CONFIG, ["a", "b"], 100).push_samples(np.zeros((2, 9)), np.arange(9))
-    engine = Engine(CONFIG, ["a"], 100)
+        Pipeline(CONFIG, ["a", "b"], 100).push_samples(np.zeros((2, 9)), np.arange(9))
+    engine = Pipeline(CONFIG, ["a"], 100)
     flood = [m for i in range(300) for m in engine.push_marker("stimulus", 5 + i / 1000)]
     assert [trial.reason for trial in flood] == ["more than 200 markers came in one second"] * 100
 
@@ -163,16 +163,16 @@ def test_the_clock_follows_the_rate_and_breaks_at_the_gap(rate, error, noise, ga
 def test_every_marker_is_cut_once_from_the_right_samples(markers, size, dropped):
     """The signal is its own time, so an epoch shows where it was cut."""
     stamps = np.delete(np.arange(2000) / 100, range(dropped, dropped + 30))
-    epocher, cuts = Epocher(parse_config(CONFIG), ["time"], 100), []
+    intake, cuts = Intake(parse_config(CONFIG), ["time"], 100), []
     waiting = sorted(markers, key=sum)
     for start in range(0, len(stamps), size):
         while waiting and sum(waiting[0]) < stamps[start]:
-            cuts += epocher.push_marker("stimulus", waiting.pop(0)[0])
-        cuts += epocher.push_samples(
+            cuts += intake.push_marker("stimulus", waiting.pop(0)[0])
+        cuts += intake.push_samples(
             stamps[start : start + size, None], stamps[start : start + size]
         )
-    cuts += [cut for time, _ in waiting for cut in epocher.push_marker("stimulus", time)]
-    cuts += list(epocher.end("the end"))[:-1]
+    cuts += [cut for time, _ in waiting for cut in intake.push_marker("stimulus", time)]
+    cuts += list(intake.end("the end"))
     assert sorted(cut.trial for cut in cuts) == list(range(1, len(markers) + 1))
     for cut in cuts:
         low, high = cut.time - 0.297, cut.time + 0.797
@@ -184,7 +184,7 @@ def test_every_marker_is_cut_once_from_the_right_samples(markers, size, dropped)
             assert cut.potential.rows[0, 0] == pytest.approx(
                 cut.time + cut.potential.start, abs=1e-4
             )
-            slope = np.diff(Epoch.of(cut.potential, epocher.plan.layout).samples[12:-4, 0])
+            slope = np.diff(Epoch.of(cut.potential, intake.plan.layout).samples[12:-4, 0])
             np.testing.assert_allclose(slope, 1 / 64, rtol=0.05)
 
 
@@ -218,14 +218,14 @@ def test_nothing_is_left_to_compile_after_the_warm_up():
 
 def test_from_python_it_saves_loads_freezes_and_resets(tmp_path):
     session = evoked.standard(snr=2, trials=12, rate=250)
-    first, second = build(session), build(session)
-    feed(first, session.recording)
+    first, second = public(session), public(session)
+    push(first, session.recording)
     first.save(tmp_path / "calibration.npz")
     assert of(Template, second.load(str(tmp_path / "calibration.npz")))[0].trials == 12
     second.freeze()
-    messages = feed(second, session.recording)
+    messages = push(second, session.recording)
     assert second.frozen
-    assert not of(Template, messages)
+    assert {template.trials for template in of(Template, messages)} == {12}
     assert reduction(messages, session, start=0) > 0.8
     second.unfreeze()
     with pytest.raises(UserError, match="no condition 'other'"):
@@ -233,11 +233,10 @@ def test_from_python_it_saves_loads_freezes_and_resets(tmp_path):
     assert of(Template, second.reset("stimulus"))[0].trials == 0
 
 
-def test_the_schedules_are_saved():
+def test_whatever_is_saved_is_loaded_to_continue_a_session():
     session = alignment_and_onsets_session()
     first, second = build(session), build(session)
     feed(first, session.recording)
-    second._restore(saved := first._state(), same_session=True)
-    schedules = [name for name in saved if name.endswith(("/due", "/pace"))]
-    assert len(schedules) == 4
-    assert all(np.array_equal(saved[name], second._state()[name]) for name in schedules)
+    second.restore(saved := first.state(), same_session=True)
+    np.testing.assert_equal(second.state(), saved)
+    assert len([name for name in saved if "calibration" in name and name.endswith("/due")]) == 2

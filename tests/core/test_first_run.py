@@ -14,7 +14,7 @@ def refuse(*_, **__):
     raise PermissionError
 
 tempfile.TemporaryFile = refuse
-from stream_realign._algorithms.dsp import lags
+from stream_realign._signal import lags
 print("imported")
 """
 

@@ -159,4 +159,7 @@ def test_the_noise_model_follows_a_change_of_the_noise():
     samples[change:] += other[change : len(samples)]
     engine = build(session)
     feed(engine, changed(session, samples=samples).recording)
-    assert engine._processor.latency.models["stimulus"].whitener.unseen > 100  # not 93, by count
+    assert (
+        engine.analyses.stages["latency"].groups["stimulus"].models.calibration.whitener.unseen
+        > 100
+    )  # not 93, by count

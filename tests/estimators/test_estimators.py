@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from stream_realign import realign
-from stream_realign._core.model_file import load_model, save_arrays
+from stream_realign._core.migrations import load_model
+from stream_realign._core.model_file import save_arrays
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import part
 from stream_realign.estimators import check_estimator
@@ -50,8 +51,8 @@ def test_a_trial_is_scored_before_it_is_learned(method):
     frozen, split = build(SESSION, method=method), SESSION.recording.markers[30][0] - 1
     feed(frozen, part(SESSION.recording, 0, split))
     learning = build(SESSION, method=method)
-    learning._restore(frozen._state(), same_session=False)
-    frozen._processor.frozen = True
+    learning.restore(frozen.state(), same_session=False)
+    frozen.analyses.set_frozen(True)
     rest = part(SESSION.recording, split, np.inf)
     without, with_learning = values(feed(frozen, rest)), values(feed(learning, rest))
     assert without[0] == pytest.approx(with_learning[0], abs=1e-6)
@@ -63,9 +64,9 @@ def test_a_saved_model_carries_on_as_if_never_stopped(method, after, tmp_path):
     session = evoked.eeg(3, 35, snr=3, rate=125)
     first, split = build(session, method=method, memory=20), session.recording.markers[after][0] - 1
     feed(first, part(session.recording, 0, split))
-    save_arrays(tmp_path / "model.npz", first._state())
+    save_arrays(tmp_path / "model.npz", first.state())
     second = build(session, method=method, memory=20)
-    second._restore(load_model(tmp_path), same_session=True)
+    second.restore(load_model(tmp_path), same_session=True)
     rest = part(session.recording, split, np.inf)
     np.testing.assert_allclose(
         values(feed(second, rest), "p3"), values(feed(first, rest), "p3"), atol=2e-3

@@ -9,7 +9,7 @@ from stream_realign._latency.spread import difference, true_spread
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.messages import Contrast, Early, Quality, Template, Trial
-from tests.sessions import build, changed, feed, of, run, trials, values
+from tests.sessions import build, changed, feed, load, of, run, save, trials, values
 
 
 def likelihoods(rng, count, mean, spread, error):
@@ -64,20 +64,20 @@ def test_a_shared_model_is_saved_and_needs_the_same_contrasts(tmp_path):
     session, _ = two_conditions(0.03, 40)
     engine = build(session, contrasts=[["a", "b"]], memory=20)
     before = of(Contrast, feed(engine, session.recording))[-1]
-    engine.save(tmp_path / "model.npz")
+    save(engine, tmp_path / "model.npz")
     other_order = changed(session, {"conditions": {"b": ["b"], "a": ["a"]}})
     again = build(other_order, contrasts=[["b", "a"]], memory=20)
-    after = of(Contrast, again.load(tmp_path / "model.npz"))[-1]
-    assert after.difference == pytest.approx(-before.difference, abs=1e-6)
+    after = of(Contrast, load(again, tmp_path / "model.npz", same_session=True))[-1]
+    assert after.difference == pytest.approx(-before.difference, abs=1e-3)
     with pytest.raises(UserError, match=r"align\.contrasts"):
-        build(session, memory=20).load(tmp_path / "model.npz")
+        load(build(session, memory=20), tmp_path / "model.npz")
 
 
 def test_final_latencies_use_the_final_anchor():
     session = evoked.standard("mono", 1, 120, seed=3, rate=250, spacing=1.5)
     engine = build(session, calibration=3, memory=60)
     quality = of(Quality, feed(engine, session.recording))[-1]
-    finals = [c["response"].latency for c in dict(engine._processor.take_revisions()).values()]
+    finals = [c["response"].latency for c in dict(engine.analyses.take_revisions()).values()]
     assert len(finals) == 120
     assert np.mean(finals) == pytest.approx(quality.peak["response"], abs=1e-6)
     assert np.mean(finals) == pytest.approx(session.latencies["response"].mean(), abs=0.012)

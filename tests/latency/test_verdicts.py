@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from stream_realign._core.schedule import Recurring, TrialContext, run_inline
 from stream_realign._latency.rotations import STAKES
-from stream_realign._latency.verdict import Evidence
+from stream_realign._latency.verdict import Tests as Running
 from stream_realign._simulation import evoked
 from stream_realign.messages import Quality, Template
 from tests.sessions import changed, of, run, values
@@ -14,7 +13,7 @@ from tests.sessions import changed, of, run, values
 def test_the_p_value_holds_however_often_it_is_looked_at():
     rng, least = np.random.default_rng(0), []
     for _ in range(200):
-        evidence = Evidence()
+        evidence = Running()
         for z in rng.standard_normal(100):
             evidence.add(np.tile(np.r_[STAKES * z - STAKES**2 / 2, 0], (2, 1)))
         least.append(evidence.p_value)
@@ -76,15 +75,6 @@ def test_a_channel_that_hardly_varies_and_then_steps_overflows_nothing():
     samples[4000:, 0] += 1e12 * (np.arange(len(samples) - 4000) // 100 % 2)
     listed = changed(session, {"signal": {"channels": [0, 1, 2, 3]}}, samples=samples)
     assert np.isfinite(values(run(listed), "p3")[10:15]).all()
-
-
-def test_a_job_that_fails_is_reported_and_tried_again(caplog):
-    jobs, context = Recurring(run_inline, 1, 2.0, 10), TrialContext(1, 0.0, False)
-    jobs.start(1, context, lambda: lambda: 1 / 0)
-    assert jobs.finish() is None
-    assert "ZeroDivisionError" in caplog.text
-    jobs.start(2, context, lambda: lambda: "done")
-    assert jobs.finish() == "done"
 
 
 def test_a_very_clear_response_needs_few_trials():

@@ -133,7 +133,7 @@ def test_the_phase_at_each_onset():
 def test_a_saved_model_knows_its_channels_at_once():
     first, second, split = build(SESSION), build(SESSION), SESSION.recording.markers[30][0] - 0.85
     feed(first, part(SESSION.recording, 0, split))
-    second._restore(first._state(), same_session=False)
+    second.restore(first.state(), same_session=False)
     trial = trials(feed(second, part(SESSION.recording, split, np.inf)))[0]
     assert (trial.status, set(trial.onsets)) == ("ok", set(SESSION.latencies))
 

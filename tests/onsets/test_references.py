@@ -1,9 +1,12 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from stream_realign import Engine, UserError
+from stream_realign._core.migrations import load_model
+from stream_realign._core.state import from_array
 from stream_realign._signal import references
 from stream_realign._simulation import ecog
 from stream_realign._simulation.session import part
@@ -44,20 +47,19 @@ def test_auto_keeps_the_average_for_responses_of_their_own_and_a_shared_artefact
     assert {network.reference for network in of(Network, run(session))} == {"average"}
 
 
-@pytest.mark.parametrize(("first_release", "reference"), [(False, "none"), (True, "average")])
-def test_a_saved_model_goes_on_with_its_reference(first_release, reference):
+def test_a_saved_model_goes_on_with_its_reference():
     first, second, split = build(SHARED), build(SHARED), SHARED.recording.markers[15][0] - 0.65
-    feed(
-        first,
-        part(SHARED.recording, 0, SHARED.recording.markers[0][0] + 0.7 if first_release else split),
-    )
-    state = first._state()
-    if first_release:
-        del state["onsets/reference"]
-    second._restore(state, same_session=False)
+    feed(first, part(SHARED.recording, 0, split))
+    second.restore(first.state(), same_session=False)
     messages = feed(second, part(SHARED.recording, split, np.inf))
-    assert {network.reference for network in of(Network, messages)} == {reference}
-    assert first_release or len(trials(messages)[0].onsets) == 8
+    assert {network.reference for network in of(Network, messages)} == {"none"}
+    assert len(trials(messages)[0].onsets) == 8
+
+
+def test_a_model_of_the_first_release_keeps_the_average():
+    state = load_model(Path(__file__).parents[1] / "released" / "0.1.0" / "folders" / "onsets")
+    saved = {key: from_array(state[f"onsets/reference/{key}"]) for key in ("dropped", "settled")}
+    assert saved == {"dropped": False, "settled": True}
 
 
 def test_a_median_does_not_spread_a_strong_response():
@@ -79,7 +81,7 @@ def test_bipolar_pairs_neighbours_on_a_shaft():
     assert list(of(Network, messages)[-1].channels) == ["A2-A3"]
     assert list(trials(messages)[-1].phases) == ["A2-A3"]
     assert {onset.channel for onset in of(Onset, messages)} <= {"A1-A2", "A2-A3", "B1-B2"}
-    assert not engine._processor.dead
+    assert not engine.analyses.dead
 
 
 def test_contacts_are_known_by_their_last_number():

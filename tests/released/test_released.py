@@ -14,10 +14,13 @@ import pytest
 import yaml
 
 from stream_realign import Engine, load_config, realign
+from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._channels import Channel
+from stream_realign._core.model_file import load_arrays
+from stream_realign._core.pipeline import Pipeline
 from stream_realign.estimators._registry import available, lookup
-from stream_realign.messages import Score, Template
+from stream_realign.messages import Quality, Score, Template
 from tests.released import interface
 from tests.released.sessions import (
     CASES,
@@ -28,7 +31,7 @@ from tests.released.sessions import (
     next_session,
     p3,
 )
-from tests.sessions import of, trials, values
+from tests.sessions import load, of, push, trials, values
 
 HERE = Path(__file__).parent
 THEN = {each: json.loads((HERE / each / "next-session.json").read_bytes()) for each in RELEASES}
@@ -117,9 +120,7 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(release, name
         announced = engine.load(model)
         if frozen:
             engine.freeze()
-        messages = [m for time, label in recording.markers for m in engine.push_marker(label, time)]
-        messages += engine.push_samples(recording.samples, recording.stamps) + engine.finish()
-        return engine, targets(announced), messages
+        return engine, targets(announced), push(engine, recording)
 
     engine, template, messages = carry_on(model_of(release, name), frozen=True)
     assert (template.trials, template.channels) == (then["trials"], then["channels"])
@@ -161,7 +162,11 @@ def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_
     assert f"{sum(row['trial_type'] == 'target' for row in table(old))} trials" in page
     assert ("not stopped cleanly" in page) == (name == "killed")
     for path in old.iterdir():
-        if path.suffix in (".jsonl", ".npz", ".yaml") or path.name == "session.json":
+        if path.with_suffix(".changes").exists():  # the log is folded in
+            archive = path.with_suffix(".npz").name
+            np.testing.assert_equal(load_arrays(folder / archive), load_arrays(old / archive))
+            assert not (folder / archive).with_suffix(".changes").exists()
+        elif path.suffix in (".jsonl", ".npz", ".yaml") or path.name == "session.json":
             assert (folder / path.name).read_bytes() == path.read_bytes()
     # The rest is made from those, and may be written again with more in it.
     for then, now in zip(table(old), table(folder), strict=True):
@@ -205,7 +210,7 @@ def test_a_session_resumes_and_loses_nothing(release, name, lab, commands):
                 assert float(now[column]) == pytest.approx(float(cell), abs=slack)
     for log in old.glob("*.jsonl"):
         assert (folder / log.name).read_bytes().startswith(log.read_bytes())
-    assert {path.name for path in old.iterdir()} <= {path.name for path in folder.iterdir()}
+    assert all((folder / p.name).exists() for p in old.iterdir() if p.suffix != ".changes")
     start = [json.loads((each / "session.json").read_bytes())["start"] for each in (old, folder)]
     assert start[0] == start[1]
     if THEN[release][name]["anchors"]:
@@ -252,3 +257,19 @@ def test_the_speller_of_the_second_release_works_with_this_service(lab, commands
     speller = lab.start(old / "examples" / "speller.py", *given, program=[sys.executable])
     printed, errors = speller.communicate()
     assert printed.endswith("spelled HI\n"), errors
+
+
+@stored(["bayes", "woody", "contrast", "classifier", "carried"])
+def test_a_resumed_session_keeps_its_own_evidence_and_no_other(release, name):
+    recording, folder = next_session(name), HERE / release / "folders" / name
+    engine = Pipeline(config_of(name), recording.channels, recording.rate, recording.unit)
+    now = of(Quality, load(engine, folder, same_session=True))[0]
+    then = [q for q in session_log.read_messages(folder, ["quality"]) if q.condition == "target"][
+        -1
+    ]
+    if name == "carried":  # its evidence was mixed with an earlier session's
+        assert (now.trials, now.verdict) == (0, "calibrating")
+        return
+    assert (now.trials, now.auc) == (then.trials, then.auc)
+    assert (now.verdict == "aligned") == (then.verdict == "aligned")
+    assert {key: now.peak[key] for key in then.peak} == pytest.approx(then.peak, abs=0.002)

@@ -10,7 +10,7 @@ import pytest
 from stream_realign import Controller, Subscriber, UserError
 from stream_realign._adapters.files.session_log import read_journal, read_messages, read_trials
 from stream_realign._adapters.lsl.inlets import Inlet, resolve
-from stream_realign._core.model_file import load_model
+from stream_realign._core.migrations import load_model
 from stream_realign._service.live.connector import Connector
 from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Signal, Stream

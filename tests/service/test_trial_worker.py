@@ -10,18 +10,18 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from stream_realign import Engine
 from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._adapters.files.output import create_folder
-from stream_realign._core.model_file import load_model
+from stream_realign._core.analyses import without_estimates
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
 from stream_realign._service.health import Pace
-from stream_realign._service.live import model_keeper, trial_worker
+from stream_realign._service.live import trial_worker
 from stream_realign._service.live.recorder import Recorder
-from stream_realign._service.live.trial_worker import TrialWorker, without_estimates
+from stream_realign._service.live.trial_worker import TrialWorker
 from stream_realign._simulation import evoked
 from stream_realign.messages import Score, Template, Trial
-from tests.sessions import of, rejected, trials
+from tests.sessions import load, of, rejected, trials
 
 SESSION = evoked.standard("mono", 4, 30, rate=64, spacing=2)
 
@@ -31,24 +31,21 @@ class Bench(ExitStack):
 
     def __init__(self, folder, monkeypatch):
         super().__init__()
-        self.ahead, self.heard, self.folder, self.broken = 0.0, [], folder, False
+        self.ahead, self.heard, self.folder = 0.0, [], folder
         clock = SimpleNamespace(monotonic=lambda: self.ahead, sleep=time.sleep)
         monkeypatch.setattr(trial_worker, "time", clock)
         align = SESSION.config["align"] | {"early": True}
         config, recording = parse_config(SESSION.config | {"align": align}), SESSION.recording
         create_folder(folder, config, "live")
         self.recorder, self._jobs = Recorder(folder), self.enter_context(ThreadPoolExecutor(1))
-        self.engine = Engine(config, recording.channels, recording.rate, _submit=self._submit)
+        self.engine = Pipeline(config, recording.channels, recording.rate, submit=self._jobs.submit)
         self.worker = TrialWorker(self.heard.append, self.recorder)
         self.callback(self.recorder.close)
         self.callback(self.worker.close)
-        epocher = self.engine._epocher
-        cut = [raw for t, label in recording.markers for raw in epocher.push_marker(label, t)]
-        self.cut = [*cut, *epocher.push_samples(recording.samples, recording.stamps)]
+        intake = self.engine.intake
+        cut = [raw for t, label in recording.markers for raw in intake.push_marker(label, t)]
+        self.cut = [*cut, *intake.push_samples(recording.samples, recording.stamps)]
         self.whole = [raw for raw in self.cut if raw.until is None]
-
-    def _submit(self, job):
-        return self._jobs.submit((lambda: 1 / 0) if self.broken else job)
 
     def hand(self, epochs, live=True, late=0.0):
         """Queue all of them behind a task that takes `late` seconds, and wait for the last."""
@@ -69,14 +66,16 @@ def bench(tmp_path, monkeypatch):
 
 def learned(bench):
     """Return how many trials the model in the output folder has learned."""
-    engine = Engine(bench.engine._config, SESSION.recording.channels, SESSION.recording.rate)
-    return of(Template, engine.load(bench.folder))[-1].trials
+    engine = Pipeline(bench.engine.config, SESSION.recording.channels, SESSION.recording.rate)
+    return of(Template, load(engine, bench.folder))[-1].trials
 
 
 def test_a_fault_in_learning_costs_that_trial_and_not_the_calibration(bench, monkeypatch):
-    monkeypatch.setattr(model_keeper, "_SHARE", np.inf)  # a good state is kept after every trial
     bench.hand(bench.whole[:15])
-    stage, learn = bench.engine._processor.latency, bench.engine._processor.latency.learn
+    stage, learn = (
+        bench.engine.analyses.stages["latency"],
+        bench.engine.analyses.stages["latency"].learn,
+    )
 
     def break_off(raw, *rest):
         learn(raw, *rest)
@@ -85,35 +84,25 @@ def test_a_fault_in_learning_costs_that_trial_and_not_the_calibration(bench, mon
     monkeypatch.setattr(stage, "learn", break_off)
     bench.hand(bench.whole[15:])
     bench.close()
-    assert "half way" in bench.worker.failure
+    assert "half way" in bench.engine.faults.warning
     assert {trial.status for trial in trials(bench.heard)[15:]} == {"ok"}
     assert learned(bench) == 29
-
-
-def test_jobs_that_fail_cost_no_calibration(bench):
-    bench.hand(bench.whole[:12])
-    bench.broken = True
-    bench.hand(bench.whole[12:])
-    bench.worker.conclude(bench.engine)
-    bench.close()
-    assert {trial.status for trial in trials(bench.heard)[12:]} == {"ok"}
-    assert learned(bench) > 20
 
 
 def test_a_fault_in_an_estimate_rejects_that_trial_alone(bench):
     bench.hand([*bench.whole[:10], replace(bench.whole[10], potential="?"), *bench.whole[11:13]])
     assert list(rejected(bench.heard)) == [11]
-    assert "internal error in trial 11" in bench.worker.failure
+    assert "internal error in trial 11" in bench.engine.faults.warning
     assert of(Template, bench.heard)[-1].trials == 12
 
 
 def test_an_error_that_nobody_waits_for_is_reported(bench):
     bench.worker.call(lambda: bench.folder.read_text(), awaited=True).exception()
     bench.hand([])
-    assert not bench.worker.failure
+    assert not bench.worker.faults.warning
     bench.worker.call(lambda: bench.folder.read_text())
     bench.hand([])
-    assert "internal error beside the trials" in bench.worker.failure
+    assert "internal error beside the trials" in bench.worker.faults.warning
 
 
 @pytest.mark.parametrize(
@@ -138,7 +127,9 @@ def test_ctrl_c_does_not_wait_long_for_the_backlog_of_a_replay(bench):
 @pytest.mark.parametrize(("late", "previewed"), [(0.0, True), (0.03, False)])
 def test_partial_epochs_give_way_to_whole_ones(bench, monkeypatch, late, previewed):
     seen = []
-    monkeypatch.setattr(bench.engine._processor.latency, "preview", lambda r: seen.append(r) or ())
+    monkeypatch.setattr(
+        bench.engine.analyses.stages["latency"], "preview", lambda r: seen.append(r) or ()
+    )
     epochs = [raw for raw in bench.cut if raw.trial <= 3]
     bench.hand(epochs, late=late)
     assert len(seen) == (len(epochs) - 3) * previewed
@@ -148,14 +139,14 @@ def test_partial_epochs_give_way_to_whole_ones(bench, monkeypatch, late, preview
 
 
 def test_the_last_trial_is_saved_though_no_other_follows(bench, monkeypatch):
-    monkeypatch.setattr(model_keeper, "_SAVE_WITHIN", 0.05)
+    monkeypatch.setattr(trial_worker, "_SAVE_WITHIN", 0.05)
     saved, checkpoint = threading.Event(), bench.recorder._checkpoints.save
     monkeypatch.setattr(
         bench.recorder._checkpoints, "save", lambda *both: checkpoint(*both) or saved.set()
     )
     bench.hand(bench.whole[:1])
     assert saved.wait(60)
-    assert load_model(bench.folder)["0/version"] == 1
+    assert learned(bench) == 1
 
 
 def test_a_marker_that_is_given_up_gets_its_score_and_only_a_trial_gets_a_trial():

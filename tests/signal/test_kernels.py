@@ -40,20 +40,27 @@ def test_the_lag_kernels(rng):
     assert np.vdot(placed, epochs) == pytest.approx(np.vdot(weights, scores), rel=1e-4)
 
 
-def test_the_posterior(rng):
-    prior, scores = (
-        posterior.first_prior(3, 2.0),
-        np.sin(np.arange(25) / 6 + rng.random((4, 1))) * 3,
-    )
-    belief = posterior.infer(scores, np.full(4, 1.3), np.zeros(4), prior)
-    sizes = np.linspace(-3, 30, 3000)[:, None]
-    means = 2.0 * posterior._LEVELS
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_posterior(rng, weighted):
+    """Against the likelihood of the samples, each with noise of variance 1.3 / weight."""
+    prior, steps = posterior.first_prior(3, 2.0), np.arange(25)
+    templates = np.exp(-0.5 * ((np.arange(60) - 24 - steps[:, None] / 2) / 6) ** 2)
+    templates /= np.linalg.norm(templates, axis=1, keepdims=True)
+    samples = 3 * templates[[3, 10, 14, 20]] + rng.standard_normal((4, 60))
+    weights = rng.uniform(0, 1, (4, 60)) ** 2 if weighted else np.ones((4, 60))
+    scores, energies = (weights * samples) @ templates.T, weights @ np.square(templates).T
+    priors = prior.at(np.zeros(4)), np.tile(prior.level, (4, 1)), np.full(4, prior.size)
+    belief = posterior.infer(scores, energies, np.full(4, 1.3), *priors)
+
+    sizes, means = np.linspace(-3, 30, 1500)[:, None], 2.0 * posterior._LEVELS
     density = stats.norm.pdf(sizes, means, 0.2 * means) @ prior.level[1:] * (sizes[1] - sizes[0])
-    ratio = np.exp((sizes[..., None] * scores - sizes[..., None] ** 2 / 2) / 1.3)
+    left = samples[:, None] - sizes[..., None, None] * templates
+    ratio = np.exp(((samples[:, None] ** 2 - left**2) * weights[:, None]).sum(axis=-1) / 2 / 1.3)
     joint = density[:, None, None] * ratio * prior.shift
     evidence = joint.sum(axis=(0, 2))
     np.testing.assert_allclose(belief.shift, joint.sum(axis=0) / evidence[:, None], rtol=1e-3)
     np.testing.assert_allclose(belief.response, evidence / (evidence + prior.level[0]), rtol=1e-3)
+    np.testing.assert_allclose(belief.fit, np.log(evidence + prior.level[0]), atol=1e-3)
     mean = (joint * sizes[..., None]).sum(axis=(0, 2)) / (evidence + prior.level[0]) / 2
     np.testing.assert_allclose(belief.mass.sum(axis=1), mean, rtol=1e-3)
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stream_realign._acquisition.epocher import Epocher
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
+from stream_realign._core.intake import Intake
 from stream_realign._core.settings import parse_config
 from stream_realign._simulation.links import LINKS
 from tools import DATA, harness
@@ -53,13 +53,13 @@ def _errors(link: Callable[[Array, np.random.Generator], Array], gap: float, see
     rng, index = np.random.default_rng(seed), np.arange(_SECONDS * _RATE)
     lost = np.sort(rng.uniform(0.1, 0.95, 4)) * len(index)
     truth = 1000 + index / (_RATE * rng.uniform(0.998, 1.002)) + gap * np.searchsorted(lost, index)
-    epocher = Epocher(parse_config(_CONFIG), ["sensor"], _RATE)
+    intake = Intake(parse_config(_CONFIG), ["sensor"], _RATE)
     cuts = [
         cut
         for t in np.arange(truth[0] + 5, truth[-1] - 3, 1.03)
-        for cut in epocher.push_marker(1, t)
+        for cut in intake.push_marker(1, t)
     ]
-    cuts += epocher.push_samples(np.zeros((len(index), 1)), link(truth, rng))  # type: ignore[arg-type]
+    cuts += intake.push_samples(np.zeros((len(index), 1)), link(truth, rng))  # type: ignore[arg-type]
     places = np.array([np.nan if cut.reason else cut.sample for cut in cuts])
     return np.asarray(
         1000 * (np.array([cut.time for cut in cuts]) - np.interp(places, index, truth))

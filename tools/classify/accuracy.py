@@ -10,8 +10,8 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-from stream_realign import Engine
 from stream_realign._arrays import Array
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import in_order
 from stream_realign._recording import Recording
 from stream_realign._signal.resampling import resample
@@ -45,7 +45,7 @@ def _online(recording: Recording, learned: int) -> tuple[Array, Template, Qualit
     later = [(time, label.rpartition(" ")[0] + " ?") for time, label in recording.markers[learned:]]
     recording = replace(recording, markers=recording.markers[:learned] + later)
     config = CONFIG | {"classify": CONFIG["classify"] | {"unknown": ["row *", "column *", "fl*"]}}
-    engine = Engine(config, recording.described, recording.rate, recording.unit)
+    engine = Pipeline(config, recording.described, recording.rate, recording.unit)
     latest: dict[type, Message] = {}
     ratios, trials = {}, 0
     for markers, rows in in_order(recording, round(recording.rate / 2)):
@@ -60,7 +60,7 @@ def _online(recording: Recording, learned: int) -> tuple[Array, Template, Qualit
             elif isinstance(message, Template | Quality) and message.condition == "target":
                 latest[type(message)] = message
         if trials == learned:
-            engine.freeze()
+            engine.analyses.set_frozen(True)
     return np.array([ratios[time] for time, _ in later]), latest[Template], latest.get(Quality)
 
 

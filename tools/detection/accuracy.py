@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._core.engine import Engine
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
 from stream_realign._detection.detector import Detector
@@ -24,9 +24,9 @@ _CHUNK, _TIMED = 0.01, 40  # for the delay: seconds pushed at once, and hits tha
 
 def _templates(training: Recording, config: dict) -> list[Template]:
     """Return the published template, and its twin with the filter made from the plain average."""
-    engine = Engine(parse_config(config), training.channels, training.rate)
+    engine = Pipeline(parse_config(config), training.channels, training.rate)
     template = harness.last([m for _, chunk in play(engine, training) for m in chunk], Template)
-    model = engine._processor.latency.models["stimulus"]
+    model = engine.analyses.stages["latency"].groups["stimulus"].models.calibration
     taps, _ = matched_filter(template.arrays["average"].T, model.trials.weights, model.whitener)
     return [
         template,

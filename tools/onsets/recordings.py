@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import io
 
-from stream_realign import Engine
 from stream_realign._arrays import Array
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._recording import Recording
 from stream_realign._simulation.session import START, make_recording
 from stream_realign.messages import Network, Onset
@@ -92,7 +92,7 @@ def false_alarms(wanted: float, markers: str, seed: int) -> float:
     events = np.arange(2 + np.random.default_rng(seed).uniform(0, 3), end - 2, 3.1)
     events = events[events < {"throughout": end, "first half": end / 2 - 2, "none": 0}[markers]]
     recording = make_recording(series[:, None], 1000, events, "background")
-    engine = Engine(config(1.5, false_alarms=wanted), recording.channels, 1000)
+    engine = Pipeline(config(1.5, false_alarms=wanted), recording.channels, 1000)
     for time, label in recording.markers:
         engine.push_marker(label, time)
     messages = engine.push_samples(recording.samples, recording.stamps)

@@ -16,7 +16,7 @@ from stream_realign._acquisition.front_end import FrontEnd
 from stream_realign._acquisition.plan import layout_for
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._arrays import Array
-from stream_realign._core.engine import Engine
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
 from stream_realign._latency.batch import prepare
 from stream_realign._service.warm_up import compile_kernels
@@ -27,7 +27,6 @@ from stream_realign._simulation.session import make_recording
 from stream_realign.config import Onsets
 from stream_realign.estimators import _registry as registry
 from stream_realign.estimators._interface import Trials
-from stream_realign.messages import Template
 from tools import harness, spellers
 from tools.harness import table
 from tools.latency import peers
@@ -90,16 +89,14 @@ def _session(
     compile_kernels(settings)
     process, length = psutil.Process(), round(spacing * rate)
     before = process.memory_info().rss
-    engine, times, memory = Engine(settings, amplifier.described.channels, rate), [], []
+    engine, times, memory = Pipeline(settings, amplifier.described.channels, rate), [], []
     for start in range(0, trials * length, length):
         samples, stamps = amplifier.chunk(start, length), np.arange(start, start + length) / rate
         started = time.perf_counter()
         for when in amplifier.markers(start, length):
-            engine._drive(engine._epocher.push_marker("stimulus", when))
+            engine.push_marker("stimulus", when)
         for row in range(0, length, size):
-            engine._drive(
-                engine._epocher.push_samples(samples[row : row + size], stamps[row : row + size])
-            )
+            engine.push_samples(samples[row : row + size], stamps[row : row + size])
         times.append(time.perf_counter() - started)
         memory.append((process.memory_info().rss - before) / 1e6)
         after(samples)
@@ -144,17 +141,14 @@ def _throughput(_: int) -> None:
 def _template(seed: int) -> None:
     session, rows = evoked.standard(trials=210, seed=seed), []
     recording = session.recording
-    engine = Engine(parse_config(session.config), recording.channels, recording.rate)
+    engine = Pipeline(parse_config(session.config), recording.channels, recording.rate)
     for when, label in recording.markers:
-        engine._drive(engine._epocher.push_marker(label, when))
+        engine.push_marker(label, when)
     times = []
-    for cut in engine._epocher.push_samples(recording.samples, recording.stamps):
+    for cut in engine.intake.push_samples(recording.samples, recording.stamps):
         started = time.perf_counter()
-        times += [
-            time.perf_counter() - started
-            for m in engine._processor.process(cut)
-            if isinstance(m, Template)
-        ]
+        engine.analyses.learn(engine.analyses.estimate(cut))
+        times.append(time.perf_counter() - started)
     ours, whole = float(np.mean(times[176:208])), harness.epochs_of(recording, -0.6, 0.9)[:200].mT
     layout = layout_for(parse_config(session.config).align, 1000)
     epochs = prepare(whole, 1000, -0.6, layout)[0].epochs

@@ -17,8 +17,8 @@ import zmq
 from stream_realign._adapters.files.checkpoints import LONGEST_LOG, Checkpoints
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
-from stream_realign._core.engine import Engine
-from stream_realign._core.model_file import load_model
+from stream_realign._core.migrations import load_model
+from stream_realign._core.pipeline import Pipeline
 from stream_realign.config import Stream
 from stream_realign.messages import Template
 from tools import harness
@@ -116,7 +116,7 @@ def _key(topic: str, fields: dict) -> tuple:
 
 def _due(amplifier: Amplifier, config: dict, run: _Run) -> dict[tuple, int]:
     """Return the chunk that completes each message, from an engine that is given the same ones."""
-    engine = Engine(config, amplifier.described.channels, amplifier.rate)
+    engine = Pipeline(config, amplifier.described.channels, amplifier.rate)
     size, due, markers = round(_CHUNK * amplifier.rate), {}, defaultdict(list)
     for chunk, *marker in run.markers:
         markers[chunk].append(marker)
@@ -179,7 +179,7 @@ def checkpoints(_: int) -> None:
     rows, full, more = [], 210, 40
     for name, spacing, onsets in (("align", 1.0, False), ("align and onsets", 3.0, True)):
         amplifier, folder = Amplifier(256, 1000, spacing), Path(tempfile.mkdtemp())
-        engine = Engine(bench_config(True, onsets), amplifier.described.channels, 1000)
+        engine = Pipeline(bench_config(True, onsets), amplifier.described.channels, 1000)
         saver, templates, due = Checkpoints(folder), [], np.inf
         for second in range(round((full + more) * spacing)):
             for when in amplifier.markers(1000 * second, 1000):
@@ -189,7 +189,7 @@ def checkpoints(_: int) -> None:
             if new := [message for message in messages if isinstance(message, Template)]:
                 templates, due = new[-1:], min(due, second + 4)
             if second >= max(due, full * spacing):
-                saver.save(engine._state(), templates)
+                saver.save(engine.state(), templates)
                 due = np.inf
         written = saver.model.written + saver.templates.written
         whole = written.pop("(whole files)")

@@ -12,7 +12,7 @@ from stream_realign._acquisition.plan import Plan
 from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
-from stream_realign._core.state import State
+from stream_realign._core.state import State, load
 from stream_realign._validation import listing
 
 
@@ -27,10 +27,11 @@ class ChannelMonitor:
         self._needed = plan.needed
         self._epochs, self._judged = 0, -math.inf  # and the last fully judged marker's time
 
-    def restore(self, listed: Collection[str], state: State) -> None:
+    def adopt(self, listed: Collection[str], noise: State) -> None:
         """Take from a saved model which channels it insists on, and their usual noise."""
         self.behaviour.exempt |= np.array([name in listed for name in self._names])
-        self.quality.restore(state)
+        if noise:
+            load(self.quality, noise, False)
 
     def blank_samples(self, samples: Array) -> Array:
         """Return (time, channels) with NaN in the channels that are no electrodes."""

@@ -11,8 +11,8 @@ from collections import deque
 import numpy as np
 
 from stream_realign._acquisition.ring_buffer import SignalSegment
-from stream_realign._arrays import Array
-from stream_realign._core.state import State
+from stream_realign._arrays import Array, lower_median
+from stream_realign._core.state import Calibration, Stateful
 
 NOISY, RAILED = "it is far noisier than it was", "it is on the rail, or flat, for part of the time"
 ABSENT = "it was flat while the model was calibrated, and stays out until a reset"
@@ -29,8 +29,10 @@ _MISSED = 12  # epochs; a template that lacks a channel for longer is harmed by 
 _PROBATION = 3  # epochs for which a channel that has only been on the rail must stay off it
 
 
-class ChannelQuality:
+class ChannelQuality(Stateful):
     """Learns the channels' usual noise from the epochs that it judges."""
+
+    usual: Calibration[Array]  # (measures, channels), NaN if unknown; replaced, never changed
 
     def __init__(self, listed: Array, envelope: bool, templates: bool) -> None:
         count = len(listed)
@@ -39,7 +41,6 @@ class ChannelQuality:
         self.swaying: list[int] = []  # and those that only had slow waves
         self.epochs = 0
         self.bad_epochs = np.zeros(count, int)
-        self.usual: Array  # (measures, channels), NaN if unknown; replaced, never changed
         self._set_usual(np.full((3, count), np.nan))
         self.listed = listed  # (channels,): asked for by name
         self.envelope = envelope  # whether it is given the envelope, for want of the potential
@@ -52,15 +53,10 @@ class ChannelQuality:
         ] = {}  # the noise in each condition's first epochs, bad or not
         self._off_rail, self._moved = np.zeros(count, int), np.zeros(count, int)
 
-    def state(self) -> State:
-        return {"channel_noise": np.nan_to_num(self.usual)}
-
-    def restore(self, state: State) -> None:
-        """Start from an earlier session's usual noise, if it was saved."""
-        if (usual := state.get("channel_noise")) is not None and usual.shape == self.usual.shape:
-            self._set_usual(np.where(usual > 0, usual, np.nan))
-            self._history.extend([self.usual] * _REFRESHED)
-            self._calibrating = _MISSED
+    def after_loading(self, same_session: bool) -> None:
+        self._set_usual(np.where(self.usual > 0, self.usual, np.nan))
+        self._history.extend([self.usual] * _REFRESHED)
+        self._calibrating = _MISSED
 
     def reset(self) -> None:
         """Let in the channels that the last calibration lacked."""
@@ -83,7 +79,7 @@ class ChannelQuality:
                 return []
             inside = count - min(-((segment.row(low) - stop) // size), count)
             before = min(max(count - (stop - segment.row(0.0)) // size, 1), count - 1)
-            fast = np.minimum(_middle(power[:before]), _middle(power[before:]))
+            fast = np.minimum(lower_median(power[:before]), lower_median(power[before:]))
             noise = np.array([fast, sway, power[inside:].sum(axis=0)], float)
             noise[_BURST] /= count - inside
             moving = (noise[_BURST] > 0) & (noise[_BURST] < np.inf)
@@ -103,7 +99,7 @@ class ChannelQuality:
             over[_SLOW, over[_SLOW]] = _likeness(waves, over[_SLOW]) < _SHARED
         if len(first_epochs) > 1:  # what has followed these markers from the start is a response
             with np.errstate(all="ignore"):
-                response = noise / _LIMITS[_FAST] < _middle(np.array(first_epochs))
+                response = noise / _LIMITS[_FAST] < lower_median(np.array(first_epochs))
                 ahead = np.square(waves[: 2 * before - 1]).mean(axis=0) / self.usual[_SLOW]
             over[_SLOW] &= ~(response[_SLOW] & (ahead < 2) & (len(self._first) > 1))
             over[_BURST] &= ~response[_BURST]
@@ -196,8 +192,8 @@ class ChannelQuality:
         if not over.any():
             return None
         for measure in np.flatnonzero(over.any(axis=1)):
-            shared = _middle(ratios[measure, live & (ratios[measure] > 0)])
-            peers = noise[measure] / _middle(noise[measure, live])
+            shared = lower_median(ratios[measure, live & (ratios[measure] > 0)])
+            peers = noise[measure] / lower_median(noise[measure, live])
             over[measure] &= ratios[measure] > _LIMITS[measure] * shared
             over[measure] &= (peers > _LIKE_THE_REST) | (peers < 1e-4)  # or in another unit
         return over
@@ -222,8 +218,3 @@ def _likeness(waves: Array, which: Array) -> Array:
     alike = np.abs(units[:, which].T @ units)
     alike[np.arange(len(alike)), np.flatnonzero(which)] = 0
     return np.asarray(alike.max(axis=1))
-
-
-def _middle(values: Array) -> Array:
-    """Return the lower median along the first axis."""
-    return np.asarray(np.sort(values, axis=0)[(len(values) - 1) // 2])

@@ -9,7 +9,13 @@ import numpy as np
 
 from stream_realign._adapters.files import session_log as log
 from stream_realign._core import change_log
-from stream_realign._core.model_file import changes_of, fingerprint, load_arrays, save_arrays
+from stream_realign._core.model_file import (
+    LOG_MISSING,
+    changes_of,
+    fingerprint,
+    load_arrays,
+    save_arrays,
+)
 from stream_realign._core.state import State, as_array, nested
 from stream_realign.messages import Template
 
@@ -75,23 +81,17 @@ class ArchiveWriter:
 
     def save(self, arrays: State) -> None:
         size = sum(array.nbytes for array in arrays.values())
-        intact = self._path.exists() and (not self._length or self._log.exists())
+        intact = self._path.exists() and self._log.exists()
         if self._saved is None or not intact or self._length > LONGEST_LOG * size:
-            self._saved = None
-            save_arrays(self._path, arrays)
-            self._saved, self._length = {n: np.array(a, order="C") for n, a in arrays.items()}, 0
+            self._saved, self._length = None, 0
+            save_arrays(self._path, arrays | {LOG_MISSING: np.array(True)})
+            with self._path.open("rb") as archive:
+                self._append(change_log.first_line(fingerprint(archive)))
+            self._saved = {name: np.array(array, order="C") for name, array in arrays.items()}
             self.written["(whole files)"] += size
             return
         content, sizes = change_log.record(self._saved, arrays)
-        if not self._length:
-            with self._path.open("rb") as archive:
-                content = change_log.first_line(fingerprint(archive)) + content
-        with self._log.open("ab") as file:
-            file.truncate(self._length)  # whatever a failed save left
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        self._length += len(content)
+        self._append(content)
         self._saved = {
             name: np.array(array, order="C") if name in sizes else self._saved[name]
             for name, array in arrays.items()
@@ -100,9 +100,17 @@ class ArchiveWriter:
 
     def finish(self) -> None:
         """Fold the log, ours or a crashed run's, into the archive."""
-        if self._log.exists():
+        if self._saved or self._log.exists():
             save_arrays(self._path, self._saved or load_arrays(self._path))
         self._saved = None
+
+    def _append(self, content: bytes) -> None:
+        with self._log.open("ab") as file:
+            file.truncate(self._length)  # whatever a failed save left
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        self._length += len(content)
 
 
 def _template_arrays(templates: list[Template]) -> State:

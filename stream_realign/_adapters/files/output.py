@@ -22,6 +22,7 @@ from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError, internal_error
 from stream_realign.config import Config
 from stream_realign.messages import Early, Message, Ongoing, Score, Template, Trial
+from stream_realign.messages._summaries import of_session
 
 
 class _Log:
@@ -186,7 +187,7 @@ class OutputFolder:
             self._replace(log.EVENTS, realigned_events(trials, finals, start, rate))
 
     def _write_evoked(self) -> None:
-        aligned = [template for template in self.templates.values() if template.anchors]
+        aligned = [t for t in map(of_session, self.templates.values()) if t.anchors and t.trials]
         if aligned:
             import mne
 

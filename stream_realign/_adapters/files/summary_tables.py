@@ -79,8 +79,10 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
                 counts.setdefault(m.condition, [0, 0])[m.status == "rejected"] += 1
             case Quality():
                 qualities[m.condition] = m
-            case Network():
+            case Network() if m.trials:
                 networks[m.condition] = m
+            case Network():  # it was withdrawn, or is a loaded model's
+                networks.pop(m.condition, None)
             case Contrast():
                 contrasts[*m.conditions, m.component] = m
             case Score():

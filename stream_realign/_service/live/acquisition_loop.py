@@ -1,4 +1,4 @@
-"""The thread of the samples: from the inlets through the engine's epocher."""
+"""The thread of the samples: from the inlets through the engine's intake."""
 
 import time
 from collections import deque
@@ -8,20 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from stream_realign._acquisition.markers import matcher
-from stream_realign._acquisition.raw_epoch import RawEpoch, SignalEnd, Work
+from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._arrays import Array
-from stream_realign._core.engine import Engine
+from stream_realign._core.analyses import without_estimates
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.schedule import Submit
 from stream_realign._core.state import State, from_array
 from stream_realign._service.health import Drift, Pace
 from stream_realign._service.live.connector import Connector
 from stream_realign._service.live.marker_streams import MarkerStreams
 from stream_realign._service.live.recorder import Recorder
-from stream_realign._service.live.trial_worker import TrialWorker, without_estimates
+from stream_realign._service.live.trial_worker import TrialWorker
 from stream_realign.config import Config
 from stream_realign.messages import Message, Onset
 
@@ -44,7 +45,7 @@ class AcquisitionLoop:
         saved: tuple[State, bool] | None,
         trials: int,
     ) -> None:
-        self.engine: Engine | None = None
+        self.engine: Pipeline | None = None
         self.signal = Connector(config.signal, self._prepare)
         self.signal.rate = from_array(saved[0]["about"])["fit"]["rate"] if saved else 0.0
         self.markers = MarkerStreams(config) if config.markers.channel is None else None
@@ -55,7 +56,9 @@ class AcquisitionLoop:
         self._config, self._publish, self._worker, self._submit = config, publish, worker, submit
         self._recorder, self._saved, self._trials = recorder, saved, trials
         self._now = lsl().local_clock
-        self._prepared: tuple[Any, Engine] | None = None  # by the connector: the layout, its engine
+        self._prepared: tuple[Any, Pipeline] | None = (
+            None  # by the connector: the layout, its engine
+        )
         self._reading: Inlet | None = None
         self._pace = Pace(1.0, 0.0, False)
         self._held: deque[tuple[Array, Array]] = deque()  # chunks pulled while waiting for learning
@@ -81,15 +84,15 @@ class AcquisitionLoop:
         started = time.perf_counter()
         self._take_markers()
         if self.engine and chunk:
-            epocher, stamps = self.engine._epocher, chunk[1]
-            if self._recorder and not epocher.samples_seen:
+            intake, stamps = self.engine.intake, chunk[1]
+            if self._recorder and not intake.samples_seen:
                 self._recorder.begin(float(stamps[0]))
-            self._route(epocher.push_samples(*chunk))
+            self._route(intake.push_samples(*chunk))
             self.durations.append(time.perf_counter() - started)
             self.drift.see(self._now(), float(stamps[-1]))
         elif self.engine and (self.signal.silent or not inlet):
             self._route(
-                self.engine._epocher.give_up(self._now() - _GIVE_UP, "the signal had stopped")
+                self.engine.intake.give_up(self._now() - _GIVE_UP, "the signal had stopped")
             )
 
     def finish(self) -> None:
@@ -101,7 +104,8 @@ class AcquisitionLoop:
             self.step()
         self._take_markers()
         if engine := self.engine:
-            self._route(engine._epocher.end("the service stopped during the window"))
+            self._route(engine.intake.end("the service stopped during the window"))
+            self._worker.conclude(engine)
             self._worker.call(lambda: None).result()  # wait for the last verdicts
         match, number = matcher(self._config), self._trials
         for when, label, _ in self.markers.arrived if self.markers else ():
@@ -115,20 +119,21 @@ class AcquisitionLoop:
         """Build an engine for a new layout. This runs on the connector's thread."""
         layout = inlet.channels, inlet.stream.rate, inlet.unit
         if self._prepared is None or self._prepared[0] != layout:
-            engine = Engine(self._config, inlet.described, *layout[1:], _submit=self._submit)
+            engine = Pipeline(self._config, inlet.described, *layout[1:], submit=self._submit)
             if old := self.engine:  # its model goes on if only channels that it left out differ
-                model = self._worker.call(partial(self._worker.keeper.state, old)).result()
-                if not engine._misfit(model):
-                    engine._restore(model, same_session=True)
+                model = self._worker.call(old.state).result()
+                if not engine.misfit(model):
+                    engine.restore(model, same_session=True)
             elif self._saved:
-                engine._restore(*self._saved)
+                engine.restore(*self._saved)
             self._prepared = layout, engine
 
     def _switch(self, inlet: Inlet | None) -> None:
         self._take_markers()
         # A new connection to the same outlet goes on where the old one stopped, after a gap.
         if self.engine and self._reading and not (inlet and inlet.uid == self._reading.uid):
-            self._route(self.engine._epocher.end("the signal was lost during the window"))
+            self._route(self.engine.intake.end("the signal was lost during the window"))
+            self._worker.conclude(self.engine)
         self._reading, self.drift = inlet, Drift()
         if inlet is None or self._prepared is None:
             return
@@ -137,24 +142,23 @@ class AcquisitionLoop:
         if new is old:
             return
         if old:
-            new._epocher.succeed(old._epocher)
+            new.intake.succeed(old.intake)
             self._worker.call(partial(self._retire, old, new))
         else:
-            new._epocher.trials = self._trials
+            new.intake.trials = self._trials
         self.engine, self._saved = new, None
         self._worker.call(partial(self._introduce, new))
 
-    def _introduce(self, engine: Engine) -> None:
-        engine._processor.frozen = self.frozen
-        self._worker.keeper.adopt(engine)
-        for message in engine._processor.announce():
-            self._publish(message)
+    def _introduce(self, engine: Pipeline) -> None:
+        engine.analyses.set_frozen(self.frozen)
+        if known := engine.analyses.announce():
+            self._worker.emit(engine, known)
 
-    def _retire(self, old: Engine, new: Engine) -> None:
+    def _retire(self, old: Pipeline, new: Pipeline) -> None:
         """Save a model that does not fit the layout with which its stream has come back."""
-        model = self._worker.keeper.state(old)
-        new._processor.counts += old._processor.counts
-        if not (misfit := new._misfit(model)):
+        model = old.state()
+        new.analyses.counts += old.analyses.counts
+        if not (misfit := new.misfit(model)):
             return
         note = f"the signal came back changed, so calibration starts again: {misfit}"
         try:
@@ -186,22 +190,19 @@ class AcquisitionLoop:
     def _take_markers(self) -> None:
         while self.engine and self.markers and self.markers.arrived:
             when, label, source = self.markers.arrived.popleft()
-            self._route(self.engine._epocher.push_marker(label, when, source))
+            self._route(self.engine.intake.push_marker(label, when, source))
 
     def _is_live(self) -> bool:
         """Whether an epoch can be late. Nobody waits for a sped-up replay, but memory is finite."""
         full = self._held_bytes > _MOST_HELD or self._worker.backlog > _MOST_QUEUED
         return full or not self._pace.sped_up
 
-    def _route(self, events: Iterable[Onset | Work]) -> None:
+    def _route(self, events: Iterable[Onset | RawEpoch]) -> None:
         """Publish onsets, hand trials on, and journal new markers against a crash."""
         assert self.engine
         for event in events:
             if isinstance(event, Onset):
                 self._publish(event)
-                continue
-            if isinstance(event, SignalEnd):
-                self._worker.conclude(self.engine)
                 continue
             if event.trial and event.until is None:
                 self._journal([event])
@@ -213,9 +214,9 @@ class AcquisitionLoop:
 
     def _journal(self, raw: list[RawEpoch]) -> None:
         assert self.engine
-        if self._recorder and self.engine._epocher.trials > self._journalled:
-            new = [c for c in [*raw, *self.engine._epocher.pending()] if c.trial > self._journalled]
+        if self._recorder and self.engine.intake.trials > self._journalled:
+            new = [c for c in [*raw, *self.engine.intake.pending()] if c.trial > self._journalled]
             self._recorder.note(
                 Entry(trial=c.trial, marker=(c.condition, c.marker, c.time)) for c in new
             )
-            self._journalled = self.engine._epocher.trials
+            self._journalled = self.engine.intake.trials

@@ -22,16 +22,17 @@ from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Reques
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._compile_progress import CompileProgress
-from stream_realign._core.engine import Engine
-from stream_realign._core.model_file import load_model
+from stream_realign._core.analyses import without_estimates
+from stream_realign._core.migrations import load_model
+from stream_realign._core.pipeline import Pipeline
+from stream_realign._core.settings import require_condition
 from stream_realign._core.state import State
 from stream_realign._errors import UserError
 from stream_realign._service import health, warm_up
 from stream_realign._service.live.acquisition_loop import AcquisitionLoop
 from stream_realign._service.live.connector import stream_status
 from stream_realign._service.live.recorder import Recorder
-from stream_realign._service.live.trial_worker import TrialWorker, without_estimates
-from stream_realign._validation import listing
+from stream_realign._service.live.trial_worker import TrialWorker
 from stream_realign.config import Config
 from stream_realign.messages import Message, Status, Trial
 
@@ -130,7 +131,7 @@ class Service:
     def status(self) -> Status:
         acquisition, worker = self._acquisition, self._worker
         signal, markers = acquisition.signal, acquisition.markers
-        fields = acquisition.engine._status_fields() if acquisition.engine else {}
+        fields = acquisition.engine.status_fields() if acquisition.engine else {}
         warnings = [
             self._compiling.note,
             *signal.warnings(),
@@ -138,7 +139,7 @@ class Service:
             *fields.pop("warnings", []),
             *acquisition.notes,
             acquisition.drift.warning(),
-            worker.failure,
+            worker.faults.warning,
             self.control.failure,
             self.recorder and self.recorder.problem,
         ]
@@ -219,11 +220,7 @@ class Service:
     def _obey(self, request: Request) -> Reply | Future[Reply]:
         if request.verb == "status":
             return {"status": msgspec.structs.replace(self.status(), run=self.publisher.run)}
-        if request.condition not in (None, *self._config.conditions):
-            known = listing(self._config.conditions)
-            raise UserError(
-                f"There is no condition {request.condition!r}. The conditions are {known}."
-            )
+        require_condition(self._config, request.condition)
         if request.verb in ("freeze", "unfreeze"):
             self._acquisition.frozen = request.verb == "freeze"
         if engine := self._acquisition.engine:
@@ -232,12 +229,12 @@ class Service:
             raise UserError(f"There is no model to {request.verb} yet: no signal has arrived.")
         return {}
 
-    def _carry_out(self, request: Request, engine: Engine) -> Reply:
+    def _carry_out(self, request: Request, engine: Pipeline) -> Reply:
         if request.verb in ("freeze", "unfreeze"):
-            engine._processor.frozen = request.verb == "freeze"
+            engine.analyses.set_frozen(request.verb == "freeze")
         if request.verb == "save":
             folder = self.recorder.path if self.recorder else Path()
-            return {"path": str(save_snapshot(folder, self._worker.keeper.state(engine), "saved"))}
+            return {"path": str(save_snapshot(folder, engine.state(), "saved"))}
         if request.verb == "reset":
             self._worker.emit(engine, engine.reset(request.condition))
         return {}

@@ -5,21 +5,19 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from stream_realign._acquisition.raw_epoch import RawEpoch, SignalEnd
-from stream_realign._core.engine import Engine
-from stream_realign._core.trial_processor import rejection
-from stream_realign._errors import UserError, internal_error
-from stream_realign._service.live.model_keeper import ModelKeeper
-from stream_realign._service.live.model_keeper import revisions_of as revisions_of
+from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._adapters.files.session_log import Entry
+from stream_realign._core.analyses import Estimate
+from stream_realign._core.pipeline import Pipeline
+from stream_realign._errors import Faults, UserError
 from stream_realign._service.live.recorder import Recorder
-from stream_realign.config import Config
-from stream_realign.messages import Message, Score, Template, Trial
+from stream_realign.messages import Message, Template
 
 # Seconds late at which refits are put off, learning stops, and estimating stops too.
 _DEFER_REFITS, _SHED, _SKIP = 1.0, 3.0, 30.0
@@ -29,17 +27,16 @@ _GRACE = 7.0  # seconds from Ctrl-C until the trials of a sped-up replay count a
 _QUICK = 0.005  # seconds: an estimate that takes less may be made on the thread of the samples
 _SLOW_FOR = 10.0  # seconds: three slower ones within this keep all of them off that thread
 _HEAD_START = 0.001  # seconds for an estimate to reach subscribers before learning takes a core
+_SAVE_WITHIN = 4.0  # seconds from learning a trial, which leaves one for the disk
 
 
-@dataclass
-class _Progress:
+class _Handed(NamedTuple):
     """An epoch on its way through the engine."""
 
-    engine: Engine
+    engine: Pipeline
     raw: RawEpoch
     queued: float  # on the monotonic clock
     live: bool
-    rest: Iterator[Message] | None = None  # its learning, once its estimates are out
 
 
 class TrialWorker:
@@ -48,24 +45,24 @@ class TrialWorker:
     def __init__(self, publish: Callable[[Message], Any], recorder: Recorder | None) -> None:
         self.overloaded_at = -math.inf  # on the monotonic clock
         self.unlearned = 0  # trials that were scored but, for lack of time, not learned
-        self.failure = ""
+        self.faults = Faults()
         self.durations: deque[float] = deque(maxlen=200)  # from cut to `trial` message
-        self._publish, self.keeper = publish, ModelKeeper(recorder)
+        self._publish, self._recorder = publish, recorder
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._entry = threading.RLock()  # whoever holds it while `backlog` is 0 has the model
         self.backlog = 0  # tasks that are waiting or under way
         self._whole_waiting = 0  # whole epochs that have not been begun
         self._slow: deque[float] = deque([-math.inf] * 3, maxlen=3)  # when estimates took long
-        self._scored: deque[tuple[str, float]] = deque(maxlen=1000)  # marker and time
         self._anchored: dict[str, bool] = {}  # by condition
-        self._late_from = math.inf
+        self._late_from = self._save_at = math.inf
+        self._unsaved: Pipeline | None = None
         self._thread = threading.Thread(target=self._run, name="trials", daemon=True)
         self._thread.start()
 
     def call(self, work: Callable[[], Any], awaited: bool = False) -> Future[Any]:
         """Do something on this thread, after the trials so far.
 
-        An error is put in `failure` too, unless it is the answer to a command that is `awaited`.
+        An error is put in `faults` too, unless it is the answer to a command that is `awaited`.
         """
         future: Future[Any] = Future()
 
@@ -75,42 +72,47 @@ class TrialWorker:
             except Exception as error:
                 future.set_exception(error)
                 if not (awaited and isinstance(error, UserError | OSError)):
-                    self.failure = internal_error(error, "beside the trials")
+                    self.faults.report(error, "beside the trials")
 
         self._queue(task)
         return future
 
-    def hand(self, engine: Engine, raw: RawEpoch, live: bool) -> None:
+    def hand(self, engine: Pipeline, raw: RawEpoch, live: bool) -> None:
         """Take an epoch. Only a `live` one can be late: nobody waits for a sped-up replay.
 
         Waking this thread takes about as long as an estimate. So if it is idle, the caller makes
         the estimate, unless that is slow or might hold up an onset.
         """
-        progress = _Progress(engine, raw, time.monotonic(), live)
+        handed = _Handed(engine, raw, time.monotonic(), live)
         with self._entry:
             self._whole_waiting += raw.until is None
-            slow = progress.queued - self._slow[0] < _SLOW_FOR
-            if self.backlog or slow or engine._config.onsets:
-                self._queue(partial(self._process, progress))
-            elif self._estimate(progress):
-                self._queue(partial(self._learn, progress))
+            slow = handed.queued - self._slow[0] < _SLOW_FOR
+            if self.backlog or slow or engine.config.onsets:
+                self._queue(partial(self._process, handed))
+            elif learn := self._estimate(handed):
+                self._queue(learn)
 
-    def emit(self, engine: Engine, messages: Iterable[Message]) -> None:
-        """Publish these and save the model. Call it on this thread."""
+    def emit(self, engine: Pipeline, messages: Iterable[Message], at_once: bool = True) -> None:
+        """Publish these, and save the model `at_once` or soon. Call it on this thread."""
         for message in messages:
             self._publish(message)
-        self.keeper.changed(engine, at_once=True)
+            if isinstance(message, Template):  # latencies count from an anchor: save a new one now
+                at_once |= bool(message.anchors) and not self._anchored.get(message.condition)
+                self._anchored[message.condition] = bool(message.anchors)
+        self._unsaved, now = engine, time.monotonic()
+        self._save_at = now if at_once else min(self._save_at, now + _SAVE_WITHIN)
 
-    def conclude(self, engine: Engine) -> None:
+    def conclude(self, engine: Pipeline) -> None:
         """After the trials so far, bring the verdicts and the final estimates up to date."""
-        self._queue(partial(self._conclude, engine))
+        self._queue(self._save)  # first, since the last verdict takes a while
+        self._queue(lambda: self.emit(engine, engine.analyses.conclude()))
 
     def hurry(self) -> None:
         """Note that the service is stopping: soon, no trial is worth a long wait."""
         self._late_from = min(self._late_from, time.monotonic() + _GRACE)
 
     def close(self) -> None:
-        self._queue(self.keeper.save)
+        self._queue(self._save)
         self._tasks.put(None)
         self._thread.join()
 
@@ -121,112 +123,66 @@ class TrialWorker:
 
     def _run(self) -> None:
         while True:
+            left = max(0.0, self._save_at - time.monotonic()) if self._unsaved else None
             try:
-                task = self._tasks.get(timeout=self.keeper.time_left())
+                task = self._tasks.get(timeout=left)
             except queue.Empty:
-                self._queue(self.keeper.save)
+                self._queue(self._save)
                 continue
             if task is None:
                 return
             try:
                 task()
+                if time.monotonic() >= self._save_at:
+                    self._save()
             except Exception as error:
-                self.failure = internal_error(error, "beside the trials")
+                self.faults.report(error, "beside the trials")
             with self._entry:
                 self.backlog -= 1
 
-    def _process(self, progress: _Progress) -> None:
-        if self._estimate(progress):
-            self._learn(progress)
-        elif self.keeper.time_left() == 0:
-            self.keeper.save()
+    def _process(self, handed: _Handed) -> None:
+        if learn := self._estimate(handed):
+            learn()
 
-    def _estimate(self, progress: _Progress) -> bool:
-        """Publish an epoch's `trial`, `score` or `early`. Return whether learning is to follow."""
-        raw, processor, started = progress.raw, progress.engine._processor, time.monotonic()
-        late = started - (progress.queued if progress.live else self._late_from)
-        if raw.until is not None:
-            if late > (_IN_THE_WAY if self._whole_waiting else _STALE):
-                return False
-        else:
+    def _estimate(self, handed: _Handed) -> Callable[[], None] | None:
+        """Publish an epoch's `trial`, `score` or `early`. Return its learning, if there is time."""
+        raw, started = handed.raw, time.monotonic()
+        late = started - (handed.queued if handed.live else self._late_from)
+        if whole := raw.until is None:
             with self._entry:
                 self._whole_waiting -= 1
+        elif late > (_IN_THE_WAY if self._whole_waiting else _STALE):
+            return None
         self.overloaded_at = started if late > _DEFER_REFITS else self.overloaded_at
-        if late > _SKIP or started - self._late_from > 2 * _GRACE:
-            self._give_up(progress, "overloaded: there was no time to estimate it")
-            return False
-        try:
-            self.keeper.adopt(progress.engine)
-            messages = processor.process(raw, defer_refits=late > _DEFER_REFITS)
-            learnable = self._publish_estimates(progress, messages)
-            if raw.until is None and late > _SHED and not processor.frozen:
-                self.unlearned += learnable
-            elif raw.until is None and not self.keeper.broken:
-                progress.rest = messages
-        except Exception as error:  # a fault of ours must not cost the rest of the session
-            self.failure = internal_error(error, f"in trial {raw.trial}")
-            self._give_up(progress, self.failure)
+        if skipped := late > _SKIP or started - self._late_from > 2 * _GRACE:
+            raw = replace(raw, reason="overloaded: there was no time to estimate it")
+        estimate = handed.engine.analyses.estimate(raw)
+        for message in estimate.messages:
+            self._publish(message)
+        if whole and raw.trial and not skipped:
+            self.durations.append(time.monotonic() - handed.queued)
         if time.monotonic() - started > _QUICK:
             self._slow.append(started)
-        return progress.rest is not None
+        if not whole or skipped or late > _SHED:
+            self.unlearned += estimate.kept
+            return None
+        return partial(self._learn, handed, estimate, late > _DEFER_REFITS)
 
-    def _publish_estimates(self, progress: _Progress, messages: Iterator[Message]) -> bool:
-        """Stop where learning begins. Return whether there was a trial that is not rejected."""
-        raw = progress.raw
-        only_scored = raw.until is None and not raw.condition
-        if only_scored and (raw.marker, raw.time) in self._scored:
-            return False
-        for message in messages:
-            self._publish(message)
-            if isinstance(message, Trial):
-                self.durations.append(time.monotonic() - progress.queued)
-                return message.status != "rejected"
-            if isinstance(message, Score):
-                self._scored.append((message.marker, message.time))
-                if only_scored:
-                    break
-        return False
-
-    def _give_up(self, progress: _Progress, reason: str) -> None:
-        raw = progress.raw
-        if raw.until is None:
-            progress.engine._processor.counts["rejected"] += bool(raw.condition)
-            for message in without_estimates(progress.engine._config, raw, reason):
-                if isinstance(message, Trial) or (raw.marker, raw.time) not in self._scored:
-                    self._publish(message)
-
-    def _learn(self, progress: _Progress) -> None:
-        raw, engine = progress.raw, progress.engine
-        if progress.live and self.backlog == 1:
+    def _learn(self, handed: _Handed, estimate: Estimate, defer_refits: bool) -> None:
+        if handed.live and self.backlog == 1:
             time.sleep(_HEAD_START)
-        anchored = False  # latencies count from an anchor, so a new one is saved at once
-        try:
-            for message in progress.rest or ():
-                self._publish(message)
-                if isinstance(message, Template):
-                    anchored |= bool(message.anchors) and not self._anchored.get(message.condition)
-                    self._anchored[message.condition] = bool(message.anchors)
-        except Exception as error:
-            self._go_back(error, f"in learning trial {raw.trial}")
-        else:
-            self.keeper.changed(engine, at_once=anchored)
+        self.emit(
+            handed.engine, handed.engine.analyses.learn(estimate, defer_refits), at_once=False
+        )
 
-    def _conclude(self, engine: Engine) -> None:
-        self.keeper.adopt(engine)
-        self.keeper.save()  # first, since the last verdict takes a while and may fail
-        try:
-            self.emit(engine, engine._process(SignalEnd()))
-        except Exception as error:
-            self._go_back(error, "in the last verdict")
-
-    def _go_back(self, error: Exception, where: str) -> None:
-        """The model was left half changed, and must be neither used nor saved."""
-        self.failure = f"{internal_error(error, where)}; {self.keeper.go_back()}"
+    def _save(self) -> None:
+        """Hand the model to the recorder, if it has changed."""
+        engine, self._unsaved, self._save_at = self._unsaved, None, math.inf
+        if engine and self._recorder:
+            self._recorder.note(revisions_of(engine))
+            self._recorder.checkpoint(engine.state())
 
 
-def without_estimates(config: Config, raw: RawEpoch, reason: str) -> Iterator[Message]:
-    """Yield the `score` and the `trial` that are owed for a marker that could not be analysed."""
-    if config.classify and raw.condition in ("", config.classify.target, config.classify.other):
-        yield Score(marker=raw.marker, time=raw.time, condition=raw.condition or None)
-    if raw.condition:
-        yield rejection(raw, reason)
+def revisions_of(engine: Pipeline) -> list[Entry]:
+    """Take the engine's final estimates, as lines for the journal."""
+    return [Entry(trial=trial, final=final) for trial, final in engine.analyses.take_revisions()]

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_realign._arrays import Array, median
+from stream_realign._core.state import Calibration, Stateful
 from stream_realign._signal import lags
 from stream_realign._signal import posterior as inference
 from stream_realign._signal.layout import AR_ORDER, ComponentWindow
-from stream_realign._signal.posterior import FINE, Posterior
+from stream_realign._signal.posterior import FINE, Posterior, Prior
+from stream_realign._signal.shifts import KEPT_NOISE
 from stream_realign._signal.shrinkage import MAX_RANK, shrink
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
-_KEPT_NOISE = 0.7  # spreading over lags smooths an average, leaving less than its nominal noise
 _CONVINCING = 4.0  # standard errors; see `Scored.locked`
 MOST_MASS = 1.5  # no trial counts for more than so many in a template
 
@@ -43,8 +44,15 @@ class Scored(NamedTuple):
         return float(scores.mean() * np.sqrt(len(scores)) / (scores.std() + 1e-9))
 
 
-class Component:
+class Component(Stateful):
     """What has been learned of one component. It starts with every trial at the marker."""
+
+    priors: Calibration[list[Prior]]  # of each condition
+    templates: Calibration[Array]  # (FOLDS + 1, time, channels), of unit energy
+    mass: Calibration[Array]  # see `Posterior`
+    square: Calibration[Array]  # each trial's mean square amplitude
+    variance: Calibration[float]  # of the score at random times
+    locked: Calibration[float]  # of the trials at the last pass
 
     def __init__(
         self, window: ComponentWindow, shape: tuple[int, ...], conditions: int, whitener: Whitener
@@ -53,15 +61,18 @@ class Component:
         self.window, self.whitener = window, whitener
         self.first = window.start - window.max_lag
         self.priors = [inference.first_prior(window.max_lag, 0.0)] * conditions
-        self.mass = np.zeros((count, 2 * window.max_lag * FINE + 1), np.float32)  # see `Posterior`
+        self.mass = np.zeros((count, 2 * window.max_lag * FINE + 1), np.float32)
         self.mass[:, window.max_lag * FINE] = 1
-        self.square = np.ones(count)  # each trial's mean square amplitude
+        self.square = np.ones(count)
         self.likelihood = np.ones_like(self.mass)  # of each trial's shift
-        self.templates = np.zeros((FOLDS + 1, window.width, channels), np.float32)  # unit energy
-        self.variance = 1.0  # of the score at random times
-        self.locked = 0.0  # of the trials at the last pass
+        self.templates = np.zeros((FOLDS + 1, window.width, channels), np.float32)
+        self.variance = 1.0
+        self.locked = 0.0
         self.sources = 1.0  # the template's effective spatial rank
         self._placed = np.zeros((self.length, 0, 0), np.float32)
+
+    def after_loading(self, same_session: bool) -> None:
+        self.take(self.templates)
 
     @property
     def size(self) -> float:
@@ -192,7 +203,7 @@ class Component:
         spread = self._by_lag(self.mass * weights[:, None])
         lags.gather(white.samples, spread, labels.folds, self.first, sums)
         noise = np.bincount(labels.folds, weights**2 * self.square * white.mean_weight, len(sums))
-        noise = np.maximum(noise.sum() - noise, 1e-9) * self.whitener.power * _KEPT_NOISE
+        noise = np.maximum(noise.sum() - noise, 1e-9) * self.whitener.power * KEPT_NOISE
         averages = (sums.sum(axis=0) - sums) / np.sqrt(noise, dtype=np.float32)[:, None, None]
         # Taking out an epoch's level took this share of the response's own mean with it.
         lost = self.window.width / (self.length - AR_ORDER)
@@ -256,7 +267,7 @@ class Component:
     ) -> Posterior:
         levels = np.array([prior.level for prior in self.priors])[conditions]
         sizes = self.sizes(conditions)
-        return inference.infer_each(scores, energies, variances, expected, levels, sizes)
+        return inference.infer(scores, energies, variances, expected, levels, sizes)
 
 
 def _scaled(likelihood: Array) -> Array:

@@ -11,17 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_realign._arrays import Array, median
+from stream_realign._arrays import Array, Sliding, median
+from stream_realign._core.state import Calibration, State, Stateful, load, save
 from stream_realign._signal import posterior as inference
 from stream_realign._signal.layout import AR_ORDER
-from stream_realign._signal.posterior import Prior
 from stream_realign._signal.sample_weights import (
     LOCAL,
     local_power,
     power_limits,
     sample_weights,
 )
-from stream_realign._signal.sliding import Sliding
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
 from stream_realign.estimators._bayes.starts import best_start
@@ -39,12 +38,13 @@ class _Unseen(NamedTuple):
     estimates: Estimates
 
 
-class Bayes(Estimator):
+class Bayes(Estimator, Stateful):
     """Posterior-mean latencies with intervals, amplitudes and the probability of a response."""
 
-    components: list[Component]
+    fitted: Calibration[Estimates]
+    components: Calibration[list[Component]]
     _whitener: Whitener
-    _limits: Array  # see `power_limits`
+    _limits: Calibration[Array]  # see `power_limits`
     _white: list[Sliding]  # the fields of `Whitened`
     _latest: tuple[Array, int, _Unseen] | None = None
     _ahead: float  # how many trials the next one lies after the middle of the buffer
@@ -126,43 +126,17 @@ class Bayes(Estimator):
         places = numbers - np.average(numbers, weights=trials._recency)
         return Labels(trials._folds, places, trials._conditions)
 
-    def state(self) -> dict[str, Array]:
-        state = {"fitted": _stacked(self.fitted), "limits": self._limits}
-        for k, c in enumerate(self.components):
-            arrays: dict[str, Array] = {"mass": c.mass, "square": c.square}
-            arrays["templates"] = c.templates
-            arrays["likelihood"] = c.likelihood
-            for number, prior in enumerate(c.priors):
-                name = str(number or "")
-                scalars = [prior.size, prior.drift, c.variance, c.sources, prior.mean, c.locked]
-                arrays |= {f"shift{name}": prior.shift, f"level{name}": prior.level}
-                arrays[f"scalars{name}"] = np.array(scalars)
-            state |= {f"{k}.{name}": array for name, array in arrays.items()}
-        return state
+    def state(self) -> State:
+        return save(self)
 
-    def restore(self, state: dict[str, Array], trials: Trials) -> None:
-        self.components = []
+    def restore(self, state: State, trials: Trials) -> None:
+        self.components, self._latest, labels = [], None, self.labels(trials)
         self._whiten(trials, state.get("limits"))
         self._start(trials)
-        self.fitted = Estimates(*state["fitted"])
-        labels = self.labels(trials)
+        load(self, state, True)
         self._ahead = labels.places[-1] + 1
-        for k, c in enumerate(self.components):
-            for number in range(len(c.priors)):
-                shift, level, scalars = (
-                    state[f"{k}.{name}{number or ''}"] for name in ("shift", "level", "scalars")
-                )
-                size, drift, c.variance, _, mean, c.locked = [*scalars.tolist(), 0.0, np.inf][:6]
-                c.priors[number] = Prior(shift, level, size, drift, mean)
-            c.mass, c.square = state[f"{k}.mass"], state[f"{k}.square"]
-            c.take(state[f"{k}.templates"])
-            c.likelihood = state.get(f"{k}.likelihood", c.likelihood)
-        self._latest = None
-        if "0.likelihood" not in state:  # the first release did not save them
-            for c, scored in zip(
-                self.components, self._infer_unseen(self.white, labels), strict=True
-            ):
-                c.take_likelihood(scored.posterior)
+        for c, scored in zip(self.components, self._infer_unseen(self.white, labels), strict=True):
+            c.take_likelihood(scored.posterior)
 
     def _start(self, trials: Trials) -> None:
         """Whitening draws a response out, so lengthen each window as far as the epoch allows."""
@@ -173,7 +147,7 @@ class Bayes(Estimator):
                 Component(
                     replace(window, stop=stop),
                     trials.epochs.shape,
-                    trials._design.count if trials._design else 1,
+                    trials._grouping.count if trials._grouping else 1,
                     self._whitener,
                 )
             )

@@ -1,0 +1,228 @@
+"""The slow part of the engine: every stage estimates a trial, and then every stage learns it.
+
+Faults are handled here, for every caller. One in an estimate rejects that trial. One in learning
+puts that stage back to its last good state. Either is reported, and the session goes on.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._core.intake import Intake
+from stream_realign._core.schedule import Jobs, TrialContext
+from stream_realign._core.stage import Revision, Scored, Stage, Summary
+from stream_realign._core.state import State, as_array, from_array, load, nested, part, save
+from stream_realign._latency.population import sharing
+from stream_realign._latency.stage import LatencyStage
+from stream_realign._onsets.stage import OnsetStage
+from stream_realign.config import Config
+from stream_realign.messages import Message, Quality, Score, Template, Trial
+
+_KEEP_EVERY = 1.0  # seconds of signal between good states, and so the most that a fault undoes
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An epoch's `messages`, to be published at once, and what `learn` needs of it."""
+
+    raw: RawEpoch
+    messages: list[Message]
+    scored: dict[str, Scored[Any]]  # by stage
+    kept: bool = False  # whether it is a trial that was not rejected
+
+
+def without_estimates(config: Config, raw: RawEpoch, reason: str) -> Iterator[Message]:
+    """Yield the `score` and the `trial` that are owed for a marker that no engine has seen."""
+    if config.classify and raw.condition in ("", config.classify.target, config.classify.other):
+        yield Score(marker=raw.marker, time=raw.time, condition=raw.condition or None)
+    if raw.condition:
+        yield _trial(raw, status="rejected", reason=reason)
+
+
+def _trial(raw: RawEpoch, **fields: Any) -> Trial:
+    names = "trial", "condition", "marker", "time", "sample"
+    return Trial(**{name: getattr(raw, name) for name in names}, **fields)
+
+
+class Analyses:
+    """Runs the stages that the config asks for, and joins their results into messages."""
+
+    def __init__(self, config: Config, intake: Intake, unit: str, jobs: Jobs) -> None:
+        self.frozen = False
+        self.counts: Counter[str] = Counter()  # trials by status
+        self.dead: list[str] = []  # the channels that were missing from the last trial
+        self.stages: dict[str, Stage[Any]] = {}
+        names, align, layout = list(config.conditions), config.align, intake.plan.layout
+        if align and layout:
+            self.stages["latency"] = LatencyStage(align, names, layout, intake.channels, jobs)
+        if config.onsets:
+            self.stages["onsets"] = OnsetStage(config.onsets, names, intake.onset_detector, jobs)
+        if config.classify and align and layout:
+            from stream_realign._classify.stage import ClassifyStage  # scipy.optimize is slow
+
+            self.stages["classify"] = ClassifyStage(
+                config.classify, align, layout, intake.rate, jobs
+            )
+        self._faults, self._channels = jobs.faults, intake.channels
+        self._sharing = sharing(align, names) if align else [[name] for name in names]
+        self._versions = dict.fromkeys(names, 0)  # of each condition's template
+        self._of_signal: dict[str, Any] = {
+            "channels": intake.channels,
+            "unit": unit,
+            "channel_types": [channel.type for channel in intake.selection.details],
+            "positions": {c.name: c.position for c in intake.selection.details if c.position},
+        }
+        self._good: dict[str, State] = {name: {} for name in self.stages}
+        self._kept_at = -math.inf
+        self._broken: set[str] = set()  # stages that could not be put back, and learn no more
+
+    def estimate(self, raw: RawEpoch) -> Estimate:
+        """Score an epoch, whole or partial, with models that have not seen it."""
+        scored: dict[str, Scored[Any]] = {}
+        for name, stage in self.stages.items():
+            if stage.covers(raw):
+                try:
+                    whole = raw.until is None
+                    scored[name] = (
+                        stage.estimate(raw) if whole else Scored(before=stage.preview(raw))
+                    )
+                except Exception as error:  # another package's estimator may raise anything
+                    fault = self._faults.report(error, f"in trial {raw.trial}")
+                    scored[name] = stage.unscored(raw, fault) if whole else Scored()
+        results = list(scored.values())
+        messages = [message for each in results for message in each.before]
+        if raw.until is not None or not raw.condition:
+            return Estimate(raw, messages, scored)
+        for each in results:
+            if each.missing is not None:
+                self.dead = list(itertools.compress(self._channels, each.missing.tolist()))
+        if reason := raw.reason or next((each.rejection for each in results if each.rejection), ""):
+            self.counts["rejected"] += 1
+            return Estimate(raw, [*messages, _trial(raw, status="rejected", reason=reason)], scored)
+        ready = next(each.ready for each in results if each.ready is not None)
+        self.counts[status := "ok" if ready else "calibrating"] += 1
+        fields = {name: value for each in results for name, value in each.fields.items()}
+        messages += [_trial(raw, status=status, **fields)]
+        return Estimate(raw, messages + [m for each in results for m in each.after], scored, True)
+
+    def learn(self, estimate: Estimate, defer_refits: bool = False) -> list[Message]:
+        """Learn the epoch that was last estimated, and return the summaries that have changed."""
+        raw = estimate.raw
+        if raw.until is not None:
+            return []
+        context = TrialContext(raw.trial, raw.time, defer_refits, self.frozen, not estimate.kept)
+        where = f"in learning trial {raw.trial}"
+        # Latencies go last, since the live detector of onsets is waiting for its thresholds.
+        for name, scored in reversed(estimate.scored.items()):
+            if scored.prepared is not None and name not in self._broken:
+                with self._guarded(name, where):
+                    self.stages[name].learn(raw, scored.prepared, context)
+        messages = self._summaries([raw.condition] * estimate.kept, changed=not self.frozen)
+        if raw.condition and not abs(raw.time - self._kept_at) < _KEEP_EVERY:
+            self._kept_at = raw.time
+            self._keep()
+        return messages
+
+    def conclude(self) -> list[Message]:
+        """Bring the verdicts and the final estimates up to the last trial."""
+        changed: set[str] = set()
+        self._keep()
+        for name, stage in self.stages.items():
+            with self._guarded(name, "in the last verdict"):
+                changed.update(stage.conclude(self.frozen))
+        return self._summaries([c for c in self._versions if c in changed], not self.frozen)
+
+    def set_frozen(self, frozen: bool) -> None:
+        """Stop or resume the learning of the calibration. The session's evidence always grows."""
+        self.frozen = frozen
+        for name, stage in self.stages.items():
+            with self._guarded(name, "in freezing"):
+                stage.set_frozen(frozen)
+        self._keep()
+
+    def take_revisions(self) -> list[Revision]:
+        """Return, once each, the final estimates that have been made so far."""
+        return [revision for stage in self.stages.values() for revision in stage.take_revisions()]
+
+    def reset(self, condition: str | None) -> list[Message]:
+        """Forget a condition and those that share its model, or all, and withdraw the results."""
+        names = [c for group in self._sharing for c in group if condition in (None, *group)]
+        messages: list[Message] = []
+        for name in names:
+            self._versions[name] = version = self._versions[name] + 1
+            messages += [Template(condition=name, version=version, trials=0, **self._of_signal)]
+        self._broken &= self._broken if condition else set()
+        for name, stage in self.stages.items():
+            with self._guarded(name, "in a reset"):
+                messages += stage.reset(names, condition is None)
+        self._keep()
+        # What the others' summaries had from a stage that they share has gone too.
+        return messages + self._summaries([c for c in self._versions if c not in names], False)
+
+    def announce(self) -> list[Message]:
+        """Return what a loaded model knows."""
+        return self._summaries(list(self._versions), changed=False)
+
+    def state(self) -> State:
+        """Return the calibration and the session's evidence, as far as they are sound."""
+        self._keep()
+        state = {"versions": as_array(self._versions)}
+        for name, good in self._good.items():
+            state |= nested(name, good)
+        return state
+
+    def restore(self, state: State, same_session: bool) -> None:
+        """Take a calibration, and in the `same_session` its evidence too."""
+        saved = from_array(state["versions"])
+        self._versions = {name: saved.get(name, now) for name, now in self._versions.items()}
+        self._broken.clear()
+        for name, stage in self.stages.items():
+            stage.clear()
+            load(stage, part(name, state), same_session)
+        self.set_frozen(self.frozen)
+
+    def _summaries(self, conditions: list[str], changed: bool) -> list[Message]:
+        """Return these conditions' messages. A template that has `changed` gets a new version."""
+        messages: list[Message] = []
+        for condition in conditions:
+            summary = Summary(condition)
+            for name, stage in self.stages.items():
+                with self._guarded(name, f"in the summary of {condition!r}"):
+                    stage.describe(summary)
+            if summary.template:
+                self._versions[condition] += changed
+                fields: dict[str, Any] = (
+                    self._of_signal | summary.template | {"arrays": summary.arrays}
+                )
+                messages += [
+                    Template(condition=condition, version=self._versions[condition], **fields)
+                ]
+            messages += [Quality(condition=condition, **summary.quality)] if summary.quality else []
+            messages += summary.messages
+        return messages
+
+    def _keep(self) -> None:
+        for name in self.stages.keys() - self._broken:
+            with self._guarded(name, "in saving the model"):
+                self._good[name] = save(self.stages[name])
+
+    @contextmanager
+    def _guarded(self, name: str, where: str) -> Iterator[None]:
+        """A fault may leave a stage half changed, and it must then be neither used nor saved."""
+        try:
+            yield
+        except Exception as error:
+            stage, outcome = self.stages[name], "the model was put back to its last good state"
+            try:
+                stage.clear()
+                load(stage, self._good[name], True)
+            except Exception:
+                stage.clear()
+                self._broken.add(name)
+                outcome = "learning has stopped. The last good model is kept: use `run --resume`"
+            self._faults.report(error, where, outcome)

@@ -1,0 +1,249 @@
+"""Reading a model of any format. Nothing else knows how earlier releases saved theirs.
+
+Format 1 is first brought to format 2, and that to the declared fields of format 3. Until format 3,
+the arrays of the n-th condition were named `n/...`.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import recfunctions
+from scipy import special
+
+from stream_realign._acquisition.plan import layout_for
+from stream_realign._arrays import Array
+from stream_realign._classify.model import Span
+from stream_realign._core.model_file import LOG_MISSING, load_arrays
+from stream_realign._core.state import State, as_array, from_array, key_name, nested, part, save
+from stream_realign._errors import UserError
+from stream_realign._latency.verdict import Tests
+from stream_realign._onsets import response
+from stream_realign._onsets.bursts import unknown_response
+from stream_realign._onsets.power import Background
+from stream_realign._onsets.response_fit import FEWEST_TRIALS
+from stream_realign._onsets.scale import Baseline
+from stream_realign._signal.envelope import design
+from stream_realign._validation import convert
+from stream_realign.config import Align, Onsets
+
+
+def load_model(path: Path) -> State:
+    """Load a model file, or the model in an output folder, in the present format."""
+    state = load_arrays(path / "model.npz" if path.is_dir() else path)
+    if "about" not in state:
+        raise UserError(f"{path} is not a model. Use the model.npz of an output folder.")
+    try:
+        if (version := state.pop("format", None)) is None:
+            return state
+        about = from_array(state["about"])
+        about = {"listed": about["fit"]["channels"], "left_out": []} | about
+        about["fit"].setdefault("align.contrasts", [])
+        return _from_2(_from_1(state, about) if version == 1 else state, about)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise UserError(f"{path} is a damaged model: {error!r}") from None
+
+
+def _from_1(state: State, about: dict[str, Any]) -> State:
+    for number in range(len(about["conditions"])):
+        if old := part(f"{number}/align", state):
+            state |= nested(f"{number}/align", _latency_from_1(old))
+    if about["fit"]["onsets"]:
+        fit, channels = about["fit"], len(about["fit"]["channels"])
+        settings = Onsets(**{k: fit[f"onsets.{k}"] for k in ("band", "task", "mains")})
+        filters = design(settings, fit["rate"], channels)
+        grid, width = response.grid_for(settings, filters, fit["rate"]), np.ptp(settings.band)
+        known = Background(channels, fit["rate"] / filters.step, float(width)).known
+        if len(state["baselines"]):
+            scale = Baseline.of(state["baselines"])
+            known[[0, -2, -1]] = scale.mean**2 + scale.sd**2
+            known[2] = 5  # so that the next baseline does not replace the level
+        state |= {"onsets/background": known, "onsets/reference": np.array([True, True])}
+        for number in range(len(about["conditions"])):
+            state |= nested(
+                f"{number}/onsets", _onsets_from_1(part(f"{number}/onsets", state), grid)
+            )
+    return state
+
+
+def _latency_from_1(old: State) -> State:
+    """It had one condition to a model, only the trials that it held, and another test."""
+    plain, epochs = from_array(old["plain"]), old["window/epochs"]
+    plain["noise_due"], _, tuning = plain["due"]
+    numbers = int(old["window/learned"]) - len(epochs) + np.arange(len(epochs), dtype=np.int64)
+    new = {
+        "plain": as_array(plain),
+        "tuning/due": np.array(tuning),
+        "window/gone": np.zeros(1, int),
+    }
+    new |= {"window/labels": np.c_[numbers, 0 * numbers], "window/sums": epochs.sum(axis=0)[None]}
+    if "weights" in old:
+        new["whitener/ordinary"] = np.ones(len(old["whitener/noise"]), "f")
+        new["whitener/unseen"] = np.array(2**62)
+        tests, tested = Tests(), plain.get("verdict")
+        if tested and tested["dtav"] > 0 and tested["p_value"] < 0.01:
+            tests.greatest[:] = 1 / max(tested["p_value"], 1e-9)
+        new |= nested("assessment/evidence", save(tests) | {"trials": np.array(0)})
+    return new
+
+
+def _onsets_from_1(old: State, grid: response.Grid) -> State:
+    """It kept no trials, but each channel's evidence for some shapes, and its gains and onsets."""
+    rises, spans = np.transpose(
+        [(r, s) for r in (0.01, 0.06, 0.15) for s in np.geomspace(0.05, 0.6, 10) if r < 0.6 * s]
+    )
+    log_gains, seen = np.log([0.8, 2.5, 7.0, 18.0, 60.0]), old["gain"].sum(axis=1) >= 3
+    known = np.repeat(unknown_response(grid.share)[None], len(seen))
+    for channel in np.flatnonzero(seen):
+        shapes = special.softmax(old["shape"][channel] - 6.0 * (rises > 0.01))
+        rise, span = shapes @ rises, shapes @ spans
+        middle = response.BEFORE_MIDDLE * rise
+        gains, counts = old["gain"][channel], old["latency"][channel]
+        gain = np.average(log_gains, weights=gains)
+        size_sd = np.sqrt(np.average((log_gains - gain) ** 2, weights=gains))
+        times = (2 * np.arange(len(counts)) + 0.5) * grid.period / grid.pool - grid.first
+        low, centre, high = np.interp([0.16, 0.5, 0.84], np.cumsum(counts) / counts.sum(), times)
+        parameters = known["parameters"][channel]
+        parameters[: response.MIDDLE] = np.log(
+            [rise, 0.8 * span - middle, 0.4 * span, 1e-3, np.exp(gain), np.clip(size_sd, 0.3, 1)]
+        )
+        parameters[response.MIDDLE] = centre + middle
+        parameters[response.JITTER] = np.log(max((high - low) / 2, 0.02))
+        parameters[response.PRESENCE] = 1
+        known["lead"][channel], known["lead_sd"][channel] = middle, 0.005
+    return {
+        "responses": recfunctions.structured_to_unstructured(known),
+        "fewest": np.where(seen, min(int(old["learned"]), 25), FEWEST_TRIALS),  # to replace these
+        "locked_totals": old["locked"].transpose(2, 0, 1),
+    }
+
+
+def _from_2(old: State, about: dict[str, Any]) -> State:
+    names, fit = about["conditions"], about["fit"]
+    new = _renamed(old, {LOG_MISSING: LOG_MISSING, "channel_noise": "noise/usual"})
+    new["versions"] = as_array({name: int(old[f"{i}/version"]) for i, name in enumerate(names)})
+    moves = {"baselines": "history"} | {f"onsets/{name}": name for name in ("alarms", "minutes")}
+    baselines = _renamed(old, moves | {"onsets/background": "background/known"}, "minutes")
+    for number, name in enumerate(names):
+        if own := part(f"{number}/align", old):
+            group = next((group for group in fit["align.contrasts"] if name in group), [name])
+            new |= nested(f"latency/groups/{key_name(group[0])}", _latency_from_2(own, fit))
+        if own := part(f"{number}/onsets", old):
+            new |= nested(
+                f"onsets/models/calibration/conditions/{key_name(name)}", _onsets_from_2(own)
+            )
+            new |= _renamed(own, {"shared": f"onsets/reference/sums/{key_name(name)}"})
+    if fit["onsets"]:
+        averaging, settled = old["onsets/reference"].tolist()
+        new |= nested("onsets/reference", _plain(dropped=not averaging, settled=settled))
+        new |= nested("onsets/models/calibration/baselines", baselines)
+    if own := part("classify", old):
+        fit["classify"] = from_array(own["plain"])["conditions"]
+        new |= nested("classify", _classifier_from_2(own, fit))
+    return new | {"about": as_array(about)}
+
+
+def _latency_from_2(old: State, fit: dict[str, Any]) -> State:
+    plain, window = from_array(old["plain"]), part("window", old)
+    times = {"trial": 0.0, "noise": 0.0, "evidence": 0.0} | plain.get("times", {})
+    counts = window["gone"] + np.bincount(window["labels"][:, 1], minlength=len(window["gone"]))
+    window |= {"counts": counts if len(counts) > 1 else window["learned"][None]}
+    window |= {"lengths": np.diff(window["between_ends"], prepend=0)}
+    fields = ("name", "start", "stop", "max_lag")
+    model = _renamed(old, {"whitener/": "whitener/", "reference/": "origin/", "weights": "weights"})
+    model |= _renamed(old, {"tuning/due": "tuning/due"}, "tuning/due") | nested("buffer", window)
+    model |= _plain(windows=[dict(zip(fields, span, strict=True)) for span in plain["spans"]])
+    model |= _plain(tuned=plain["tuned"], noise_due=plain["noise_due"], times=times)
+    estimator = part("estimator", old)
+    ours = fit["align.method"].strip().casefold() in ("bayes",)
+    model |= nested("estimator", _bayes_from_2(estimator) if ours else estimator)
+    model |= nested("reference", _bayes_from_2(part("assessment/bayes", old)))
+    model |= _plain(
+        **{"templates/shifted": bool(old.get("assessment/evidence/greatest", [0, 0])[1] > 100)}
+    )
+    if 0 in [*plain["numbers"], *old.get("assessment/history/numbers", ())]:
+        # The session began from another's model, and the two's evidence cannot be told apart.
+        return nested("models/calibration", model) | _plain(**{"models/apart": True})
+    moves = {"evidence/": "tests/", "history/": "history/parts/", "blocks/size": "blocks/size"}
+    evidence = _renamed(part("assessment", old), moves, "tests/trials", "blocks/size")
+    for name, array in part("assessment/blocks", old).items():
+        if "." in name:
+            evidence["blocks/" + re.sub(r"(\d+)\.", r"/\1/", name)] = array
+    evidence |= {
+        "counts": counts,
+        "sums": window["sums"],
+        "numbers": np.array(plain["numbers"], int),
+    }
+    evidence |= _plain(judged_at=times["evidence"])
+    return nested("models/calibration", model) | nested("evidence", evidence)
+
+
+def _bayes_from_2(old: State) -> State:
+    names = ("shifts", "amplitudes", "low", "high", "p_response")
+    new = nested("fitted", dict(zip(names, old.get("fitted", ()), strict=False)))
+    for name, array in old.items():
+        if found := re.fullmatch(r"(\d+)\.(mass|square|templates|shift|level|scalars)(\d*)", name):
+            own, prior = f"components/{found[1]}", f"components/{found[1]}/priors/{found[3] or 0}"
+            if found[2] == "scalars":
+                size, drift, variance, _, mean, locked = [*array.tolist(), 0.0, np.inf][:6]
+                new |= nested(prior, _plain(size=size, drift=drift, mean=mean))
+                new |= nested(own, _plain(variance=variance, locked=locked))
+            else:
+                new[f"{prior if found[2] in ('shift', 'level') else own}/{found[2]}"] = array
+    return new | _renamed(old, {"limits": "limits"})
+
+
+def _onsets_from_2(old: State) -> State:
+    moves = {
+        name: name for name in ("learned", "p_screen", "network", "stats", "usual", "screening/due")
+    }
+    moves |= {name: f"responses/{name}" for name in ("power/", "fitted_at", "fewest")}
+    moves |= {
+        "history.": "history/",
+        "locked_totals": "locked/totals",
+        "responses": "responses/table",
+    }
+    return _renamed(old, moves, "learned", "screening/due") | _plain(
+        **{"responses/learned": int(old["learned"])}
+    )
+
+
+def _classifier_from_2(old: State, fit: dict[str, Any]) -> State:
+    plain, blocks = from_array(old["plain"]), part("signal", old)
+    pieces = [blocks[first] for first in sorted(blocks, key=int)] + (
+        [old["open"]] if "open" in old else []
+    )
+    moves = {f"fit/{name}": f"fitted/cleaner/{name}" for name in ("bounds", "reference")}
+    moves |= {f"fit/{name}": f"fitted/{name}" for name in ("matched_filter", "noise_rate")}
+    moves |= {"fit/": "fitted/classifier/", "scores": "scores", "refits/due": "refits/due"}
+    moves |= {name: f"training/{name}" for name in ("markers", "length")}
+    scalars = "fitted/noise_rate", "fitted/classifier/headroom", "refits/due", "training/length"
+    new = _renamed(old, moves, *scalars) | _plain(peak=plain["peak"])
+    new |= _plain(**dict(zip(("seen", "learned", "fitted_to"), plain["counts"], strict=True)))
+    if "fit/filters" in old:
+        align = convert({key: fit[f"align.{key}"] for key in ("components", "rate")}, Align)
+        new["fitted/classifier/span"] = as_array(Span.of(layout_for(align, fit["rate"])))
+    return new | ({"training/signal": np.concatenate(pieces)} if pieces else {})
+
+
+def _renamed(old: State, moves: dict[str, str], *numbers: str) -> State:
+    """Return the arrays that `moves` names, in full or by a start that ends in `/` or `.`.
+
+    Those whose new names are among `numbers` become plain values.
+    """
+    new: State = {}
+    for name, array in old.items():
+        fits = (
+            start
+            for start in moves
+            if name == start or (start[-1] in "/." and name.startswith(start))
+        )
+        if start := next(fits, None):
+            moved = moves[start] + name[len(start) :]
+            new[moved] = as_array(array.item()) if moved in numbers else array
+    return new
+
+
+def _plain(**values: Any) -> dict[str, Array]:
+    return {name: as_array(value) for name, value in values.items()}

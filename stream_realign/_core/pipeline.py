@@ -1,0 +1,120 @@
+"""The engine as this package drives it: `analyze`, the live service, and the public `Engine`."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stream_realign._acquisition.channels.selection import ModelChannels, select_channels
+from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._channels import Channel
+from stream_realign._core import compatibility
+from stream_realign._core.analyses import Analyses
+from stream_realign._core.intake import Intake
+from stream_realign._core.model_file import LOG_MISSING
+from stream_realign._core.schedule import Jobs, Submit, run_inline
+from stream_realign._core.settings import parse_config, require_condition
+from stream_realign._core.state import State, as_array, from_array, nested, part, save
+from stream_realign._core.status import status_fields
+from stream_realign._errors import Faults, UserError
+from stream_realign.config import Config
+from stream_realign.messages import Message
+
+
+class Pipeline:
+    """The `intake` cuts epochs; the `analyses` estimate and then learn each one.
+
+    `push_samples`, `push_marker` and `finish` do both in turn. The live service gives each of the
+    two a thread of its own.
+    """
+
+    def __init__(
+        self,
+        config: Config | dict[str, Any],
+        channels: Sequence[str | Channel],
+        rate: float,
+        unit: str = "",
+        submit: Submit = run_inline,
+    ) -> None:
+        self.config, self.faults, self._unit = parse_config(config), Faults(), unit
+        self.notes: list[str] = []  # what the user should know of a loaded model
+        self._jobs = Jobs(submit, self.faults)
+        self.intake = Intake(self.config, channels, float(rate))
+        self.analyses = Analyses(self.config, self.intake, unit, self._jobs)
+
+    def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
+        return self._drive(self.intake.push_samples(np.asarray(samples), np.asarray(stamps)))
+
+    def push_marker(self, label: object, time: float) -> list[Message]:
+        return self._drive(self.intake.push_marker(label, time))
+
+    def finish(self, reason: str = "the signal ended in the window") -> list[Message]:
+        return self._drive(self.intake.end(reason)) + self.analyses.conclude()
+
+    def reset(self, condition: str | None = None) -> list[Message]:
+        require_condition(self.config, condition)
+        if condition is None:
+            self.intake.monitor.quality.reset()
+        return self.analyses.reset(condition)
+
+    def status_fields(self) -> dict[str, Any]:
+        """Return the fields of `status` that the engine knows. Any thread may ask."""
+        return status_fields(
+            self.config, self.intake, self.analyses, [*self.notes, self.faults.warning]
+        )
+
+    def state(self) -> State:
+        """Return the calibration and the session's evidence, with what they depend on."""
+        selection = self.intake.selection
+        chosen = {"listed": sorted(selection.listed), "left_out": list(selection.left_out)}
+        state = {"about": as_array(self._about(self.intake.channels) | chosen)}
+        return state | nested("noise", save(self.intake.monitor.quality)) | self.analyses.state()
+
+    def misfit(self, state: State) -> str:
+        """Name whatever keeps a saved model from being used here."""
+        about, config = from_array(state["about"]), self.config
+        model = _model_channels(about)
+        chosen = select_channels(self.intake.described, config.signal, config.markers, model=model)
+        return compatibility.differences(about, self._about([c.name for c in chosen.details]))
+
+    def restore(self, state: State, same_session: bool) -> None:
+        """Take a saved calibration; its evidence only to continue the `same_session`.
+
+        No other thread may be using the intake meanwhile.
+        """
+        if misfit := self.misfit(state):
+            raise UserError(
+                f"The model does not fit: {misfit}. "
+                "Use the stream and config that it was made with, or calibrate anew."
+            )
+        model, old = _model_channels(from_array(state["about"])), self.intake
+        if model.analysed != old.channels:
+            self.intake = Intake(self.config, old.described, old.rate, model)
+            self.intake.succeed(old)
+            frozen, counts = self.analyses.frozen, self.analyses.counts
+            self.analyses = Analyses(self.config, self.intake, self._unit, self._jobs)
+            self.analyses.frozen, self.analyses.counts = frozen, counts
+        self.notes = [from_array(state[LOG_MISSING])] if LOG_MISSING in state else []
+        if not self.intake.samples_seen:  # else it has judged the channels for itself
+            self.intake.monitor.adopt(model.listed, part("noise", state))
+            self.intake.selection.listed.update(model.listed)
+        self.analyses.restore(state, same_session)
+        self.intake.onset_detector.take_over(None)
+
+    def _drive(self, events: Iterable[Message | RawEpoch]) -> list[Message]:
+        messages: list[Message] = []
+        for event in events:
+            if isinstance(event, RawEpoch):
+                estimate = self.analyses.estimate(event)
+                messages += estimate.messages + self.analyses.learn(estimate)
+            else:
+                messages.append(event)
+        return messages
+
+    def _about(self, channels: list[str]) -> dict[str, Any]:
+        return compatibility.describe(self.config, channels, self.intake.rate, self._unit)
+
+
+def _model_channels(about: dict[str, Any]) -> ModelChannels:
+    return ModelChannels(about["fit"]["channels"], about["listed"], about["left_out"])

@@ -1,0 +1,165 @@
+"""The conditions that share a latency model: their calibration, and this session's evidence."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign._core.schedule import TrialContext
+from stream_realign._core.stage import Revision, Summary
+from stream_realign._core.state import Calibration, Carried, Evidence, Stateful
+from stream_realign._latency.evidence import SessionEvidence
+from stream_realign._latency.model import LatencyModel
+from stream_realign._latency.templates import Waveforms
+from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.waveforms import tav
+from stream_realign.estimators._interface import Estimates
+
+
+class Group(Stateful):
+    """One condition, or those that contrasts connect."""
+
+    models: Calibration[Carried[LatencyModel]]
+    evidence: Evidence[SessionEvidence]
+
+    def __init__(self, make: Callable[[], LatencyModel]) -> None:
+        self.models = Carried(make)
+        self.names, self.evidence = self.models.session.names, SessionEvidence(self.models.session)
+        self.outdated = False  # the calibration fails on trials that can be realigned
+        self._traces = -1, 0, np.zeros(0)  # the channel, the trials learned by then, and the rows
+
+    def after_loading(self, same_session: bool) -> None:
+        self.evidence.begin_tests(self.models.session)
+
+    def learn(
+        self,
+        context: TrialContext,
+        condition: int,
+        epoch: Array,
+        before: Array,
+        scored: Estimates | None,
+    ) -> list[Revision]:
+        """Learn a trial that the calibration has `scored`. Return that of a trial that leaves."""
+        learners, calibration = self.models.learners(context.frozen), self.models.calibration
+        session = self.models.session
+        leaving = self.evidence.retire(session)
+        published = scored.shifts[0] - calibration.origin.offset if scored else None
+        for model in learners:
+            own = scored if model is calibration else model.estimate(epoch, condition)
+            layout = calibration.layout if calibration.ready else None
+            model.learn(context, condition, epoch, before, own, layout)
+        self.evidence.add(session, context, published)
+        if session.templates.shifted and not context.frozen:
+            calibration.templates.note_verdict(True)
+        return leaving
+
+    def unfreeze(self) -> None:
+        """Give up a calibration that was frozen before it had ended, if the session's has."""
+        if self.models.session.ready and not self.models.calibration.ready:
+            self.models.rejoin()
+
+    def conclude(self, frozen: bool) -> list[Revision]:
+        """Return the final estimates, unless no trial has come since they were last returned."""
+        if not self.models.session.ready or self.evidence.ended:
+            return []
+        for model in self.models.learners(frozen):
+            model.templates.renew()
+        return self.evidence.conclude(self.models.session)
+
+    def describe(self, summary: Summary) -> None:
+        """Add the calibration's template, and the session's averages, `quality` and contrasts."""
+        calibration, session = self.models.calibration, self.models.session
+        number = self.names.index(summary.condition)
+        own = session.templates.of(number)
+        source = calibration if calibration.templates.of(number) else session
+        if not (waveforms := source.templates.of(number)):
+            return
+        self._add_template(summary, source, number, waveforms)
+        self._add_averages(summary, source, number, own or waveforms)
+        if self.models.apart:
+            realigned = own.realigned if own else 0 * waveforms.realigned
+            summary.arrays["session_realigned"] = realigned.mT
+            summary.template["nave"]["session_realigned"] = own.worth if own else 0
+        summary.quality |= self._quality(number, own)
+        if session.ready and len(self.names) > 1:
+            summary.messages += self.evidence.take_contrasts(session)
+        if not self.models.apart:
+            summary.peak = next(iter(summary.quality.get("peak", {}).values()), None)
+
+    def _add_template(
+        self, summary: Summary, model: LatencyModel, number: int, waveforms: Waveforms
+    ) -> None:
+        layout, times = model.layout, model.layout.times
+        windows = {s.name: (float(times[s.start]), float(times[s.stop - 1])) for s in model.windows}
+        summary.arrays |= {"times": times[layout.extent], "realigned": waveforms.realigned.mT}
+        summary.template |= {
+            "trials": int(self.models.calibration.buffer.counts[number]),
+            "rate": layout.rate,
+            "feature": model.align.feature,
+            "windows": windows,
+            "nave": {"realigned": waveforms.worth, "average": int(self.evidence.counts[number])},
+            "shifted": waveforms.shifted,
+        }
+        if model.ready and model is self.models.calibration:
+            taps, crossings = model.templates.filter_for(number, waveforms)
+            summary.arrays["matched_filter"] = taps.T
+            summary.template |= {
+                "anchors": dict(zip(windows, model.origin.anchors.tolist(), strict=True)),
+                "noise_rate": crossings * layout.rate,
+                "filter_start": float(times[layout.extent][-1] - (len(taps) - 1) / layout.rate),
+            }
+
+    def _add_averages(
+        self, summary: Summary, source: LatencyModel, number: int, shown: Waveforms
+    ) -> None:
+        """Add this session's averages and single trials. Before its first trial they are empty."""
+        session, layout, average = self.models.session, source.layout, self.evidence.average(number)
+        assert source.buffer.criterion
+        sizes = shown.realigned.sum(axis=0).var(axis=0) * source.buffer.criterion.scale
+        rows = session.trials._conditions == number if session.buffer.learned else np.zeros(0, bool)
+        summary.template["trace_channel"] = source.channels[channel := int(sizes.argmax())]
+        summary.arrays |= {
+            "trace_times": layout.times[AR_ORDER:],
+            "epoch_realigned": shown.whole.T * bool(self.evidence.counts[number]),
+            "average": average[layout.extent].T,
+            "epoch_average": average[AR_ORDER:].T,
+            "traces": self._trials_on(channel)[rows],
+        }
+        if session.ready:
+            shifts = session.estimator.fitted.shifts[rows] - session.origin.offset
+            summary.arrays["shifts"] = shifts / layout.rate
+        elif source.ready:
+            summary.arrays["shifts"] = np.zeros((rows.sum(), len(source.windows)))
+
+    def _trials_on(self, channel: int) -> Array:
+        """Return the session's recent trials on one channel. Only the new ones are read."""
+        buffer, (was, then, known) = self.models.session.buffer, self._traces
+        epochs = buffer.epochs[:, AR_ORDER:, channel]
+        known, then = (known, then) if was == channel else (epochs[:0], 0)
+        rows = np.concatenate([known, epochs[max(len(epochs) - buffer.learned + then, 0) :]])
+        self._traces = channel, buffer.learned, rows[len(rows) - len(epochs) :]
+        return self._traces[2]
+
+    def _quality(self, number: int, own: Waveforms | None) -> dict[str, Any]:
+        model, align = self.models.session, self.models.session.align
+        fields: dict[str, Any] = {
+            "trials": int(model.buffer.counts[number]),
+            "method": align.method,
+        }
+        fields["tuned"] = self.models.calibration.tuned if align.tune else None
+        if model.ready and own:
+            gain, tests = model.reference.gain, self.evidence.tests
+            if self.models.apart:
+                gain = self.evidence.gain_of_published(model)
+                self.outdated = tests.aligned(model.reference.gain) and not tests.aligned(gain)
+            fields |= self.evidence.quality(model, number, gain)
+            if own.tavs:
+                before, after = own.tavs
+                fields |= {"tav_before": before, "tav_after": after, "dtav": before - after}
+                fields["jitter_sd"] = {
+                    s.name: sd for s, sd in zip(model.windows, own.spread, strict=True)
+                }
+        elif own and len(model.trials.epochs) > 1:
+            fields["tav_before"] = tav(model.trials.epochs, model.trials.weights, model.layout)
+        return fields

@@ -1,0 +1,113 @@
+"""A latency model's waveforms for each of its conditions, and the filter that detects them."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stream_realign._arrays import Array
+from stream_realign._core.schedule import Schedule
+from stream_realign._core.state import Calibration, Stateful
+from stream_realign._detection.matched_filter import matched_filter
+from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.waveforms import aligned_sum, component_waveforms, shifted
+
+if TYPE_CHECKING:
+    from stream_realign._latency.model import LatencyModel
+
+SELDOM = Schedule(0.2, 400)  # for the matched filter, the mean latency, the jitter and contrasts
+
+
+@dataclass(frozen=True)
+class Waveforms:
+    """One condition's recent trials, averaged. The arrays end in (time, channels)."""
+
+    fitted: Array  # (components, ...): at the estimator's shifts, whether or not those help
+    realigned: Array  # (components, ...): as published, within the windows
+    whole: Array  # the whole epoch, at the first component's shifts
+    weights: Array  # of the trials that they hold
+    shifted: bool
+    tavs: tuple[float, ...]  # before and after realignment; none while calibrating
+    spread: list[float]  # the SD of each component's estimates, in seconds
+
+    @property
+    def worth(self) -> int:
+        """How many trials of full weight the average is worth."""
+        return round(float(self.weights.sum() ** 2 / (self.weights @ self.weights)))
+
+
+class Templates(Stateful):
+    """One trial changes a large buffer little, so waveforms are renewed with the estimator's.
+
+    A condition keeps its waveforms while the trials of another push its own out of the buffer.
+    """
+
+    shifted: Calibration[bool]  # whether realigning is known to help
+    _held: Calibration[dict[int, Waveforms]]  # by condition, if there are several
+
+    def __init__(self, model: "LatencyModel") -> None:
+        self._model, self.shifted, self._held = model, False, {}
+        self._current: dict[int, Waveforms] = {}
+        self._filters: dict[int, tuple[Array, float]] = {}
+
+    def note_trial(self, renewed: bool) -> None:
+        self._current = {} if renewed else self._current
+        self._filters = {} if SELDOM.falls_on(self._model.buffer.learned) else self._filters
+
+    def note_verdict(self, shifted: bool) -> None:
+        self._current = self._current if shifted == self.shifted else {}
+        self.shifted = shifted
+
+    def renew(self) -> None:
+        self._current, self._filters = {}, {}
+
+    def of(self, condition: int) -> Waveforms | None:
+        """Return a condition's waveforms, if it has had a trial."""
+        if condition not in self._current and self._model.buffer.counts[condition]:
+            rows, held = self._model.trials._conditions == condition, self._held.get(condition)
+            if held and 2 * rows.sum() < len(held.weights):
+                return held
+            if rows.any():
+                self._current[condition] = self._average(rows)
+                self._held |= (
+                    {condition: self._current[condition]} if len(self._model.names) > 1 else {}
+                )
+        return self._current.get(condition)
+
+    def filter_for(self, condition: int, waveforms: Waveforms) -> tuple[Array, float]:
+        """Return the taps of the matched filter, and how often noise crosses zero in a sample."""
+        model, extent = self._model, self._model.layout.extent
+        if condition not in self._filters:
+            assert model.whitener
+            fitted = shifted(waveforms.fitted, -model.origin.offset, extent.start, extent.stop)
+            self._filters[condition] = matched_filter(
+                fitted.sum(axis=0), waveforms.weights, model.whitener
+            )
+        return self._filters[condition]
+
+    def _average(self, rows: Array) -> Waveforms:
+        model, layout = self._model, self._model.layout
+        trials, moved = model.trials._only(rows), model.ready and self.shifted
+        shifts, offset = np.zeros((len(rows), len(layout.windows))), np.zeros(len(layout.windows))
+        weights = rows * model.reference.bayes.cleanness() if model.ready else trials.weights
+        if moved:
+            weights, offset = model.estimator._weights(trials), model.origin.offset
+            shifts = model.estimator.fitted.shifts - offset
+            if (amplitudes := model.estimator.fitted.amplitudes) is not None:
+                weights = weights * np.maximum(amplitudes.mean(axis=1), 1e-9)
+            fitted = waveforms = model.estimator.template(trials)
+        else:
+            waveforms = component_waveforms(trials.epochs, weights, layout, shifts, None)
+            fitted = model.estimator.template(trials) if model.ready else waveforms
+        spread = model.estimator.fitted.shifts[rows].std(axis=0) if model.ready else np.zeros(0)
+        return Waveforms(
+            fitted,
+            shifted(waveforms, -offset, layout.extent.start, layout.extent.stop),
+            aligned_sum(
+                trials.epochs, shifts[:, 0], weights / weights.sum(), AR_ORDER, layout.length
+            ),
+            weights[rows],
+            moved,
+            tuple(map(float, model.estimator._tavs(trials))) if model.ready else (),
+            (spread / layout.rate).tolist(),
+        )

@@ -1,0 +1,183 @@
+"""A calibration goes from session to session. What is said of a session is its own."""
+
+import shutil
+from dataclasses import replace
+
+import mne
+import numpy as np
+import pytest
+import yaml
+
+from stream_realign._adapters.files.checkpoints import ArchiveWriter
+from stream_realign._adapters.files.xdf_writer import write_xdf
+from stream_realign._core.model_file import load_arrays
+from stream_realign._simulation import ecog, evoked
+from stream_realign._simulation.session import part
+from stream_realign._simulation.speller import speller
+from stream_realign.messages import Contrast, Network, Quality, Template
+from tests.sessions import build, changed, feed, load, of, public, push, run, save, values
+
+
+def day(seed, snr=3.0, trials=40, later=0.0):
+    session = evoked.standard("mono", snr, trials, seed, rate=64, spacing=1.5)
+    return changed(session, markers=[(t - later, label) for t, label in session.recording.markers])
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    engine, path = public(day(0)), tmp_path_factory.mktemp("calibration") / "model.npz"
+    assert of(Quality, push(engine, day(0).recording))[-1].verdict == "aligned"
+    engine.save(path)
+    return path
+
+
+def carried(session, model, frozen, **align):
+    engine = public(session, **align)
+    announced = engine.load(model)
+    if frozen:
+        engine.freeze()
+    return announced + push(engine, session.recording)
+
+
+def analyzed(commands, session, out, *more):
+    write_xdf(file := out.with_suffix(".xdf"), session.recording)
+    (config := out.with_suffix(".yaml")).write_text(yaml.safe_dump(session.config))
+    commands.run("analyze", file, "--config", config, "--out", out, *more)
+    return out
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("today", [day(1, snr=0), day(1, later=0.06)], ids=["noise", "later"])
+def test_the_results_are_those_of_the_session_alone(model, today, frozen):
+    messages, alone = carried(today, model, frozen), run(today)
+    assert (of(Quality, messages)[0].trials, of(Quality, messages)[0].response) == (
+        0,
+        "calibrating",
+    )
+    assert of(Quality, messages)[-1] == of(Quality, alone)[-1]
+    last, own = of(Template, messages)[-1], of(Template, alone)[-1]
+    for name in ("average", "epoch_average", "epoch_realigned", "traces", "shifts"):
+        np.testing.assert_array_equal(last.arrays[name], own.arrays[name])
+    np.testing.assert_array_equal(last.arrays["session_realigned"], own.arrays["realigned"])
+    assert (last.trials, last.nave["average"]) == (40 if frozen else 80, 40)
+    assert np.isfinite(values(messages)).all()
+
+
+def test_freezing_holds_the_template_and_not_the_results():
+    session, engine = day(2, trials=60), public(day(2))
+    split = session.recording.markers[30][0] - 0.6
+    before = push(engine, part(session.recording, 0, split))
+    engine.freeze()
+    after, then = push(engine, part(session.recording, split, np.inf)), of(Template, before)[-1]
+    for template in of(Template, after):
+        assert (template.version, template.anchors) == (then.version, then.anchors)
+        for name in ("realigned", "matched_filter"):
+            np.testing.assert_array_equal(template.arrays[name], then.arrays[name])
+    last, truth = of(Quality, after)[-1], session.latencies["response"].mean()
+    assert (last.trials, last.verdict) == (60, "aligned")
+    assert last.peak["response"] == pytest.approx(truth, abs=0.01)
+
+
+def test_a_frozen_template_that_no_longer_fits_is_named(model):
+    engine = build(flipped := day(1, snr=-3.0))
+    load(engine, model)
+    engine.analyses.set_frozen(True)
+    last = of(Quality, feed(engine, flipped.recording))[-1]
+    assert (last.response, last.verdict) == ("present", "no_gain")
+    assert "no longer fits 'stimulus'" in " ".join(engine.status_fields()["warnings"])
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_resuming_continues_the_calibration_and_the_evidence(model, frozen, tmp_path):
+    session = day(1, later=0.06)
+    first, second, split = build(session), build(session), session.recording.markers[20][0] - 0.6
+    load(first, model)
+    first.analyses.set_frozen(frozen)
+    feed(first, part(session.recording, 0, split))
+    save(first, tmp_path / "model.npz")
+    load(second, tmp_path, same_session=True)
+    second.analyses.set_frozen(frozen)
+    whole, resumed = (
+        feed(each, part(session.recording, split, np.inf)) for each in (first, second)
+    )
+    np.testing.assert_allclose(values(resumed), values(whole), atol=1e-3)
+    one, other = of(Quality, whole)[-1], of(Quality, resumed)[-1]
+    assert (other.trials, other.verdict) == (40, "aligned")
+    assert other.peak == pytest.approx(one.peak, abs=1e-3)
+
+
+def test_the_exports_of_a_frozen_session_are_its_own(model, commands, tmp_path):
+    out = analyzed(commands, day(1, snr=0), tmp_path / "out", "--model", model, "--frozen")
+    for average in mne.read_evokeds(out / "templates-ave.fif", verbose="error"):
+        assert np.abs(average.data).max() < 0.7e-6  # the calibration's response is 3 uV
+    assert "No response found" in (out / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_task_related_channels_are_those_of_the_session(frozen, tmp_path):
+    first, rest = (ecog.ecog(4, count, 16, rate=500, window=0.5) for count in (2, 0))
+    push(engine := public(first), first.recording)
+    engine.save(tmp_path / "model.npz")
+    messages = carried(rest, tmp_path, frozen)
+    announced, last = of(Network, messages)[0], of(Network, messages)[-1]
+    assert (announced.trials, set(announced.channels)) == (0, set(first.latencies))
+    assert (last.trials, last.channels) == (16, {})
+    assert of(Template, messages)[-1].envelope_channels == []
+
+
+def test_a_saved_classifier_brings_no_auc_and_scores_unknown_markers_alone(commands, tmp_path):
+    copying = speller(2, 120, snr=2, rate=64, labelled=1)
+    model = analyzed(commands, copying, tmp_path / "copying")
+    assert {quality.auc for quality in of(Quality, public(copying).load(model))} == {None}
+    free = speller(2, 120, 1, snr=2, rate=64, labelled=0)
+    out = analyzed(commands, free, tmp_path / "free", "--model", model, "--frozen")
+    rows = (out / "scores.tsv").read_text().splitlines()[1:]
+    assert len(rows) == 120
+    assert "n/a" not in {row.split("\t")[5] for row in rows}
+
+
+def in_blocks(count):
+    """The response is three times as large in the first block."""
+    large, small = (day(0, snr, 2 * count).recording for snr in (9, 3))
+    first = large.stamps[:, None] < large.markers[count][0] - 0.6
+    markers = [(time, "ab"[i >= count]) for i, (time, _) in enumerate(large.markers)]
+    samples, conditions = np.where(first, large.samples, small.samples), {"a": ["a"], "b": ["b"]}
+    session = replace(day(0), recording=large)
+    return changed(session, {"conditions": conditions}, samples=samples, markers=markers)
+
+
+def test_a_condition_keeps_its_waveform_when_its_trials_have_left_the_buffer(tmp_path):
+    session, shared = in_blocks(30), {"contrasts": [["a", "b"]], "memory": 20}
+    messages = push(engine := public(session, **shared), session.recording)
+    engine.save(tmp_path / "model.npz")
+    for told in (messages, public(session, **shared).load(tmp_path)):
+        sizes = {t.condition: t.arrays["realigned"].max() for t in of(Template, told)}
+        assert sizes == pytest.approx({"a": 9, "b": 3}, rel=0.15)
+
+
+def test_a_reset_withdraws_both_conditions_of_a_contrast():
+    session = in_blocks(10)
+    push(engine := public(session, contrasts=[["a", "b"]]), session.recording)
+    withdrawn = engine.reset("a")
+    assert {t.condition: t.arrays for t in of(Template, withdrawn)} == {"a": {}, "b": {}}
+    assert {q.condition: q.trials for q in of(Quality, withdrawn)} == {"a": 0, "b": 0}
+    assert [contrast.difference for contrast in of(Contrast, withdrawn)] == [None]
+
+
+def test_a_model_without_its_log_says_so_until_report_has_folded_it_in(model, commands, tmp_path):
+    folder = analyzed(commands, day(0, trials=10), tmp_path / "crashed")
+    writer = ArchiveWriter(folder / "model.npz")
+    for state in [load_arrays(folder / "model.npz"), load_arrays(model)]:
+        writer.save(state)
+    with pytest.warns(UserWarning, match=r"lacks what was learned later.*model\.changes"):
+        assert public(day(0)).load(shutil.copy(folder / "model.npz", tmp_path))[0].trials == 10
+    commands.run("report", folder)
+    assert public(day(0)).load(shutil.copy(folder / "model.npz", tmp_path))[0].trials == 40
+
+
+def test_names_of_conditions_are_saved_as_text(tmp_path):
+    session = day(0, trials=10)
+    session = changed(session, {"conditions": {"../a/b%2F \u00e4.npy": ["stimulus"], "": ["x"]}})
+    push(engine := public(session), session.recording)
+    engine.save(tmp_path / "model.npz")
+    assert [t.trials for t in of(Template, public(session).load(tmp_path))] == [10]
