@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+Position = tuple[float, float, float]  # metres, in MNE's head frame
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -10,4 +12,10 @@ class Channel:
     name: str
     type: str = ""  # as the source spells it, such as "EEG", "eog" or "TRIG"; empty if not given
     bad: bool = False  # marked so by the source
-    position: tuple[float, float, float] | None = None  # metres, in MNE's head frame
+    position: Position | None = None
+
+
+def unit_name(unit: str) -> str:
+    """Return `uV` for every spelling of it, and any other unit as it is."""
+    micro = unit.strip().lower() in ("uv", "µv", "μv", "microvolt", "microvolts")
+    return "uV" if micro else unit

@@ -1,6 +1,8 @@
 """The one exception that users are meant to see, and the report of any other."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class UserError(ValueError):
@@ -28,6 +30,14 @@ class Faults:
             self._logged, line = repr(error), internal_error(error, where)
         self.count, self.last = self.count + 1, f"{line}; {outcome}" if outcome else line
         return line
+
+    @contextmanager
+    def outlived(self, where: str) -> Iterator[None]:
+        """Report a fault in the block, and go on after it."""
+        try:
+            yield
+        except Exception as error:
+            self.report(error, where)
 
     @property
     def warning(self) -> str:

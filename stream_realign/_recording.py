@@ -7,8 +7,6 @@ import numpy as np
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 
-MICROVOLTS = ("uv", "µv", "μv", "microvolt", "microvolts")  # as sources spell it, in lower case
-
 
 @dataclass(frozen=True)
 class Recording:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from stream_realign._acquisition.plan import layout_for, shifted_span
+from stream_realign._adapters.epochs import as_samples, finite, one_each
 from stream_realign._arrays import Array
 from stream_realign._classify.fitting import FEWEST, fit_classifier
 from stream_realign._classify.model import Span, high_passed
@@ -153,7 +154,7 @@ class LatencyClassifier(ClassifierMixin, _OnEpochs):
             This classifier.
         """
         samples, _, layout = self._begin(X)
-        classes, counts = np.unique(labels := _labels(y, len(samples)), return_counts=True)
+        classes, counts = np.unique(labels := one_each(y, len(samples), "y"), return_counts=True)
         if len(classes) != 2 or counts.min() < FEWEST:
             found = dict(zip(classes[:5].tolist(), counts.tolist(), strict=False))
             raise UserError(
@@ -288,7 +289,9 @@ class Realigner(TransformerMixin, _OnEpochs):
         """
         samples, align, layout = self._begin(X)
         if y is not None:
-            classes, counts = np.unique(labels := _labels(y, len(samples)), return_counts=True)
+            classes, counts = np.unique(
+                labels := one_each(y, len(samples), "y"), return_counts=True
+            )
             if len(classes) == 2 and 2 * counts.min() <= counts.max():
                 samples = samples[labels == classes[counts.argmin()]]
         if len(samples) < 3:
@@ -355,22 +358,4 @@ def _read(epochs: Any) -> tuple[Array, tuple[float, float] | None]:
             raise UserError(f"This takes mne.Epochs or an array, not {type(parts[0]).__name__}.")
         axis = float(parts[0].info["sfreq"]), float(parts[0].tmin)
         epochs = np.concatenate([part.get_data(picks="data", verbose="error") for part in parts])
-    try:
-        samples = np.asarray(epochs, np.float32)
-    except (TypeError, ValueError):
-        raise UserError("The epochs must be numbers, and all equally long.") from None
-    if samples.ndim not in (2, 3) or not samples.size:
-        raise UserError(
-            "Epochs must have the shape (trials, channels, times) or (trials, times), "
-            f"not {samples.shape}."
-        )
-    samples = samples.reshape(len(samples), -1, samples.shape[-1])
-    if (broken := np.flatnonzero(~np.isfinite(samples).all(axis=(1, 2)))).size:
-        raise UserError(f"The epochs {broken[:20].tolist()} hold NaN or infinity: drop them.")
-    return np.ascontiguousarray(samples.mT), axis
-
-
-def _labels(y: Any, count: int) -> Array:
-    if (labels := np.asarray(y)).shape != (count,):
-        raise UserError(f"`y` must have one label for each of the {count} epochs.")
-    return labels
+    return finite(as_samples(epochs, 1)), axis

@@ -150,3 +150,12 @@ def table(
         fixed = row is not header
         cells = [f"{v:.{digits}f}" if fixed and isinstance(v, float) else str(v) for v in row]
         print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def part(recording: Recording, low: float, high: float) -> Recording:
+    """Return the samples and markers from time `low` up to `high`."""
+    rows = slice(*np.searchsorted(recording.stamps, [low, high]))
+    markers = [marker for marker in recording.markers if low <= marker[0] < high]
+    return replace(
+        recording, samples=recording.samples[rows], stamps=recording.stamps[rows], markers=markers
+    )

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from stream_realign._acquisition.clock.sample_clock import Position
 from stream_realign._arrays import Array
+from stream_realign._signal.kernel import kernel
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class RingBuffer:
         return SignalSegment(rows, (first - zero) / rate, rate)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, _nrt=False)
+@kernel(fastmath={"contract"})
 def decimate(samples: Array, seen: int, step: int, ring: Array) -> None:
     """Sum (time, channels) into the ring under triangles `2 * step - 1` samples wide.
 

@@ -62,23 +62,15 @@ def read_epochs(
         epochs, sfreq, tmin = epochs.get_data(picks="data"), epochs.info["sfreq"], epochs.tmin
     if isinstance(epochs, list | tuple) and any(hasattr(each, "info") for each in epochs):
         raise UserError("realign takes one mne.Epochs: join several with `mne.concatenate_epochs`.")
-    try:
-        samples = np.asarray(epochs, np.float32)
-    except (TypeError, ValueError):
-        raise UserError(
-            f"realign takes mne.Epochs or an array of numbers, not this {type(epochs).__name__}. "
-            "Trials must be equally long."
-        ) from None
+    samples = as_samples(epochs, 3)
     if not sfreq or not 0 < sfreq < np.inf:
         raise UserError("An array of epochs needs `sfreq`, its sampling rate in Hz, and `tmin`.")
-    _require_shape(samples)
-    samples = samples.reshape(len(samples), -1, samples.shape[-1])
     names = [f"ch{c + 1}" for c in range(samples.shape[1])]
     if picks is not None:
         columns = _columns(picks, names)
         samples, names = samples[:, columns], [names[c] for c in columns]
-    labels = None if conditions is None else _labels(conditions, len(samples))
-    return GivenEpochs(_finite(samples), float(sfreq), float(tmin or 0), names, labels)
+    labels = None if conditions is None else list(map(str, one_each(conditions, len(samples))))
+    return GivenEpochs(finite(samples), float(sfreq), float(tmin or 0), names, labels)
 
 
 def _from_mne(
@@ -113,7 +105,10 @@ def _from_mne(
     elif conditions is None:
         names = {code: name for name, code in source.event_id.items()}
         conditions = [names.get(code, code) for code in source.events[:, 2]]
-    samples, labels = _finite(source.get_data(copy=False)), _labels(conditions, len(source))
+    samples, labels = (
+        finite(source.get_data(copy=False)),
+        list(map(str, one_each(conditions, len(source)))),
+    )
     return GivenEpochs(samples, rate, first, list(source.ch_names), labels, source)
 
 
@@ -150,21 +145,30 @@ def _columns(picks: Any, names: list[str]) -> list[int]:
     raise UserError(f"For an array, `picks` are indices from 0 to {len(names) - 1}, not {picks!r}.")
 
 
-def _labels(conditions: Any, count: int) -> list[str]:
-    if np.ndim(conditions) != 1 or len(conditions) != count:
-        raise UserError(f"`conditions` must have one label for each of the {count} trials.")
-    return [str(label) for label in conditions]
+def one_each(labels: Any, count: int, argument: str = "conditions") -> Array:
+    if np.shape(labels) != (count,):
+        raise UserError(f"`{argument}` must have one label for each of the {count} trials.")
+    return np.asarray(labels)
 
 
-def _require_shape(samples: Array) -> None:
-    if samples.ndim not in (2, 3) or len(samples) < 3 or not samples.size:
+def as_samples(epochs: Any, fewest: int) -> Array:
+    """Return an array of epochs as float32, (trials, channels, times)."""
+    try:
+        samples = np.asarray(epochs, np.float32)
+    except (TypeError, ValueError):
+        raise UserError(
+            f"Epochs must be mne.Epochs or an array of numbers, not this {type(epochs).__name__}. "
+            "Trials must be equally long."
+        ) from None
+    if samples.ndim not in (2, 3) or len(samples) < fewest or not samples.size:
         raise UserError(
             "Epochs must have the shape (trials, channels, times) or (trials, times), "
-            f"with 3 trials or more, not {samples.shape}."
+            f"with {fewest} trials or more, not {samples.shape}."
         )
+    return samples.reshape(len(samples), -1, samples.shape[-1])
 
 
-def _finite(epochs: Array) -> Array:
+def finite(epochs: Array) -> Array:
     samples = np.ascontiguousarray(epochs.mT, np.float32)
     if (broken := np.flatnonzero(~np.isfinite(samples).all(axis=(1, 2)))).size:
         raise UserError(f"The epochs {broken[:20].tolist()} hold NaN or infinity: drop them first.")

@@ -10,9 +10,7 @@ import numpy as np
 from stream_realign._acquisition.channels.selection import unique_names
 from stream_realign._adapters.streams import is_brain_type
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel
-
-Position = tuple[float, float, float]
+from stream_realign._channels import Channel, Position
 
 _NOT_XML = re.compile(
     r"[\x00-\x08\x0b\x0c\x0e-\x1f]|&#(?:0*[0-8]|0*1[124-9]|0*2\d|0*3[01]);|<\?xml.*?\?>"

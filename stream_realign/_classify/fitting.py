@@ -12,10 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from stream_realign._arrays import Array
-from stream_realign._classify.model import (
-    Classifier,
-    Span,
-)
+from stream_realign._classify.model import Classifier, Span
 from stream_realign._classify.regression import Regression, solve
 from stream_realign._signal.denoising import denoise
 from stream_realign._signal.lags import filtered

@@ -16,7 +16,7 @@ from stream_realign._classify.model import Span, with_lapses
 from stream_realign._classify.signal import read_steps
 from stream_realign._classify.training_set import TrainingSet
 from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
-from stream_realign._core.stage import Scored, Stage, Summary
+from stream_realign._core.stage import Scored, Stage, Summary, score_of
 from stream_realign._core.state import Calibration, Evidence
 from stream_realign._signal.artefacts import missing_channels
 from stream_realign._signal.layout import Layout
@@ -78,17 +78,17 @@ class ClassifyStage(Stage[Score]):
     def covers(self, raw: RawEpoch) -> bool:
         return not raw.condition or raw.condition in self.conditions
 
-    def preview(self, raw: RawEpoch) -> list[Message]:
+    def preview(self, raw: RawEpoch) -> Scored[Score]:
         """Score a marker from the first epoch that is long enough, but not before the last one."""
         key = raw.time, raw.trial, raw.marker
         if key in self._early or raw.until is None:
-            return []
+            return Scored()
         self._waiting.add(key)
         if not (self._enough(raw.until) and key == min(self._waiting)):
-            return []
+            return Scored()
         self._early[key] = self._score(raw)
         self._waiting.remove(key)
-        return [self._early[key]]
+        return Scored(before=[self._early[key]])
 
     def estimate(self, raw: RawEpoch) -> Scored[Score]:
         self._waiting.discard(key := (raw.time, raw.trial, raw.marker))
@@ -98,9 +98,7 @@ class ClassifyStage(Stage[Score]):
         return Scored(score := self._score(raw), before=[score])
 
     def unscored(self, raw: RawEpoch, reason: str) -> Scored[Score]:
-        return Scored(
-            before=[Score(marker=raw.marker, time=raw.time, condition=raw.condition or None)]
-        )
+        return Scored(before=[score_of(raw)])
 
     def learn(self, raw: RawEpoch, prepared: Score, context: TrialContext) -> None:
         """Learn a marker whose class is known. Unknown ones only move the refits along."""
@@ -138,9 +136,8 @@ class ClassifyStage(Stage[Score]):
             if self.fitted:
                 span, taps = self._span, self.fitted.matched_filter
                 summary.arrays["matched_filter"] = taps
-                summary.template["filter_start"] = (
-                    span.start + span.width - taps.shape[1]
-                ) / span.rate
+                first = span.start + span.width - taps.shape[1]
+                summary.template["filter_start"] = first / span.rate
                 summary.template["noise_rate"] = self.fitted.noise_rate * span.rate
 
     def conclude(self, frozen: bool) -> list[str]:
@@ -180,21 +177,14 @@ class ClassifyStage(Stage[Score]):
         span, ratio, latency = self._span, None, None
         if self.fitted and (segment := self._segment(raw)):
             count = self.fitted.classifier.needed
-            samples, present = self.fitted.cleaner(
-                read_steps(segment, span.first, count, span.rate)
-            )
+            steps = read_steps(segment, span.first, count, span.rate)
+            samples, present = self.fitted.cleaner(steps)
             window = present[span.start - span.first :][: span.width]
             if 2 * np.count_nonzero(window) > len(window):
                 ratios, shifts = self.fitted.classifier.score(samples[None], present)
                 peak = self._peak or sum(next(iter(self._align.components.values())).window) / 2
                 ratio, latency = float(with_lapses(ratios)[0]), peak + float(shifts[0]) / span.rate
-        return Score(
-            marker=raw.marker,
-            time=raw.time,
-            condition=raw.condition or None,
-            log_likelihood_ratio=ratio,
-            latency=latency,
-        )
+        return score_of(raw, ratio, latency)
 
     def _start(self, context: TrialContext) -> None:
         if self._fitted_to < self._learned and self.training.rarer >= self._calibration:

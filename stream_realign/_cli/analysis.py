@@ -29,20 +29,14 @@ class Analysis:
     frozen: bool
 
     def single(self, runs: list[Path], out: Path, stop: threading.Event) -> str:
-        from stream_realign._service import offline
-        from stream_realign._views.report import write_report
-
         require_unused(out)
-        (recording, skipped), view = self._read(runs), SessionView()
+        recording, skipped = self._read(runs)
         with progress("analyze", len(recording.stamps)) as advance:
-            problem = offline.analyze(
-                recording, self.config, out, self.model, self.frozen, stop, advance, view.take
-            )
+            view, problems = self._analyse(recording, skipped, out, stop, advance)
         warn(view.status.warnings if view.status else [])
-        view.put_in_order(self.config.conditions)
         summarise(view)
-        say(f"Report: {write_report(out)}")
-        return _problems(skipped, problem)
+        say(f"Report: {out / 'report.html'}")
+        return problems
 
     def group(
         self, sessions: dict[str, list[Path]], out: Path, processes: int, stop: threading.Event
@@ -82,23 +76,33 @@ class Analysis:
         self, runs: list[Path], out: Path, stop: threading.Event, reach: Callable[[float], None]
     ) -> tuple[list[str], list[str], str]:
         """Analyse one session of a group; return its findings, its warnings and its problems."""
-        from stream_realign._service import offline
-        from stream_realign._views.report import write_report
-
-        (recording, skipped), view, done = self._read(runs), SessionView(), 0
+        (recording, skipped), done = self._read(runs), 0
 
         def advance(count: int) -> None:
             nonlocal done
             done += count
             reach(0.99 * done / len(recording.stamps))
 
-        problem = offline.analyze(
-            recording, self.config, out, self.model, self.frozen, stop, advance, view.take
-        )
-        write_report(out)
-        view.put_in_order(self.config.conditions)
-        problems = _problems(skipped, problem) or "It was interrupted." * stop.is_set()
+        view, problems = self._analyse(recording, skipped, out, stop, advance)
+        problems = problems or "It was interrupted." * stop.is_set()
         return findings.in_brief(view), view.status.warnings if view.status else [], problems
+
+    def _analyse(
+        self,
+        recording: Recording,
+        skipped: list[str],
+        out: Path,
+        stop: threading.Event,
+        advance: Callable[[int], None],
+    ) -> tuple[SessionView, str]:
+        from stream_realign._service.offline import analyze
+        from stream_realign._views.report import write_report
+
+        view, start = SessionView(), (self.model, self.frozen)
+        problem = analyze(recording, self.config, out, *start, stop, advance, view.take)
+        view.put_in_order(self.config.conditions)
+        write_report(out)
+        return view, " ".join(skipped + [f"The output is incomplete: {problem}."] * bool(problem))
 
     def _read(self, runs: list[Path]) -> tuple[Recording, list[str]]:
         """Return the runs as one recording, and why each that is not in it was left out."""
@@ -121,10 +125,6 @@ class Analysis:
         joined, names = join_recordings(list(parts.values())), [Path(run).name for run in parts]
         name = " + ".join(names)
         return replace(joined, name=name, notes=joined.notes + skipped), skipped
-
-
-def _problems(skipped: list[str], unwritten: str) -> str:
-    return " ".join(skipped + [f"The output is incomplete: {unwritten}."] * bool(unwritten))
 
 
 def _why(error: Exception) -> str:

@@ -76,12 +76,8 @@ def _show_latencies(session: "LatencyDemo", view: "SessionView") -> str:
     from stream_realign.messages import Trial
 
     rows, pairs = [], []
-    with contextlib.ExitStack() as stack:
-        live = (
-            stack.enter_context(Live(console=console, auto_refresh=False))
-            if console.is_terminal
-            else None
-        )
+    live = Live(console=console, auto_refresh=False) if console.is_terminal else None
+    with live or contextlib.nullcontext():
         for message in session.messages():
             view.take(message)
             if isinstance(message, Trial):
@@ -89,21 +85,13 @@ def _show_latencies(session: "LatencyDemo", view: "SessionView") -> str:
                 rows.append([str(message.trial), message.status, ms(truth), "", "", ""])
                 if found and found.latency is not None and found.interval:
                     pairs.append((found.latency, truth))
-                    rows[-1][3:] = (
-                        ms(found.latency),
-                        " to ".join(map(ms, found.interval)),
-                        ms(found.latency - truth),
-                    )
+                    interval = " to ".join(map(ms, found.interval))
+                    rows[-1][3:] = ms(found.latency), interval, ms(found.latency - truth)
                 if live:
                     live.update(make_table(_HEADER, rows[-_ROWS:]), refresh=True)
                 else:
-                    say(
-                        ", ".join(
-                            f"{name} {cell}"
-                            for name, cell in zip(_HEADER, rows[-1], strict=True)
-                            if cell
-                        )
-                    )
+                    cells = zip(_HEADER, rows[-1], strict=True)
+                    say(", ".join(f"{name} {cell}" for name, cell in cells if cell))
     if len(pairs) < 3:
         return ""
     estimates, truths = np.transpose(pairs)

@@ -15,13 +15,13 @@ from typing import Any
 from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._core.intake import Intake
 from stream_realign._core.schedule import Jobs, TrialContext
-from stream_realign._core.stage import Revision, Scored, Stage, Summary
+from stream_realign._core.stage import Revision, Scored, Stage, Summary, score_of
 from stream_realign._core.state import State, as_array, from_array, load, nested, part, save
-from stream_realign._latency.population import sharing
 from stream_realign._latency.stage import LatencyStage
 from stream_realign._onsets.stage import OnsetStage
 from stream_realign.config import Config
-from stream_realign.messages import Message, Quality, Score, Template, Trial
+from stream_realign.config._align import sharing
+from stream_realign.messages import Message, Quality, Template, Trial
 
 _KEEP_EVERY = 1.0  # seconds of signal between good states, and so the most that a fault undoes
 
@@ -39,7 +39,7 @@ class Estimate:
 def without_estimates(config: Config, raw: RawEpoch, reason: str) -> Iterator[Message]:
     """Yield the `score` and the `trial` that are owed for a marker that no engine has seen."""
     if config.classify and raw.condition in ("", config.classify.target, config.classify.other):
-        yield Score(marker=raw.marker, time=raw.time, condition=raw.condition or None)
+        yield score_of(raw)
     if raw.condition:
         yield _trial(raw, status="rejected", reason=reason)
 
@@ -69,7 +69,7 @@ class Analyses:
                 config.classify, align, layout, intake.rate, jobs
             )
         self._faults, self._channels = jobs.faults, intake.channels
-        self._sharing = sharing(align, names) if align else [[name] for name in names]
+        self._sharing = sharing(align.contrasts if align else [], names)
         self._versions = dict.fromkeys(names, 0)  # of each condition's template
         self._of_signal: dict[str, Any] = {
             "channels": intake.channels,
@@ -84,19 +84,17 @@ class Analyses:
     def estimate(self, raw: RawEpoch) -> Estimate:
         """Score an epoch, whole or partial, with models that have not seen it."""
         scored: dict[str, Scored[Any]] = {}
+        whole = raw.until is None
         for name, stage in self.stages.items():
             if stage.covers(raw):
                 try:
-                    whole = raw.until is None
-                    scored[name] = (
-                        stage.estimate(raw) if whole else Scored(before=stage.preview(raw))
-                    )
+                    scored[name] = stage.estimate(raw) if whole else stage.preview(raw)
                 except Exception as error:  # another package's estimator may raise anything
                     fault = self._faults.report(error, f"in trial {raw.trial}")
                     scored[name] = stage.unscored(raw, fault) if whole else Scored()
         results = list(scored.values())
         messages = [message for each in results for message in each.before]
-        if raw.until is not None or not raw.condition:
+        if not (whole and raw.condition):
             return Estimate(raw, messages, scored)
         for each in results:
             if each.missing is not None:
@@ -196,12 +194,9 @@ class Analyses:
                     stage.describe(summary)
             if summary.template:
                 self._versions[condition] += changed
-                fields: dict[str, Any] = (
-                    self._of_signal | summary.template | {"arrays": summary.arrays}
-                )
-                messages += [
-                    Template(condition=condition, version=self._versions[condition], **fields)
-                ]
+                fields: dict[str, Any] = self._of_signal | summary.template
+                fields |= {"condition": condition, "version": self._versions[condition]}
+                messages += [Template(**fields, arrays=summary.arrays)]
             messages += [Quality(condition=condition, **summary.quality)] if summary.quality else []
             messages += summary.messages
         return messages

@@ -4,10 +4,10 @@ from typing import Any
 
 import msgspec
 
-from stream_realign._latency.population import sharing
-from stream_realign._recording import MICROVOLTS
+from stream_realign._channels import unit_name
 from stream_realign._validation import listing
 from stream_realign.config import Config
+from stream_realign.config._align import sharing
 
 # These may change without harm to what was learned.
 _FREE = (
@@ -22,13 +22,12 @@ _FREE = (
 
 def describe(config: Config, channels: list[str], rate: float, unit: str) -> dict[str, Any]:
     """Return what a model depends on, as it is saved beside the model."""
-    micro = unit.strip().casefold() in MICROVOLTS
-    fit = {"channels": channels, "rate": rate, "unit": "uV" if micro else unit}
+    fit = {"channels": channels, "rate": rate, "unit": unit_name(unit)}
     for name in ("align", "onsets"):
         section = msgspec.json.decode(msgspec.json.encode(getattr(config, name))) or {}
         fit |= {name: bool(section)} | {f"{name}.{k}": v for k, v in section.items()}
     if config.align:
-        groups = sharing(config.align, list(config.conditions))
+        groups = sharing(config.align.contrasts, list(config.conditions))
         fit["align.contrasts"] = sorted(group for group in groups if len(group) > 1)
     if config.classify:
         fit["classify"] = [config.classify.target, config.classify.other]

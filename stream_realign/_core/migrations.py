@@ -61,9 +61,8 @@ def _from_1(state: State, about: dict[str, Any]) -> State:
             known[2] = 5  # so that the next baseline does not replace the level
         state |= {"onsets/background": known, "onsets/reference": np.array([True, True])}
         for number in range(len(about["conditions"])):
-            state |= nested(
-                f"{number}/onsets", _onsets_from_1(part(f"{number}/onsets", state), grid)
-            )
+            own = f"{number}/onsets"
+            state |= nested(own, _onsets_from_1(part(own, state), grid))
     return state
 
 
@@ -72,11 +71,8 @@ def _latency_from_1(old: State) -> State:
     plain, epochs = from_array(old["plain"]), old["window/epochs"]
     plain["noise_due"], _, tuning = plain["due"]
     numbers = int(old["window/learned"]) - len(epochs) + np.arange(len(epochs), dtype=np.int64)
-    new = {
-        "plain": as_array(plain),
-        "tuning/due": np.array(tuning),
-        "window/gone": np.zeros(1, int),
-    }
+    new = {"plain": as_array(plain), "tuning/due": np.array(tuning)}
+    new["window/gone"] = np.zeros(1, int)
     new |= {"window/labels": np.c_[numbers, 0 * numbers], "window/sums": epochs.sum(axis=0)[None]}
     if "weights" in old:
         new["whitener/ordinary"] = np.ones(len(old["whitener/noise"]), "f")
@@ -128,11 +124,10 @@ def _from_2(old: State, about: dict[str, Any]) -> State:
     for number, name in enumerate(names):
         if own := part(f"{number}/align", old):
             group = next((group for group in fit["align.contrasts"] if name in group), [name])
-            new |= nested(f"latency/groups/{key_name(group[0])}", _latency_from_2(own, fit))
+            new |= nested(f"latency/groups/{key_name(group[0])}", _latency_from_2(own))
         if own := part(f"{number}/onsets", old):
-            new |= nested(
-                f"onsets/models/calibration/conditions/{key_name(name)}", _onsets_from_2(own)
-            )
+            model = f"onsets/models/calibration/conditions/{key_name(name)}"
+            new |= nested(model, _onsets_from_2(own))
             new |= _renamed(own, {"shared": f"onsets/reference/sums/{key_name(name)}"})
     if fit["onsets"]:
         averaging, settled = old["onsets/reference"].tolist()
@@ -144,7 +139,7 @@ def _from_2(old: State, about: dict[str, Any]) -> State:
     return new | {"about": as_array(about)}
 
 
-def _latency_from_2(old: State, fit: dict[str, Any]) -> State:
+def _latency_from_2(old: State) -> State:
     plain, window = from_array(old["plain"]), part("window", old)
     times = {"trial": 0.0, "noise": 0.0, "evidence": 0.0} | plain.get("times", {})
     counts = window["gone"] + np.bincount(window["labels"][:, 1], minlength=len(window["gone"]))
@@ -156,12 +151,11 @@ def _latency_from_2(old: State, fit: dict[str, Any]) -> State:
     model |= _plain(windows=[dict(zip(fields, span, strict=True)) for span in plain["spans"]])
     model |= _plain(tuned=plain["tuned"], noise_due=plain["noise_due"], times=times)
     estimator = part("estimator", old)
-    ours = fit["align.method"].strip().casefold() in ("bayes",)
+    ours = "0.scalars" in estimator  # any other estimator reads its own arrays, as it did
     model |= nested("estimator", _bayes_from_2(estimator) if ours else estimator)
     model |= nested("reference", _bayes_from_2(part("assessment/bayes", old)))
-    model |= _plain(
-        **{"templates/shifted": bool(old.get("assessment/evidence/greatest", [0, 0])[1] > 100)}
-    )
+    greatest = old.get("assessment/evidence/greatest", [0, 0])
+    model["templates/shifted"] = as_array(bool(greatest[1] > 100))
     if 0 in [*plain["numbers"], *old.get("assessment/history/numbers", ())]:
         # The session began from another's model, and the two's evidence cannot be told apart.
         return nested("models/calibration", model) | _plain(**{"models/apart": True})
@@ -170,12 +164,8 @@ def _latency_from_2(old: State, fit: dict[str, Any]) -> State:
     for name, array in part("assessment/blocks", old).items():
         if "." in name:
             evidence["blocks/" + re.sub(r"(\d+)\.", r"/\1/", name)] = array
-    evidence |= {
-        "counts": counts,
-        "sums": window["sums"],
-        "numbers": np.array(plain["numbers"], int),
-    }
-    evidence |= _plain(judged_at=times["evidence"])
+    evidence |= {"counts": counts, "sums": window["sums"]} | _plain(judged_at=times["evidence"])
+    evidence["numbers"] = np.array(plain["numbers"], int)
     return nested("models/calibration", model) | nested("evidence", evidence)
 
 
@@ -186,38 +176,30 @@ def _bayes_from_2(old: State) -> State:
         if found := re.fullmatch(r"(\d+)\.(mass|square|templates|shift|level|scalars)(\d*)", name):
             own, prior = f"components/{found[1]}", f"components/{found[1]}/priors/{found[3] or 0}"
             if found[2] == "scalars":
-                size, drift, variance, _, mean, locked = [*array.tolist(), 0.0, np.inf][:6]
+                size, drift, variance, _, mean = [*array.tolist(), 0.0][:5]
                 new |= nested(prior, _plain(size=size, drift=drift, mean=mean))
-                new |= nested(own, _plain(variance=variance, locked=locked))
+                new |= nested(own, _plain(variance=variance))
             else:
                 new[f"{prior if found[2] in ('shift', 'level') else own}/{found[2]}"] = array
     return new | _renamed(old, {"limits": "limits"})
 
 
 def _onsets_from_2(old: State) -> State:
-    moves = {
-        name: name for name in ("learned", "p_screen", "network", "stats", "usual", "screening/due")
-    }
-    moves |= {name: f"responses/{name}" for name in ("power/", "fitted_at", "fewest")}
-    moves |= {
-        "history.": "history/",
-        "locked_totals": "locked/totals",
-        "responses": "responses/table",
-    }
-    return _renamed(old, moves, "learned", "screening/due") | _plain(
-        **{"responses/learned": int(old["learned"])}
-    )
+    moves = _under("", "learned", "p_screen", "network", "stats", "usual", "screening/due")
+    moves |= _under("responses/", "power/", "fitted_at", "fewest") | {"history.": "history/"}
+    moves |= {"locked_totals": "locked/totals", "responses": "responses/table"}
+    new = _renamed(old, moves, "learned", "screening/due")
+    return new | {"responses/learned": new["learned"]}
 
 
 def _classifier_from_2(old: State, fit: dict[str, Any]) -> State:
     plain, blocks = from_array(old["plain"]), part("signal", old)
-    pieces = [blocks[first] for first in sorted(blocks, key=int)] + (
-        [old["open"]] if "open" in old else []
-    )
+    pieces = [blocks[first] for first in sorted(blocks, key=int)]
+    pieces += [old["open"]] if "open" in old else []
     moves = {f"fit/{name}": f"fitted/cleaner/{name}" for name in ("bounds", "reference")}
     moves |= {f"fit/{name}": f"fitted/{name}" for name in ("matched_filter", "noise_rate")}
     moves |= {"fit/": "fitted/classifier/", "scores": "scores", "refits/due": "refits/due"}
-    moves |= {name: f"training/{name}" for name in ("markers", "length")}
+    moves |= _under("training/", "markers", "length")
     scalars = "fitted/noise_rate", "fitted/classifier/headroom", "refits/due", "training/length"
     new = _renamed(old, moves, *scalars) | _plain(peak=plain["peak"])
     new |= _plain(**dict(zip(("seen", "learned", "fitted_to"), plain["counts"], strict=True)))
@@ -234,15 +216,15 @@ def _renamed(old: State, moves: dict[str, str], *numbers: str) -> State:
     """
     new: State = {}
     for name, array in old.items():
-        fits = (
-            start
-            for start in moves
-            if name == start or (start[-1] in "/." and name.startswith(start))
-        )
+        fits = (key for key in moves if name == key or (key[-1] in "/." and name.startswith(key)))
         if start := next(fits, None):
             moved = moves[start] + name[len(start) :]
             new[moved] = as_array(array.item()) if moved in numbers else array
     return new
+
+
+def _under(prefix: str, *names: str) -> dict[str, str]:
+    return {name: prefix + name for name in names}
 
 
 def _plain(**values: Any) -> dict[str, Array]:

@@ -11,7 +11,7 @@ from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import TrialContext
 from stream_realign._core.state import Stateful
-from stream_realign.messages import ComponentEstimate, Message
+from stream_realign.messages import ComponentEstimate, Message, Score
 
 Revision = tuple[int, dict[str, ComponentEstimate]]  # a trial's number, and its final estimates
 _Prepared = TypeVar("_Prepared")
@@ -57,9 +57,9 @@ class Stage(Stateful, ABC, Generic[_Prepared]):
         """Return whether the stage looks at this marker."""
         return bool(raw.condition and not raw.reason)
 
-    def preview(self, raw: RawEpoch) -> list[Message]:
-        """Return whatever can be said of a partial epoch."""
-        return []
+    def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
+        """Return, as `before`, whatever can be said of a partial epoch."""
+        return Scored()
 
     @abstractmethod
     def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
@@ -98,3 +98,8 @@ def lacks_channels(missing: Array, known: Array) -> str | None:
     if missing.all() or 2 * np.count_nonzero(missing & known) > np.count_nonzero(known):
         return "the signal is flat, or NaN or infinite, in the window"
     return None
+
+
+def score_of(raw: RawEpoch, ratio: float | None = None, latency: float | None = None) -> Score:
+    found: dict[str, Any] = {"log_likelihood_ratio": ratio, "latency": latency}
+    return Score(marker=raw.marker, time=raw.time, condition=raw.condition or None, **found)

@@ -19,11 +19,7 @@ from stream_realign._latency.verdict import Tests
 from stream_realign._signal.artefacts import ArtefactCriterion, channel_power
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.resampling import resample
-from stream_realign._signal.waveforms import (
-    aligned_sum,
-    component_waveforms,
-    ongoing_activity,
-)
+from stream_realign._signal.waveforms import aligned_sum, component_waveforms, ongoing_activity
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
 from stream_realign.estimators._interface import FOLDS, Estimator, Grouping, Trials

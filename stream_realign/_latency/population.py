@@ -10,7 +10,6 @@ from stream_realign._latency.peaks import Named, main_peaks
 from stream_realign._latency.spread import Interval, difference, true_spread
 from stream_realign._latency.verdict import unexplained_variance
 from stream_realign._signal.posterior import FINE
-from stream_realign.config import Align
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Trials
 from stream_realign.messages import Contrast
@@ -40,15 +39,6 @@ class Population:
     anchors: Array  # (components,): the latency of a trial at the reference's shift `zero`
     fields: dict[str, dict[str, Any]]  # for each condition, its `_FIELDS` of `quality`
     contrasts: list[Contrast]
-
-
-def sharing(align: Align, conditions: list[str]) -> list[list[str]]:
-    """Group the conditions that contrasts connect. Each group is in alphabetical order."""
-    groups = [{name} for name in conditions]
-    for pair in map(set, align.contrasts):
-        joined = set().union(*(group for group in groups if group & pair))
-        groups = [group for group in groups if not group & pair] + [joined]
-    return sorted(map(sorted, groups), key=lambda group: min(map(conditions.index, group)))
 
 
 def describe_population(

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,13 @@ from stream_realign._core.state import Calibration
 from stream_realign._latency.group import Group
 from stream_realign._latency.history import MOST_TRIALS
 from stream_realign._latency.model import LatencyModel
-from stream_realign._latency.population import sharing
 from stream_realign._limits import MAX_MARKER_RATE
 from stream_realign._signal.artefacts import channel_power
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.waveforms import ongoing_activity
 from stream_realign._validation import listing
 from stream_realign.config import Align
+from stream_realign.config._align import sharing
 from stream_realign.estimators._interface import Estimates
 from stream_realign.messages import Contrast, Early, Message, Ongoing, Quality
 
@@ -46,7 +46,7 @@ class LatencyStage(Stage[_Prepared]):
     def __init__(
         self, align: Align, conditions: list[str], layout: Layout, channels: list[str], jobs: Jobs
     ) -> None:
-        self._align, self._sharing = align, sharing(align, conditions)
+        self._align, self._sharing = align, sharing(align.contrasts, conditions)
         self._first = {name: names[0] for names in self._sharing for name in names}
         self._model = partial(LatencyModel, align, layout, channels, jobs=jobs)
         self._revisions: deque[Revision] = deque(maxlen=4 * MOST_TRIALS)  # not yet written
@@ -64,27 +64,23 @@ class LatencyStage(Stage[_Prepared]):
             if group.outdated
         ]
 
-    def preview(self, raw: RawEpoch) -> list[Message]:
+    def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
         model, number = self._calibration(raw.condition)
         if not (self._align.early and model.ready and raw.until) or raw.trial in self._answered:
-            return []
+            return Scored()
         # Resampling reads ahead, so the last sample before `until` is not yet right.
         times = model.layout.times
         seen = int(np.searchsorted(times, raw.until - 1 / model.layout.rate, "right"))
         if seen < AR_ORDER + _FEWEST_SAMPLES:
-            return []
+            return Scored()
         checked, last = self._checked(raw, model), raw.until > times[-1] - _LAST_CHANCE
         if checked.rejection or not checked.prepared:
-            return []
+            return Scored()
         if not (found := model.estimate_early(checked.prepared.epoch.samples, number, seen, last)):
-            return []
+            return Scored()
         self._answered.append(raw.trial)
-        components = model.describe(found)
-        return [
-            Early(
-                trial=raw.trial, condition=raw.condition, components=components, elapsed=raw.until
-            )
-        ]
+        fields: dict[str, Any] = {"components": model.describe(found), "elapsed": raw.until}
+        return Scored(before=[Early(trial=raw.trial, condition=raw.condition, **fields)])
 
     def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
         model, number = self._calibration(raw.condition)
@@ -97,10 +93,8 @@ class LatencyStage(Stage[_Prepared]):
             left = ongoing_activity(epoch[None], waveforms.fitted, found.shifts, found.amplitudes)
             arrays = {"times": model.layout.times, "ongoing": left[0].T}
             after = [Ongoing(trial=raw.trial, condition=raw.condition, arrays=arrays)]
-        prepared, fields = (
-            checked.prepared._replace(estimates=found),
-            {"components": model.describe(found)},
-        )
+        prepared = checked.prepared._replace(estimates=found)
+        fields = {"components": model.describe(found)}
         return Scored(prepared, fields, model.ready, missing=checked.missing, after=after)
 
     def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:

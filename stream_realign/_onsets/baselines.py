@@ -48,10 +48,8 @@ class Baselines(Stateful):
         rms = np.sqrt(np.where(own[1] <= UNUSUAL * before, before, np.nan))
         peaks = alarms.separate_peaks(window, self._rate, self._settings.refractory)
         row = np.vstack([rms, sent + 0 * peaks[0], peaks], dtype=np.float32)
-        self._alarms, self._minutes = (
-            self._alarms or Sliding(row[None][:0]),
-            len(window) / self._rate / 60,
-        )
+        self._alarms = self._alarms or Sliding(row[None][:0])
+        self._minutes = len(window) / self._rate / 60
         self._alarms.append(row, min(round(_ALARM_MEMORY / 60 / self._minutes), _MOST_BASELINES))
         return self.current
 

@@ -86,14 +86,10 @@ class OnsetStage(Stage[_Prepared]):
 
     def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
         assert raw.envelope
-        models, windows = (
-            self.models.calibration,
-            Windows.of(raw.envelope, self._settings, self._rate),
-        )
-        peaks, power = (
-            windows.task.max(axis=0),
-            models.baselines.background.measure(windows.baseline),
-        )
+        models, settings = self.models.calibration, self._settings
+        windows = Windows.of(raw.envelope, settings, self._rate)
+        peaks = windows.task.max(axis=0)
+        power = models.baselines.background.measure(windows.baseline)
         missing, scale = ~np.isfinite(peaks + power.blocks.max(axis=0)), models.baselines.current
         if reason := lacks_channels(missing, np.isfinite(scale.sd) if scale else ~missing):
             return Scored(rejection=reason, missing=missing)

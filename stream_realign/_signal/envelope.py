@@ -12,11 +12,11 @@ it can change without a transient, and a median is not decided by offsets and sl
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from stream_realign._arrays import HUGE, Array
 from stream_realign._errors import UserError
 from stream_realign._signal import references
+from stream_realign._signal.kernel import kernel
 from stream_realign.config import Onsets
 
 _ENVELOPE_RATE = 400.0
@@ -24,15 +24,6 @@ _NOTCH_WIDTH = 2.0  # Hz
 _DEAD_AFTER = 0.05  # seconds without a change
 _DITHER = np.float32(1e-25)  # keeps a silent channel's state clear of slow subnormal numbers
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
-# Nothing is allocated, so numba's runtime is off: counting references would outlast the filters.
-_kernel = njit(
-    cache=True,
-    nogil=True,
-    fastmath=_FAST_MATH,
-    error_model="numpy",
-    no_cfunc_wrapper=True,
-    _nrt=False,
-)
 
 
 class Filters(NamedTuple):
@@ -168,7 +159,7 @@ def advance(samples: Array, jumps: Array, seen: int, filters: Filters, state: St
     return _detect(analytic, seen // step, rows, refractory, members, averaging, *state[9:])
 
 
-@_kernel
+@kernel(fastmath=_FAST_MATH)
 def _filter(
     samples: Array,
     jumps: Array,
@@ -218,7 +209,7 @@ def _filter(
     return rows
 
 
-@_kernel
+@kernel(fastmath=_FAST_MATH)
 def _detect(
     analytic: Array,
     first: int,

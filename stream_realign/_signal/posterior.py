@@ -6,7 +6,7 @@ families of distributions, weighted by how well each explains the trials so far.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -58,15 +58,15 @@ class Posterior:
 
     expected: Array  # (trials, steps): the prior of each trial's shift
     shift: Array  # (trials, steps): probabilities on the fine grid, given a response
+    amplitude: Array  # (trials, steps): the mean, given the shift and a response; 1 is `size`
+    shift_evidence: Array  # (trials, steps): likelihoods, each row to its own scale
+    level_evidence: Array  # (trials, 1 + levels)
     widened: Array  # (trials,): by how much its variance was raised to fit that grid
     response: Array  # (trials,): the probability of a response
-    amplitude: Array  # (trials, steps): the mean, given the shift and a response; 1 is `size`
     square: Array  # (trials,): the mean of the amplitude's square
     score: Array  # (trials,): the mean score, given a response
     energy: Array  # (trials,): the mean energy, given a response
     fit: Array  # (trials,): the log of the likelihood over that of noise alone
-    shift_evidence: Array  # (trials, steps): likelihoods, each row to its own scale
-    level_evidence: Array  # (trials, 1 + levels)
 
     @property
     def mass(self) -> Array:
@@ -149,14 +149,8 @@ def first_prior(max_lag: int, size: float) -> Prior:
 def next_prior(posterior: Posterior, weights: Array, places: Array, max_lag: int) -> Prior:
     """Return the prior that these trials support."""
     counted = weights * posterior.response + 1e-9
-    size = _mean_size(posterior, counted)
     drift = _drift(posterior, counted, places)
-    return Prior(
-        _average(shift_family(max_lag), moved(posterior.shift_evidence, -drift * places), weights),
-        _average(_level_family(), posterior.level_evidence, weights),
-        max(size, _LEAST_SIZE),
-        drift,
-    )
+    return replace(_supported(posterior, weights, counted, drift * places, max_lag), drift=drift)
 
 
 def next_prior_within(
@@ -165,19 +159,21 @@ def next_prior_within(
     """Return the prior of the condition whose trials are `rows`, given its last one."""
     counted, own = weights * posterior.response + 1e-9, weights * rows
     borrowed = counted * (rows + _BORROWED / counted.sum())
-    size = _mean_size(posterior, borrowed)
     before, after, shown, _ = _movement(posterior, counted)
     # One Newton step. A trial shows only part of its shift, and the mean is drawn towards 0.
     pull = (counted * rows) @ (after - before) - _DRAWN * prior.mean
     mean = prior.mean + pull / (shown * (counted @ rows) + _DRAWN)
     mean = float(np.clip(mean, -0.75 * FINE * max_lag, 0.75 * FINE * max_lag))
-    evidence = moved(posterior.shift_evidence, np.full(len(own), -mean))
-    return Prior(
-        _average(shift_family(max_lag), evidence, own),
-        _average(_level_family(), posterior.level_evidence, own),
-        max(size, _LEAST_SIZE),
-        mean=mean,
-    )
+    return replace(_supported(posterior, own, borrowed, mean + 0 * own, max_lag), mean=mean)
+
+
+def _supported(
+    posterior: Posterior, weights: Array, sized_by: Array, means: Array, max_lag: int
+) -> Prior:
+    """Return the size, and the priors of amplitude and of the shift about each trial's mean."""
+    shift = _average(shift_family(max_lag), moved(posterior.shift_evidence, -means), weights)
+    level = _average(_level_family(), posterior.level_evidence, weights)
+    return Prior(shift, level, max(_mean_size(posterior, sized_by), _LEAST_SIZE))
 
 
 def _mean_size(posterior: Posterior, weights: Array) -> float:
@@ -214,13 +210,9 @@ def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
     slope = weights @ (places * unshrunk) / lever
     scatter = np.average((unshrunk - slope * places) ** 2, weights=weights)
     error = max(scatter, variance / learned) * np.sum((weights * places) ** 2) / lever**2
-    plausible = (
-        posterior.shift.shape[1] / 4 / len(places)
-    ) ** 2  # the variance of slopes that stay within reach
-    slope_share = plausible / (plausible + error)
-    return float(
-        slope_share * slope * (1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4)
-    )
+    plausible = (posterior.shift.shape[1] / 4 / len(places)) ** 2  # of slopes that stay in reach
+    standing_out = 1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4
+    return float(plausible / (plausible + error) * slope * standing_out)
 
 
 def moved(rows: Array, steps: Array) -> Array:
@@ -246,20 +238,7 @@ def infer(
     narrow = [np.ascontiguousarray(a, np.float32) for a in (scores, energies, expected)]
     _infer(*narrow, *wide, np.empty((2, len(_LEVELS), steps)), by_step, by_level, by_trial)
     shift, amplitude, evidence, _ = by_step
-    widened, response, square, score, energy, fit = by_trial
-    return Posterior(
-        expected,
-        shift,
-        widened,
-        response,
-        amplitude,
-        square,
-        score,
-        energy,
-        fit,
-        evidence,
-        by_level,
-    )
+    return Posterior(expected, shift, amplitude, evidence, by_level, *by_trial)
 
 
 @kernel(fastmath=True)
@@ -279,12 +258,8 @@ def _infer(
     exponents, inverses, steps = scratch[0], scratch[1], scores.shape[1]
     for i in range(len(scores)):
         s, e, noise, top = scores[i], energies[i], variances[i], -1e300
-        shift, amplitude, present, square = (
-            by_step[0, i],
-            by_step[1, i],
-            by_step[2, i],
-            by_step[3, i],
-        )
+        shift, amplitude = by_step[0, i], by_step[1, i]
+        present, square = by_step[2, i], by_step[3, i]
         for j in range(len(_LEVELS)):  # the exponent of the likelihood over that of no response
             mean = sizes[i] * _LEVELS[j]
             spread = (_LEVEL_WIDTH * mean) ** 2

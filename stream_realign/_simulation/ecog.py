@@ -17,23 +17,7 @@ def trapezoid(rise: float, length: float, fall: float | None = None) -> Callable
     return lambda t: np.interp(t, [0, rise, held, length], [0, 1, 1, 0])
 
 
-# The shapes on which the defaults were chosen.
-SHAPES: dict[str, Callable[[Array], Array]] = {
-    "10 ms rise": trapezoid(0.01, 0.2),
-    "50 ms rise": trapezoid(0.05, 0.2),
-    "100 ms rise, 400 ms long": trapezoid(0.1, 0.4),
-    "sustained": trapezoid(0.2, 1.1, 0.2),
-}
-# No default was chosen on these, and the model can draw only the first of them exactly.
-HELD_OUT: dict[str, Callable[[Array], Array]] = {
-    "30 ms rise, 120 ms long": trapezoid(0.03, 0.12),
-    "exponential decay": lambda t: (
-        np.clip(t / 0.02, 0, 1) * np.exp(-np.maximum(t - 0.02, 0) / 0.25)
-    ),
-    "two bursts": lambda t: trapezoid(0.02, 0.12)(t) + 0.8 * trapezoid(0.02, 0.2)(t - 0.2),
-    "rounded rise": lambda t: np.sin(np.pi / 2 * trapezoid(0.08, 0.35)(t)),
-    "S-shaped rise": lambda t: np.sin(np.pi / 2 * trapezoid(0.08, 0.35)(t)) ** 2,
-}
+_SHARP = trapezoid(0.01, 0.2)
 
 
 def _band_passed(series: Array, rate: float) -> Array:
@@ -49,7 +33,7 @@ def add_bursts(
     rate: float,
     starts: Array,
     gain: float,
-    shape: Callable[[Array], Array] = SHAPES["10 ms rise"],
+    shape: Callable[[Array], Array] = _SHARP,
 ) -> None:
     """Add bursts of 70-170 Hz noise in place. `shape` gives their amplitude from each start on.
 
@@ -72,7 +56,7 @@ def ecog(
     gain: float = 3.0,
     rate: float = 1200.0,
     window: float = 1.5,
-    shape: Callable[[Array], Array] = SHAPES["10 ms rise"],
+    shape: Callable[[Array], Array] = _SHARP,
     jitter: float = 1.0,
 ) -> Session:
     """ECoG with 60 Hz mains and a common reference, in which a burst visits some channels in turn.

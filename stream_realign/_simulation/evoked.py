@@ -11,30 +11,28 @@ from stream_realign._simulation.session import Session, coloured_noise, make_rec
 Waveform = Callable[[Array], Array]
 
 
-def _bump(times: Array, centre: float | Array, sd: float) -> Array:
+def bump(times: Array, centre: float | Array, sd: float) -> Array:
     return np.exp(-0.5 * ((times - centre) / sd) ** 2)
 
 
 def _mono(times: Array) -> Array:
-    return _bump(times, 0.25, 0.083) * ((times >= 0) & (times < 0.5))
+    return bump(times, 0.25, 0.083) * ((times >= 0) & (times < 0.5))
 
 
 def _bi(times: Array) -> Array:
-    return (_bump(times, 0.125, 0.025) * (times >= 0) - 1.5 * _mono(times)) / 1.5
+    return (bump(times, 0.125, 0.025) * (times >= 0) - 1.5 * _mono(times)) / 1.5
 
 
 def _tri(times: Array) -> Array:
-    return (
-        _bump(times, 0.24, 0.04) - 0.5 * _bump(times, 0.12, 0.03) - 0.6 * _bump(times, 0.37, 0.05)
-    )
+    return bump(times, 0.24, 0.04) - 0.5 * bump(times, 0.12, 0.03) - 0.6 * bump(times, 0.37, 0.05)
 
 
 def _early(times: Array) -> Array:
-    return _bump(times, 0.095, 0.014)
+    return bump(times, 0.095, 0.014)
 
 
 def _late(times: Array) -> Array:
-    return -0.8 * _bump(times, 0.185, 0.02)
+    return -0.8 * bump(times, 0.185, 0.02)
 
 
 # Milekovic and Mehring's two responses and a three-phasic one, each with its main peak at about 1.
@@ -145,17 +143,17 @@ def eeg(
     events = _events(rng, trials, spacing, rate)
     length = int((events[-1] + 2) * rate)
     place = np.linspace(0, 1, channels) if channels > 1 else np.array([0.6])
-    mixing = _bump(place, rng.uniform(0, 1, (12, 1)), 0.15).astype(np.float32)
+    mixing = bump(place, rng.uniform(0, 1, (12, 1)), 0.15).astype(np.float32)
     samples = coloured_noise(rng, length, 12, rate, 1.2, alpha=8) @ mixing
     samples += 0.4 * samples.std() * coloured_noise(rng, length, channels, rate, 0.7)
     samples *= 10 / samples.std()
     shifts = np.clip(rng.normal(0, 0.06, trials), -0.18, 0.18)
     gains = rng.lognormal(-0.02, 0.2, trials)
-    pattern = 10 * snr * _bump(place, 0.6, 0.12)
-    add_responses(samples, rate, lambda t: _bump(t, 0.35, 0.06), events + shifts, gains, pattern)
+    pattern = 10 * snr * bump(place, 0.6, 0.12)
+    add_responses(samples, rate, lambda t: bump(t, 0.35, 0.06), events + shifts, gains, pattern)
     blinked = events[rng.random(trials) < blinks]
     starts = blinked + rng.uniform(0, 0.4, len(blinked))
-    add_responses(samples, rate, _mono, starts, np.full(len(starts), 200), _bump(place, 0, 0.3))
+    add_responses(samples, rate, _mono, starts, np.full(len(starts), 200), bump(place, 0, 0.3))
     return Session(
         make_recording(samples, rate, events, "eeg"),
         _config(p3=(0.1, 0.6, 0.2)),

@@ -1,6 +1,6 @@
 """A simulated recording with its truth, and the noise that simulations share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,15 +37,6 @@ def make_recording(
         markers=[(START + float(time), "stimulus") for time in events],
         unit="uV",
         name=name,
-    )
-
-
-def part(recording: Recording, low: float, high: float) -> Recording:
-    """Return the samples and markers from time `low` up to `high`."""
-    rows = slice(*np.searchsorted(recording.stamps, [low, high]))
-    markers = [marker for marker in recording.markers if low <= marker[0] < high]
-    return replace(
-        recording, samples=recording.samples[rows], stamps=recording.stamps[rows], markers=markers
     )
 
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from stream_realign._arrays import Array
 from stream_realign._simulation import evoked
+from stream_realign._simulation.evoked import bump
 from stream_realign._simulation.session import START, Session
 
 GRID = "ABCDEFGHIJKLMNOPQRSTUVWXYZ123456789_"
@@ -53,10 +54,6 @@ class Letter:
         return float(special.softmax(self._evidence).max())
 
 
-def _wave(times: Array, centre: float, sd: float) -> Array:
-    return np.exp(-0.5 * ((times - centre) / sd) ** 2)
-
-
 class Participant:
     """Background EEG, to which each flash adds a visual response and each target a P300 too.
 
@@ -77,8 +74,8 @@ class Participant:
             name="speller",
         )
         place = np.linspace(0, 1, channels) if channels > 1 else np.array([0.7])
-        parietal = _wave(place, 0.6, 0.12)
-        self._visual, self._p300 = 4 * _wave(place, 1, 0.25), 10 * snr * parietal / parietal.max()
+        parietal = bump(place, 0.6, 0.12)
+        self._visual, self._p300 = 4 * bump(place, 1, 0.25), 10 * snr * parietal / parietal.max()
         self._jitter, self._rng = jitter, np.random.default_rng([seed, 1])
 
     def flashes(self) -> Iterator[str]:
@@ -88,12 +85,12 @@ class Participant:
 
     def see(self, time: float, target: bool) -> tuple[float, float]:
         """Add the responses to a flash `time` seconds in. Return the P300's latency and size."""
-        self._add(lambda t: _wave(t, 0.1, 0.02) - _wave(t, 0.17, 0.03), time, self._visual)
+        self._add(lambda t: bump(t, 0.1, 0.02) - bump(t, 0.17, 0.03), time, self._visual)
         if not target:
             return math.nan, 0.0
         shift = self._jitter * float(np.clip(self._rng.normal(), -2.5, 2.5))
         size = float(self._rng.lognormal(-0.02, 0.2))
-        self._add(lambda t: _wave(t, _PEAK + shift, 0.05), time, size * self._p300)
+        self._add(lambda t: bump(t, _PEAK + shift, 0.05), time, size * self._p300)
         return _PEAK + shift, size
 
     def _add(self, shape: evoked.Waveform, time: float, pattern: Array) -> None:

@@ -8,6 +8,7 @@ from typing import Literal
 from stream_realign._views.averages import averages_of
 from stream_realign._views.session_view import ConditionView, SessionView
 from stream_realign._views.text import counted, ms, ms_range, p_value
+from stream_realign.config._align import sharing
 from stream_realign.messages import Contrast, Network, NetworkChannel, Quality, Template
 
 _MEMORY = 200  # trials in a template, by default
@@ -193,12 +194,7 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
         "The two share one template, so their verdicts are joint."
     )
     qualities = {c: v.quality for c in contrast.conditions if (v := view.conditions.get(c))}
-    silent = [
-        c
-        for c, quality in qualities.items()
-        if quality and quality.response == "not_found" and quality.verdict != "aligned"
-    ]
-    if silent:
+    if silent := [c for c, q in qualities.items() if q and q.response == "not_found"]:
         headline = f"{name} cannot be compared: no response was found in {' or '.join(silent)}"
         return Finding("bad", headline, f"Do not rely on this: {detail[0].lower()}{detail[1:]}")
     if contrast.p_value is not None and contrast.p_value < 0.05:
@@ -208,24 +204,18 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
 
 def _not_comparable(view: SessionView) -> list[Finding]:
     timed = [name for name, each in view.conditions.items() if each.counts["ok"] and each.quality]
-    groups = [{name} for name in timed]
-    for contrast in view.contrasts.values():
-        joined = [group for group in groups if group & set(contrast.conditions)]
-        groups = [group for group in groups if group not in joined] + [set().union(*joined)]
-    pairs = [(a, b) for a in timed for b in timed if not any({a, b} <= g for g in groups)]
+    groups = sharing([c.conditions for c in view.contrasts.values()], list(view.conditions))
+    pairs = [(a, b) for a in timed for b in timed if not any({a, b} <= set(g) for g in groups)]
     if not pairs:
         return []
     which = "conditions that no contrast joins" if view.contrasts else "these conditions"
     example = json.dumps(pairs[:1], ensure_ascii=False)
-    return [
-        Finding(
-            "note",
-            f"The latencies of {which} cannot be compared",
-            "Each has its own template and anchor, so their latencies may differ even if the "
-            f"responses do not. To compare two, add `contrasts: {example}` under `align` in the "
-            "config.",
-        )
-    ]
+    detail = (
+        "Each has its own template and anchor, so their latencies may differ even if the "
+        f"responses do not. To compare two, add `contrasts: {example}` under `align` in the "
+        "config."
+    )
+    return [Finding("note", f"The latencies of {which} cannot be compared", detail)]
 
 
 def _classifier(quality: Quality) -> Finding:

@@ -9,7 +9,7 @@ from bokeh.palettes import RdBu11, interp_palette
 from bokeh.plotting import figure
 
 from stream_realign._adapters.files.text import printable
-from stream_realign._recording import MICROVOLTS
+from stream_realign._channels import unit_name
 from stream_realign.messages import Template
 
 PLAIN, REALIGNED, REJECTED = "#7f7f7f", "#0072b2", "#d55e00"
@@ -56,7 +56,7 @@ def new_figure(title: str, x_label: str, y_label: str, **options: Any) -> Any:
 
 def unit_of(template: Template | None) -> str:
     unit = template.unit if template and template.unit else "signal unit"
-    return "µV" if unit.lower() in MICROVOLTS else label(unit)
+    return "µV" if unit_name(unit) == "uV" else label(unit)
 
 
 def new_source(*names: str) -> Any:

@@ -14,7 +14,7 @@ from stream_realign.messages import (
     Template,
     Trial,
 )
-from stream_realign.messages._summaries import of_session
+from stream_realign.messages._summaries import of_session, responds
 
 _SHOWN = 3000  # trials of each condition
 
@@ -45,7 +45,7 @@ class ConditionView:
     @property
     def responds(self) -> bool:
         """Whether a response has been found."""
-        return self.aligned or bool(self.quality and self.quality.response == "present")
+        return responds(self.quality)
 
 
 @dataclass

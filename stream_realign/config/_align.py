@@ -81,3 +81,14 @@ class Align(_Section, frozen=True, kw_only=True):
     memory: Annotated[int, Meta(ge=20, le=2000)] = 200
     contrasts: list[tuple[str, str]] = []
     early: bool = False
+
+
+def sharing(contrasts: list[tuple[str, str]], conditions: list[str]) -> list[list[str]]:
+    """Group the conditions that contrasts connect. Each group is in alphabetical order."""
+    groups = [{name} for name in conditions]
+    for pair in map(set, contrasts):
+        joined = set().union(*(group for group in groups if group & pair))
+        groups = [group for group in groups if not group & pair] + [joined]
+    return sorted(
+        map(sorted, groups), key=lambda group: min(map([*conditions, *group].index, group))
+    )

@@ -37,10 +37,8 @@ class Dvca(Estimator):
         self._iterate(trials, np.zeros(shape), np.ones(shape), _MAX_ROUNDS)
 
     def learn(self, trials: Trials) -> None:
-        both = np.concatenate(
-            [_stacked(self.fitted), _stacked(self.estimate(trials.epochs[-1:]))], 1
-        )
-        shifts, amplitudes = both[:, -len(trials.epochs) :]
+        new = self.estimate(trials.epochs[-1:])
+        shifts, amplitudes = self.fitted._followed_by(new, len(trials.epochs))
         self._iterate(trials, shifts, amplitudes, _ONLINE_ROUNDS)
 
     def estimate(self, epochs: Array) -> Estimates:
@@ -54,11 +52,8 @@ class Dvca(Estimator):
         return self._courses[:, :, None] * self._patterns[:, None, :]
 
     def state(self) -> dict[str, Array]:
-        return {
-            "fitted": _stacked(self.fitted),
-            "courses": self._courses,
-            "patterns": self._patterns,
-        }
+        fitted = self.fitted._stacked()
+        return {"fitted": fitted, "courses": self._courses, "patterns": self._patterns}
 
     def restore(self, state: dict[str, Array], trials: Trials) -> None:
         self.fitted = Estimates(*state["fitted"])
@@ -101,7 +96,3 @@ class Dvca(Estimator):
             )
             energy = np.maximum(np.vecdot(placed, placed), 1e-200)
             amplitudes[:, k] = np.maximum(np.vecdot(series, placed) / energy, 0)
-
-
-def _stacked(estimates: Estimates) -> Array:
-    return np.array([estimates.shifts, estimates.amplitudes])

@@ -121,6 +121,13 @@ class Estimates:
     high: Array | None = None
     p_response: Array | None = None
 
+    def _stacked(self) -> Array:
+        """Return the fields that are given, (fields, trials, components)."""
+        return np.array([values for values in vars(self).values() if values is not None])
+
+    def _followed_by(self, new: "Estimates", keep: int) -> Array:
+        return np.concatenate([self._stacked(), new._stacked()], axis=1)[:, -keep:]
+
 
 class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The base of a method's own settings, ``align.options``. Times are seconds.

@@ -163,3 +163,8 @@ def of_session(template: Template) -> Template:
         nave=template.nave | {"realigned": template.nave["session_realigned"]},
         shifted=True,  # if the session's verdict says that it should be
     )
+
+
+def responds(quality: Quality | None) -> bool:
+    """Return whether a response has been found. The first release said only `aligned`."""
+    return quality is not None and (quality.response == "present" or quality.verdict == "aligned")

@@ -7,8 +7,8 @@ from stream_realign._core.intake import Intake
 from stream_realign._core.playback import in_order
 from stream_realign._core.settings import parse_config
 from stream_realign._recording import Recording
-from stream_realign._simulation.links import LINKS, bursts
 from tools.acquisition import timing
+from tools.acquisition.links import LINKS, bursts
 
 RATE, INDEX = 250, np.arange(15_000)
 TRUTH = 1000 + INDEX / 250.1

@@ -10,10 +10,10 @@ from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import in_order
 from stream_realign._service.health import Drift
 from stream_realign._simulation import evoked
-from stream_realign._simulation.faults import FAULTS
-from stream_realign._simulation.session import part
 from stream_realign.messages import Template
 from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
+from tools.acquisition.faults import FAULTS
+from tools.harness import part
 
 SESSION = evoked.standard("bi", 1.5, 50, rate=500)
 RECORDING = SESSION.recording

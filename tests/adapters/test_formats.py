@@ -15,7 +15,7 @@ from stream_realign import UserError
 from stream_realign._acquisition.channels.selection import select_channels
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._channels import Channel
-from tests.test_recordings import config
+from tests.adapters.test_recordings import config
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:mne")
 

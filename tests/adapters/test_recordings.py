@@ -13,7 +13,7 @@ from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._core.settings import parse_config
 from stream_realign._simulation import evoked
-from tests.test_config import CLEAN
+from tests.core.test_settings import CLEAN
 
 VALUES = np.c_[np.arange(60) + 0.5, -np.arange(60) * 0.25]
 ROWS = [

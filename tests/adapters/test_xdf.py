@@ -11,7 +11,7 @@ from stream_realign._adapters.files.xdf_chunks import BOUNDARY, BOUNDARY_MARK, c
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._adapters.streams import measured_rate
 from stream_realign._channels import Channel
-from tests.test_recordings import config
+from tests.adapters.test_recordings import config
 from tests.xdf_files import SAMPLES, STAMPS, START, TIMES, amplifier, markers, stream, write
 
 GO = [(time, "go") for time in TIMES]

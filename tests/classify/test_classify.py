@@ -8,11 +8,11 @@ from stream_realign import UserError
 from stream_realign._classify.auc import auc_with_interval
 from stream_realign._core.playback import in_order
 from stream_realign._detection.detector import Detector
-from stream_realign._simulation.session import part
 from stream_realign._simulation.speller import Letter, speller
 from stream_realign.config import Onsets
 from stream_realign.messages import Quality, Score, Template, Trial
 from tests.sessions import build, changed, feed, load, of, save
+from tools.harness import part
 
 SESSION = speller(6, 720, snr=1.1, rate=125, labelled=1 / 3, jitter=0.04)
 TIMES = np.array([time for time, _ in SESSION.recording.markers])

@@ -12,10 +12,10 @@ from stream_realign._adapters.files.checkpoints import ArchiveWriter
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._core.model_file import load_arrays
 from stream_realign._simulation import ecog, evoked
-from stream_realign._simulation.session import part
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Contrast, Network, Quality, Template
 from tests.sessions import build, changed, feed, load, of, public, push, run, save, values
+from tools.harness import part
 
 
 def day(seed, snr=3.0, trials=40, later=0.0):

@@ -17,12 +17,12 @@ from stream_realign._core.settings import parse_config
 from stream_realign._onsets.model import OnsetModel
 from stream_realign._service.warm_up import compile_kernels
 from stream_realign._simulation import ecog, evoked
-from stream_realign._simulation.session import part
 from stream_realign._simulation.speller import speller
 from stream_realign.estimators import Options, _registry
 from stream_realign.estimators._woody import Woody
 from stream_realign.messages import Quality, Score, Template
 from tests.sessions import build, feed, of, public, trials
+from tools.harness import part
 
 SESSION = evoked.standard("mono", 4, 30, rate=64, spacing=2)
 

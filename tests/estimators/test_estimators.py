@@ -7,11 +7,11 @@ from stream_realign import realign
 from stream_realign._core.migrations import load_model
 from stream_realign._core.model_file import save_arrays
 from stream_realign._simulation import evoked
-from stream_realign._simulation.session import part
 from stream_realign.estimators import check_estimator
 from stream_realign.estimators._registry import available, lookup
 from stream_realign.messages import Quality, Template
 from tests.sessions import build, changed, feed, of, reduction, run, trials, values
+from tools.harness import part
 
 pytestmark = pytest.mark.parametrize("method", available())
 SESSION = evoked.standard("bi", 2.5, 45, rate=250, spacing=2.5)

@@ -9,15 +9,16 @@ from stream_realign._signal import envelope
 from stream_realign._simulation import ecog
 from stream_realign.config import Onsets
 from stream_realign.messages import Network
+from tests.onsets.test_onsets import with_onsets
 from tests.sessions import of, run, trials
-from tests.test_onsets import with_onsets
 from tools.onsets import recordings as onset_recordings
+from tools.onsets import shapes
 
 GRID = response.Grid(160, 200, 100, envelope.impulse_power(envelope.design(Onsets(), 600, 1), 600))
 
 
 def grid_of(responding, shape, gain, **more):
-    return ecog.ecog(8, responding, 70, 1, gain=gain, rate=500, shape=ecog.SHAPES[shape], **more)
+    return ecog.ecog(8, responding, 70, 1, gain=gain, rate=500, shape=shapes.SHAPES[shape], **more)
 
 
 @pytest.mark.parametrize("shape", ["10 ms rise", "100 ms rise, 400 ms long"])
@@ -44,7 +45,7 @@ def test_onsets_that_do_not_vary_say_nothing_of_single_trials_and_give_no_order(
     rng, samples = np.random.default_rng(0), session.recording.samples
     starts = np.array([time for time, _ in session.recording.markers]) - session.recording.stamps[0]
     for channel in (0, 1):
-        ecog.add_bursts(rng, samples[:, channel], 500, starts + 0.2, 2, ecog.SHAPES["50 ms rise"])
+        ecog.add_bursts(rng, samples[:, channel], 500, starts + 0.2, 2, shapes.SHAPES["50 ms rise"])
     found = of(Network, run(with_onsets(session, reference="none")))[-1].channels.values()
     assert [(c.single_trials, c.rank) for c in found] == [(False, (1, 2))] * 2
     assert all(c.mean_onset == pytest.approx(0.2, abs=0.02) for c in found)

@@ -6,10 +6,10 @@ import pytest
 from stream_realign import Engine, UserError
 from stream_realign._detection.detector import Detector
 from stream_realign._simulation import ecog, evoked
-from stream_realign._simulation.session import part
 from stream_realign.config import Onsets
 from stream_realign.messages import Network, Onset, Template
 from tests.sessions import build, changed, feed, of, rejected, run, trials
+from tools.harness import part
 
 SESSION = ecog.ecog(12, 4, 40, gain=4, rate=600, window=0.8)
 

@@ -9,10 +9,10 @@ from stream_realign._core.migrations import load_model
 from stream_realign._core.state import from_array
 from stream_realign._signal import references
 from stream_realign._simulation import ecog
-from stream_realign._simulation.session import part
 from stream_realign.messages import Network, Onset
+from tests.onsets.test_onsets import with_onsets
 from tests.sessions import build, changed, feed, of, run, trials
-from tests.test_onsets import with_onsets
+from tools.harness import part
 
 
 def with_bursts(channels, responding, count=25, gain=4):

@@ -11,8 +11,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from stream_realign._simulation import evoked
-from stream_realign._simulation.session import part
 from tests.sessions import changed
+from tools.harness import part
 
 SESSION = evoked.eeg(4, 50, snr=4, rate=125)
 MARKERS = [

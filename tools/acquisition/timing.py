@@ -8,8 +8,8 @@ from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
 from stream_realign._core.intake import Intake
 from stream_realign._core.settings import parse_config
-from stream_realign._simulation.links import LINKS
 from tools import DATA, harness
+from tools.acquisition.links import LINKS
 
 FLASHES = ("sensor_09-07-25", "sensor_lsl_100_onlybt")
 _RATE, _SECONDS, _SEEDS = 250, 120, 10

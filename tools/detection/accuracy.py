@@ -11,11 +11,10 @@ from stream_realign._detection.detector import Detector
 from stream_realign._detection.matched_filter import matched_filter
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
-from stream_realign._simulation.session import part
 from stream_realign.config import Onsets
 from stream_realign.messages import Template
 from tools import harness
-from tools.harness import in_parallel, table
+from tools.harness import in_parallel, part, table
 
 _ALLOWED = 2.0  # false alarms a minute
 _HIT, _AWAY = 0.15, 0.6  # seconds from a response: a hit within one, a false alarm beyond the other

@@ -9,11 +9,11 @@ from scipy import stats
 from stream_realign import realign
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
-from stream_realign._simulation.faults import FAULTS
 from stream_realign._simulation.scoring import jitter_reduction
 from stream_realign.estimators._registry import available
 from stream_realign.messages import Quality
 from tools import harness
+from tools.acquisition.faults import FAULTS
 from tools.harness import in_parallel, published, run, table
 from tools.latency import sessions
 

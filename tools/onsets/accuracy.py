@@ -8,6 +8,7 @@ from stream_realign.messages import Network
 from tools import DATA, harness
 from tools.harness import in_parallel, run, table, trials_of
 from tools.onsets import recordings as onset_recordings
+from tools.onsets import shapes
 from tools.onsets import timing as onset_timing
 from tools.onsets.timing import background, config
 
@@ -47,7 +48,7 @@ def _network(seed: int) -> None:
 def _claims(shape: str, gain: float, jitter: float, seed: int) -> list[list[float]]:
     """Return, for each responding channel, what `network` says beside what is true."""
     session = ecog.ecog(
-        24, 6, 80, seed, gain=gain, rate=600, shape=ecog.SHAPES[shape], jitter=jitter
+        24, 6, 80, seed, gain=gain, rate=600, shape=shapes.SHAPES[shape], jitter=jitter
     )
     messages = run(session.recording, session.config)
     found, rows = harness.last(messages, Network).channels, []

@@ -48,9 +48,7 @@ class ChannelQuality(Stateful):
         self._unlearned = 0
         self._calibrating = 0  # epochs since the start or the last reset
         self._history: deque[Array] = deque(maxlen=_REMEMBERED)
-        self._first: dict[
-            str, list[Array]
-        ] = {}  # the noise in each condition's first epochs, bad or not
+        self._first: dict[str, list[Array]] = {}  # the noise in each condition's first epochs
         self._off_rail, self._moved = np.zeros(count, int), np.zeros(count, int)
 
     def after_loading(self, same_session: bool) -> None:

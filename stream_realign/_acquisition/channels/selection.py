@@ -52,11 +52,6 @@ def unique_names(labels: Sequence[str | None], count: int) -> list[str]:
     return list(names)
 
 
-def is_trigger_name(name: str) -> bool:
-    """Return whether a channel's name says that it carries event codes."""
-    return type_of(Channel(name)) == "stim"
-
-
 def index_of(wanted: str | int, names: list[str], place: str) -> int:
     """Return the index of a channel given by name, in any letter case, or by index from 0."""
     if isinstance(wanted, str):
@@ -78,6 +73,12 @@ def index_of(wanted: str | int, names: list[str], place: str) -> int:
     )
 
 
+def named_channels(markers: Markers) -> list[str | int]:
+    """Return the one channel or the several that `markers.channel` names, if any."""
+    wanted = markers.channel
+    return wanted if isinstance(wanted, list) else [] if wanted is None else [wanted]
+
+
 def select_channels(
     channels: Sequence[Channel],
     signal: Signal | None = None,
@@ -90,10 +91,9 @@ def select_channels(
 
     With `samples`, (time, channels), and their `rate`, a channel's behaviour counts too.
     """
-    signal, wanted = signal or Signal(), (markers or Markers()).channel
+    signal, several = signal or Signal(), named_channels(markers or Markers())
     names = unique_names([channel.name for channel in channels], len(channels))
     channels = [replace(c, name=name) for c, name in zip(channels, names, strict=True)]
-    several = wanted if isinstance(wanted, list) else [] if wanted is None else [wanted]
     triggers = list(dict.fromkeys(index_of(c, names, "markers.channel") for c in several))
     reasons = {index_of(c, names, "signal.exclude"): _EXCLUDED for c in signal.exclude}
     reasons |= dict.fromkeys(triggers, _TRIGGER)

@@ -10,9 +10,9 @@ import numpy as np
 from stream_realign._adapters.files.bids import entities, sidecars
 from stream_realign._adapters.files.table import MISSING, open_table
 from stream_realign._adapters.files.text import open_text
-from stream_realign._adapters.stream_header import Position, in_metres
+from stream_realign._adapters.stream_header import in_metres
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel
+from stream_realign._channels import Channel, Position
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._validation import listing

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_realign._channels import unit_name
 from stream_realign._errors import UserError
-from stream_realign._recording import MICROVOLTS, Recording
+from stream_realign._recording import Recording
 from stream_realign._validation import listing
 
 _PAUSE = 10.0  # seconds put between recordings whose clocks do not follow one another
@@ -56,7 +57,7 @@ def require_alike(first: Recording, other: Recording) -> None:
         problem = f"only one of them has the channels {listing(odd)}"
     elif abs(other.rate / first.rate - 1) > _SAME_RATE:
         problem = f"their rates are {first.rate:g} and {other.rate:g} Hz"
-    elif first.unit and other.unit and _unit(first) != _unit(other):
+    elif len({unit_name(each.unit).lower() for each in (first, other) if each.unit}) > 1:
         problem = f"their units are {first.unit!r} and {other.unit!r}"
     else:
         return
@@ -64,8 +65,3 @@ def require_alike(first: Recording, other: Recording) -> None:
         f"{first.name!r} and {other.name!r} cannot be one session: {problem}. "
         "Analyse them one at a time."
     )
-
-
-def _unit(recording: Recording) -> str:
-    unit = recording.unit.lower()
-    return MICROVOLTS[0] if unit in MICROVOLTS else unit

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from stream_realign._acquisition.channels.selection import index_of, unique_names
-from stream_realign._adapters.files.triggers import named_channels
+from stream_realign._acquisition.channels.selection import index_of, named_channels, unique_names
 from stream_realign._channels import Channel
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS

@@ -3,9 +3,9 @@
 import re
 from functools import cache
 
+from stream_realign._channels import Position
 from stream_realign.messages import Template
 
-Position = tuple[float, float, float]  # metres, in MNE's head frame
 _STANDARD_SHARE = 0.75  # of the names; a grid's "C1" to "C64" hold a few standard ones by chance
 _DECORATION = re.compile(r"^(eeg|raw)[ _-]*|[ _-]+(ref|le|avg|a[12]|m[12])$|\.+$")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
 from stream_realign.messages import Contrast, Message, Network, Quality, Score, Trial
+from stream_realign.messages._summaries import responds
 
 TOPICS = ("trial", "quality", "contrast", "network", "score")
 _NONE = (None, None)
@@ -106,10 +107,6 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
             yield f"{name}.json", tsv_sidecar(COLUMNS[name])
 
 
-def _responds(quality: Quality | None) -> bool:
-    return quality is not None and (quality.response == "present" or quality.verdict == "aligned")
-
-
 def _p(value: float | None) -> str | None:
     """Six decimals would write a small p-value as 0."""
     return None if value is None else f"{value:.4g}"
@@ -119,18 +116,18 @@ def _summary(
     name: str, counts: list[int], quality: Quality | None, network: Network | None
 ) -> Iterator[list[Any]]:
     q = quality or Quality(condition=name, trials=0, method="")
-    response = "present" if _responds(q) else q.response
+    response = "present" if responds(q) else q.response
     verdicts = [response, q.verdict, _p(q.p_value)] if quality else [None] * 3
     for component in list(q.peak or q.jitter_sd) or [""]:
         timing = [q.peak.get(component), *q.peak_interval.get(component, _NONE)]
         timing += [q.jitter.get(component), *q.jitter_interval.get(component, _NONE)]
         row = [name, component or None, *counts, *verdicts]
-        row += timing if _responds(q) else [None] * len(timing)
+        row += timing if responds(q) else [None] * len(timing)
         yield [*row, q.auc, *(q.auc_interval or _NONE), len(network.channels) if network else None]
 
 
 def _contrast(c: Contrast, qualities: dict[str, Quality]) -> list[Any]:
-    both = all(_responds(qualities.get(name)) for name in c.conditions)
+    both = all(responds(qualities.get(name)) for name in c.conditions)
     found = [c.difference, *(c.interval or _NONE), _p(c.p_value)]
     return [*c.conditions, c.component, *found, *c.trials, "present" if both else "not_found"]
 

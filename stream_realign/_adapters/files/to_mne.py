@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from stream_realign._adapters.files.montage import Position, channel_types, positions_of
+from stream_realign._adapters.files.montage import channel_types, positions_of
+from stream_realign._channels import Position, unit_name
 from stream_realign._errors import UserError
-from stream_realign._recording import MICROVOLTS
 from stream_realign.messages import Template
 
-_VOLTS = dict.fromkeys(MICROVOLTS, 1e-6) | {"mv": 1e-3, "millivolts": 1e-3, "v": 1.0, "volts": 1.0}
+_VOLTS = {"uv": 1e-6, "mv": 1e-3, "millivolts": 1e-3, "v": 1.0, "volts": 1.0}
 _ELECTRODES = ("eeg", "ecog", "seeg", "dbs")
 _MAGNETIC = ("mag", "grad", "ref_meg")
 
@@ -67,7 +67,7 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
     choices |= {"average": template.arrays["average"]}
     if which not in choices:
         raise UserError(f"There is no waveform {which!r}; choose from {list(choices)}.")
-    volts = _VOLTS.get(template.unit.strip().lower())
+    volts = _VOLTS.get(unit_name(template.unit).strip().lower())
     info = _info(template, in_volts=volts is not None)
     scales = [1 if kind in _MAGNETIC else volts or 1 for kind in info.get_channel_types()]
     return mne.EvokedArray(

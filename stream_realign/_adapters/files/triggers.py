@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stream_realign._acquisition.channels.kinds import type_of
-from stream_realign._acquisition.channels.selection import index_of
+from stream_realign._acquisition.channels.selection import index_of, named_channels
 from stream_realign._acquisition.markers import Duplicates, Trigger, merge_sources
 from stream_realign._adapters.streams import Match
 from stream_realign._recording import Recording
@@ -37,12 +37,6 @@ def codes_of(recording: Recording, column: int, mask: int | None) -> list[tuple[
     """Return the (time, label) of each new code in one channel."""
     edges = Trigger(mask).edges(recording.samples[:, column])
     return [(float(recording.stamps[index]), label) for index, label in edges]
-
-
-def named_channels(markers: Markers) -> list[str | int]:
-    """Return the one channel or the several that `markers.channel` names, if any."""
-    wanted = markers.channel
-    return wanted if isinstance(wanted, list) else [] if wanted is None else [wanted]
 
 
 def named_codes(recording: Recording, markers: Markers) -> list[tuple[float, str]]:

@@ -56,9 +56,7 @@ class AcquisitionLoop:
         self._config, self._publish, self._worker, self._submit = config, publish, worker, submit
         self._recorder, self._saved, self._trials = recorder, saved, trials
         self._now = lsl().local_clock
-        self._prepared: tuple[Any, Pipeline] | None = (
-            None  # by the connector: the layout, its engine
-        )
+        self._prepared: tuple[Any, Pipeline] | None = None  # the connector's layout and engine
         self._reading: Inlet | None = None
         self._pace = Pace(1.0, 0.0, False)
         self._held: deque[tuple[Array, Array]] = deque()  # chunks pulled while waiting for learning

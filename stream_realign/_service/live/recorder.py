@@ -12,7 +12,7 @@ from stream_realign._adapters.files.checkpoints import Checkpoints
 from stream_realign._adapters.files.output import OutputFolder, describe_failure
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._core.state import State
-from stream_realign._errors import internal_error
+from stream_realign._errors import Faults
 from stream_realign.messages import Message, Template
 
 _RETRY = 1.0  # seconds
@@ -27,7 +27,7 @@ class Recorder:
         self._folder, self._checkpoints = OutputFolder(path), Checkpoints(path)
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._models: queue.SimpleQueue[_Checkpoint | None] = queue.SimpleQueue()
-        self._model_problem = self._failure = ""
+        self._model_problem, self._faults = "", Faults()
         self._threads = [
             threading.Thread(target=work, name=name, daemon=True)
             for name, work in (("log", self._log), ("checkpoints", self._save))
@@ -38,7 +38,7 @@ class Recorder:
     @property
     def problem(self) -> str:
         """Why the last write failed; empty if it did not."""
-        return self._folder.problem or self._model_problem or self._failure
+        return self._folder.problem or self._model_problem or self._faults.warning
 
     def begin(self, start: float) -> None:
         self._tasks.put(partial(self._folder.begin, start))
@@ -67,19 +67,14 @@ class Recorder:
                 task = self._tasks.get(timeout=_RETRY)
                 time.sleep(0.001)  # let the message that woke us reach its subscribers first
                 while task:
-                    self._guarded(task)
+                    with self._faults.outlived("in writing the output"):
+                        task()
                     task = self._tasks.get_nowait()
             except queue.Empty:
-                self._guarded(self._folder.flush)
+                with self._faults.outlived("in writing the output"):
+                    self._folder.flush()
             else:
                 return
-
-    def _guarded(self, task: Callable[[], None]) -> None:
-        """A fault of ours in one write must not cost those that follow."""
-        try:
-            task()
-        except Exception as error:
-            self._failure = self._failure or internal_error(error, "in writing the output")
 
     def _save(self) -> None:
         closing, unsaved = False, None
@@ -103,6 +98,6 @@ class Recorder:
             self._model_problem = describe_failure(self.path, error)
             return False
         except Exception as error:
-            self._failure = self._failure or internal_error(error, "in saving the model")
+            self._faults.report(error, "in saving the model")
         self._model_problem = ""
         return True

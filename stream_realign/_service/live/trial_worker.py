@@ -131,12 +131,10 @@ class TrialWorker:
                 continue
             if task is None:
                 return
-            try:
+            with self.faults.outlived("beside the trials"):
                 task()
                 if time.monotonic() >= self._save_at:
                     self._save()
-            except Exception as error:
-                self.faults.report(error, "beside the trials")
             with self._entry:
                 self.backlog -= 1
 

@@ -17,7 +17,6 @@ from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
-_CONVINCING = 4.0  # standard errors; see `Scored.locked`
 MOST_MASS = 1.5  # no trial counts for more than so many in a template
 
 
@@ -52,7 +51,6 @@ class Component(Stateful):
     mass: Calibration[Array]  # see `Posterior`
     square: Calibration[Array]  # each trial's mean square amplitude
     variance: Calibration[float]  # of the score at random times
-    locked: Calibration[float]  # of the trials at the last pass
 
     def __init__(
         self, window: ComponentWindow, shape: tuple[int, ...], conditions: int, whitener: Whitener
@@ -67,7 +65,6 @@ class Component(Stateful):
         self.likelihood = np.ones_like(self.mass)  # of each trial's shift
         self.templates = np.zeros((FOLDS + 1, window.width, channels), np.float32)
         self.variance = 1.0
-        self.locked = 0.0
         self.sources = 1.0  # the template's effective spatial rank
         self._placed = np.zeros((self.length, 0, 0), np.float32)
 
@@ -78,16 +75,6 @@ class Component(Stateful):
     def size(self) -> float:
         """The response's mean size in units of the noise, in the condition where it is largest."""
         return max(prior.size for prior in self.priors)
-
-    @property
-    def temperature(self) -> float:
-        """What a trial's evidence about its shift is divided by, when it is published.
-
-        The sources' evidence is averaged. A weak template that hardly shows in the plain average
-        may be a feature of the noise, and counts for less still.
-        """
-        doubt = _CONVINCING**2 / (max(self.locked, 0) ** 2 + (self.size / 1.5) ** 4 + 1e-3)
-        return self.sources * (1 + doubt**2)
 
     def sizes(self, conditions: Array) -> Array:
         return np.array([prior.size for prior in self.priors])[conditions]
@@ -129,9 +116,12 @@ class Component(Stateful):
         return Scored(posterior, scores, energies, variances, labels)
 
     def timing(self, scored: Scored) -> Posterior:
-        """Return the posterior from which latencies are published."""
+        """Return the posterior from which latencies are published.
+
+        The evidence of the template's sources is averaged, not summed: they do not move as one.
+        """
         conditions, expected = scored.labels.conditions, scored.posterior.expected
-        variances = scored.variances * self.temperature
+        variances = scored.variances * self.sources
         return self._posterior(scored.scores, scored.energies, variances, expected, conditions)
 
     def worth_of_waiting(self, scored: Scored, seen: int) -> float:
@@ -146,7 +136,7 @@ class Component(Stateful):
         gram = self.gram(self.length) - self.gram(seen)
         apart = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
         conditions = scored.labels.conditions
-        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.temperature)
+        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.sources)
         halves = np.subtract.outer(*2 * [np.arange(len(gram))]) ** 2 / 2
         now, later = (chances @ (halves * kept) @ chances for kept in (1, np.exp(-apart / 6)))
         return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected))
@@ -178,7 +168,6 @@ class Component(Stateful):
         scale = before / self.sizes(conditions)
         self.mass = posterior.mass * scale[:, None].astype(np.float32)
         self.square = posterior.square * scale**2
-        self.locked = scored.locked()
         self.take_likelihood(posterior)
 
     def take_likelihood(self, posterior: Posterior) -> None:

@@ -15,12 +15,7 @@ from stream_realign._arrays import Array, Sliding, median
 from stream_realign._core.state import Calibration, State, Stateful, load, save
 from stream_realign._signal import posterior as inference
 from stream_realign._signal.layout import AR_ORDER
-from stream_realign._signal.sample_weights import (
-    LOCAL,
-    local_power,
-    power_limits,
-    sample_weights,
-)
+from stream_realign._signal.sample_weights import LOCAL, local_power, power_limits, sample_weights
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
 from stream_realign.estimators._bayes.starts import best_start
@@ -77,8 +72,7 @@ class Bayes(Estimator, Stateful):
             passes = min(max(_FEW // count, 1), _MOST_PASSES)
             self._iterate(trials, passes, challenge=refitted)
         else:
-            both = np.concatenate([_stacked(self.fitted), _stacked(new.estimates)], axis=1)
-            self.fitted = Estimates(*both[:, -count:])
+            self.fitted = Estimates(*self.fitted._followed_by(new.estimates, count))
             self._ahead, self._latest = labels.places[-1] + 1, None
 
     def estimate(self, epochs: Array) -> Estimates:
@@ -140,17 +134,11 @@ class Bayes(Estimator, Stateful):
 
     def _start(self, trials: Trials) -> None:
         """Whitening draws a response out, so lengthen each window as far as the epoch allows."""
-        self.components = []
+        self.components, conditions = [], trials._grouping.count if trials._grouping else 1
         for window in self.layout.windows:
             stop = min(window.stop + AR_ORDER, self.layout.length - window.max_lag)
-            self.components.append(
-                Component(
-                    replace(window, stop=stop),
-                    trials.epochs.shape,
-                    trials._grouping.count if trials._grouping else 1,
-                    self._whitener,
-                )
-            )
+            longer = replace(window, stop=stop)
+            self.components += [Component(longer, trials.epochs.shape, conditions, self._whitener)]
 
     def _whiten(self, trials: Trials, limits: Array | None = None) -> None:
         assert trials.whitener is not None
@@ -232,7 +220,3 @@ class Bayes(Estimator, Stateful):
 
 def _without_others(white: Whitened, responses: list[Array], kept: int) -> Whitened:
     return white.plus(responses[kept] - sum(responses))
-
-
-def _stacked(estimates: Estimates) -> Array:
-    return np.array(list(vars(estimates).values()))
