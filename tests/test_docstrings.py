@@ -40,7 +40,7 @@ def test_everything_public_describes_its_parameters_and_results(module):
         (name, text)
         for name in names
         for code, text in validate(f"{module}.{name}")["errors"]
-        if code in checks and not text.startswith("Parameters {'_submit'}")
+        if code in checks
     ]
     assert faults == []
 

@@ -12,7 +12,6 @@ from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
-from stream_realign._core.settings import parse_config
 from stream_realign._recording import Recording
 from stream_realign.messages import Message, Template, Trial
 from tools import DATA
@@ -49,15 +48,19 @@ def run_parts(
         part(range(options.seed, options.seed + (options.seeds or seeds)))
 
 
+def engine_for(recording: Recording, config: dict[str, Any]) -> Pipeline:
+    return Pipeline(config, recording.described, recording.rate, recording.unit)
+
+
 def wait(recording: Recording, config: dict[str, Any]) -> float:
     """Return the seconds of signal after a marker that its `trial` waits for."""
-    return Pipeline(parse_config(config), recording.described, recording.rate).intake.epocher.wait
+    return engine_for(recording, config).intake.epocher.wait
 
 
 def run(recording: Recording, config: dict[str, Any], **align: Any) -> list[Message]:
     """Return what the engine publishes, of the templates only the last of each condition."""
     config = config | ({"align": config["align"] | align} if align else {})
-    engine = Pipeline(parse_config(config), recording.described, recording.rate, recording.unit)
+    engine = engine_for(recording, config)
     kept, templates = [], {}
     for message in (m for _, messages in play(engine, recording) for m in messages):
         if isinstance(message, Template):

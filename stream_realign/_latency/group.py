@@ -27,7 +27,6 @@ class Group(Stateful):
         self.models = Carried(make)
         self.names, self.evidence = self.models.session.names, SessionEvidence(self.models.session)
         self.outdated = False  # the calibration fails on trials that can be realigned
-        self._traces = -1, 0, np.zeros(0)  # the channel, the trials learned by then, and the rows
 
     def after_loading(self, same_session: bool) -> None:
         self.evidence.begin_tests(self.models.session)
@@ -124,22 +123,13 @@ class Group(Stateful):
             "epoch_realigned": shown.whole.T * bool(self.evidence.counts[number]),
             "average": average[layout.extent].T,
             "epoch_average": average[AR_ORDER:].T,
-            "traces": self._trials_on(channel)[rows],
+            "traces": session.buffer.epochs[rows, AR_ORDER:, channel],
         }
         if session.ready:
             shifts = session.estimator.fitted.shifts[rows] - session.origin.offset
             summary.arrays["shifts"] = shifts / layout.rate
         elif source.ready:
             summary.arrays["shifts"] = np.zeros((rows.sum(), len(source.windows)))
-
-    def _trials_on(self, channel: int) -> Array:
-        """Return the session's recent trials on one channel. Only the new ones are read."""
-        buffer, (was, then, known) = self.models.session.buffer, self._traces
-        epochs = buffer.epochs[:, AR_ORDER:, channel]
-        known, then = (known, then) if was == channel else (epochs[:0], 0)
-        rows = np.concatenate([known, epochs[max(len(epochs) - buffer.learned + then, 0) :]])
-        self._traces = channel, buffer.learned, rows[len(rows) - len(epochs) :]
-        return self._traces[2]
 
     def _quality(self, number: int, own: Waveforms | None) -> dict[str, Any]:
         model, align = self.models.session, self.models.session.align

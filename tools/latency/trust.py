@@ -1,15 +1,19 @@
 """Whether the default estimator can be trusted: verdicts, absences, two components, faults."""
 
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from stream_realign import realign
+from stream_realign._core.playback import play
+from stream_realign._core.state import State
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
 from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import Session
 from stream_realign.estimators._registry import available
 from stream_realign.messages import Quality
 from tools import harness
@@ -64,6 +68,45 @@ def _verdicts(methods: list[str], trials: int, seeds: range) -> None:
         rows.append([kind, count, *np.sum(in_parallel(_ever, cases), axis=0)])
     header = ["signal", "trials", "ever `aligned`", "a response ever `present`"]
     table(f"Of {len(seeds)} sessions with {', '.join(methods)}", header, rows)
+
+
+def _day(snr: float, seed: int, later: float = 0.0) -> Session:
+    session = evoked.standard(("mono", "bi")[seed % 2], snr, 60, seed, rate=125, spacing=2)
+    times = harness.marker_times(session.recording) - later
+    return replace(session, recording=harness.with_markers(session.recording, times))
+
+
+@cache
+def _calibration(shape: int) -> State:
+    session = _day(2.0, 1000 + shape)
+    engine = harness.engine_for(session.recording, session.config)
+    list(play(engine, session.recording))
+    return engine.state()
+
+
+def _next_day(start: str, seed: int) -> list[float]:
+    """Return whether noise is ever `aligned` or `present`, and the error in a later `peak`."""
+    found = []
+    for session in (_day(0, seed), _day(2.0, seed, later=0.06)):
+        engine = harness.engine_for(session.recording, session.config)
+        if start != "none":
+            engine.restore(_calibration(seed % 2), same_session=False)
+            engine.analyses.set_frozen(start == "frozen")
+        messages = [m for _, messages in play(engine, session.recording) for m in messages]
+        found.append([m for m in messages if isinstance(m, Quality)])
+    error = found[1][-1].peak["response"] - session.latencies["response"].mean() - 0.06
+    ever = [any(m.verdict == "aligned" for m in found[0])]
+    return [*ever, any(m.response == "present" for m in found[0]), 1000 * abs(error)]
+
+
+def _carried(seeds: range) -> None:
+    rows = []
+    for start in ("none", "loaded", "frozen"):
+        found = np.array(in_parallel(_next_day, [(start, seed) for seed in seeds]))
+        errors = found[:, 2]
+        rows.append([start, *found[:, :2].sum(axis=0).astype(int), errors.mean(), errors.max()])
+    header = ["model", "noise ever `aligned`", "ever `present`", "error of `peak`, ms", "at worst"]
+    table(f"Of {len(seeds)} sessions that follow a calibration", header, rows, 1)
 
 
 def _auc(shape: str, seed: int) -> float:
@@ -128,6 +171,7 @@ def main() -> None:
         "verdicts": (partial(_verdicts, ["bayes"], 300), 200),
         "realign": (partial(_verdicts, ["realign"], 80), 100),
         "methods": (partial(_verdicts, others, 80), 24),
+        "carried": (_carried, 200),
         "absences": (_absences, 6),
         "components": (_components, 6),
         "faults": (_faults, 4),

@@ -37,11 +37,6 @@ class Scored(NamedTuple):
     variances: Array  # (trials,)
     labels: Labels
 
-    def locked(self) -> float:
-        """Return by how many standard errors the template shows at the expected shifts."""
-        scores = np.vecdot(self.scores, self.posterior.expected)
-        return float(scores.mean() * np.sqrt(len(scores)) / (scores.std() + 1e-9))
-
 
 class Component(Stateful):
     """What has been learned of one component. It starts with every trial at the marker."""
