@@ -52,7 +52,7 @@ def progress(task: str, total: int) -> Iterator[Callable[[int], None]]:
         nonlocal done
         before, done = done, done + count
         if 4 * done // total > 4 * before // total:
-            say(f"{task}: {done / total:.0%}")
+            say(f"{task}: {((done - 1) % total + 1) / total:.0%}")
 
     if not console.is_terminal:
         yield plain
@@ -123,7 +123,9 @@ class Display:
     def _is_news(self, message: Message) -> bool:
         if isinstance(message, Status):
             old = self.view.status
-            return not old or (old.state, old.warnings) != (message.state, message.warnings)
+            return any(
+                getattr(old, n, 0) != getattr(message, n) for n in ("state", "warnings", "frozen")
+            )
         if isinstance(message, Quality):
             view = self.view.conditions.get(message.condition)
             last = view.quality if view else None

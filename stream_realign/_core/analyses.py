@@ -16,7 +16,16 @@ from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._core.intake import Intake
 from stream_realign._core.schedule import Jobs, TrialContext
 from stream_realign._core.stage import Revision, Scored, Stage, Summary, score_of
-from stream_realign._core.state import State, as_array, from_array, load, nested, part, save
+from stream_realign._core.state import (
+    State,
+    as_array,
+    from_array,
+    key_name,
+    load,
+    nested,
+    part,
+    save,
+)
 from stream_realign._latency.stage import LatencyStage
 from stream_realign._onsets.stage import OnsetStage
 from stream_realign.config import Config
@@ -175,12 +184,18 @@ class Analyses:
         return state
 
     def restore(self, state: State, same_session: bool) -> None:
-        """Take a calibration, and in the `same_session` its evidence too."""
+        """Take a calibration, and in the `same_session` its evidence too.
+
+        A condition that it lacks stays as it is.
+        """
         saved = from_array(state["versions"])
         self._versions = {name: saved.get(name, now) for name, now in self._versions.items()}
         self._broken.clear()
+        lacking = {key_name(group[0]) for group in self._sharing if group[0] not in saved}
         for name, stage in self.stages.items():
+            kept = {k: v for k, v in save(stage).items() if lacking & set(k.split("/")[1:])}
             stage.clear()
+            load(stage, kept, True)
             load(stage, part(name, state), same_session)
         self.set_frozen(self.frozen)
 

@@ -136,6 +136,9 @@ def _from_2(old: State, about: dict[str, Any]) -> State:
     if own := part("classify", old):
         fit["classify"] = from_array(own["plain"])["conditions"]
         new |= nested("classify", _classifier_from_2(own, fit))
+    if any(name.endswith("/models/apart") for name in new):  # see `_latency_from_2`
+        new.pop("classify/scores", None)
+        new |= _plain(**{"onsets/models/apart": True})
     return new | {"about": as_array(about)}
 
 

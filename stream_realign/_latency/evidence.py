@@ -18,7 +18,7 @@ from stream_realign._latency.model import LatencyModel
 from stream_realign._latency.population import Population, Sample, describe_population
 from stream_realign._latency.sequence import Blocks, judge_all
 from stream_realign._latency.templates import SELDOM
-from stream_realign._latency.verdict import Tests, expected_gain
+from stream_realign._latency.verdict import FIRST_VERDICT, Tests, expected_gain
 from stream_realign._signal.waveforms import tav
 from stream_realign.messages import Contrast
 
@@ -100,6 +100,8 @@ class SessionEvidence(Stateful):
         if not self._published:
             return 0.0
         unscored = len(model.trials.epochs) - len(self._published.rows)
+        if len(self._published.rows) < min(unscored, FIRST_VERDICT):  # earlier releases kept none
+            return model.reference.gain
         shifts = np.pad(self._published.rows, ((unscored, 0), (0, 0)))
         weights = model.trials.weights * (np.arange(len(shifts)) >= unscored)
         return expected_gain(shifts, model.reference.bayes.fitted, weights)

@@ -83,8 +83,10 @@ class Group(Stateful):
         summary.quality |= self._quality(number, own)
         if session.ready and len(self.names) > 1:
             summary.messages += self.evidence.take_contrasts(session)
-        if not self.models.apart:
-            summary.peak = next(iter(summary.quality.get("peak", {}).values()), None)
+        summary.peak = next(iter(summary.quality.get("peak", {}).values()), None)
+        if self.models.apart and calibration.ready:
+            shifts = calibration.estimator.fitted.shifts.mean(axis=0)
+            summary.peak = float(calibration.origin.latencies(shifts)[0])
 
     def _add_template(
         self, summary: Summary, model: LatencyModel, number: int, waveforms: Waveforms

@@ -56,7 +56,7 @@ class LatencyModel(Stateful):
         self.buffer = TrialBuffer(layout.length, len(channels), align.memory, len(names))
         self.origin = LatencyOrigin(np.zeros(0), np.zeros(0), layout.rate)
         self.templates = Templates(self)
-        self.estimator: Estimator
+        self.estimator = registry.build(align, layout)  # so that it may refuse its options now
         self.reference: Reference
         self.trials: Trials  # what the estimator was last fitted to
         default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION

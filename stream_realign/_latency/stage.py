@@ -51,17 +51,21 @@ class LatencyStage(Stage[_Prepared]):
         self._model = partial(LatencyModel, align, layout, channels, jobs=jobs)
         self._revisions: deque[Revision] = deque(maxlen=4 * MOST_TRIALS)  # not yet written
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
+        self._frozen = False
         self.clear()
 
     def clear(self) -> None:
         self.groups = {names[0]: Group(partial(self._model, names)) for names in self._sharing}
 
     def warnings(self) -> list[str]:
+        groups = list(self.groups.values())
+        old = [name for group in groups if group.outdated for name in group.names]
+        none = [name for g in groups if not g.models.calibration.ready for name in g.names]
         return [
-            f"the calibration no longer fits {listing(group.names)}: its latencies remove no "
-            "jitter, though this session's own template would. Unfreeze learning, or reset it"
-            for group in self.groups.values()
-            if group.outdated
+            f"the calibration no longer fits {listing(old)}: its latencies remove no jitter, "
+            "though this session's own template would. Calibrate anew" * bool(old),
+            f"learning is frozen before {listing(none)} is calibrated, so it gets no latencies "
+            "until you unfreeze" * bool(none and self._frozen),
         ]
 
     def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
@@ -108,6 +112,7 @@ class LatencyStage(Stage[_Prepared]):
             self._revisions += group.learn(context, number, epoch.samples, before, estimates)
 
     def set_frozen(self, frozen: bool) -> None:
+        self._frozen = frozen
         for group in () if frozen else self.groups.values():
             group.unfreeze()
 
@@ -165,7 +170,8 @@ class LatencyStage(Stage[_Prepared]):
             return samples
 
         power = channel_power(repair(epoch.samples))
-        criterion = buffer.criterion if buffer.learned >= _FEWEST_TO_REJECT else None
+        today = self._group(raw.condition).models.session.buffer
+        criterion = today.criterion if today.learned >= _FEWEST_TO_REJECT else None
         if criterion and (excess := criterion.excess(power)):
             reason = f"artefact: the signal has {excess:.0f} times its usual power"
         return Scored(

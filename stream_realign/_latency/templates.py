@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from stream_realign._latency.model import LatencyModel
 
 SELDOM = Schedule(0.2, 400)  # for the matched filter, the mean latency, the jitter and contrasts
+_REPLACING = 8  # new trials, whose average replaces one of more trials that have left the buffer
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Waveforms:
     shifted: bool
     tavs: tuple[float, ...]  # before and after realignment; none while calibrating
     spread: list[float]  # the SD of each component's estimates, in seconds
+    count: int  # how many trials the condition had had
 
     @property
     def worth(self) -> int:
@@ -63,15 +65,14 @@ class Templates(Stateful):
 
     def of(self, condition: int) -> Waveforms | None:
         """Return a condition's waveforms, if it has had a trial."""
-        if condition not in self._current and self._model.buffer.counts[condition]:
+        if condition not in self._current and (count := self._model.buffer.counts[condition]):
             rows, held = self._model.trials._conditions == condition, self._held.get(condition)
-            if held and 2 * rows.sum() < len(held.weights):
+            if held and 2 * rows.sum() < len(held.weights) and count < held.count + _REPLACING:
                 return held
             if rows.any():
-                self._current[condition] = self._average(rows)
-                self._held |= (
-                    {condition: self._current[condition]} if len(self._model.names) > 1 else {}
-                )
+                self._current[condition] = self._average(rows, int(count))
+                if len(self._model.names) > 1 and not (held and held.count == count):
+                    self._held = self._held | {condition: self._current[condition]}
         return self._current.get(condition)
 
     def filter_for(self, condition: int, waveforms: Waveforms) -> tuple[Array, float]:
@@ -85,7 +86,7 @@ class Templates(Stateful):
             )
         return self._filters[condition]
 
-    def _average(self, rows: Array) -> Waveforms:
+    def _average(self, rows: Array, count: int) -> Waveforms:
         model, layout = self._model, self._model.layout
         trials, moved = model.trials._only(rows), model.ready and self.shifted
         shifts, offset = np.zeros((len(rows), len(layout.windows))), np.zeros(len(layout.windows))
@@ -110,4 +111,5 @@ class Templates(Stateful):
             moved,
             tuple(map(float, model.estimator._tavs(trials))) if model.ready else (),
             (spread / layout.rate).tolist(),
+            count,
         )

@@ -19,7 +19,7 @@ _HELD_BACK, _HELD_FOR = 0.5, 50  # a share of the product starts later, over so 
 _WORTH_REMOVING = 0.02  # of the jitter's SD
 _PLAIN = 0.55  # of the jitter's SD; a template is realigned at such a gain before the test ends
 _EARLY = 50  # trials; after these, only the rotations are trusted
-_FIRST_VERDICT = 20  # trials that were judged; with fewer, only a positive answer is given
+FIRST_VERDICT = 20  # trials that were judged; with fewer, only a positive answer is given
 
 
 class Tests(Stateful):
@@ -60,7 +60,7 @@ class Tests(Stateful):
 
     def verdicts(self, gain: float, ended: bool) -> dict[str, Any]:
         """Return these fields of `quality`."""
-        enough, present = ended or self.trials >= _FIRST_VERDICT, self.greatest.max() > 1 / _LEVEL
+        enough, present = ended or self.trials >= FIRST_VERDICT, self.greatest.max() > 1 / _LEVEL
         return {
             "verdict": "aligned" if self.aligned(gain) else "no_gain" if enough else "calibrating",
             "response": "present" if present else "not_found" if enough else "calibrating",

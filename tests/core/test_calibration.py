@@ -1,7 +1,10 @@
 """A calibration goes from session to session. What is said of a session is its own."""
 
 import shutil
+import threading
+from contextlib import suppress
 from dataclasses import replace
+from unittest import mock
 
 import mne
 import numpy as np
@@ -10,10 +13,13 @@ import yaml
 
 from stream_realign._adapters.files.checkpoints import ArchiveWriter
 from stream_realign._adapters.files.xdf_writer import write_xdf
+from stream_realign._core import change_log
 from stream_realign._core.model_file import load_arrays
+from stream_realign._core.settings import parse_config
+from stream_realign._service.live.service import Service, Start
 from stream_realign._simulation import ecog, evoked
 from stream_realign._simulation.speller import speller
-from stream_realign.messages import Contrast, Network, Quality, Template
+from stream_realign.messages import Contrast, Network, Quality, Score, Template, Trial
 from tests.sessions import build, changed, feed, load, of, public, push, run, save, values
 from tools.harness import part
 
@@ -181,3 +187,77 @@ def test_names_of_conditions_are_saved_as_text(tmp_path):
     push(engine := public(session), session.recording)
     engine.save(tmp_path / "model.npz")
     assert [t.trials for t in of(Template, public(session).load(tmp_path))] == [10]
+
+
+def test_a_condition_that_comes_back_gets_its_new_waveform():
+    large, small = (day(0, snr, 100).recording for snr in (9, 3))
+    first = large.stamps[:, None] < large.markers[20][0] - 0.6
+    labels = ["a"] * 20 + ["b"] * 20 + ["b", "b", "a"] * 20
+    markers = [(time, label) for (time, _), label in zip(large.markers, labels, strict=True)]
+    session = changed(
+        replace(day(0), recording=large),
+        {"conditions": {"a": ["a"], "b": ["b"]}},
+        samples=np.where(first, large.samples, small.samples),
+        markers=markers,
+    )
+    told = of(Template, run(session, contrasts=[["a", "b"]], memory=20))
+    last = [template for template in told if template.condition == "a"][-2]
+    assert last.arrays["realigned"].max() == pytest.approx(3, rel=0.3)
+
+
+def test_a_larger_signal_is_no_artefact_to_a_frozen_calibration(model):
+    louder = changed(day(1), samples=4 * day(1).recording.samples)
+    assert of(Quality, carried(louder, model, frozen=True))[-1].trials == 40
+
+
+def test_loading_keeps_the_conditions_that_the_model_lacks(model):
+    markers = [(time, "other") for time, _ in day(1).recording.markers]
+    conditions = {"conditions": {"stimulus": ["stimulus"], "other": ["other"]}}
+    session = changed(day(1), conditions, markers=markers)
+    push(engine := public(session), session.recording)
+    known = {t.condition: t.trials for t in of(Template, engine.load(model))}
+    assert known == {"stimulus": 40, "other": 40}
+
+
+def test_a_log_that_report_folds_in_during_a_save_is_begun_anew(tmp_path):
+    writer = ArchiveWriter(path := tmp_path / "model.npz")
+    writer.save({"a": np.zeros(1000)})
+    record = change_log.record
+
+    def interrupted(*arrays):
+        ArchiveWriter(path).finish()
+        return record(*arrays)
+
+    with mock.patch.object(change_log, "record", interrupted), suppress(OSError):
+        writer.save({"a": np.ones(1000)})
+    writer.save({"a": np.full(1000, 2.0)})
+    assert load_arrays(path)["a"][0] == 2
+
+
+def test_the_latency_of_a_score_follows_a_calibration_that_goes_on_learning(tmp_path):
+    first, second = (speller(2, 300, seed, snr=3, rate=64, labelled=1) for seed in (0, 1))
+    push(engine := public(first), first.recording)
+    engine.save(tmp_path / "model.npz")
+    second = changed(second, markers=[(t - 0.08, label) for t, label in second.recording.markers])
+    messages = carried(second, tmp_path, frozen=False)
+    scores = [s.latency for s in of(Score, messages) if s.condition == "target"][-20:]
+    trials = [t for t in of(Trial, messages) if t.condition == "target"][-20:]
+    latencies = [estimate.latency for t in trials for estimate in t.components.values()]
+    assert np.mean(scores) == pytest.approx(np.mean(latencies), abs=0.03)
+
+
+def test_a_reset_while_frozen_says_why_no_latency_comes(model):
+    load(engine := build(day(1)), model)
+    engine.analyses.set_frozen(True)
+    engine.reset()
+    assert "until you unfreeze" in " ".join(engine.status_fields()["warnings"])
+
+
+def test_a_frozen_session_resumes_frozen(model, commands, tmp_path):
+    out = analyzed(commands, day(1, trials=10), tmp_path / "out", "--model", model, "--frozen")
+    anywhere = dict.fromkeys(("address", "control"), "tcp://127.0.0.1:*")
+    config, stop = parse_config(day(1).config | {"publish": anywhere}), threading.Event()
+    service = Service(config, Start(out, resume=True), stop)
+    stop.set()
+    service.run()
+    assert service.status().frozen

@@ -105,8 +105,9 @@ class ArchiveWriter:
         self._saved = None
 
     def _append(self, content: bytes) -> None:
-        with self._log.open("ab") as file:
-            file.truncate(self._length)  # whatever a failed save left
+        """If `report` has just folded the log in, this fails, and the next save begins another."""
+        with self._log.open("r+b" if self._length else "wb") as file:
+            file.seek(file.truncate(self._length))  # whatever a failed save left
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

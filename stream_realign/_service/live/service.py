@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 
@@ -87,7 +87,10 @@ class Service:
             config, self._publish, self._worker, self._jobs.submit, self.recorder, saved, trials
         )
         self._acquisition.frozen = start.frozen
-        self._acquisition.signal.earlier = _earlier_signal(start)
+        for status in session_log.read_messages(start.out, ["status"]) if start.out else ():
+            assert isinstance(status, Status)  # a resumed session goes on as it was
+            self._acquisition.frozen = start.frozen or status.frozen
+            self._acquisition.signal.earlier |= status.streams.get("signal", {})
         self._compiling = CompileProgress()
         for raw in unfinished:
             for message in without_estimates(config, raw, "the service was down during the window"):
@@ -254,11 +257,3 @@ def _starting_point(start: Start) -> tuple[tuple[State, bool] | None, list[RawEp
         e.trial: RawEpoch(e.trial, *e.marker) for e in journal if e.marker and e.trial not in told
     }
     return saved, list(unfinished.values()), max([0, *told, *unfinished])
-
-
-def _earlier_signal(start: Start) -> dict[str, Any]:
-    """Return the stream that a resumed session last read, as its `status` told it."""
-    found: dict[str, Any] = {}
-    for status in session_log.read_messages(start.out, ["status"]) if start.out else ():
-        found = status.streams.get("signal", found) if isinstance(status, Status) else found
-    return found

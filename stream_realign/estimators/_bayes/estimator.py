@@ -18,6 +18,7 @@ from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.sample_weights import LOCAL, local_power, power_limits, sample_weights
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
+from stream_realign.estimators._bayes.starts import best_start
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
 
@@ -54,7 +55,7 @@ class Bayes(Estimator, Stateful):
         self._start(trials)
         self._iterate(trials, _FIT_PASSES // 2)
         self._whiten(trials)  # now that the response's size is known
-        self._iterate(trials, _FIT_PASSES // 2)
+        self._iterate(trials, _FIT_PASSES // 2, compete=True)
 
     def learn(self, trials: Trials) -> None:
         count, labels = len(trials.epochs), self.labels(trials)
@@ -68,7 +69,7 @@ class Bayes(Estimator, Stateful):
             for component in self.components:
                 component.whitener = self._whitener
         if refitted or trials._renewal_due:
-            self._iterate(trials, min(max(_FEW // count, 1), _MOST_PASSES))
+            self._iterate(trials, min(max(_FEW // count, 1), _MOST_PASSES), compete=refitted)
         else:
             self.fitted = Estimates(*self.fitted._followed_by(new.estimates, count))
             self._ahead, self._latest = labels.places[-1] + 1, None
@@ -180,7 +181,8 @@ class Bayes(Estimator, Stateful):
             responses[k] = self.components[k].render(scored[k].posterior.mass, labels)
         return [scored[k] for k in sorted(scored)], white.plus(-np.sum(responses, axis=0)).energy
 
-    def _iterate(self, trials: Trials, passes: int) -> None:
+    def _iterate(self, trials: Trials, passes: int, compete: bool = False) -> None:
+        """Make some passes. With `compete`, a second start is tried after the last."""
         white, labels = self.white, self.labels(trials)
         several = len(self.components) > 1
         responses = [c.render(c.mass, labels) for c in self.components] if several else []
@@ -195,6 +197,9 @@ class Bayes(Estimator, Stateful):
                 if turn in (0, passes - 1):
                     component.measure_variance()
                 scored.append(component.infer(own, labels))
+                if turn == passes - 1:
+                    component, scored[k] = best_start(component, scored[k], own, weights, compete)
+                    self.components[k] = component
                 variances = scored[-1].variances
                 weights = recency / np.maximum(variances / median(variances), 1)
                 component.update(scored[-1], recency)
