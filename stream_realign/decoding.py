@@ -20,6 +20,7 @@ from stream_realign._latency.batch import prepare
 from stream_realign._latency.peaks import Named, main_peaks
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import resample
+from stream_realign._signal.waveforms import shifted
 from stream_realign._validation import convert
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
@@ -331,11 +332,8 @@ class Realigner(TransformerMixin, _OnEpochs):
             On the same time axis. What is shifted in from outside repeats the edge's sample.
         """
         samples = self._like_the_fitted(X)
-        moved = [
-            resample(trial, shift * self._axis[0], 1, len(trial), trial[0]) + trial[0]
-            for trial, shift in zip(samples, self._shifts(samples), strict=True)
-        ]
-        return np.ascontiguousarray(np.array(moved).mT, float)
+        moved = shifted(samples, self._shifts(samples) * self._axis[0], 0, samples.shape[1])
+        return np.ascontiguousarray(moved.mT, float)
 
     def _shifts(self, samples: Array) -> Array:
         estimates = self._estimator.estimate(self._prepared(samples)[0].epochs)

@@ -10,7 +10,7 @@ from stream_realign._core.model_file import save_arrays
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
-from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import jitter_reduction
 from stream_realign.messages import Trial
 
 

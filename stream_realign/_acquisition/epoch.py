@@ -1,5 +1,6 @@
-"""From a cut stretch to an epoch on the estimators' time axis, and the noise before it."""
+"""A marker's stretch of signal as it is cut, and as an epoch on the estimators' time axis."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,26 @@ from stream_realign._signal.resampling import LOBES, resample
 
 _LEVEL_FROM = 0.2  # seconds before the epoch from which its level is taken, up to the first window
 _DONORS = 32
+
+
+@dataclass(frozen=True)
+class RawEpoch:
+    """A matched marker with its own copy of the signal around it, or the reason why it has none.
+
+    A marker that is only to be scored, under `classify.unknown`, has `trial` 0 and no `condition`.
+    With `align.early`, partial epochs of a marker come before its whole one.
+    """
+
+    trial: int
+    condition: str
+    marker: str
+    time: float
+    reason: str | None = None
+    potential: SignalSegment | None = None
+    envelope: SignalSegment | None = None
+    since_previous: float = math.inf  # seconds since this condition's last marker
+    sample: float | None = None  # the marker's place among all the samples given, from 0
+    until: float | None = None  # for a partial epoch: from the marker to its last sample
 
 
 @dataclass(frozen=True)

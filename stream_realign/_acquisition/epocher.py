@@ -3,21 +3,48 @@
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from stream_realign._acquisition.bad_spans import BadSpans
+import numpy as np
+
 from stream_realign._acquisition.clock.sample_clock import Position
 from stream_realign._acquisition.clock.stamps import StampCheck, describe_mismatch
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.front_end import FrontEnd
 from stream_realign._acquisition.plan import BEFORE, LOCKED, Plan
-from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._signal.resampling import LOBES
 from stream_realign.config import Config
 
 _HORIZON = 6 * 3600.0  # a marker further than this ahead of the signal is on another clock
 _EARLY_STEP = 0.05  # seconds between the partial epochs of a marker
 _EARLY_LEAD = 0.22  # seconds before the layout's first sample at which a partial epoch begins
+
+
+class BadSpans:
+    """Spans given as (start, end, why), in seconds on the signal's clock. A join has no length."""
+
+    def __init__(self, spans: Sequence[tuple[float, float, str]] = ()) -> None:
+        self._starts, self._ends = (np.array([span[i] for span in spans]) for i in (0, 1))
+        self._reasons = [span[2] for span in spans]
+
+    def reason(self, low: float, high: float) -> str | None:
+        """Return why the signal from `low` to `high` cannot be used, if it cannot."""
+        if not self._reasons:
+            return None
+        touched = np.flatnonzero((self._starts <= high) & (self._ends >= low))
+        return self._reasons[touched[0]] if touched.size else None
+
+    def narrow(self, at: Position, time: float) -> Position:
+        """End a position's unbroken stretch at the nearest spans on either side of `time`."""
+        if not self._reasons:
+            return at
+        start, stop = at.start, at.stop
+        if (before := self._ends[self._ends < time]).size:
+            start = max(start, math.ceil(at.index + (before.max() - time) / at.period))
+        if (after := self._starts[self._starts > time]).size:
+            stop = min(stop, math.floor(at.index + (after.min() - time) / at.period))
+        return replace(at, start=start, stop=stop)
 
 
 @dataclass(order=True)

@@ -14,6 +14,7 @@ from scipy import optimize, special
 from stream_realign._arrays import Array
 from stream_realign._classify.model import Classifier, Span
 from stream_realign._classify.regression import Regression, solve
+from stream_realign._classify.signal import Cleaner
 from stream_realign._signal.denoising import denoise
 from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER
@@ -29,6 +30,26 @@ _WIDTHS = np.geomspace(0.03, 0.6, 10)  # of the shift's prior: SD over the large
 _SIZES = np.geomspace(0.8, 2.5, 8)  # of the response at its own shift, over that at the marker
 _LEAST_SIZE = 0.1  # in SDs of the score
 _MIXTURE, _MIXTURE_SD = np.array([0.5, 0.5, 0.0]), np.array([0.3, 0.3, 1.0])  # the prior
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A classifier, with the cleaning of its signal, and its filter for `detect`."""
+
+    classifier: Classifier
+    cleaner: Cleaner
+    matched_filter: Array  # (channels, taps)
+    noise_rate: float  # in a sample
+
+    @classmethod
+    def of(cls, steps: Array, markers: Array, targets: Array, span: Span) -> "Fitted":
+        """Fit to the differences of a signal, as a `TrainingSet` keeps them."""
+        cleaner = Cleaner.of(steps)
+        classifier = fit_classifier(*cleaner(steps), markers, targets, span)
+        taps, rate = classifier.matched_filter()
+        whitener = classifier.whitener
+        whitener = replace(whitener, noise=whitener.noise[:0].copy(), ordinary=np.zeros(0))
+        return cls(replace(classifier, whitener=whitener), cleaner, taps.T.copy(), rate)
 
 
 def fit_classifier(

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Sliding
 from stream_realign._classify import auc
-from stream_realign._classify.fitted import Fitted
-from stream_realign._classify.fitting import FEWEST
+from stream_realign._classify.fitting import FEWEST, Fitted
 from stream_realign._classify.model import Span, with_lapses
 from stream_realign._classify.signal import read_steps
 from stream_realign._classify.training_set import TrainingSet

@@ -71,7 +71,7 @@ def _show_latencies(session: "LatencyDemo", view: "SessionView") -> str:
     from rich.live import Live
 
     from stream_realign._cli.terminal import console, make_table, say
-    from stream_realign._simulation.scoring import jitter_reduction
+    from stream_realign._simulation.session import jitter_reduction
     from stream_realign._views.text import ms
     from stream_realign.messages import Trial
 

@@ -96,7 +96,7 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
     """Write a simulated session, with its truth and a config."""
-    from stream_realign._adapters.files.truth import write_session
+    from stream_realign._adapters.files.xdf_writer import write_session
     from stream_realign._cli.terminal import say
     from stream_realign._simulation import presets
 

@@ -13,11 +13,11 @@ from stream_realign._acquisition.channels.selection import (
     require_within_limits,
     select_channels,
 )
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
 from stream_realign._acquisition.markers import Duplicates, Trigger, matcher
 from stream_realign._acquisition.plan import make_plan
-from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 from stream_realign._errors import UserError

@@ -20,10 +20,10 @@ from stream_realign._core.state import State, as_array, from_array, key_name, ne
 from stream_realign._errors import UserError
 from stream_realign._latency.verdict import Tests
 from stream_realign._onsets import response
+from stream_realign._onsets.baselines import Baseline
 from stream_realign._onsets.bursts import unknown_response
 from stream_realign._onsets.power import Background
 from stream_realign._onsets.response_fit import FEWEST_TRIALS
-from stream_realign._onsets.scale import Baseline
 from stream_realign._signal.envelope import design
 from stream_realign._validation import convert
 from stream_realign.config import Align, Onsets
@@ -179,9 +179,9 @@ def _bayes_from_2(old: State) -> State:
         if found := re.fullmatch(r"(\d+)\.(mass|square|templates|shift|level|scalars)(\d*)", name):
             own, prior = f"components/{found[1]}", f"components/{found[1]}/priors/{found[3] or 0}"
             if found[2] == "scalars":
-                size, drift, variance, _, mean = [*array.tolist(), 0.0][:5]
+                size, drift, variance, _, mean, locked = [*array.tolist(), 0.0, 1e6][:6]
                 new |= nested(prior, _plain(size=size, drift=drift, mean=mean))
-                new |= nested(own, _plain(variance=variance))
+                new |= nested(own, _plain(variance=variance, locked=min(locked, 1e6)))
             else:
                 new[f"{prior if found[2] in ('shift', 'level') else own}/{found[2]}"] = array
     return new | _renamed(old, {"limits": "limits"})

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream_realign._acquisition.bad_spans import BadSpans
+from stream_realign._acquisition.epocher import BadSpans
 from stream_realign._arrays import Array
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._recording import Recording

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import TrialContext
 from stream_realign._core.state import Stateful

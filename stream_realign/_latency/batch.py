@@ -12,10 +12,9 @@ from stream_realign._errors import UserError
 from stream_realign._latency.discovery import discover
 from stream_realign._latency.peaks import main_peaks, named_peaks
 from stream_realign._latency.population import Population, Sample, describe_population
-from stream_realign._latency.reference import Reference
 from stream_realign._latency.sequence import judge_all
 from stream_realign._latency.trial_buffer import LONGEST_BLOCK
-from stream_realign._latency.verdict import Tests
+from stream_realign._latency.verdict import Reference, Tests
 from stream_realign._signal.artefacts import ArtefactCriterion, channel_power
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.resampling import resample

@@ -135,10 +135,8 @@ class Group(Stateful):
 
     def _quality(self, number: int, own: Waveforms | None) -> dict[str, Any]:
         model, align = self.models.session, self.models.session.align
-        fields: dict[str, Any] = {
-            "trials": int(model.buffer.counts[number]),
-            "method": align.method,
-        }
+        fields: dict[str, Any] = {"trials": int(model.buffer.counts[number])}
+        fields["method"] = align.method
         fields["tuned"] = self.models.calibration.tuned if align.tune else None
         if model.ready and own:
             gain, tests = model.reference.gain, self.evidence.tests
@@ -149,9 +147,7 @@ class Group(Stateful):
             if own.tavs:
                 before, after = own.tavs
                 fields |= {"tav_before": before, "tav_after": after, "dtav": before - after}
-                fields["jitter_sd"] = {
-                    s.name: sd for s, sd in zip(model.windows, own.spread, strict=True)
-                }
+                fields["jitter_sd"] = own.spread
         elif own and len(model.trials.epochs) > 1:
             fields["tav_before"] = tav(model.trials.epochs, model.trials.weights, model.layout)
         return fields

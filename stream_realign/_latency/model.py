@@ -13,9 +13,9 @@ from stream_realign._core.state import Calibration, State, Stateful
 from stream_realign._latency.discovery import discover
 from stream_realign._latency.origin import LatencyOrigin
 from stream_realign._latency.peaks import Named, main_peaks, named_peaks
-from stream_realign._latency.reference import Reference
 from stream_realign._latency.templates import Templates
 from stream_realign._latency.trial_buffer import TrialBuffer
+from stream_realign._latency.verdict import Reference
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.whitening import Whitener
 from stream_realign.config import Align

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_realign._acquisition.epoch import Epoch, repair_matrix
-from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._acquisition.epoch import Epoch, RawEpoch, repair_matrix
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import Jobs, TrialContext
 from stream_realign._core.stage import Revision, Scored, Stage, Summary, lacks_channels

@@ -29,7 +29,7 @@ class Waveforms:
     weights: Array  # of the trials that they hold
     shifted: bool
     tavs: tuple[float, ...]  # before and after realignment; none while calibrating
-    spread: list[float]  # the SD of each component's estimates, in seconds
+    spread: dict[str, float]  # the SD of each component's estimates, in seconds
     count: int  # how many trials the condition had had
 
     @property
@@ -100,7 +100,8 @@ class Templates(Stateful):
         else:
             waveforms = component_waveforms(trials.epochs, weights, layout, shifts, None)
             fitted = model.estimator.template(trials) if model.ready else waveforms
-        spread = model.estimator.fitted.shifts[rows].std(axis=0) if model.ready else np.zeros(0)
+        each = model.estimator.fitted.shifts[rows] if model.ready else shifts
+        spread = each.std(axis=0) / layout.rate
         return Waveforms(
             fitted,
             shifted(waveforms, -offset, layout.extent.start, layout.extent.stop),
@@ -110,6 +111,6 @@ class Templates(Stateful):
             weights[rows],
             moved,
             tuple(map(float, model.estimator._tavs(trials))) if model.ready else (),
-            (spread / layout.rate).tolist(),
+            {s.name: sd for s, sd in zip(model.windows, spread.tolist(), strict=True)},
             count,
         )

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from stream_realign._arrays import Z_90, Array
-from stream_realign._core.state import Evidence, Stateful
+from stream_realign._core.state import Evidence, State, Stateful
 from stream_realign._latency.rotations import BETS
-from stream_realign.estimators._interface import Estimates
+from stream_realign.estimators._bayes import Bayes
+from stream_realign.estimators._interface import Estimates, Estimator, Trials
 
 _LEVEL = 0.01
 _LEAST_P = 1e-9  # no model of noise is good to more than this
@@ -87,3 +88,29 @@ def expected_gain(shifts: Array, reference: Estimates, weights: Array) -> float:
         for errors in (reference.shifts, reference.shifts - shifts)
     )
     return float(1 - np.sqrt(after / before).min())
+
+
+class Reference:
+    """The `Bayes` that judges an estimator, by held-out templates and each trial's likelihood."""
+
+    def __init__(self, estimator: Estimator, trials: Trials, saved: State | None = None) -> None:
+        self.apart = not isinstance(estimator, Bayes)
+        self.bayes = estimator if isinstance(estimator, Bayes) else Bayes(estimator.layout)
+        self.gain: float  # see `expected_gain`
+        self.lead: Array  # (components,): the estimator's shifts less the reference's, on average
+        if self.apart and saved:
+            self.bayes.restore(saved, trials)
+        elif self.apart:
+            self.bayes.fit(trials)
+        self._compare(estimator, trials)
+
+    def learn(self, estimator: Estimator, trials: Trials) -> None:
+        """Learn the trial that the estimator has just learned."""
+        if self.apart:
+            self.bayes.learn(trials)
+        self._compare(estimator, trials)
+
+    def _compare(self, estimator: Estimator, trials: Trials) -> None:
+        shifts, fitted = estimator.fitted.shifts, self.bayes.fitted
+        self.gain = expected_gain(shifts, fitted, trials.weights)
+        self.lead = trials.weights @ (shifts - fitted.shifts) / trials.weights.sum()

@@ -6,19 +6,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.front_end import FrontEnd
-from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._acquisition.ring_buffer import RingBuffer
 from stream_realign._arrays import Array
-from stream_realign._onsets.baselines import Baselines
-from stream_realign._onsets.noise_floor import NoiseFloor
+from stream_realign._onsets.baselines import Baseline, Baselines
+from stream_realign._onsets.power import pooled
 from stream_realign._onsets.response import Grid, grid_for
-from stream_realign._onsets.scale import Baseline
 from stream_realign.config import Onsets
 from stream_realign.messages import Onset
 
 FIRST_THRESHOLD = 5.0  # z, until the channels have been screened
 _SETTLE, _STRETCH = 1.0, 2.0  # seconds of signal: left out, and standing in for first baselines
 _PIECES = 5  # baselines in a stretch
+_PIECE, _PIECES = 0.25, 5  # seconds, and how many are kept
+_USUAL = 0.85  # the second lowest piece's power in plain noise, over the mean
+
+
+class NoiseFloor:
+    """The least power of the last moments, by which a threshold set for false alarms is raised.
+
+    Baselines come late, or not at all, and meanwhile a noisy channel would fire again and again.
+    A response raises the floor only after a second, and by then its onset has been sent.
+    Call `follow` when `due` samples have been seen.
+    """
+
+    def __init__(self, rate: float, seen: int) -> None:
+        self._size = round(_PIECE * rate)
+        self.due = seen + self._size
+        self._pieces: deque[Array] = deque(maxlen=_PIECES)
+
+    def follow(self, envelope: RingBuffer, seen: int) -> None:
+        rows = np.arange((seen - self._size) // envelope.step, seen // envelope.step)
+        self._pieces.append(pooled(envelope.ring.take(rows, axis=0, mode="wrap"), len(rows))[0])
+        self.due = seen + self._size
+
+    def over(self, power: Array) -> Array | float:
+        """Return by how much the envelope now exceeds that of a background of `power`, or 1."""
+        if len(self._pieces) < _PIECES:
+            return 1.0
+        return np.asarray(np.sqrt(np.fmax(np.sort(self._pieces, axis=0)[1] / (_USUAL * power), 1)))
 
 
 @dataclass(frozen=True)

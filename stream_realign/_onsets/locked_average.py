@@ -6,7 +6,7 @@ from stream_realign._acquisition.plan import LOCKED
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
 from stream_realign._core.state import Calibration, Stateful
-from stream_realign._onsets.scale import Baseline
+from stream_realign._onsets.baselines import Baseline
 
 
 class LockedAverage(Stateful):

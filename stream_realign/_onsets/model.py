@@ -12,13 +12,13 @@ from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContex
 from stream_realign._core.stage import Summary
 from stream_realign._core.state import Calibration, Stateful
 from stream_realign._onsets import screening
+from stream_realign._onsets.baselines import Baseline
 from stream_realign._onsets.bursts import mean_sd
 from stream_realign._onsets.detector import FIRST_THRESHOLD
 from stream_realign._onsets.locked_average import LockedAverage
 from stream_realign._onsets.power import pooled
 from stream_realign._onsets.response import JITTER, Grid
 from stream_realign._onsets.responses import Fits, Responses
-from stream_realign._onsets.scale import Baseline
 from stream_realign._onsets.windows import Windows
 from stream_realign.config import Onsets
 from stream_realign.messages import NetworkChannel

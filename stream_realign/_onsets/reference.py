@@ -7,8 +7,8 @@ from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
 from stream_realign._core.state import Calibration, Stateful
 from stream_realign._onsets import shared_response
+from stream_realign._onsets.baselines import Baseline
 from stream_realign._onsets.power import Background, pooled
-from stream_realign._onsets.scale import Baseline
 from stream_realign._onsets.windows import Windows
 from stream_realign.config import Onsets
 

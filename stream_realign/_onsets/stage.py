@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import Jobs, TrialContext
 from stream_realign._core.stage import Scored, Stage, Summary, lacks_channels
 from stream_realign._core.state import Calibration, Carried, Stateful
-from stream_realign._onsets.baselines import Baselines
+from stream_realign._onsets.baselines import Baseline, Baselines
 from stream_realign._onsets.detector import FIRST_THRESHOLD, OnsetDetector, Thresholds
 from stream_realign._onsets.model import Found, OnsetModel
-from stream_realign._onsets.phase import phase_at
 from stream_realign._onsets.power import BaselinePower
 from stream_realign._onsets.reference import ReferenceChoice
-from stream_realign._onsets.scale import Baseline
 from stream_realign._onsets.windows import Windows
 from stream_realign._signal import references
 from stream_realign.config import Onsets
@@ -212,3 +210,14 @@ def _alike(last: Network, now: Network) -> bool:
     rates = last.false_alarms or 0.0, now.false_alarms or 0.0
     same = last.channels == now.channels and bool(last.trials) == bool(now.trials)
     return same and math.isclose(*rates, rel_tol=_NOTEWORTHY)
+
+
+def phase_at(samples: Array, times: Array, moments: Array, band: tuple[float, float]) -> Array:
+    """Return each channel's phase at its own moment: radians, 0 at the rhythm's peak.
+
+    A Morlet wavelet whose half-height width is the band is laid over (time, channels).
+    """
+    offsets = times[:, None] - moments
+    taper = np.exp(-0.5 * (offsets * 2 * np.pi * (band[1] - band[0]) / 2.355) ** 2)
+    centred = samples - (taper * samples).sum(axis=0) / taper.sum(axis=0)
+    return np.angle((taper * centred * np.exp(-1j * np.pi * sum(band) * offsets)).sum(axis=0))

@@ -1,4 +1,4 @@
-"""A simulated recording with its truth, and the noise that simulations share."""
+"""A simulated recording with its truth, the noise that simulations share, and their score."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,12 +22,7 @@ class Session:
     amplitudes: dict[str, Array]
 
 
-def make_recording(
-    samples: Array,
-    rate: float,
-    events: Array,
-    name: str,
-) -> Recording:
+def make_recording(samples: Array, rate: float, events: Array, name: str) -> Recording:
     """Wrap samples, (time, channels), with a marker `stimulus` at `events` seconds into them."""
     return Recording(
         samples=samples.astype(np.float32, copy=False),
@@ -60,3 +55,16 @@ def coloured_noise(
         series = fft.irfft(fft.rfft(rng.standard_normal(size)) * gain, size)[:length]
         noise[:, c] = series / series.std()
     return noise
+
+
+def jitter_reduction(estimates: Array, truth: Array) -> float:
+    """Return 1 - SD(estimate - truth) / SD(truth) over trials with a response.
+
+    A missing estimate (NaN) counts as the mean of the others, so no estimates at all score 0.
+    """
+    estimates, truth = estimates[np.isfinite(truth)], truth[np.isfinite(truth)]
+    given = np.isfinite(estimates)
+    if not given.any() or not truth.std():
+        return 0.0
+    filled = np.where(given, estimates, estimates[given].mean())
+    return float(1 - (filled - truth).std() / truth.std())

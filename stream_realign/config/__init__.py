@@ -6,9 +6,8 @@ from msgspec import Meta
 
 from stream_realign._limits import MAX_CONDITIONS
 from stream_realign._validation import listing
-from stream_realign.config._align import Align, Component
+from stream_realign.config._align import Align, Classify, Component
 from stream_realign.config._base import _Section
-from stream_realign.config._classify import Classify
 from stream_realign.config._onsets import Onsets
 from stream_realign.config._publish import Curve, Publish
 from stream_realign.config._streams import Markers, Signal, Stream

@@ -1,4 +1,4 @@
-"""The `align` section."""
+"""The `align` section, and `classify`, which uses its windows."""
 
 from typing import Annotated, Any, Literal
 
@@ -92,3 +92,19 @@ def sharing(contrasts: list[tuple[str, str]], conditions: list[str]) -> list[lis
     return sorted(
         map(sorted, groups), key=lambda group: min(map([*conditions, *group].index, group))
     )
+
+
+class Classify(_Section, frozen=True, kw_only=True):
+    """Telling one condition's markers from another's.
+
+    Parameters
+    ----------
+    target, other : str
+        The two conditions to learn from.
+    unknown : list of str, optional
+        Markers or patterns that are scored and never learned from.
+    """
+
+    target: str
+    other: str
+    unknown: list[str] = []

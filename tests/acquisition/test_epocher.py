@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from stream_realign._acquisition.bad_spans import BadSpans
+from stream_realign._acquisition.epocher import BadSpans
 from stream_realign._acquisition.markers import Duplicates, Trigger, merge_sources
 from stream_realign._core.intake import Intake
 from stream_realign._core.settings import parse_config

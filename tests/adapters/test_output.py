@@ -24,7 +24,7 @@ from stream_realign._service import offline
 from stream_realign._service.live import trial_worker
 from stream_realign._service.live.recorder import Recorder
 from stream_realign._simulation import evoked
-from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import jitter_reduction
 from stream_realign.messages import (
     ComponentEstimate,
     Contrast,

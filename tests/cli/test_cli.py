@@ -9,7 +9,7 @@ import pytest
 from stream_realign import UserError
 from stream_realign._adapters.files.session_log import read_trials
 from stream_realign._simulation import presets
-from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import jitter_reduction
 from stream_realign.estimators._registry import available
 from tests.processes import command
 from tests.sessions import values

@@ -11,7 +11,7 @@ import yaml
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.checkpoints import ArchiveWriter
 from stream_realign._adapters.files.xdf_writer import write_xdf
-from stream_realign._classify.fitted import Fitted
+from stream_realign._classify.fitting import Fitted
 from stream_realign._core.schedule import Schedule
 from stream_realign._core.settings import parse_config
 from stream_realign._onsets.model import OnsetModel

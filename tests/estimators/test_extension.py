@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from stream_realign import UserError, realign
-from stream_realign._adapters.files.truth import write_session
+from stream_realign._adapters.files.xdf_writer import write_session
 from stream_realign._simulation import evoked
 from stream_realign.estimators import Estimates, Estimator, check_estimator, register
 from stream_realign.estimators._woody import Woody

@@ -4,7 +4,7 @@ import pytest
 
 from stream_realign import UserError, realign
 from stream_realign._simulation.evoked import SHAPES
-from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import jitter_reduction
 from stream_realign.estimators._registry import available
 
 TIMES = np.arange(-0.5, 1.0, 0.005)

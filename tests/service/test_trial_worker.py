@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._adapters.files.output import create_folder
 from stream_realign._core.analyses import without_estimates
 from stream_realign._core.pipeline import Pipeline

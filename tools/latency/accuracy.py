@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from stream_realign._simulation import evoked
-from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import jitter_reduction
 from tools import harness
 from tools.harness import in_parallel, published, run, table
 from tools.latency import peers

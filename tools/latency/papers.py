@@ -13,7 +13,7 @@ from stream_realign._latency.batch import prepare
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.waveforms import tav
 from stream_realign._simulation import evoked
-from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import jitter_reduction
 from stream_realign._validation import convert
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry

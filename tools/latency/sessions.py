@@ -4,7 +4,7 @@ from functools import cache
 
 from stream_realign._arrays import Array
 from stream_realign._recording import Recording
-from stream_realign._simulation.scoring import jitter_reduction
+from stream_realign._simulation.session import jitter_reduction
 from tools import harness, spellers
 
 MAX_SHIFT = 0.2

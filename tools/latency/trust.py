@@ -12,8 +12,7 @@ from stream_realign._core.playback import play
 from stream_realign._core.state import State
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
-from stream_realign._simulation.scoring import jitter_reduction
-from stream_realign._simulation.session import Session
+from stream_realign._simulation.session import Session, jitter_reduction
 from stream_realign.estimators._registry import available
 from stream_realign.messages import Quality
 from tools import harness

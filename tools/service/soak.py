@@ -24,8 +24,7 @@ import numpy as np
 from stream_realign._adapters.files.session_log import read_trials
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._simulation import evoked
-from stream_realign._simulation.scoring import jitter_reduction
-from stream_realign._simulation.session import Session
+from stream_realign._simulation.session import Session, jitter_reduction
 from stream_realign.messages import Trial
 from tools import harness
 from tools.harness import table

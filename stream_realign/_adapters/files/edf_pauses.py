@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_realign._adapters.files.annotations import Annotation
+from stream_realign._adapters.files.events import Annotation
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label

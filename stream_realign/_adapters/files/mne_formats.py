@@ -10,7 +10,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from stream_realign._adapters.files import edf_pauses
-from stream_realign._adapters.files.annotations import Annotation, split_annotations
+from stream_realign._adapters.files.events import Annotation, split_annotations
 from stream_realign._adapters.files.mne_readers import is_neuroscan, open_with_mne
 from stream_realign._adapters.stream_header import in_metres
 from stream_realign._adapters.streams import Match

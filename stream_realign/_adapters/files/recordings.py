@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_realign._acquisition.markers import matcher
-from stream_realign._adapters.files.annotations import split_annotations
 from stream_realign._adapters.files.bci2000 import read_bci2000
 from stream_realign._adapters.files.bids import bids_recordings, sidecars
 from stream_realign._adapters.files.bids_channels import with_bids_channels
-from stream_realign._adapters.files.events import read_events
+from stream_realign._adapters.files.events import read_events, split_annotations
 from stream_realign._adapters.files.joining import join_recordings
 from stream_realign._adapters.files.text_signal import read_text_signal
 from stream_realign._adapters.files.triggers import with_trigger_markers

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.markers import matcher
-from stream_realign._acquisition.raw_epoch import RawEpoch
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError

@@ -13,7 +13,7 @@ from typing import Literal
 
 import msgspec
 
-from stream_realign._acquisition.raw_epoch import RawEpoch
+from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.output import create_folder

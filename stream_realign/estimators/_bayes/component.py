@@ -18,6 +18,7 @@ from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
 MOST_MASS = 1.5  # no trial counts for more than so many in a template
+_CREDIBLE_MEAN, _CREDIBLE_SIZE = 4.0, 3.0  # standard errors in the average; SDs in one trial
 
 
 class Labels(NamedTuple):
@@ -37,6 +38,11 @@ class Scored(NamedTuple):
     variances: Array  # (trials,)
     labels: Labels
 
+    def locked(self) -> float:
+        """Return by how many standard errors the template shows in the plain average."""
+        scores = np.vecdot(self.scores, self.posterior.expected)
+        return max(float(scores.mean() * np.sqrt(len(scores)) / (scores.std() + 1e-9)), 0.0)
+
 
 class Component(Stateful):
     """What has been learned of one component. It starts with every trial at the marker."""
@@ -46,6 +52,7 @@ class Component(Stateful):
     mass: Calibration[Array]  # see `Posterior`
     square: Calibration[Array]  # each trial's mean square amplitude
     variance: Calibration[float]  # of the score at random times
+    locked: Calibration[float]  # see `Scored`
 
     def __init__(
         self, window: ComponentWindow, shape: tuple[int, ...], conditions: int, whitener: Whitener
@@ -59,7 +66,7 @@ class Component(Stateful):
         self.square = np.ones(count)
         self.likelihood = np.ones_like(self.mass)  # of each trial's shift
         self.templates = np.zeros((FOLDS + 1, window.width, channels), np.float32)
-        self.variance = 1.0
+        self.variance, self.locked = 1.0, 0.0
         self.sources = 1.0  # the template's effective spatial rank
         self._placed = np.zeros((self.length, 0, 0), np.float32)
 
@@ -70,6 +77,16 @@ class Component(Stateful):
     def size(self) -> float:
         """The response's mean size in units of the noise, in the condition where it is largest."""
         return max(prior.size for prior in self.priors)
+
+    @property
+    def caution(self) -> float:
+        """What a trial's evidence about its shift is divided by, before it is published.
+
+        The template's sources do not move as one, so their evidence is averaged. And a template
+        that is neither in the plain average nor clear in single trials may be a piece of noise.
+        """
+        credible = (self.locked / _CREDIBLE_MEAN) ** 2 + (self.size / _CREDIBLE_SIZE) ** 4
+        return self.sources * (1 + 1 / (credible + 1e-4) ** 2)
 
     def sizes(self, conditions: Array) -> Array:
         return np.array([prior.size for prior in self.priors])[conditions]
@@ -111,12 +128,9 @@ class Component(Stateful):
         return Scored(posterior, scores, energies, variances, labels)
 
     def timing(self, scored: Scored) -> Posterior:
-        """Return the posterior from which latencies are published.
-
-        The evidence of the template's sources is averaged, not summed: they do not move as one.
-        """
+        """Return the posterior from which latencies are published."""
         conditions, expected = scored.labels.conditions, scored.posterior.expected
-        variances = scored.variances * self.sources
+        variances = scored.variances * self.caution
         return self._posterior(scored.scores, scored.energies, variances, expected, conditions)
 
     def worth_of_waiting(self, scored: Scored, seen: int) -> float:
@@ -131,7 +145,7 @@ class Component(Stateful):
         gram = self.gram(self.length) - self.gram(seen)
         apart = np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
         conditions = scored.labels.conditions
-        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.sources)
+        apart *= self.sizes(conditions) ** 2 / (scored.variances * self.caution)
         halves = np.subtract.outer(*2 * [np.arange(len(gram))]) ** 2 / 2
         now, later = (chances @ (halves * kept) @ chances for kept in (1, np.exp(-apart / 6)))
         return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected))
@@ -164,6 +178,7 @@ class Component(Stateful):
         self.mass = posterior.mass * scale[:, None].astype(np.float32)
         self.square = posterior.square * scale**2
         self.take_likelihood(posterior)
+        self.locked = scored.locked()
 
     def take_likelihood(self, posterior: Posterior) -> None:
         self.likelihood = _scaled(posterior.shift_evidence)
@@ -204,9 +219,7 @@ class Component(Stateful):
         strengths = np.sqrt(np.maximum(squares[-MAX_RANK:], 0))
         self.courses = courses[:, -MAX_RANK:] * strengths  # (time, sources)
         strengths = strengths[strengths > 0.02]
-        self.sources = (
-            float(strengths.sum() ** 2 / (strengths @ strengths)) if strengths.size else 1
-        )
+        self.sources = max(float(strengths.sum() ** 2 / (strengths @ strengths + 1e-30)), 1.0)
         self._placed = self.at_every_lag(np.c_[np.vecdot(whole, whole), self.courses])
 
     def at_every_lag(self, series: Array) -> Array:

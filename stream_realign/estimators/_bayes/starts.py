@@ -51,8 +51,7 @@ def _started(
 
 def _is_a_rhythm(component: Component, white: Whitened, scored: Scored) -> bool:
     """A rhythm is not in the plain average, and fits about as well half an epoch later."""
-    locked = np.vecdot(scored.scores, scored.posterior.expected)
-    if locked.mean() * np.sqrt(len(locked)) > _LOCKED * locked.std():
+    if scored.locked() > _LOCKED:
         return False
     recent, length = slice(-_CHECKED, None), component.length - AR_ORDER
     order = np.r_[:AR_ORDER, AR_ORDER + (np.arange(length) + length // 2) % length]
