@@ -205,6 +205,8 @@ def test_a_session_resumes_and_loses_nothing(release, name, lab, commands):
         for column, cell in then.items():
             if not column.endswith("_final"):
                 assert now[column] == cell
+            elif then["trial_type"] == "other" and name == "classifier":  # noise has no anchor
+                assert cell == "n/a" or now[column] != "n/a"
             elif cell != "n/a":  # a later re-estimate may take its place
                 slack = 2 * TOLERANCE if "latency" in column else 0.5
                 assert float(now[column]) == pytest.approx(float(cell), abs=slack)

@@ -11,6 +11,7 @@ from stream_realign import Controller, Subscriber, UserError
 from stream_realign._adapters.files.session_log import read_journal, read_messages, read_trials
 from stream_realign._adapters.lsl.inlets import Inlet, resolve
 from stream_realign._core.migrations import load_model
+from stream_realign._core.state import from_array
 from stream_realign._service.live.connector import Connector
 from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Signal, Stream
@@ -151,7 +152,7 @@ def test_a_source_that_dies_returns_and_then_changes(lab, rig):
     rig.stop()
     assert [trial.trial for trial in trials(lab.heard)] == list(range(1, before + 81))
     assert trials(lab.heard)[before + 40].status == "calibrating"
-    assert load_model(lab.out / "model-old-1.npz")["0/version"] >= 54
+    assert from_array(load_model(lab.out / "model-old-1.npz")["versions"])["stimulus"] >= 54
 
 
 def test_a_replay_is_stamped_as_the_config_expects(lab, rig, commands):
