@@ -13,6 +13,7 @@ class Channel:
     type: str = ""  # as the source spells it, such as "EEG", "eog" or "TRIG"; empty if not given
     bad: bool = False  # marked so by the source
     position: Position | None = None
+    unit: str = ""  # empty if it is the signal's
 
 
 def unit_name(unit: str) -> str:

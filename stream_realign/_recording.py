@@ -25,6 +25,9 @@ class Recording:
     # (start, end, why): no trial may reach into one. A join of two recordings has no length.
     bad_spans: list[tuple[float, float, str]] = field(default_factory=list)
     epoch: tuple[float, float] | None = None  # seconds around each marker, if the file holds epochs
+    within: list[tuple[float, str]] = field(default_factory=list)  # those epochs' other events
+    # What else an events table or the epochs' metadata says of a marker.
+    columns: dict[tuple[float, str], dict[str, str]] = field(default_factory=dict)
 
     @property
     def described(self) -> list[Channel]:

@@ -4,27 +4,28 @@ They need scikit-learn: ``pip install "stream-realign[decoding]"``.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from stream_realign._acquisition.plan import layout_for, shifted_span
-from stream_realign._adapters.epochs import as_samples, finite, one_each
+from stream_realign._acquisition.epoch import level, repair_matrix
+from stream_realign._acquisition.named_epochs import NamedEpochs
+from stream_realign._acquisition.plan import shifted_span
+from stream_realign._adapters.epochs import as_samples, finite, one_each, read_epochs
 from stream_realign._arrays import Array
 from stream_realign._classify.fitting import FEWEST, fit_classifier
 from stream_realign._classify.model import Span, high_passed
 from stream_realign._errors import UserError
-from stream_realign._latency.batch import prepare
-from stream_realign._latency.peaks import Named, main_peaks
+from stream_realign._latency.batch import kept_epochs
+from stream_realign._latency.final import Final
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import resample
 from stream_realign._signal.waveforms import shifted
-from stream_realign._validation import convert
+from stream_realign._validation import convert, listing
 from stream_realign.config import Align
-from stream_realign.estimators import _registry as registry
-from stream_realign.estimators._noise import fit_with_noise
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
@@ -38,6 +39,8 @@ __all__ = ["LatencyClassifier", "Realigner"]
 
 _WINDOW = (0.05, 0.7)
 _AT_ONCE = 64  # epochs that are scored together
+_RARE = 2 / 3  # a class with a larger share of the trials is not the one with the added response
+_TO_REPAIR = 30  # epochs that are kept, to predict a channel that turns bad from the others
 
 
 class _OnEpochs(BaseEstimator):
@@ -60,22 +63,16 @@ class _OnEpochs(BaseEstimator):
             tags.classifier_tags.multi_class = False
         return tags
 
-    def _begin(self, epochs: Any) -> tuple[Array, Align, Layout]:
-        """Note the epochs' time axis, and return their samples with the settings that suit it."""
-        samples, axis = _read(epochs)
-        sfreq, tmin = axis or (self.sfreq, self.tmin)
-        if sfreq is None or not 0 < sfreq < math.inf or not math.isfinite(tmin):
-            raise UserError(
-                "An array of epochs needs `sfreq`, its sampling rate in Hz, and `tmin`, "
-                "the time of its first sample."
-            )
-        tmax = tmin + (samples.shape[1] - 1) / sfreq
+    def _begin(self, epochs: Any) -> tuple[NamedEpochs, Align]:
+        """Note the epochs' time axis and channels, and return the settings that suit them."""
+        given, named = _read(epochs, self.sfreq, self.tmin)
+        sfreq, tmin, tmax = given.sfreq, given.tmin, given.times[-1]
         default = max(_WINDOW[0], tmin), min(_WINDOW[1], tmax)
         window = np.asarray(default if self.window is None else self.window).tolist()
         component = {"window": window, "max_shift": np.asarray(self.max_shift).tolist()}
         try:
             align = convert({"components": {"response": component}}, Align, "align")
-            layout = layout_for(align, sfreq)
+            given.layout(align)
         except UserError as error:
             raise UserError(f"{error} The epochs run from {tmin:g} to {tmax:g} s.") from None
         if window[0] < tmin - 1.5 / sfreq or window[1] > tmax + 1.5 / sfreq:
@@ -83,28 +80,43 @@ class _OnEpochs(BaseEstimator):
                 f"The window, {window[0]:g} to {window[1]:g} s, is not within the epochs, which "
                 f"run from {tmin:g} to {tmax:g} s. Check `tmin` and `sfreq`, or narrow the window."
             )
-        self._axis, self._shape = (float(sfreq), float(tmin)), samples.shape[1:]
-        self.n_features_in_ = samples.shape[2]
-        return samples, align, layout
+        few = given.samples[
+            :: len(given.samples) // _TO_REPAIR + 1 if named else len(given.samples)
+        ]
+        self._fitted, self._named = (
+            NamedEpochs(few - level(few), sfreq, tmin, given.channels),
+            named,
+        )
+        self.n_features_in_ = len(given.channels)
+        return given, align
 
-    def _like_the_fitted(self, epochs: Any) -> Array:
+    def _like_the_fitted(self, epochs: Any) -> NamedEpochs:
+        """Return epochs on the fitted channels. One that is now marked bad is predicted."""
         check_is_fitted(self, "jitter_")
-        samples, axis = _read(epochs)
-        if samples.shape[1:] != self._shape or (axis and not np.allclose(axis, self._axis)):
-            (sfreq, tmin), (times, channels) = self._axis, self._shape
+        fitted = self._fitted
+        given, _ = _read(epochs, fitted.sfreq, fitted.tmin, fitted.names if self._named else None)
+        (times, channels), samples = fitted.samples.shape[1:], given.samples
+        same_axis = np.allclose([given.sfreq, given.tmin], [fitted.sfreq, fitted.tmin])
+        if samples.shape[1:] != (times, channels) or not same_axis:
             raise UserError(
                 f"This was fitted to epochs of {channels} channels and {times} samples at "
-                f"{sfreq:g} Hz from {tmin:g} s; these have {samples.shape[2]} channels and "
-                f"{samples.shape[1]} samples. Cut both alike."
+                f"{fitted.sfreq:g} Hz from {fitted.tmin:g} s; these have {samples.shape[2]} "
+                f"channels and {samples.shape[1]} samples from {given.tmin:g} s. Cut both alike."
             )
-        return samples
+        if (bad := np.array([channel.bad for channel in given.channels])).all():
+            raise UserError(f"All the fitted channels are marked bad: {listing(fitted.names)}.")
+        if bad.any():
+            donors, matrix = repair_matrix(fitted.samples, bad)
+            samples[..., bad] = samples[..., donors] @ matrix
+        return given
 
 
 class LatencyClassifier(ClassifierMixin, _OnEpochs):
     """Tell two classes of epoch apart by a response whose latency varies.
 
-    This is the model behind the service's `score`. The rarer class is taken to have the added
-    response. The epochs need no filter, baseline or artefact rejection.
+    This is the model behind the service's `score`. A class that is at most half as frequent as the
+    other is taken to have the added response. Otherwise each is tried, and the one that predicts
+    held-out trials better is kept. The epochs need no filter, baseline or artefact rejection.
 
     Parameters
     ----------
@@ -154,7 +166,8 @@ class LatencyClassifier(ClassifierMixin, _OnEpochs):
         LatencyClassifier
             This classifier.
         """
-        samples, _, layout = self._begin(X)
+        given, align = self._begin(X)
+        samples = given.samples
         classes, counts = np.unique(labels := one_each(y, len(samples), "y"), return_counts=True)
         if len(classes) != 2 or counts.min() < FEWEST:
             found = dict(zip(classes[:5].tolist(), counts.tolist(), strict=False))
@@ -162,7 +175,7 @@ class LatencyClassifier(ClassifierMixin, _OnEpochs):
                 f"`y` must hold two classes with {FEWEST} trials or more of each, but has "
                 f"{len(classes)}: {found}. For more classes, wrap this in `OneVsRestClassifier`."
             )
-        self._sign, span = 1 if counts[1] <= counts[0] else -1, Span.of(layout)
+        span = Span.of(given.layout(align))
         epochs, present = self._high_passed(samples, span)
         if not epochs.any():
             raise UserError("The epochs are flat in the window. Check the channels and `tmin`.")
@@ -170,8 +183,13 @@ class LatencyClassifier(ClassifierMixin, _OnEpochs):
         joined = np.pad(epochs, rows).reshape(-1, samples.shape[2])
         markers = np.arange(len(epochs)) * (span.length + AR_ORDER) - span.first
         present = np.tile(np.pad(present, rows[1]), len(epochs))
-        targets = labels == classes[int(self._sign > 0)]
-        self._classifier = fit_classifier(joined, present, markers, targets, span)
+        fits = {
+            sign: fit_classifier(joined, present, markers, labels == classes[int(sign > 0)], span)
+            for sign in (1, -1)
+            if counts[int(sign > 0)] < _RARE * len(labels)
+        }
+        self._sign = max(fits, key=lambda sign: fits[sign].fit)
+        self._classifier = fits[self._sign]
         self.classes_, self.intercept_ = classes, math.log(counts[1] / counts[0])
         self.jitter_ = self._classifier.jitter
         return self
@@ -189,7 +207,7 @@ class LatencyClassifier(ClassifierMixin, _OnEpochs):
         ndarray, shape (trials,)
             The log likelihood ratio, averaged over latency, plus `intercept_`.
         """
-        samples = self._like_the_fitted(X)
+        samples = self._like_the_fitted(X).samples
         parts = np.array_split(samples, math.ceil(len(samples) / _AT_ONCE))
         classifier = self._classifier
         ratios = [classifier.score(*self._high_passed(p, classifier.span))[0] for p in parts]
@@ -228,7 +246,7 @@ class LatencyClassifier(ClassifierMixin, _OnEpochs):
 
     def _high_passed(self, samples: Array, span: Span) -> tuple[Array, Array]:
         """Return the epochs on the classifier's time axis, and where on it they have samples."""
-        sfreq, tmin = self._axis
+        sfreq, tmin = self._fitted.sfreq, self._fitted.tmin
         step = sfreq / span.rate
         rows = (span.first - 1 + np.arange(span.length + 1)) * step - tmin * sfreq
         present = (rows[:-1] >= 0) & (rows[1:] <= samples.shape[1] - 1)
@@ -288,19 +306,21 @@ class Realigner(TransformerMixin, _OnEpochs):
         Realigner
             This transformer.
         """
-        samples, align, layout = self._begin(X)
+        given, align = self._begin(X)
+        samples = given.samples
         if y is not None:
-            classes, counts = np.unique(
-                labels := one_each(y, len(samples), "y"), return_counts=True
-            )
+            labels = one_each(y, len(samples), "y")
+            classes, counts = np.unique(labels, return_counts=True)
             if len(classes) == 2 and 2 * counts.min() <= counts.max():
                 samples = samples[labels == classes[counts.argmin()]]
         if len(samples) < 3:
             raise UserError(f"A template needs 3 trials or more, and there are {len(samples)}.")
-        self._estimator = registry.build(align, layout)
-        trials = fit_with_noise(self._estimator, *self._prepared(samples))
-        self.anchor_ = float(main_peaks(self._estimator, trials, [Named(0, None)])[0][0])
-        self.jitter_ = float(self._estimator.fitted.shifts.std() / layout.rate)
+        layout = given.layout(align)
+        mirrored = _mirrored(replace(given, samples=samples), layout)
+        final = Final(align, kept_epochs(mirrored, layout, [""] * len(samples)))
+        self._estimator, self._ramp = final.estimator, final.ramp[layout.lead :]
+        self.anchor_ = float(final.anchors[0])
+        self.jitter_ = float(final.estimates.shifts.std() / layout.rate)
         return self
 
     def latencies(self, X: ArrayLike) -> Array:
@@ -331,29 +351,48 @@ class Realigner(TransformerMixin, _OnEpochs):
         ndarray, shape (trials, channels, times)
             On the same time axis. What is shifted in from outside repeats the edge's sample.
         """
-        samples = self._like_the_fitted(X)
-        moved = shifted(samples, self._shifts(samples) * self._axis[0], 0, samples.shape[1])
-        return np.ascontiguousarray(moved.mT, float)
+        given = self._like_the_fitted(X)
+        moved = shifted(given.samples, self._shifts(given) * given.sfreq, 0, len(given.times))
+        result = np.ascontiguousarray(moved.mT, float)
+        if not self._named:
+            return result
+        named, channels = result.view(_Cut), self._fitted.channels
+        named.axis = NamedEpochs(moved[:0], given.sfreq, given.tmin, channels)
+        return named
 
-    def _shifts(self, samples: Array) -> Array:
-        estimates = self._estimator.estimate(self._prepared(samples)[0].epochs)
-        return np.asarray(estimates.shifts[:, 0] / self._estimator.layout.rate, float)
-
-    def _prepared(self, samples: Array) -> tuple[Any, list[Array]]:
-        """Mirror the epochs' ends as far as the window can move, and resample them."""
-        (sfreq, tmin), layout = self._axis, self._estimator.layout
-        low, high = (np.array(shifted_span(layout)) - tmin) * sfreq
-        before, after = max(math.ceil(-low), 0), max(math.ceil(high) + 1 - samples.shape[1], 0)
-        padded = np.pad(samples, ((0, 0), (before, after), (0, 0)), "reflect")
-        return prepare(padded, sfreq, tmin - before / sfreq, layout)
+    def _shifts(self, given: NamedEpochs) -> Array:
+        layout = self._estimator.layout
+        epochs = np.array([epoch.samples for epoch in _mirrored(given, layout).at(layout)])
+        shifts = self._estimator.estimate(epochs - self._ramp).shifts
+        return np.asarray(shifts[:, 0] / layout.rate, float)
 
 
-def _read(epochs: Any) -> tuple[Array, tuple[float, float] | None]:
-    """Return (trials, time, channels), with the rate and first time if the epochs know them."""
-    parts, axis = epochs if isinstance(epochs, list) and epochs else [epochs], None
-    if hasattr(parts[0], "get_data"):  # scikit-learn splits `mne.Epochs` into lists of them
-        if not hasattr(parts[0], "events"):
-            raise UserError(f"This takes mne.Epochs or an array, not {type(parts[0]).__name__}.")
-        axis = float(parts[0].info["sfreq"]), float(parts[0].tmin)
-        epochs = np.concatenate([part.get_data(picks="data", verbose="error") for part in parts])
-    return finite(as_samples(epochs, 1)), axis
+class _Cut(np.ndarray[Any, Any]):
+    """An array of epochs that tells the next step of a pipeline its time axis and channels."""
+
+    axis: NamedEpochs | None = None
+
+
+def _mirrored(given: NamedEpochs, layout: Layout) -> NamedEpochs:
+    """Mirror the epochs' ends as far as the window can move."""
+    low, high = (np.array(shifted_span(layout)) - given.tmin) * given.sfreq
+    before, after = max(math.ceil(-low), 0), max(math.ceil(high) + 1 - len(given.times), 0)
+    padded = np.pad(given.samples, ((0, 0), (before, after), (0, 0)), "reflect")
+    return NamedEpochs(padded, given.sfreq, given.tmin - before / given.sfreq, given.channels)
+
+
+def _read(
+    epochs: Any, sfreq: float | None, tmin: float, names: list[str] | None = None
+) -> tuple[NamedEpochs, bool]:
+    """Return the epochs, on the channels with these `names` if theirs have any, and whether so."""
+    if isinstance(epochs, _Cut) and epochs.axis and names in (None, epochs.axis.names):
+        return replace(epochs.axis, samples=finite(as_samples(epochs, 1))), True
+    parts = epochs if isinstance(epochs, list) and epochs else [epochs]
+    if not hasattr(parts[0], "ch_names") or not hasattr(parts[0], "events"):
+        return read_epochs(epochs, sfreq, tmin, fewest=1), False
+    if lacking := [name for name in names or () if name not in parts[0].ch_names]:
+        raise UserError(f"This was fitted to the channels {listing(lacking)}, which these lack.")
+    # scikit-learn splits `mne.Epochs` into lists of them.
+    read = [read_epochs(part, None, None, names, fewest=1) for part in parts]
+    samples = np.concatenate([part.samples for part in read])
+    return NamedEpochs(samples, read[0].sfreq, read[0].tmin, read[0].channels), True

@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from stream_realign._acquisition.named_epochs import NamedEpochs
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._recording import Recording
+from stream_realign._signal.artefacts import ArtefactCriterion, channel_power
+from stream_realign._signal.layout import Layout
+from stream_realign.estimators import Trials
 from stream_realign.messages import Message, Template, Trial
 from tools import DATA
 
@@ -162,3 +166,10 @@ def part(recording: Recording, low: float, high: float) -> Recording:
     return replace(
         recording, samples=recording.samples[rows], stamps=recording.stamps[rows], markers=markers
     )
+
+
+def trials_in(epochs: Array, sfreq: float, tmin: float, layout: Layout) -> Trials:
+    """Return (trials, time, channels) as an estimator takes them."""
+    given = NamedEpochs(epochs.astype(np.float32), sfreq, tmin, [])
+    samples = np.array([epoch.samples for epoch in given.at(layout)])
+    return Trials(samples, ArtefactCriterion.of(power := channel_power(samples)).weights(power))

@@ -43,18 +43,24 @@ class Epoch:
     samples: Array
     missing: Array  # (channels,): flat, or not finite somewhere in the window
     source: SignalSegment
+    lead: Array  # the `Layout.lead` samples before them
+    absent: int  # how many samples, from the lead's first on, only repeat the first real one
 
     @classmethod
     def of(cls, segment: SignalSegment, layout: Layout) -> "Epoch":
         low, high = shifted_span(layout)
         missing = missing_channels(segment.between(low, high).rows)
-        ahead = round(_LEVEL_FROM * layout.rate)
+        levelled = round(_LEVEL_FROM * layout.rate)
+        ahead = max(levelled, layout.lead)
         first = (layout.first - ahead) / layout.rate
         near = segment.between(first - LOBES / layout.rate, segment.end)
-        samples = _read(
-            _finite_around(near, missing, low, high), first, ahead + layout.length, layout.rate
-        )
-        return cls(baseline_correct(samples, ahead + layout.extent.start)[ahead:], missing, segment)
+        near = _finite_around(near, missing, low, high)
+        samples = _read(near, first, ahead + layout.length, layout.rate)
+        start = ahead + layout.extent.start
+        absent = min(max(round((near.start - first) * layout.rate), 0), start - 1)
+        samples -= level(samples[max(ahead - levelled, absent) : start])
+        kept = ahead - layout.lead
+        return cls(samples[ahead:], missing, segment, samples[kept:ahead], max(absent - kept, 0))
 
     def noise(self, layout: Layout, since_previous: float) -> Array:
         """Return the samples between the last epoch and this one."""
@@ -69,11 +75,10 @@ class Epoch:
         return np.asarray(samples - samples.mean(axis=0))
 
 
-def baseline_correct(samples: Array, before: int) -> Array:
-    """Subtract from (..., time, channels) the median of its first samples."""
-    ordered = np.sort(samples[..., :before, :], axis=-2)
-    level = (ordered[..., (before - 1) // 2, :] + ordered[..., before // 2, :]) / 2
-    return np.asarray(samples - level[..., None, :])
+def level(samples: Array) -> Array:
+    """Return the median of (..., time, channels) over time, as (..., 1, channels)."""
+    ordered, count = np.sort(samples, axis=-2), samples.shape[-2]
+    return np.asarray(ordered[..., [(count - 1) // 2, count // 2], :].mean(-2, keepdims=True))
 
 
 def _finite_around(

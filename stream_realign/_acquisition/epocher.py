@@ -83,6 +83,13 @@ class Epocher:
         """Return the markers whose windows are not yet complete, in order of arrival."""
         return [p.raw for p in sorted(self._pending, key=lambda p: p.serial) if p.until is None]
 
+    def cut_within(self, start: float, end: float) -> None:
+        """Note that the signal is epochs of this span, which rounding may take a window past."""
+        (low, high), layout = self.plan.needed, self.plan.layout
+        slack = 1 / self.front.clock.rate + (1 / layout.rate if layout else 0)
+        if low > start - slack and high < end + slack:
+            self.plan = replace(self.plan, needed=(max(low, start), min(high, end)))
+
     def give_up(self, until: float, reason: str) -> Iterator[RawEpoch]:
         """Stop waiting for the windows that should have been complete by `until`."""
         while self._pending and self._pending[0].due <= until:

@@ -13,7 +13,7 @@ from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._validation import listing, suggestion
-from stream_realign.config import Config
+from stream_realign.config import Config, Markers
 
 _SAME_EVENT = 0.02  # seconds by which two sources may disagree on an event's time
 _REMEMBERED = 10_000  # events among which a copy is looked for
@@ -24,13 +24,13 @@ class Conditions:
 
     def __init__(self, conditions: Mapping[str, list[str]]) -> None:
         self._conditions = conditions
-        self._literal: dict[str, str] = {}
+        self.literal: dict[str, str] = {}
         self._patterns: list[tuple[re.Pattern[str], str]] = []
         for name, entries in conditions.items():
             if not entries:
                 raise UserError(f"conditions.{name} lists no marker. Give it at least one label.")
             for label in map(marker_label, entries):
-                if (other := self._literal.setdefault(label, name)) != name:
+                if (other := self.literal.setdefault(label, name)) != name:
                     raise UserError(
                         f"The marker {label!r} is listed under both {other!r} and {name!r}. "
                         "A marker makes one trial, so keep it in one condition."
@@ -41,8 +41,8 @@ class Conditions:
 
     def match(self, label: str) -> str | None:
         """Return the label's condition, if it has one."""
-        if label in self._literal:
-            return self._literal[label]
+        if label in self.literal:
+            return self.literal[label]
         return next((name for pattern, name in self._patterns if pattern.fullmatch(label)), None)
 
     def describe_unmatched(self, labels: Iterable[str]) -> str | None:
@@ -61,11 +61,26 @@ class Conditions:
 
 
 def matcher(config: Config) -> Callable[[str], str | None]:
-    """Return a function from a label to its condition, to "" if it is only scored, or to None."""
-    conditions = Conditions(config.conditions)
+    """Return a function from a label to its condition, to "" if it is only scored, or to None.
+
+    A response makes a trial only if a condition names it in full.
+    """
+    conditions, responds = Conditions(config.conditions), is_response(config.markers)
     labels = config.classify.unknown if config.classify else []
     unknown = Conditions({"": labels} if labels else {})
-    return lambda label: conditions.match(label) or unknown.match(label)
+
+    def match(label: str) -> str | None:
+        if responds(label):
+            return conditions.literal.get(label)
+        return conditions.match(label) or unknown.match(label)
+
+    return match
+
+
+def is_response(markers: Markers) -> Callable[[str], bool]:
+    """Return a function that tells the labels of the participant's responses."""
+    responses = Conditions({"response": markers.response} if markers.response else {})
+    return lambda label: bool(responses.match(label))
 
 
 class Duplicates:

@@ -1,7 +1,9 @@
 """What a config and a signal's rate imply for every trial: how much to cut, and at what rate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from stream_realign._channels import unit_name
 from stream_realign._errors import UserError
 from stream_realign._signal.layout import AR_ORDER, Layout, make_layout, working_rate
 from stream_realign._signal.resampling import LOBES
@@ -50,12 +52,12 @@ def shifted_span(layout: Layout) -> tuple[float, float]:
     return (layout.first + AR_ORDER) / layout.rate, (layout.first + layout.length - 1) / layout.rate
 
 
-def make_plan(config: Config, signal_rate: float) -> Plan:
+def make_plan(config: Config, signal_rate: float, units: Sequence[str] = ()) -> Plan:
     """Work out the plan for a signal."""
     align, band = config.align, config.onsets
     layout, windows, rates, margin = None, [], [], 0.0
     if align:
-        layout = layout_for(align, signal_rate)
+        layout = layout_for(align, signal_rate).with_units([*map(unit_name, units)])
         windows.append(shifted_span(layout))
         margin = windows[0][1] + LOBES / layout.rate
         if align.feature == "envelope":

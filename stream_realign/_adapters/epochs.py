@@ -1,4 +1,4 @@
-"""What `realign` is given, checked: the samples, the channels, and each trial's condition."""
+"""The way in for epochs in hand: `mne.Epochs` or arrays, checked, with their channels chosen."""
 
 import sys
 from collections.abc import Sequence
@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from stream_realign._acquisition.channels.selection import describe_left_out, select_channels
+from stream_realign._acquisition.named_epochs import NamedEpochs
 from stream_realign._adapters.files.montage import standard_positions
 from stream_realign._adapters.files.to_mne import place
+from stream_realign._adapters.mne_channels import apply_projectors, described_by
 from stream_realign._arrays import Array
+from stream_realign._channels import Channel
 from stream_realign._errors import UserError
 from stream_realign._validation import listing, suggestion
 
@@ -22,15 +26,12 @@ _CURES = {
 
 
 @dataclass(frozen=True)
-class GivenEpochs:
-    """The trials to realign."""
+class GivenEpochs(NamedEpochs):
+    """The trials that `realign` or a scikit-learn estimator is given."""
 
-    samples: Array  # (trials, time, channels), float32, finite
-    sfreq: float
-    tmin: float
-    channels: list[str]
     labels: list[str] | None  # each trial's condition, or its event's name
     source: Any = None  # a copy of the `mne.Epochs`, with the picked channels; None for an array
+    left_out: str | None = None  # a sentence on the channels that the default rules left out
 
     def as_mne(self) -> Any:
         """Return new `mne.Epochs` of the picked channels. An array's have the type `misc`."""
@@ -41,40 +42,50 @@ class GivenEpochs:
         labels = self.labels or ["1"] * len(self.samples)
         codes = {name: i + 1 for i, name in enumerate(dict.fromkeys(labels))}
         events = np.array([(i, 0, codes[label]) for i, label in enumerate(labels)])
-        info = mne.create_info(self.channels, self.sfreq, "misc", verbose="error")
+        info = mne.create_info(self.names, self.sfreq, "misc", verbose="error")
         samples = self.samples.mT.astype(float)
-        return mne.EpochsArray(samples, info, events, self.tmin, codes, verbose="error")
+        epochs = mne.EpochsArray(samples, info, events, event_id=codes, verbose="error")
+        return epochs.shift_time(self.tmin, relative=False)
 
 
 def read_epochs(
-    epochs: Any, sfreq: float | None, tmin: float | None, picks: Any, conditions: Any
+    epochs: Any,
+    sfreq: float | None,
+    tmin: float | None,
+    picks: Any = None,
+    conditions: Any = None,
+    fewest: int = 3,
 ) -> GivenEpochs:
     """Check `mne.Epochs` or an array, and take the picked channels."""
     mne = sys.modules.get("mne")  # whoever holds its objects has imported it
     if mne and isinstance(epochs, mne.BaseEpochs):
-        return _from_mne(epochs, sfreq, tmin, picks, conditions)
+        return _from_mne(epochs, sfreq, tmin, picks, conditions, fewest)
     if hasattr(epochs, "get_data") or hasattr(epochs, "info"):
         kind = type(epochs).__name__
         cure = next((cure for name, cure in _CURES.items() if name in kind), "")
         if cure or not all(hasattr(epochs, name) for name in ("get_data", "info", "tmin")):
-            raise UserError(f"realign takes mne.Epochs or an array, not {kind}. {cure}".strip())
+            raise UserError(f"This takes mne.Epochs or an array, not {kind}. {cure}".strip())
         # Another package's epochs, with the interface of MNE's.
         epochs, sfreq, tmin = epochs.get_data(picks="data"), epochs.info["sfreq"], epochs.tmin
     if isinstance(epochs, list | tuple) and any(hasattr(each, "info") for each in epochs):
         raise UserError("realign takes one mne.Epochs: join several with `mne.concatenate_epochs`.")
-    samples = as_samples(epochs, 3)
-    if not sfreq or not 0 < sfreq < np.inf:
-        raise UserError("An array of epochs needs `sfreq`, its sampling rate in Hz, and `tmin`.")
+    samples = as_samples(epochs, fewest)
+    if not sfreq or not 0 < sfreq < np.inf or not np.isfinite(tmin or 0):
+        raise UserError(
+            "An array of epochs needs `sfreq`, its sampling rate in Hz, and `tmin`, "
+            "the time of its first sample."
+        )
     names = [f"ch{c + 1}" for c in range(samples.shape[1])]
     if picks is not None:
         columns = _columns(picks, names)
         samples, names = samples[:, columns], [names[c] for c in columns]
     labels = None if conditions is None else list(map(str, one_each(conditions, len(samples))))
-    return GivenEpochs(finite(samples), float(sfreq), float(tmin or 0), names, labels)
+    channels = list(map(Channel, names))
+    return GivenEpochs(finite(samples), float(sfreq), float(tmin or 0), channels, labels)
 
 
 def _from_mne(
-    epochs: Any, sfreq: float | None, tmin: float | None, picks: Any, conditions: Any
+    epochs: Any, sfreq: float | None, tmin: float | None, picks: Any, conditions: Any, fewest: int
 ) -> GivenEpochs:
     import mne
 
@@ -88,9 +99,10 @@ def _from_mne(
     with mne.use_log_level("error"):
         if not epochs.preload:
             epochs.drop_bad()  # as `get_data` does, so that the result has a row for each epoch
-        if len(epochs) < 3:
-            raise UserError(f"realign needs 3 trials or more; these Epochs have {len(epochs)}.")
-        source = _picked(epochs.copy().load_data(), picks)
+        if len(epochs) < fewest:
+            raise UserError(f"This needs {fewest} trials or more; these Epochs have {len(epochs)}.")
+        apply_projectors(source := epochs.copy().load_data())
+        left_out = _pick(source, picks)
         locations = np.array([channel["loc"][:3] for channel in source.info["chs"]])
         if not np.nan_to_num(locations).any():
             scalp = [source.ch_names[c] for c in mne.pick_types(source.info, eeg=True, exclude=())]
@@ -105,33 +117,34 @@ def _from_mne(
     elif conditions is None:
         names = {code: name for name, code in source.event_id.items()}
         conditions = [names.get(code, code) for code in source.events[:, 2]]
-    samples, labels = (
-        finite(source.get_data(copy=False)),
-        list(map(str, one_each(conditions, len(source)))),
-    )
-    return GivenEpochs(samples, rate, first, list(source.ch_names), labels, source)
+    samples, labels = finite(source.get_data(copy=False)), one_each(conditions, len(source))
+    channels = described_by(source.info)
+    return GivenEpochs(samples, rate, first, channels, list(map(str, labels)), source, left_out)
 
 
-def _picked(epochs: Any, picks: Any) -> Any:
-    """Keep the picked channels. As in MNE, one that is marked bad stays only if it is named."""
-    import mne
+def _pick(epochs: Any, picks: Any) -> str | None:
+    """Keep the picked channels, or by default those that `analyze` would, and name the others.
 
-    kinds = listing(dict.fromkeys(epochs.get_channel_types()))
+    As in MNE, one that is marked bad stays only if it is named.
+    """
+    kinds, left_out = listing(dict.fromkeys(epochs.get_channel_types())), None
     if picks is None:
-        brain = dict.fromkeys(("meg", "eeg", "csd", "seeg", "ecog", "dbs", "fnirs"), True)
-        picks = mne.pick_types(epochs.info, **brain, ref_meg=False, exclude="bads")
-        if not len(picks):
+        try:
+            chosen = select_channels(described_by(epochs.info))
+        except UserError:
             raise UserError(
                 f"These Epochs have no good brain channel: their types are {kinds}, and "
                 f"{len(epochs.info['bads'])} are marked bad. Name the channels with `picks`."
-            )
+            ) from None
+        picks, left_out = chosen.picked, describe_left_out(chosen.left_out, "picks")
     try:
-        return epochs.pick(picks, exclude="bads")
+        epochs.pick(picks, exclude="bads")
     except (ValueError, IndexError, TypeError, RuntimeError):
         raise UserError(
             f"`picks` must name channels or types that these Epochs have, not {picks!r}. "
             f"The types are {kinds}; the channels are {listing(epochs.ch_names)}."
         ) from None
+    return left_out
 
 
 def _columns(picks: Any, names: list[str]) -> list[int]:

@@ -49,6 +49,13 @@ class Realignment(Fit):
         They are empty unless `response` is ``"present"``.
     peak_interval, jitter_interval : dict of tuple
         Their 90 % intervals.
+    peak_channel, amplitude : dict
+        The channel on which each peak is read, and its size there, from the baseline before the
+        marker. A component that has no peak in its window is in neither these nor `peak`.
+    plain_peak, plain_amplitude : dict of float
+        The time and size of that peak in the plain average.
+    warnings : list of str
+        Sentences on why a figure is missing or doubtful, and on channels that were left out.
     contrasts : list of Contrast
         The difference in mean latency for each pair of conditions and each component.
     times : ndarray, shape (times,)
@@ -112,15 +119,17 @@ class Realignment(Fit):
         plain = which == "average"
         index = None if plain else self._index(None if which == "realigned" else which)
         given = self._input()
-        info = (given.source if given.source is not None else given.as_mne()).info.copy()
-        return mne.EvokedArray(
+        source = given.source if given.source is not None else given.as_mne()
+        evoked = mne.EvokedArray(
             (self.average if index is None else self.realigned[index]).astype(float),
-            info,
-            tmin=float(self.times[0]),
+            source.info.copy(),
             comment=which,
             nave=self.nave.get("average" if plain else "realigned", len(self.latencies)),
             verbose="error",
         )
+        evoked.shift_time(given.tmin, relative=False)  # `tmin` would be rounded to a sample
+        evoked.baseline = source.baseline
+        return evoked
 
     def to_epochs(self, component: str | None = None) -> Any:
         """Return the trials as `mne.Epochs`, each moved so that its peak lies at the anchor.
@@ -244,8 +253,9 @@ def realign(
     max_shift : float
         How much earlier or later than that a trial's response may be, in seconds.
     picks : str, list or slice, optional
-        Channels by name, type or index, as in MNE. By default, the brain channels that are not
-        marked bad. For an array, indices; by default all.
+        Channels by name, type or index, as in MNE. By default, those that `analyze` would
+        take: not marked bad, and not EOG or the like by type or by name. For an array,
+        indices; by default all.
     contrasts : list of pairs, optional
         Conditions whose mean latencies to compare, such as ``[("easy", "hard")]``. Each is a
         name or a code in ``epochs.event_id``, or a tag such as ``"easy"`` in ``"left/easy"``.
@@ -292,8 +302,9 @@ def realign(
     sides = ["all"] * len(given.samples)
     if settings.contrasts:
         sides = contrasted(given, settings.contrasts)
-    fit = fit_epochs(given.samples, given.sfreq, given.tmin, settings, test, given.channels, sides)
-    return Realignment(**vars(fit), ch_names=given.channels, _given=given)
+    fit = fit_epochs(given, settings, test, sides)
+    fit.warnings.extend(filter(None, [given.left_out]))
+    return Realignment(**vars(fit), ch_names=given.names, _given=given)
 
 
 def _settings(window: Any, max_shift: Any, contrasts: Any, align: dict[str, Any]) -> Align:

@@ -30,7 +30,8 @@ def draw(
     )
     near = np.abs(fit.times - fit.anchors[index]) <= max(_NEAR_ANCHOR, 1 / given.sfreq)
     largest = int(np.abs(realigned[:, near]).max(axis=1).argmax())
-    row = given.channels.index(channel) if channel else largest
+    channel = channel or fit.peak_channel.get(fit.components[index])
+    row = given.names.index(channel) if channel else largest
     figure, axes = plt.subplots(1, 3, figsize=(12, 4), sharex=True, layout="constrained")
     axes[0].plot(times, average[row], color=_PLAIN, label="plain average")
     axes[0].plot(
@@ -40,7 +41,7 @@ def draw(
         label="realigned" if fit.shifted else "weighted average",
     )
     axes[0].axvline(anchor, color="black", linestyle=":", label="anchor")
-    axes[0].set_title(given.channels[row], parse_math=False)
+    axes[0].set_title(given.names[row], parse_math=False)
     axes[0].set_ylabel(units[row])
     axes[0].legend(frameon=False)
 
@@ -67,7 +68,7 @@ def draw(
 def _display_units(given: GivenEpochs) -> tuple[Array, list[str]]:
     """Return each channel's factor and unit, as MNE's own figures use them."""
     if given.source is None:
-        return np.ones(len(given.channels)), ["signal"] * len(given.channels)
+        return np.ones(len(given.names)), ["signal"] * len(given.names)
     kinds, defaults = given.source.get_channel_types(), mne.defaults.DEFAULTS
     scales = [defaults["scalings"].get(kind, 1.0) for kind in kinds]
     return np.array(scales), [defaults["units"].get(kind, "signal") for kind in kinds]

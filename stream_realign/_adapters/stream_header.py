@@ -48,7 +48,7 @@ def described_channels(xml: str | bytes, count: int) -> tuple[list[Channel], str
     names = unique_names([_field(node, "label", "name") for node in nodes], count)
     positions = in_metres([_location(node) for node in nodes])
     channels = [
-        Channel(name, _field(node, "type") or kind, _is_bad(node), position)
+        Channel(name, _field(node, "type") or kind, _is_bad(node), position, _field(node, "unit"))
         for name, node, position in zip(names, nodes, positions, strict=True)
     ]
     return channels, units[0][0] if units else ""
@@ -56,7 +56,7 @@ def described_channels(xml: str | bytes, count: int) -> tuple[list[Channel], str
 
 def channel_fields(channel: Channel, unit: str) -> dict[str, str | dict[str, str]]:
     """Return the children of a header's `channel` element, as `described_channels` reads them."""
-    fields: dict[str, str | dict[str, str]] = {"label": channel.name, "unit": unit}
+    fields: dict[str, str | dict[str, str]] = {"label": channel.name, "unit": channel.unit or unit}
     if channel.type:
         fields["type"] = channel.type
     if channel.bad:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from stream_realign._arrays import Array
-from stream_realign._classify.model import Classifier, Span
+from stream_realign._classify.model import Classifier, Span, with_history
 from stream_realign._classify.regression import Regression, solve
 from stream_realign._classify.signal import Cleaner
 from stream_realign._signal.denoising import denoise
@@ -64,6 +64,8 @@ def fit_classifier(
     regression = Regression(markers[order] + span.start, targets[order], span, len(samples))
     whitener = _noise_model(samples, present, regression)
     white = _whiten_held_out(samples, whitener, regression)
+    present = with_history(present)
+    white *= present[:, None]
     weights, limits = _weights(white, whitener.scaled(samples), present, span.rate)
     noise = np.median(np.vecdot(white, white)[present]) / max(np.count_nonzero(whitener.gains), 1)
     white *= weights[:, None]
@@ -78,6 +80,8 @@ def fit_classifier(
             )
     both = [(locked, locked.size(regression.targets)), (free, size)]
     ratios = locked.ratios(both[0][1])[:, span.max_lag * FINE], averaged
+    mixture = _mixture(np.transpose(ratios), regression.targets)
+    logits = np.c_[*ratios, np.ones(len(targets))] @ mixture + special.logit(targets.mean())
     return Classifier(
         span,
         replace(whitener, taps=whitener.taps[-1:]),
@@ -86,8 +90,9 @@ def fit_classifier(
         np.array([np.square(t.waveform).sum(axis=1) * size**2 / 2 for t, size in both]),
         np.array([t.baseline * size for t, size in both]),
         prior,
-        _mixture(np.transpose(ratios), regression.targets),
+        mixture,
         _headroom(locked.own_size, both[0][1]),
+        float(special.log_expit(np.where(regression.targets, logits, -logits)).mean()),
     )
 
 
@@ -198,7 +203,8 @@ def _template(
 
 def _learn_jitter(template: _Template, targets: Array, max_lag: int) -> tuple[Array, float]:
     """Return the prior of the shift and the response's size, averaged by their evidence."""
-    priors = special.softmax(-0.5 * (fine_shifts(max_lag) / max_lag / _WIDTHS[:, None]) ** 2, 1)
+    shifts = fine_shifts(max_lag) / max(max_lag, 1)
+    priors = special.softmax(-0.5 * (shifts / _WIDTHS[:, None]) ** 2, 1)
     sizes = _SIZES * template.size(targets)
     own = replace(template, scores=template.scores[targets], seen=template.seen[targets])
     ratios = np.array([own.ratios(size) for size in sizes], float)

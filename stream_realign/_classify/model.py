@@ -73,6 +73,16 @@ def high_passed(steps: Array) -> Array:
     return samples
 
 
+def with_history(present: Array) -> Array:
+    """Return which samples can be whitened: those whose `AR_ORDER` predecessors are present.
+
+    After a gap, a filtered signal seems to leap, and whitening makes that larger than any response.
+    """
+    if present.all():
+        return present
+    return np.asarray(np.convolve(~present, np.ones(AR_ORDER + 1))[: len(present)] == 0)
+
+
 def with_lapses(ratios: Array) -> Array:
     """Turn log ratios for a response into ones for a target, to which attention may lapse."""
     target = np.logaddexp(ratios + math.log(1 - _MISSED), math.log(_MISSED))
@@ -92,6 +102,7 @@ class Classifier:
     prior: Array  # (steps,): the probability of each shift
     mixture: Array  # (3,): the weight of each template's ratio, and a constant
     headroom: float  # the AUC that twice as many trials are expected to add
+    fit: float = 0.0  # the mean log likelihood of the held-out trials' classes
 
     @property
     def jitter(self) -> float:
@@ -135,6 +146,8 @@ class Classifier:
         """
         span, epochs = self.span, epochs[:, LEAD_IN:]
         white, seen = self.whitener(epochs), epochs.shape[1] - AR_ORDER
+        present = with_history(present)
+        white *= present[LEAD_IN:, None]
         power = local_power(white, self.whitener.scaled(epochs), span.rate)
         weights = (sample_weights(power, self.limits) * present[LEAD_IN:])[:, AR_ORDER:]
         weighted = np.zeros((len(epochs), span.reach, white.shape[2]), np.float32)

@@ -33,7 +33,7 @@ class Analysis:
         recording, skipped = self._read(runs)
         with progress("analyze", len(recording.stamps)) as advance:
             view, problems = self._analyse(recording, skipped, out, stop, advance)
-        warn(view.status.warnings if view.status else [])
+        warn(view.warnings)
         summarise(view)
         say(f"Report: {out / 'report.html'}")
         return problems
@@ -85,7 +85,7 @@ class Analysis:
 
         view, problems = self._analyse(recording, skipped, out, stop, advance)
         problems = problems or "It was interrupted." * stop.is_set()
-        return findings.in_brief(view), view.status.warnings if view.status else [], problems
+        return findings.in_brief(view), view.warnings, problems
 
     def _analyse(
         self,

@@ -105,20 +105,26 @@ def simulate(
 
 
 def report(folder: Annotated[Path, typer.Argument(help="An output folder.")]) -> None:
-    """Write an output folder's report, tables and MNE exports again, also after a crash."""
+    """Make a folder's final analysis, report, tables and exports again, also after a crash."""
     from stream_realign._service.parallel import collect_seldom
 
     collect_seldom()
     from stream_realign._adapters.files.checkpoints import Checkpoints
     from stream_realign._adapters.files.output import OutputFolder
     from stream_realign._cli.terminal import say, warn
+    from stream_realign._service.warm_up import one_blas_thread
     from stream_realign._views.report import write_report
 
     output = OutputFolder(folder)
+    one_blas_thread()
+    try:
+        output.conclude()
+    except Exception as error:  # such as a method that is not installed here
+        warn([f"the final analysis was not made again, so the logged results stand: {error}"])
     output.finish()
     warn([output.problem] if output.problem else [])
     try:
         Checkpoints(folder).finish()  # so that model.npz can be copied alone
     except (OSError, UserError) as error:
         warn([f"the log of changes was not folded into the model: {error}"])
-    say(f"Report: {write_report(folder)}")
+    say(f"Report: {write_report(folder, output.concluded)}")

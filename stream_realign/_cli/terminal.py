@@ -143,5 +143,5 @@ class Display:
             ]
             lines += [(f"  {text.line(view.trials[-1])}", "")] if view.trials else []
         lines += [(f.headline, _COLOURS[f.tone]) for f in findings.of_session(self.view)]
-        lines += [(f"! {warning}", "yellow") for warning in (status.warnings if status else [])]
+        lines += [(f"! {warning}", "yellow") for warning in self.view.warnings]
         return Group(*(Text(printable(text), style) for text, style in lines))

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stream_realign._acquisition.epoch import RawEpoch
+from stream_realign._channels import unit_name
 from stream_realign._core.intake import Intake
 from stream_realign._core.schedule import Jobs, TrialContext
 from stream_realign._core.stage import Revision, Scored, Stage, Summary, score_of
@@ -26,6 +27,7 @@ from stream_realign._core.state import (
     part,
     save,
 )
+from stream_realign._latency.kept import EpochStore
 from stream_realign._latency.stage import LatencyStage
 from stream_realign._onsets.stage import OnsetStage
 from stream_realign.config import Config
@@ -61,14 +63,15 @@ def _trial(raw: RawEpoch, **fields: Any) -> Trial:
 class Analyses:
     """Runs the stages that the config asks for, and joins their results into messages."""
 
-    def __init__(self, config: Config, intake: Intake, unit: str, jobs: Jobs) -> None:
+    def __init__(self, config: Config, intake: Intake, jobs: Jobs, epochs: EpochStore) -> None:
         self.frozen = False
         self.counts: Counter[str] = Counter()  # trials by status
         self.dead: list[str] = []  # the channels that were missing from the last trial
         self.stages: dict[str, Stage[Any]] = {}
         names, align, layout = list(config.conditions), config.align, intake.plan.layout
         if align and layout:
-            self.stages["latency"] = LatencyStage(align, names, layout, intake.channels, jobs)
+            channels = intake.channels
+            self.stages["latency"] = LatencyStage(align, names, layout, channels, jobs, epochs)
         if config.onsets:
             self.stages["onsets"] = OnsetStage(config.onsets, names, intake.onset_detector, jobs)
         if config.classify and align and layout:
@@ -82,7 +85,8 @@ class Analyses:
         self._versions = dict.fromkeys(names, 0)  # of each condition's template
         self._of_signal: dict[str, Any] = {
             "channels": intake.channels,
-            "unit": unit,
+            "unit": "" if len(set(map(unit_name, intake.units))) > 1 else intake.units[0],
+            "channel_units": intake.units,
             "channel_types": [channel.type for channel in intake.selection.details],
             "positions": {c.name: c.position for c in intake.selection.details if c.position},
         }
@@ -117,11 +121,19 @@ class Analyses:
         messages += [_trial(raw, status=status, **fields)]
         return Estimate(raw, messages + [m for each in results for m in each.after], scored, True)
 
+    def keep(self, estimate: Estimate) -> None:
+        """Keep an epoch for the final analysis. `learn` does this too."""
+        for name, scored in estimate.scored.items():
+            if scored.prepared is not None and estimate.raw.until is None:
+                with self._faults.outlived(f"in keeping trial {estimate.raw.trial}"):
+                    self.stages[name].keep(estimate.raw, scored.prepared)
+
     def learn(self, estimate: Estimate, defer_refits: bool = False) -> list[Message]:
         """Learn the epoch that was last estimated, and return the summaries that have changed."""
         raw = estimate.raw
         if raw.until is not None:
             return []
+        self.keep(estimate)
         context = TrialContext(raw.trial, raw.time, defer_refits, self.frozen, not estimate.kept)
         where = f"in learning trial {raw.trial}"
         # Latencies go last, since the live detector of onsets is waiting for its thresholds.
@@ -136,13 +148,17 @@ class Analyses:
         return messages
 
     def conclude(self) -> list[Message]:
-        """Bring the verdicts and the final estimates up to the last trial."""
+        """Make the final analysis, and return the summaries that it has changed."""
         changed: set[str] = set()
         self._keep()
         for name, stage in self.stages.items():
             with self._guarded(name, "in the last verdict"):
                 changed.update(stage.conclude(self.frozen))
-        return self._summaries([c for c in self._versions if c in changed], not self.frozen)
+        summaries = self._summaries([c for c in self._versions if c in changed], not self.frozen)
+        for stage in self.stages.values():
+            with self._faults.outlived("in the final analysis"):
+                summaries = stage.finalise(summaries)
+        return summaries
 
     def set_frozen(self, frozen: bool) -> None:
         """Stop or resume the learning of the calibration. The session's evidence always grows."""

@@ -47,7 +47,7 @@ def record(old: dict[str, Array], new: dict[str, Array]) -> tuple[bytes, dict[st
             described[name] = [how, dropped, values.dtype.str, values.shape, len(stored[name])]
     body = b"".join([json.dumps(described).encode(), b"\n", *stored.values()])
     sizes = {name: len(content) for name, content in stored.items()}
-    return _PREFIX.pack(len(body), zlib.crc32(body)) + body, sizes
+    return framed(body), sizes
 
 
 def belongs(log: IO[bytes], fingerprint: str) -> bool:
@@ -62,7 +62,7 @@ def apply(log: IO[bytes], arrays: dict[str, Array]) -> dict[str, Array]:
     """Return the arrays after every whole record in the rest of a log."""
     # Rows stay in pieces until the end, or each record would copy every array that slides.
     pieces = {name: deque([array]) for name, array in arrays.items()}
-    for body in _bodies(log):
+    for body in bodies(log):
         start = body.index(b"\n") + 1
         described = json.loads(body[:start])
         pieces = {name: pieces.get(name, deque()) for name in described}
@@ -74,7 +74,13 @@ def apply(log: IO[bytes], arrays: dict[str, Array]) -> dict[str, Array]:
     return {name: _joined(parts) for name, parts in pieces.items()}
 
 
-def _bodies(log: IO[bytes]) -> Iterator[bytes]:
+def framed(body: bytes) -> bytes:
+    """Return a record: the body's length and checksum, and the body."""
+    return _PREFIX.pack(len(body), zlib.crc32(body)) + body
+
+
+def bodies(log: IO[bytes]) -> Iterator[bytes]:
+    """Yield the body of each whole record, from the file's present place on."""
     start, end = log.tell(), log.seek(0, 2)
     log.seek(start)
     while len(prefix := log.read(_PREFIX.size)) == _PREFIX.size:

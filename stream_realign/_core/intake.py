@@ -16,7 +16,7 @@ from stream_realign._acquisition.channels.selection import (
 from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
-from stream_realign._acquisition.markers import Duplicates, Trigger, matcher
+from stream_realign._acquisition.markers import Duplicates, Trigger, is_response, matcher
 from stream_realign._acquisition.plan import make_plan
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
@@ -42,6 +42,7 @@ class Intake:
         config: Config,
         channels: Sequence[str | Channel],
         rate: float,
+        unit: str,
         model: ModelChannels | None = None,
     ) -> None:
         require_within_limits(len(channels), rate)
@@ -49,7 +50,8 @@ class Intake:
         self.selection = select_channels(self.described, config.signal, config.markers, model=model)
         self.channels = [channel.name for channel in self.selection.details]
         self.rate, picked = rate, self.selection.picked  # the rate is nominal
-        self.plan = plan = make_plan(config, rate)
+        self.units = [channel.unit or unit for channel in self.selection.details]
+        self.plan = plan = make_plan(config, rate, self.units)
         self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)
         self.epocher = Epocher(config, plan, self.front, rate)
         self.onset_detector = OnsetDetector(config.onsets, self.front, self.channels, rate)
@@ -60,7 +62,8 @@ class Intake:
         self.duplicates = Duplicates(rate)
         self._config, self._width = config, len(channels)
         self._picked = None if picked == list(range(len(channels))) else np.array(picked)
-        self._match = matcher(config)
+        self._match, self._is_response = matcher(config), is_response(config.markers)
+        self.responses: deque[tuple[float, str]] = deque(maxlen=10 * MAX_MARKER_RATE)
         self._triggers = {i: Trigger(config.markers.mask) for i in self.selection.triggers}
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._unreferenced: tuple[list[int], Array] | None = None  # noisy, with their weights
@@ -127,8 +130,12 @@ class Intake:
         self, label: str, time: float, source: Hashable, sample: int | None
     ) -> Iterator[RawEpoch]:
         """Take a marker. One from a trigger channel has a `sample`, and its time is a guess."""
+        condition, responded = self._match(label), self._is_response(label)
+        if responded and math.isfinite(time):  # the offset is the stimulus's delay
+            self.responses.append((time, label))
         time += self._config.markers.offset
-        condition = self._match(label)
+        if condition is None and responded:
+            return
         if condition is None:
             known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
             self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1

@@ -164,6 +164,8 @@ def _latency_from_2(old: State) -> State:
         return nested("models/calibration", model) | _plain(**{"models/apart": True})
     moves = {"evidence/": "tests/", "history/": "history/parts/", "blocks/size": "blocks/size"}
     evidence = _renamed(part("assessment", old), moves, "tests/trials", "blocks/size")
+    for name in ("numbers", "published"):
+        evidence.pop(f"history/parts/{name}", None)
     for name, array in part("assessment/blocks", old).items():
         if "." in name:
             evidence["blocks/" + re.sub(r"(\d+)\.", r"/\1/", name)] = array

@@ -22,6 +22,7 @@ from stream_realign._core.schedule import Jobs, Submit, run_inline
 from stream_realign._core.settings import parse_config, require_condition
 from stream_realign._core.state import State, as_array, from_array, nested, part, save
 from stream_realign._errors import Faults, UserError
+from stream_realign._latency.kept import EpochStore
 from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.messages import Message
@@ -45,12 +46,14 @@ class Pipeline:
         rate: float,
         unit: str = "",
         submit: Submit = run_inline,
+        epochs: EpochStore | None = None,
     ) -> None:
         self.config, self.faults, self._unit = parse_config(config), Faults(), unit
         self.notes: list[str] = []  # what the user should know of a loaded model
+        self.epochs = epochs or EpochStore()  # for the final analysis
         self._jobs = Jobs(submit, self.faults)
-        self.intake = Intake(self.config, channels, float(rate))
-        self.analyses = Analyses(self.config, self.intake, unit, self._jobs)
+        self.intake = Intake(self.config, channels, float(rate), unit)
+        self.analyses = Analyses(self.config, self.intake, self._jobs, self.epochs)
 
     def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
         return self._drive(self.intake.push_samples(np.asarray(samples), np.asarray(stamps)))
@@ -59,7 +62,11 @@ class Pipeline:
         return self._drive(self.intake.push_marker(label, time))
 
     def finish(self, reason: str = "the signal ended in the window") -> list[Message]:
-        return self._drive(self.intake.end(reason)) + self.analyses.conclude()
+        return self.interrupt(reason) + self.analyses.conclude()
+
+    def interrupt(self, reason: str) -> list[Message]:
+        """Note that the next sample does not follow the last, and settle the markers so far."""
+        return self._drive(self.intake.end(reason))
 
     def reset(self, condition: str | None = None) -> list[Message]:
         require_condition(self.config, condition)
@@ -142,15 +149,17 @@ class Pipeline:
             )
         model, old = _model_channels(from_array(state["about"])), self.intake
         if model.analysed != old.channels:
-            self.intake = Intake(self.config, old.described, old.rate, model)
+            self.intake = Intake(self.config, old.described, old.rate, self._unit, model)
             self.intake.succeed(old)
             frozen, counts = self.analyses.frozen, self.analyses.counts
-            self.analyses = Analyses(self.config, self.intake, self._unit, self._jobs)
+            self.analyses = Analyses(self.config, self.intake, self._jobs, self.epochs)
             self.analyses.frozen, self.analyses.counts = frozen, counts
         self.notes = [from_array(state[LOG_MISSING])] if LOG_MISSING in state else []
         if not self.intake.samples_seen:  # else it has judged the channels for itself
             self.intake.monitor.adopt(model.listed, part("noise", state))
             self.intake.selection.listed.update(model.listed)
+        if not same_session:
+            self.epochs.forget()
         self.analyses.restore(state, same_session)
         self.intake.onset_detector.take_over(None)
 

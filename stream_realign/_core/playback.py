@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -18,12 +18,12 @@ _NOTICED = 0.5  # seconds of samples after which the engine has followed a reset
 
 
 def in_order(
-    recording: Recording, size: int, lead: float = 0.0
+    recording: Recording, size: int, lead: float = 0.0, ends: Sequence[int] = ()
 ) -> Iterator[tuple[list[tuple[float, str]], slice]]:
     """Yield chunks of up to `size` samples, each with the markers to be given before it.
 
     A marker comes `lead` seconds before its sample. But one from after a leap of the stamps waits
-    for that leap, since it might look overdue before it.
+    for that leap, since it might look overdue before it. Chunks also stop at `ends`.
     """
     stamps, count = recording.stamps, len(recording.stamps)
     resets = np.flatnonzero(np.abs(np.diff(stamps)) > _RESET) + 1
@@ -32,7 +32,7 @@ def in_order(
     rows += np.r_[0, resets][clocks] - round(lead * recording.rate)
     due = np.maximum.accumulate(np.clip(rows, np.r_[0, followed][clocks], count - 1))
     given = 0
-    for start, stop in itertools.pairwise(np.union1d(np.r_[0:count:size, count], followed)):
+    for start, stop in itertools.pairwise(np.union1d(np.r_[0:count:size, count, *ends], followed)):
         first, given = given, int(np.searchsorted(due, stop))
         yield recording.markers[first:given], slice(int(start), int(stop))
 
@@ -53,9 +53,15 @@ def play(
     engine: Pipeline, recording: Recording, size: int | None = None, finish: bool = True
 ) -> Iterator[tuple[int, list[Message]]]:
     """Yield the messages of each chunk with its length, and lastly those of the session's end."""
-    engine.intake.epocher.bad_spans = BadSpans(recording.bad_spans)
-    for markers, rows in in_order(recording, size or max(1, round(_CHUNK * recording.rate))):
+    engine.intake.epocher.bad_spans, ends = BadSpans(recording.bad_spans), set()
+    if recording.epoch:  # the clock would take longer to notice a gap than a short epoch lasts
+        engine.intake.epocher.cut_within(*recording.epoch)
+        ends = set((np.flatnonzero(np.diff(recording.stamps) > 1.5 / recording.rate) + 1).tolist())
+    size = size or max(1, round(_CHUNK * recording.rate))
+    for markers, rows in in_order(recording, size, ends=sorted(ends)):
         messages = [m for time, label in markers for m in engine.push_marker(label, time)]
-        stamps = recording.stamps[rows]
-        yield len(stamps), messages + engine.push_samples(recording.samples[rows], stamps)
+        messages += engine.push_samples(recording.samples[rows], recording.stamps[rows])
+        if rows.stop in ends:
+            messages += engine.interrupt("the epoch ends in the window")
+        yield rows.stop - rows.start, messages
     yield 0, engine.finish("the recording ends in the window") if finish else []

@@ -69,6 +69,9 @@ class Stage(Stateful, ABC, Generic[_Prepared]):
         """Return what stands in for an estimate that has failed."""
         return Scored(rejection=reason)
 
+    def keep(self, raw: RawEpoch, prepared: _Prepared) -> None:
+        """Keep what the final analysis needs of a trial, whether or not it will be learned."""
+
     @abstractmethod
     def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:
         """Add the trial to the session's evidence, and unless frozen to the calibration."""
@@ -83,6 +86,10 @@ class Stage(Stateful, ABC, Generic[_Prepared]):
     @abstractmethod
     def conclude(self, frozen: bool) -> list[str]:
         """Bring the results up to the last trial, and return the conditions that have changed."""
+
+    def finalise(self, summaries: list[Message]) -> list[Message]:
+        """Return the last summaries, with the final analysis in place of the running results."""
+        return summaries
 
     def take_revisions(self) -> list[Revision]:
         """Return, once each, the final estimates that have been made so far."""

@@ -27,6 +27,7 @@ def discover(trials: Trials, layout: Layout) -> Layout:
     free = np.zeros(layout.length, bool)
     free[whole.start : whole.stop] = True
     windows: list[ComponentWindow] = []
+    trials = replace(trials, epochs=trials.epochs * layout.balance(trials.epochs), whitener=None)
     residual = trials.epochs
     while len(windows) < _MOST and (segment := _largest(residual, trials.weights, free, whole)):
         start, stop = segment

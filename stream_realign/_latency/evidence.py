@@ -4,22 +4,26 @@ Every method takes the model that knows this session's trials alone. Nothing her
 calibration, except the verdict on the estimates that it published.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding
 from stream_realign._core.schedule import TrialContext
-from stream_realign._core.stage import Revision
 from stream_realign._core.state import Evidence, Stateful
 from stream_realign._latency.history import History
+from stream_realign._latency.measures import (
+    Averaging,
+    add_measures,
+    describe_difference,
+    waveforms_differ,
+)
 from stream_realign._latency.model import LatencyModel
+from stream_realign._latency.peaks import main_peaks
 from stream_realign._latency.population import Population, Sample, describe_population
 from stream_realign._latency.sequence import Blocks, judge_all
 from stream_realign._latency.templates import SELDOM
-from stream_realign._latency.verdict import FIRST_VERDICT, Tests, expected_gain
-from stream_realign._signal.waveforms import tav
+from stream_realign._latency.verdict import FIRST_VERDICT, Tests, expected_gain, whitened_dtav
 from stream_realign.messages import Contrast
 
 
@@ -27,11 +31,12 @@ class SessionEvidence(Stateful):
     """Call `retire` before the model learns a trial, and `add` after that."""
 
     tests: Evidence[Tests]
+    resets: Evidence[int]  # before these trials
     counts: Evidence[Array]  # of each condition's trials
     _sums: Evidence[Array]  # (conditions, time, channels)
     _blocks: Evidence[Blocks]
     _history: Evidence[History]
-    _numbers: Evidence[Sliding]  # of the trials in the model's buffer
+    numbers: Evidence[Sliding]  # of the trials in the model's buffer
     _published: Evidence[Sliding | None]  # the shifts that the latest of them were published with
     _judged_at: Evidence[float]  # the time of the last trial that counted in the tests
 
@@ -39,8 +44,8 @@ class SessionEvidence(Stateful):
         self.tests, self._blocks, self._history = Tests(), Blocks(), History()
         self.counts = np.zeros(len(model.names), np.int64)
         self._sums = np.zeros((len(model.names), *model.buffer.epochs.shape[1:]), np.float32)
-        self._numbers, self._published = Sliding(np.zeros(0, np.int64)), None
-        self._judged_at = 0.0
+        self.numbers, self._published = Sliding(np.zeros(0, np.int64)), None
+        self._judged_at, self.resets = 0.0, 0
         self.ended = False  # no trial has come since the session was concluded
         self._population: Population | None = None
         self._dtav: float | None = None
@@ -50,21 +55,18 @@ class SessionEvidence(Stateful):
         """Return the plain mean of all of a condition's trials, (time, channels)."""
         return np.asarray(self._sums[condition] / max(self.counts[condition], 1), np.float32)
 
-    def retire(self, model: LatencyModel) -> list[Revision]:
-        """Keep the trial that is about to leave a full buffer, and return its last estimates."""
-        if len(self._numbers.rows) < model.align.memory:
-            return []
-        number, values = int(self._numbers.rows[0]), model.values(model.estimator.fitted, 0)
-        fitted = Sample.fitted(model.reference.bayes, model.trials)
-        self._history.add(number, values, fitted, model.origin.offset - model.reference.lead)
-        return [(number, model.components(values))]
+    def retire(self, model: LatencyModel) -> None:
+        """Keep what is known of the trial that is about to leave a full buffer."""
+        if len(self.numbers.rows) >= model.align.memory:
+            fitted = Sample.fitted(model.reference.bayes, model.trials)
+            self._history.add(fitted, model.origin.offset - model.reference.lead)
 
     def add(self, model: LatencyModel, context: TrialContext, published: Array | None) -> None:
         """Take the model's newest trial, with the shifts that were `published` for it."""
         condition, memory = model.trials._conditions[-1], model.align.memory
         self._sums[condition] += model.trials.epochs[-1]
         self.counts[condition] += 1
-        self._numbers.append(np.array(context.trial), memory)
+        self.numbers.append(np.array(context.trial), memory)
         if published is not None:
             self._published = self._published or Sliding(np.zeros((0, len(published))))
             self._published.append(published, memory)
@@ -83,17 +85,13 @@ class SessionEvidence(Stateful):
     def begin_tests(self, model: LatencyModel) -> None:
         """Judge the trials of the calibration, if it has ended and that has not been done."""
         if model.ready and not self._blocks.judging:
-            for log_e_values in judge_all(model.reference.bayes, model.trials):
-                self.tests.add(log_e_values)
+            for judged in judge_all(model.reference.bayes, model.trials):
+                self.tests.add(judged)
             self._blocks.begin(model.reference.bayes)
 
-    def conclude(self, model: LatencyModel) -> list[Revision]:
-        """Return every trial's last estimates, measured to the anchors that all trials give."""
+    def conclude(self) -> None:
+        """Have the next summaries cover every trial."""
         self.ended, self._population, self._dtav = True, None, None
-        fitted, anchors = model.estimator.fitted, self._described(model).anchors
-        held = [(n, model.values(fitted, i)) for i, n in enumerate(self._numbers.rows.tolist())]
-        change = np.outer([1, 1, 1, 0, 0], anchors - model.origin.anchors)
-        return [(n, model.components(v + change)) for n, v in self._history.published() + held]
 
     def gain_of_published(self, model: LatencyModel) -> float:
         """Return the `expected_gain` of the shifts that another model gave these trials."""
@@ -108,7 +106,9 @@ class SessionEvidence(Stateful):
 
     def quality(self, model: LatencyModel, condition: int, gain: float) -> dict[str, Any]:
         """Return these fields of `quality`, given the `gain` of the published estimates."""
-        self._dtav = _whitened_dtav(model) if self._dtav is None else self._dtav
+        if self._dtav is None:
+            shifts = model.estimator.fitted.shifts
+            self._dtav = whitened_dtav(model.reference.bayes, shifts, model.trials)
         fields = self.tests.verdicts(gain, self.ended)
         fields |= {"tested_at": model.buffer.learned, "tested_dtav": self._dtav}
         if fields["response"] == "present":
@@ -128,15 +128,15 @@ class SessionEvidence(Stateful):
             zero = model.origin.offset - model.reference.lead
             sample = self._history.before(Sample.fitted(bayes, trials), zero)
             pairs = [pair for pair in model.align.contrasts if pair[0] in model.names]
-            self._population = describe_population(
-                bayes, trials, sample, model.named(), model.names, pairs, self.tests.p_value, zero
-            )
+            named, p_value, names = model.named(), self.tests.p_value, model.names
+            peaks = main_peaks(bayes, trials, named)
+            found = describe_population(bayes, trials, sample, peaks, names, pairs, p_value)
+            averaging = Averaging(bayes, trials, model.channels, model.templates.shifted)
+            add_measures(found, averaging, named, names)
+            for pair in pairs:
+                if waveforms_differ(bayes, *(trials._conditions == names.index(n) for n in pair)):
+                    for name in pair:
+                        found.fields[name]["warnings"].append(describe_difference(pair))
+            self._population = found
             self._contrasts_due = True
         return self._population
-
-
-def _whitened_dtav(model: LatencyModel) -> float:
-    weights, shifts = model.trials._recency, model.estimator.fitted.shifts
-    of_white = partial(tav, model.reference.bayes.white.samples, weights, model.layout)
-    before = of_white()
-    return 1 - of_white(shifts - np.average(shifts, 0, weights)) / before if before > 0 else 0.0

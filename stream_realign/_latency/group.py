@@ -1,15 +1,16 @@
 """The conditions that share a latency model: their calibration, and this session's evidence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import TrialContext
-from stream_realign._core.stage import Revision, Summary
+from stream_realign._core.stage import Summary
 from stream_realign._core.state import Calibration, Carried, Evidence, Stateful
 from stream_realign._latency.evidence import SessionEvidence
+from stream_realign._latency.kept import KeptEpoch, Series
 from stream_realign._latency.model import LatencyModel
 from stream_realign._latency.templates import Waveforms
 from stream_realign._signal.layout import AR_ORDER
@@ -38,11 +39,11 @@ class Group(Stateful):
         epoch: Array,
         before: Array,
         scored: Estimates | None,
-    ) -> list[Revision]:
-        """Learn a trial that the calibration has `scored`. Return that of a trial that leaves."""
+    ) -> None:
+        """Learn a trial that the calibration has `scored`."""
         learners, calibration = self.models.learners(context.frozen), self.models.calibration
         session = self.models.session
-        leaving = self.evidence.retire(session)
+        self.evidence.retire(session)
         published = scored.shifts[0] - calibration.origin.offset if scored else None
         for model in learners:
             own = scored if model is calibration else model.estimate(epoch, condition)
@@ -51,20 +52,36 @@ class Group(Stateful):
         self.evidence.add(session, context, published)
         if session.templates.shifted and not context.frozen:
             calibration.templates.note_verdict(True)
-        return leaving
 
     def unfreeze(self) -> None:
         """Give up a calibration that was frozen before it had ended, if the session's has."""
         if self.models.session.ready and not self.models.calibration.ready:
             self.models.rejoin()
 
-    def conclude(self, frozen: bool) -> list[Revision]:
-        """Return the final estimates, unless no trial has come since they were last returned."""
-        if not self.models.session.ready or self.evidence.ended:
-            return []
-        for model in self.models.learners(frozen):
+    def conclude(self, frozen: bool) -> None:
+        """Bring the averages and the running results up to the last trial."""
+        for model in self.models.learners(frozen and self.models.apart):
             model.templates.renew()
-        return self.evidence.conclude(self.models.session)
+        self.evidence.conclude()
+
+    def hold_anchors(self) -> None:
+        origin = self.models.calibration.origin
+        origin.settled = [True] * len(origin.anchors)
+
+    @property
+    def series(self) -> Series:
+        model = self.models.calibration if self.models.calibration.ready else self.models.session
+        return Series(tuple(self.names), tuple(model.channels), model.layout, self.evidence.resets)
+
+    def held_epochs(self) -> Iterator[KeptEpoch]:
+        """Yield the session's trials that are in the buffer. They lack the layout's lead."""
+        model, numbers, series = self.models.session, self.evidence.numbers.rows, self.series
+        if count := min(len(numbers), len(model.buffer.epochs)):
+            lead, noise = series.layout.lead, model.buffer.noise_before()
+            for row in range(-count, 0):
+                samples = np.pad(model.buffer.epochs[row], ((lead, 0), (0, 0)), "edge")
+                condition = self.names[model.trials._conditions[row]]
+                yield KeptEpoch(int(numbers[row]), condition, series, lead, samples, noise[row])
 
     def describe(self, summary: Summary) -> None:
         """Add the calibration's template, and the session's averages, `quality` and contrasts."""
@@ -137,6 +154,8 @@ class Group(Stateful):
         model, align = self.models.session, self.models.session.align
         fields: dict[str, Any] = {"trials": int(model.buffer.counts[number])}
         fields["method"] = align.method
+        origin = self.models.calibration.origin
+        fields["anchor_settled"] = bool(origin.settled) and all(origin.settled)
         fields["tuned"] = self.models.calibration.tuned if align.tune else None
         if model.ready and own:
             gain, tests = model.reference.gain, self.evidence.tests

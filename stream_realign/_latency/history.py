@@ -7,35 +7,27 @@ from stream_realign._core.state import Evidence, Stateful
 from stream_realign._latency.population import Sample
 from stream_realign._signal.posterior import FINE, moved
 
-MOST_TRIALS = 10_000
+_MOST_TRIALS = 10_000
 
 
 class History(Stateful):
-    """The last `MOST_TRIALS` of them. Each row is written once."""
+    """The last `_MOST_TRIALS` of them. Each row is written once."""
 
     _parts: Evidence[dict[str, Sliding]]
 
     def __init__(self) -> None:
         self._parts = {}
 
-    def add(self, number: int, published: Array, fitted: Sample, zero: Array) -> None:
-        """Keep the oldest `fitted` trial, with its last `published` values.
+    def add(self, fitted: Sample, zero: Array) -> None:
+        """Keep the oldest `fitted` trial.
 
         `zero` is the reference's shift that stands for the anchor, which changes as it learns.
         """
-        row = {"numbers": np.array(number), "published": published, "zero": zero}
-        row |= {"conditions": fitted.conditions[0], "shifts": fitted.shifts[0]}
+        row = {"zero": zero, "conditions": fitted.conditions[0], "shifts": fitted.shifts[0]}
         row |= {f"likelihood{k}": rows[0] for k, rows in enumerate(fitted.likelihoods)}
         for name, value in row.items():
             empty = Sliding(np.zeros((0, *value.shape), value.dtype))
-            self._parts.setdefault(name, empty).append(value, MOST_TRIALS)
-
-    def published(self) -> list[tuple[int, Array]]:
-        """Return the number and the last values of each trial."""
-        if not self._parts:
-            return []
-        numbers, values = self._parts["numbers"].rows, self._parts["published"].rows
-        return list(zip(numbers.tolist(), values, strict=True))
+            self._parts.setdefault(name, empty).append(value, _MOST_TRIALS)
 
     def before(self, fitted: Sample, zero: Array) -> Sample:
         """Return these trials, moved to the reference's present `zero`, and then the `fitted`."""
@@ -43,9 +35,7 @@ class History(Stateful):
             return fitted
         kept = {name: part.rows for name, part in self._parts.items()}
         moves = zero - kept["zero"]
-        likelihoods = [
-            np.concatenate([moved(kept[f"likelihood{k}"], FINE * moves[:, k]), rows])
-            for k, rows in enumerate(fitted.likelihoods)
-        ]
-        shifts = np.concatenate([kept["shifts"] + moves, fitted.shifts])
-        return Sample(np.r_[kept["conditions"], fitted.conditions], shifts, likelihoods)
+        likelihoods = [moved(kept[f"likelihood{k}"], FINE * by) for k, by in enumerate(moves.T)]
+        return Sample.joined(
+            [Sample(kept["conditions"], kept["shifts"] + moves, likelihoods), fitted]
+        )

@@ -1,6 +1,5 @@
 """The latency model of one condition, or of several that share it: estimate a trial, then learn."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,9 +10,9 @@ from stream_realign._arrays import Array, median
 from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._core.state import Calibration, State, Stateful
 from stream_realign._latency.discovery import discover
-from stream_realign._latency.origin import LatencyOrigin
+from stream_realign._latency.origin import LatencyOrigin, by_component
 from stream_realign._latency.peaks import Named, main_peaks, named_peaks
-from stream_realign._latency.templates import Templates
+from stream_realign._latency.templates import SELDOM, Templates
 from stream_realign._latency.trial_buffer import TrialBuffer
 from stream_realign._latency.verdict import Reference
 from stream_realign._signal.layout import ComponentWindow, Layout
@@ -54,7 +53,7 @@ class LatencyModel(Stateful):
         self.align, self.layout, self.channels, self.names = align, layout, channels, names
         self.windows, self.whitener, self.tuned = layout.windows, None, {}
         self.buffer = TrialBuffer(layout.length, len(channels), align.memory, len(names))
-        self.origin = LatencyOrigin(np.zeros(0), np.zeros(0), layout.rate)
+        self.origin = LatencyOrigin(np.zeros((0, 0)), layout.rate)
         self.templates = Templates(self)
         self.estimator = registry.build(align, layout)  # so that it may refuse its options now
         self.reference: Reference
@@ -100,6 +99,10 @@ class LatencyModel(Stateful):
     def estimate(self, epoch: Array, condition: int) -> Estimates | None:
         return self.estimator._estimate_in(epoch[None], condition) if self.ready else None
 
+    def takes_for_a_response(self, epoch: Array) -> bool:
+        """Return whether an epoch's unusual power has the shape of the response."""
+        return self.ready and bool(self.reference.bayes.examine(epoch[None], 0)[2][0] > 0.5)
+
     def estimate_early(
         self, epoch: Array, condition: int, seen: int, last: bool
     ) -> Estimates | None:
@@ -114,30 +117,7 @@ class LatencyModel(Stateful):
         """Return one trial's estimates as they are published."""
         if estimates is None:
             return {span.name: ComponentEstimate() for span in self.windows}
-        return self.components(self.values(estimates, 0))
-
-    def values(self, estimates: Estimates, row: int) -> Array:
-        """Return a trial's latency, its interval, amplitude and `p_response`, (5, components)."""
-        shifts, amplitudes, low, high, p_response = vars(estimates).values()
-        lacking = np.full(shifts.shape[1], np.nan)
-        fields = shifts, low, high, amplitudes, p_response
-        values = np.array([lacking if field is None else field[row] for field in fields], float)
-        values[:3] = self.origin.latencies(values[:3])
-        return values
-
-    def components(self, values: Array) -> dict[str, ComponentEstimate]:
-        """Return a trial's `values` by component."""
-        described = {}
-        for span, column in zip(self.layout.windows, values.T.tolist(), strict=True):
-            known: list[Any] = [None if math.isnan(value) else value for value in column]
-            latency, low, high, amplitude, p_response = known
-            described[span.name] = ComponentEstimate(
-                latency=latency,
-                interval=None if low is None else (low, high),
-                amplitude=amplitude,
-                p_response=p_response,
-            )
-        return described
+        return by_component(self.origin.values(estimates)[0], self.windows)
 
     def learn(
         self,
@@ -169,6 +149,8 @@ class LatencyModel(Stateful):
                 self.estimator.learn(self.trials)
             self.origin.follow(self.estimator.fitted.shifts, self.trials.weights)
             self.reference.learn(self.estimator, self.trials)
+            if not all(self.origin.settled) and SELDOM.falls_on(learned):
+                self._place_anchors()
             self._tuning.start(learned, context, self._tune)
         elif learned >= self._calibration:
             self._calibrate(layout)
@@ -183,8 +165,13 @@ class LatencyModel(Stateful):
         self.estimator = registry.build(self.align, self.layout)
         self.estimator.fit(self.trials)
         self.reference, self._noise_due = Reference(self.estimator, self.trials), 0
-        anchors = main_peaks(self.estimator, self.trials, self.named())[0]
-        self.origin = LatencyOrigin(anchors, self.estimator.fitted.shifts, self.layout.rate)
+        self.origin = LatencyOrigin(self.estimator.fitted.shifts, self.layout.rate)
+        self._place_anchors()
+
+    def _place_anchors(self) -> None:
+        peaks = main_peaks(self.reference.bayes, self.trials, self.named())
+        widths = [window.width for window in self.windows]
+        self.origin.see(peaks, self.reference.lead, widths, self.buffer.learned)
 
     def _refit_noise(self, fitted: Estimator | None) -> None:
         settled = self.buffer.learned >= _NOISE_SETTLED

@@ -1,4 +1,8 @@
-"""Holding the zero of a condition's latencies still.
+"""The zero of a condition's latencies: finding its anchor, and then holding it still.
+
+The anchor is the peak to which latencies are measured. A few trials place it poorly, so it follows
+the evidence until it is known. Every move is a step in the published latencies, so after the first
+trials it moves only to a clear peak.
 
 An estimator's template may slide as it matures, or jump when its settings change, and every shift
 then moves the other way. So the trials in the window are remembered at the shifts that they were
@@ -6,12 +10,22 @@ published with, and the estimator's present view of those same trials says how f
 moved. A true drift changes only the new trials, and so it shows.
 """
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding, median
 from stream_realign._core.state import Calibration, Stateful
+from stream_realign._latency.peaks import Peak
+from stream_realign._signal.layout import ComponentWindow
+from stream_realign.estimators._interface import Estimates
+from stream_realign.messages import ComponentEstimate
 
 _TRIMMED = 0.2  # of the differences at each end: trials that were once locked to the wrong peak
+_FOLLOWING = 40  # trials, in which the anchor goes wherever the evidence does
+_KNOWN = 1 / 40  # of the window: the error at which an anchor is held, 15 ms for a P3's
 
 
 class LatencyOrigin(Stateful):
@@ -19,14 +33,48 @@ class LatencyOrigin(Stateful):
 
     anchors: Calibration[Array]  # (components,), seconds; empty until calibration has ended
     offset: Calibration[Array]  # the estimator's shift that stands for 0
+    errors: Calibration[Array]  # (2, components): of the anchors; see `Peak`
+    settled: Calibration[list[bool]]  # whether each is held
     _published: Calibration[Sliding]
 
-    def __init__(self, anchors: Array, shifts: Array, rate: float) -> None:
-        self.anchors, self.offset, self._rate = anchors, np.zeros(len(anchors)), rate
-        self._published = Sliding(shifts.astype(np.float64))
+    def __init__(self, shifts: Array, rate: float) -> None:
+        self.anchors, self.offset = np.zeros((2, shifts.shape[1]))
+        self.errors, self.settled = np.zeros((2, shifts.shape[1])), []
+        self._published, self._rate = Sliding(shifts.astype(np.float64)), rate
+
+    def after_loading(self, same_session: bool) -> None:
+        if len(self.settled) < len(
+            self.anchors
+        ):  # an earlier release held its anchors from the start
+            self.errors, self.settled = np.zeros((2, len(self.anchors))), [True] * len(self.anchors)
+
+    def see(self, peaks: list[Peak], lead: Array, widths: list[int], trials: int) -> None:
+        """Take the peaks of a template at which the estimator's shift is `lead`.
+
+        `widths` are the windows', in samples.
+        """
+        self.settled = self.settled or [False] * len(peaks)
+        first = not self.errors.any()
+        for k, peak in enumerate(peaks):
+            if self.settled[k]:
+                continue
+            apart = peak.time + (self.offset[k] - lead[k]) / self._rate - self.anchors[k]
+            known = peak.clear and peak.own_error.mean() < _KNOWN * widths[k] / self._rate
+            wrong = peak.clear and abs(apart) > 2 * peak.error[int(apart < 0)]
+            if first or trials <= _FOLLOWING or wrong:
+                self.anchors[k], apart = self.anchors[k] + apart, 0.0
+            # A rival peak may yet prove the larger, unless there have been trials enough to see.
+            alone = peak.error.mean() < 2 * peak.own_error.mean() or trials >= _FOLLOWING
+            near = abs(apart) < 2 * _KNOWN * widths[k] / self._rate
+            self.settled[k] = bool(known and alone and near and trials >= _FOLLOWING / 2)
+            error = peak.own_error if self.settled[k] else peak.error
+            self.errors[:, k] = np.maximum(error + apart * np.array([-1, 1]), error / 2) + 1e-9
 
     def latencies(self, shifts: Array) -> Array:
         return np.asarray(self.anchors + (shifts - self.offset) / self._rate)
+
+    def values(self, estimates: Estimates) -> Array:
+        return values_of(estimates, self.latencies(np.zeros(1)), self.errors, self._rate)
 
     def add(self, shifts: Array, keep: int) -> None:
         """Remember the shifts, (components,), of a trial that joins the window."""
@@ -37,3 +85,32 @@ class LatencyOrigin(Stateful):
         moved = np.sort((fitted - self._published.rows)[weights >= 0.1 * median(weights)], axis=0)
         trim = int(_TRIMMED * len(moved))
         self.offset = moved[trim : len(moved) - trim].mean(axis=0)
+
+
+def values_of(estimates: Estimates, zero: Array, errors: Array, rate: float) -> Array:
+    """Return latency, its interval, amplitude and `p_response`: (trials, 5, components).
+
+    A shift of 0 has the latency `zero`, whose `errors` the intervals include.
+    """
+    lacking = np.full(estimates.shifts.shape, np.nan)
+    shifts, amplitudes, low, high, p_response = (
+        lacking if field is None else field for field in vars(estimates).values()
+    )
+    latencies = zero + shifts / rate
+    below, above = np.hypot(np.array([shifts - low, high - shifts]) / rate, errors[:, None])
+    return np.stack([latencies, latencies - below, latencies + above, amplitudes, p_response], 1)
+
+
+def by_component(values: Array, windows: Sequence[ComponentWindow]) -> dict[str, ComponentEstimate]:
+    """Return one trial's `values_of` as they are published."""
+    described = {}
+    for window, column in zip(windows, values.T.tolist(), strict=True):
+        known: list[Any] = [None if math.isnan(value) else value for value in column]
+        latency, low, high, amplitude, p_response = known
+        described[window.name] = ComponentEstimate(
+            latency=latency,
+            interval=None if low is None else (low, high),
+            amplitude=amplitude,
+            p_response=p_response,
+        )
+    return described

@@ -21,6 +21,8 @@ _FOOT = 0.3  # of a peak's height: where its lobe ends
 _TOP_WIDTH = 2.0  # how far below the top a point may be and still be the peak, in units of noise
 _NOISE_TRIALS = 30  # from which each channel's noise is measured
 _FINE = 16  # steps in one sample
+_DRAWS = 100
+_CLEAR = 5.0  # standard errors
 
 
 class Named(NamedTuple):
@@ -28,6 +30,25 @@ class Named(NamedTuple):
 
     sign: int  # 0 for the largest of either polarity
     channel: int | None
+
+
+class Peak(NamedTuple):
+    """A template's main peak. An error is how far below and above it the 90 % interval ends."""
+
+    time: float  # seconds from the marker
+    height: float  # in standard errors
+    error: Array  # (2,): with two peaks of similar size, it reaches towards the other one
+    own_error: Array  # (2,): if this peak is the one
+
+    @property
+    def clear(self) -> bool:
+        """Whether this is surely a peak of the response, though perhaps not the largest."""
+        return self.height > _CLEAR
+
+    @property
+    def anchor_error(self) -> Array:
+        """The error that a latency has from being measured to this peak."""
+        return self.own_error if self.clear else self.error
 
 
 def named_peaks(align: Align, layout: Layout, channels: list[str]) -> list[Named]:
@@ -46,19 +67,16 @@ def named_peaks(align: Align, layout: Layout, channels: list[str]) -> list[Named
     return found
 
 
-def main_peaks(
-    estimator: Estimator, trials: Trials, named: list[Named], signs: Array | None = None
-) -> Array:
-    """Return where each component peaks, in seconds from the marker, (1 + draws, components).
+def main_peaks(estimator: Estimator, trials: Trials, named: list[Named]) -> list[Peak]:
+    """Return where each component peaks.
 
-    The first row is the template's. The others are a wild bootstrap, in which each trial's residual
-    is added again with its one of `signs`, (draws, trials).
+    The errors come from a wild bootstrap: each trial's residual is added again, with a random sign.
     """
     waveforms, fitted, layout = estimator.template(trials), estimator.fitted, estimator.layout
     shifts, weights = fitted.shifts, estimator._weights(trials)
     gains = np.ones_like(shifts) if fitted.amplitudes is None else fitted.amplitudes
-    signs = np.zeros((0, len(shifts))) if signs is None else signs
-    signs = np.vstack([np.zeros(len(shifts)), signs])
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, len(shifts)))
+    signs, balance = np.vstack([np.zeros(len(shifts)), signs]), layout.balance(trials.epochs)
     few = np.argsort(weights, kind="stable")[-_NOISE_TRIALS:]
     ongoing = ongoing_activity(trials.epochs[few], waveforms, shifts[few], gains[few])
     peaks = []
@@ -66,15 +84,22 @@ def main_peaks(
         window = slice(span.start, span.stop)
         scale = weights * gains[:, k] / max(weights @ gains[:, k] ** 2, 1e-12)
         noise = np.average(channel_power(ongoing[:, window]), 0, weights[few]) * (scale @ scale)
-        mixture = _mixture(waveforms[k, window], np.sqrt(noise), name)
+        mixture = _mixture(waveforms[k, window] * balance, np.sqrt(noise) * balance, name)
+        mixture *= balance[:, None]
         residuals = ongoing_activity(trials.epochs @ mixture, waveforms @ mixture, shifts, gains)
         residuals = shifted(residuals, shifts[:, k], span.start, span.stop)[..., 0]
         courses = (waveforms[k, window] @ mixture).T + (signs * scale) @ residuals
         error = max(np.sqrt(scale**2 @ residuals.var(axis=1)), 1e-3 * np.abs(courses).max(), 1e-30)
-        clean = shrink((courses / error).astype("f")[..., None])[..., 0]
-        position = _expected_peaks(clean * name.sign if name.sign else np.abs(clean))
-        peaks.append((layout.first + span.start + position) / layout.rate)
-    return np.transpose(peaks)
+        places, fine = smooth_courses(courses / error)
+        fine = fine * name.sign if name.sign else np.abs(fine)
+        centres, lobes = highest_lobes(fine, places)
+        own = highest_lobes(np.where(lobes[0], fine, fine.min() - 1), places)[0]
+        errors = [
+            np.abs(np.quantile(c[1:] - c[0], [0.05, 0.95])) / layout.rate for c in (centres, own)
+        ]
+        time = (layout.first + span.start + centres[0]) / layout.rate
+        peaks.append(Peak(float(time), float(fine[0].max()), *errors))
+    return peaks
 
 
 def _mixture(waveform: Array, noise: Array, name: Named) -> Array:
@@ -93,12 +118,20 @@ def _spline(width: int) -> tuple[Array, Array]:
     return places, interpolate.CubicSpline(np.arange(width), np.eye(width))(places).T
 
 
-def _expected_peaks(heights: Array) -> Array:
-    """Return the centre of each row's highest lobe. Noise moves a broad peak's maximum far more."""
-    places, spline = _spline(heights.shape[1])
-    fine = heights @ spline
-    top = fine.max(axis=1, keepdims=True)
-    lobes = np.cumsum(fine < top - (1 - _FOOT) * np.abs(top), axis=1)
-    own = lobes == np.take_along_axis(lobes, fine.argmax(axis=1)[:, None], axis=1)
-    odds = np.exp((fine - top) / _TOP_WIDTH) * own
-    return np.asarray(odds @ places / odds.sum(axis=1))
+def smooth_courses(courses: Array) -> tuple[Array, Array]:
+    """Denoise (courses, time), given in standard errors. Return finer places, and them there."""
+    places, spline = _spline(courses.shape[1])
+    return places, shrink(courses.astype("f")[..., None])[..., 0] @ spline
+
+
+def highest_lobes(heights: Array, places: Array) -> tuple[Array, Array]:
+    """Return the centre and the extent of each row's highest lobe.
+
+    Noise moves a broad peak's maximum far more than its centre.
+    """
+    top = heights.max(axis=1, keepdims=True)
+    low = heights < top - (1 - _FOOT) * np.abs(top)
+    lobes = np.cumsum(low, axis=1)
+    own = (lobes == np.take_along_axis(lobes, heights.argmax(axis=1)[:, None], axis=1)) & ~low
+    odds = np.exp((heights - top) / _TOP_WIDTH) * own
+    return np.asarray(odds @ places / odds.sum(axis=1)), own

@@ -14,6 +14,7 @@ only for a response far above any rhythm that the model might have missed.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,13 @@ class Probe:
     noise: Array  # (): the variance of a score
 
 
+class Judged(NamedTuple):
+    """What one trial says."""
+
+    log_e_values: Array  # (2, BETS): for a response, then for jitter
+    jitter: Array  # z for jitter at every rotation, the first being the trial as it came
+
+
 def probes_of(components: list[Component]) -> list[Probe]:
     """Return the components as they are now."""
     conditions = np.arange(len(components[0].priors))
@@ -63,13 +71,10 @@ def probes_of(components: list[Component]) -> list[Probe]:
     return probes
 
 
-def log_e_values(
+def judge_trial(
     probes: list[Probe], windows: list[ComponentWindow], white: Whitened, conditions: Array
-) -> Array:
-    """Return the last trial's log e-values, (2, BETS): for a response, then for jitter.
-
-    None of these trials may have had a part in the `probes`.
-    """
+) -> Judged:
+    """Judge the last trial. None of these trials may have had a part in the `probes`."""
     earlier = np.flatnonzero(conditions[:-1] == conditions[-1])[-_COMPARED:]
     trial, weights = white.samples[-1], white.weights[-1, :, None]
     total, held = white.samples[earlier].sum(axis=0), white.weights[earlier].sum(axis=0)[:, None]
@@ -95,7 +100,7 @@ def log_e_values(
     z /= np.sqrt(np.vecdot(z, z)[:, None] / z.shape[1]) + 1e-30
     bets = STAKES[:, None] * z[:, None]
     rotated = bets[..., 0] - np.log(np.exp(bets).sum(axis=2) / z.shape[1])
-    return np.column_stack([rotated, np.log(trusting)])
+    return Judged(np.column_stack([rotated, np.log(trusting)]), z[1])
 
 
 def _reader(component: Component, usual: Array, prior: Array, size: float) -> Array:

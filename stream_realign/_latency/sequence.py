@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._arrays import Array
 from stream_realign._core.state import Evidence, Stateful
-from stream_realign._latency.rotations import Probe, log_e_values, probes_of
+from stream_realign._latency.rotations import Judged, Probe, judge_trial, probes_of
 from stream_realign.estimators._bayes import Bayes
-from stream_realign.estimators._interface import FOLDS, Grouping, Trials
+from stream_realign.estimators._interface import FOLDS, Trials
 
 _SHORTEST, _LONGEST = 4, 8  # trials of each condition in a block
 _FIRST_FIT = 5  # trials
@@ -31,8 +30,8 @@ class Blocks(Stateful):
     def begin(self, reference: Bayes) -> None:
         self.judging = self._next = probes_of(reference.components)
 
-    def judge(self, reference: Bayes, trials: Trials, counts: bool) -> Array | None:
-        """Return the log e-values of the `reference`'s newest trial, if that `counts`."""
+    def judge(self, reference: Bayes, trials: Trials, counts: bool) -> Judged | None:
+        """Judge the `reference`'s newest trial, if that `counts`."""
         self._size += 1
         rows = slice(-self._size, None)
         found = _judge(self.judging, reference, trials, rows) if counts else None
@@ -42,8 +41,8 @@ class Blocks(Stateful):
         return found
 
 
-def judge_all(reference: Bayes, trials: Trials) -> Iterator[Array]:
-    """Yield the log e-values of trials in hand, fitting anew each time their number has doubled."""
+def judge_all(reference: Bayes, trials: Trials) -> Iterator[Judged]:
+    """Judge trials in hand, fitting anew each time their number has doubled."""
     start, count = _FIRST_FIT, len(trials.epochs)
     while start < count:
         fitted, stop = Bayes(reference.layout), min(2 * start, count)
@@ -54,17 +53,16 @@ def judge_all(reference: Bayes, trials: Trials) -> Iterator[Array]:
         start = stop
 
 
-def _judge(probes: list[Probe], reference: Bayes, trials: Trials, rows: slice) -> Array:
+def _judge(probes: list[Probe], reference: Bayes, trials: Trials, rows: slice) -> Judged:
     windows = [component.window for component in reference.components]
-    return log_e_values(probes, windows, reference.white.rows(rows), trials._conditions[rows])
+    return judge_trial(probes, windows, reference.white.rows(rows), trials._conditions[rows])
 
 
 def _first(trials: Trials, count: int) -> Trials:
     grouping = trials._grouping
     if grouping:
         folds = np.arange(count) % FOLDS if count < 2 * FOLDS else grouping.folds[:count]
-        grouping = Grouping(
-            grouping.recency[:count], folds, grouping.conditions[:count], grouping.count
-        )
+        recency, conditions = grouping.recency[:count], grouping.conditions[:count]
+        grouping = replace(grouping, recency=recency, folds=folds, conditions=conditions)
     epochs, weights = trials.epochs[:count], trials.weights[:count]
     return replace(trials, epochs=epochs, weights=weights, _grouping=grouping)

@@ -12,8 +12,10 @@ from stream_realign._arrays import Array
 from stream_realign._core.schedule import Jobs, TrialContext
 from stream_realign._core.stage import Revision, Scored, Stage, Summary, lacks_channels
 from stream_realign._core.state import Calibration
+from stream_realign._latency.conclusion import with_final_analysis
+from stream_realign._latency.final import FEWEST
 from stream_realign._latency.group import Group
-from stream_realign._latency.history import MOST_TRIALS
+from stream_realign._latency.kept import EpochStore, KeptEpoch, needs_noise
 from stream_realign._latency.model import LatencyModel
 from stream_realign._limits import MAX_MARKER_RATE
 from stream_realign._signal.artefacts import channel_power
@@ -43,18 +45,33 @@ class LatencyStage(Stage[_Prepared]):
     groups: Calibration[dict[str, Group]]  # by the first of their names
 
     def __init__(
-        self, align: Align, conditions: list[str], layout: Layout, channels: list[str], jobs: Jobs
+        self,
+        align: Align,
+        conditions: list[str],
+        layout: Layout,
+        channels: list[str],
+        jobs: Jobs,
+        epochs: EpochStore,
     ) -> None:
         self._align, self._sharing = align, sharing(align.contrasts, conditions)
         self._first = {name: names[0] for names in self._sharing for name in names}
         self._model = partial(LatencyModel, align, layout, channels, jobs=jobs)
-        self._revisions: deque[Revision] = deque(maxlen=4 * MOST_TRIALS)  # not yet written
+        self._epochs = epochs
+        self._revisions: list[Revision] = []  # not yet written
+        self._unconcluded = set(conditions)  # those that have had a trial since the last conclusion
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
         self._frozen = False
         self.clear()
 
     def clear(self) -> None:
         self.groups = {names[0]: Group(partial(self._model, names)) for names in self._sharing}
+
+    def after_loading(self, same_session: bool) -> None:
+        """A folder of an earlier release kept no epochs, and a crash may have lost the last."""
+        if held := [epoch for group in self.groups.values() for epoch in group.held_epochs()]:
+            known = {epoch.trial for epoch in self._epochs.all()}
+            for epoch in (epoch for epoch in held if epoch.trial not in known):
+                self._epochs.add(epoch)
 
     def warnings(self) -> list[str]:
         groups = list(self.groups.values())
@@ -100,6 +117,15 @@ class LatencyStage(Stage[_Prepared]):
         fields = {"components": model.describe(found)}
         return Scored(prepared, fields, model.ready, missing=checked.missing, after=after)
 
+    def keep(self, raw: RawEpoch, prepared: _Prepared) -> None:
+        group, epoch = self._group(raw.condition), prepared.epoch
+        series, before = group.series, None
+        if needs_noise(int(group.evidence.counts.sum()), series):
+            before = prepared.repair(epoch.noise(series.layout, raw.since_previous))
+        prepared.repair(epoch.lead)
+        self._epochs.add(KeptEpoch.of(raw.trial, raw.condition, series, epoch, before))
+        self._unconcluded.update(group.names)
+
     def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:
         group, (epoch, repair, artefact, estimates) = self._group(raw.condition), prepared
         if artefact:  # if such trials go on, they are what is usual now
@@ -108,32 +134,40 @@ class LatencyStage(Stage[_Prepared]):
         elif not context.rejected:
             before = repair(epoch.noise(group.models.session.layout, raw.since_previous))
             number = group.names.index(raw.condition)
-            self._revisions += group.learn(context, number, epoch.samples, before, estimates)
+            group.learn(context, number, epoch.samples, before, estimates)
 
     def set_frozen(self, frozen: bool) -> None:
         self._frozen = frozen
-        for group in () if frozen else self.groups.values():
-            group.unfreeze()
+        for group in self.groups.values():
+            group.hold_anchors() if frozen else group.unfreeze()
 
     def describe(self, summary: Summary) -> None:
         self._group(summary.condition).describe(summary)
 
     def conclude(self, frozen: bool) -> list[str]:
-        changed = []
-        for group in self.groups.values():
-            self._revisions += (finals := group.conclude(frozen))
-            changed += group.names if finals else []
-        return changed
+        groups = [group for group in self.groups.values() if group.names[0] in self._unconcluded]
+        for group in groups:
+            group.conclude(frozen)
+        ready = [g for g in groups if g.models.session.ready or g.evidence.counts.sum() >= FEWEST]
+        return [name for group in ready for name in group.names]
+
+    def finalise(self, summaries: list[Message]) -> list[Message]:
+        due, self._unconcluded = self._unconcluded, set()
+        kept = [epoch for epoch in self._epochs.all() if epoch.condition in due]
+        summaries, revisions = with_final_analysis(self._align, kept, summaries)
+        self._revisions += revisions
+        return summaries
 
     def take_revisions(self) -> list[Revision]:
-        return [self._revisions.popleft() for _ in range(len(self._revisions))]
+        taken, self._revisions = self._revisions, []
+        return taken
 
     def reset(self, conditions: list[str], everything: bool) -> list[Message]:
         withdrawn: list[Message] = []
         for first in dict.fromkeys(map(self._first.__getitem__, conditions)):
             old = self.groups[first]
-            self._revisions += old.conclude(frozen=False)
             self.groups[first] = Group(partial(self._model, old.names))
+            self.groups[first].evidence.resets = old.evidence.resets + 1
             withdrawn += [
                 Quality(condition=n, trials=0, method=self._align.method) for n in old.names
             ]
@@ -171,7 +205,8 @@ class LatencyStage(Stage[_Prepared]):
         power = channel_power(repair(epoch.samples))
         today = self._group(raw.condition).models.session.buffer
         criterion = today.criterion if today.learned >= _FEWEST_TO_REJECT else None
-        if criterion and (excess := criterion.excess(power)):
+        excess = criterion and criterion.excess(power)
+        if excess and not model.takes_for_a_response(epoch.samples):
             reason = f"artefact: the signal has {excess:.0f} times its usual power"
         return Scored(
             _Prepared(epoch, repair, bool(reason)), rejection=reason, missing=epoch.missing

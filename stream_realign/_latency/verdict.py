@@ -4,17 +4,21 @@ Each test multiplies the trials' e-values. With nothing to find, the chance that
 reaches 1 / p is at most p (Ville's inequality), however often it is looked at.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from stream_realign._arrays import Z_90, Array
 from stream_realign._core.state import Evidence, State, Stateful
-from stream_realign._latency.rotations import BETS
+from stream_realign._latency.rotations import BETS, Judged
+from stream_realign._signal.waveforms import tav
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Estimates, Estimator, Trials
 
-_LEVEL = 0.01
+LEVEL = 0.01
 _LEAST_P = 1e-9  # no model of noise is good to more than this
 _HELD_BACK, _HELD_FOR = 0.5, 50  # a share of the product starts later, over so many trials and on
 _WORTH_REMOVING = 0.02  # of the jitter's SD
@@ -34,11 +38,12 @@ class Tests(Stateful):
         self.trials, self.greatest = 0, np.ones(2)
         self.products = np.full((2, BETS), (1 - _HELD_BACK) / BETS)
 
-    def add(self, log_e_values: Array) -> None:
-        """Take one trial's log e-values, (2, BETS).
+    def add(self, judged: Judged) -> None:
+        """Take one trial.
 
         What is held back lets a response that appears late, or a poor start, still be found.
         """
+        log_e_values = judged.log_e_values
         if self.trials >= _EARLY:
             log_e_values = log_e_values * (np.arange(BETS) < BETS - 1)
         before, after = _HELD_BACK / np.sqrt(1 + (self.trials + np.arange(2)) / _HELD_FOR)
@@ -53,20 +58,51 @@ class Tests(Stateful):
 
     def aligned(self, gain: float) -> bool:
         """Return whether estimates whose `expected_gain` is this are known to remove jitter."""
-        return self.p_value < _LEVEL and gain > _WORTH_REMOVING
+        return self.p_value < LEVEL and gain > _WORTH_REMOVING
 
     def favour_shifting(self, gain: float) -> bool:
         """Return whether the template should be realigned, and not the marker-locked average."""
         return self.aligned(gain) or (gain > _PLAIN and self.trials < _EARLY)
 
+    def look_once(self, judged: Sequence[Judged]) -> None:
+        """Take all the trials of a finished session, which need not allow for repeated looks.
+
+        The sum of their statistics has more power, except with a few very clear trials. The better
+        of the two tests counts, at half the level.
+        """
+        for each in judged:
+            self.add(each)
+        if judged:
+            once = 1 / max(_p_of_sum(np.array([each.jitter for each in judged])), _LEAST_P / 2)
+            self.greatest[1] = max(max(self.greatest[1], once) / 2, 1)
+
     def verdicts(self, gain: float, ended: bool) -> dict[str, Any]:
         """Return these fields of `quality`."""
-        enough, present = ended or self.trials >= FIRST_VERDICT, self.greatest.max() > 1 / _LEVEL
+        enough, present = ended or self.trials >= FIRST_VERDICT, self.greatest.max() > 1 / LEVEL
         return {
             "verdict": "aligned" if self.aligned(gain) else "no_gain" if enough else "calibrating",
             "response": "present" if present else "not_found" if enough else "calibrating",
             "p_value": self.p_value,
         }
+
+
+def _p_of_sum(z: Array) -> float:
+    """Return how often one random column from each row sums to as much as the first column.
+
+    This is Barndorff-Nielsen's saddlepoint approximation.
+    """
+    total, low, high = z[:, 0].sum(), 0.0, 20.0
+    if total <= np.sqrt(np.square(z).mean(axis=1).sum()) / 2:
+        return 1.0
+    for _ in range(25):
+        chances = special.softmax((tilt := (low + high) / 2) * z, axis=1)
+        means = np.vecdot(chances, z)
+        low, high = (tilt, high) if means.sum() < total else (low, tilt)
+    exponent = tilt * total - (special.logsumexp(tilt * z, axis=1) - np.log(z.shape[1])).sum()
+    variance = (np.vecdot(chances, z**2) - means**2).sum()
+    root = np.sqrt(2 * exponent)
+    corrected = root + np.log(tilt * np.sqrt(max(variance, 1e-12)) / root) / root
+    return float(min(special.ndtr(-corrected), np.exp(-exponent)))
 
 
 def unexplained_variance(estimates: Estimates, weights: Array) -> Array:
@@ -102,15 +138,23 @@ class Reference:
             self.bayes.restore(saved, trials)
         elif self.apart:
             self.bayes.fit(trials)
-        self._compare(estimator, trials)
+        self.compare(estimator, trials)
 
     def learn(self, estimator: Estimator, trials: Trials) -> None:
         """Learn the trial that the estimator has just learned."""
         if self.apart:
             self.bayes.learn(trials)
-        self._compare(estimator, trials)
+        self.compare(estimator, trials)
 
-    def _compare(self, estimator: Estimator, trials: Trials) -> None:
+    def compare(self, estimator: Estimator, trials: Trials) -> None:
         shifts, fitted = estimator.fitted.shifts, self.bayes.fitted
         self.gain = expected_gain(shifts, fitted, trials.weights)
         self.lead = trials.weights @ (shifts - fitted.shifts) / trials.weights.sum()
+
+
+def whitened_dtav(reference: Bayes, shifts: Array, trials: Trials) -> float:
+    """Return the share of the whitened trials' variance that these shifts remove."""
+    of_white = partial(tav, reference.white.samples, trials._recency, reference.layout)
+    before = of_white()
+    centred = shifts - np.average(shifts, 0, trials._recency)
+    return 1 - of_white(centred) / before if before > 0 else 0.0

@@ -10,9 +10,11 @@ import msgspec
 import numpy as np
 
 from stream_realign._acquisition.clock.stamps import describe_mismatch
-from stream_realign._acquisition.markers import Conditions, matcher
+from stream_realign._acquisition.markers import Conditions, is_response, matcher
 from stream_realign._adapters.files.checkpoints import save_checkpoint
+from stream_realign._adapters.files.epoch_log import EpochLog
 from stream_realign._adapters.files.output import OutputFolder, create_folder
+from stream_realign._adapters.files.session_log import EPOCHS, Entry
 from stream_realign._adapters.files.triggers import named_codes
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
 from stream_realign._core.migrations import load_model
@@ -20,11 +22,12 @@ from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
-from stream_realign._service.live.trial_worker import revisions_of
+from stream_realign._service.live.trial_worker import responses_of, revisions_of
 from stream_realign._service.warm_up import one_blas_thread
+from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.estimators._registry import available
-from stream_realign.messages import Message, Quality, Status
+from stream_realign.messages import Message, Quality, Status, Trial
 
 Advance = Callable[[int], None]  # told of each number of samples done
 _WRITE_EVERY = 1.0  # seconds; the recording is still there after a crash, so this can be seldom
@@ -44,6 +47,12 @@ def check_markers(recording: Recording, config: Config, calibrated: bool = False
         if not (calibrated and any(matcher(config)(label) == "" for label in set(labels))):
             raise UserError(problem)
         problem = None
+    problems = [problem] if problem else []
+    if config.markers.response and not any(map(is_response(config.markers), labels)):
+        problems.append(
+            f"no marker is a response, {listing(config.markers.response)}, so no trial has a "
+            f"response time. The markers there are: {listing(dict.fromkeys(labels))}"
+        )
     times = np.array([moment for moment, _ in recording.markers]) + config.markers.offset
     low, high = np.nanmin(recording.stamps), np.nanmax(recording.stamps)
     if times.size and not ((low <= times) & (times <= high)).any():
@@ -52,7 +61,7 @@ def check_markers(recording: Recording, config: Config, calibrated: bool = False
             or "check their unit and `markers.offset`"
         )
         raise UserError(f"No marker lies within the signal: {mismatch}.")
-    return [problem] if problem else []
+    return problems
 
 
 def analyze(
@@ -70,20 +79,26 @@ def analyze(
     If `stop` is set, the folder is complete as far as the analysis came.
     """
     one_blas_thread()
-    engine = Pipeline(config, recording.described, recording.rate, recording.unit)
+    epochs = EpochLog(out / EPOCHS)
+    engine = Pipeline(config, recording.described, recording.rate, recording.unit, epochs=epochs)
     notes = recording.notes + check_markers(recording, config, calibrated=bool(model))
     if model:
         engine.restore(load_model(model), same_session=False)
     engine.analyses.set_frozen(frozen)
-    create_folder(out, config, recording.name)
-    folder, sequencer = OutputFolder(out), Sequencer(uuid.uuid4().hex[:12])
+    create_folder(out, config, recording.name, model)
+    folder, sequencer = OutputFolder(out, epochs), Sequencer(uuid.uuid4().hex[:12])
     folder.begin(float(recording.stamps[0]))
+
+    offset = config.markers.offset
+    columns = {(time + offset, label): row for (time, label), row in recording.columns.items()}
 
     def log(messages: Iterable[Message]) -> None:
         for message in map(sequencer.stamp, messages):
             folder.add(message, encode(message)[1])
             watch(message)
-        folder.note(revisions_of(engine))
+            if isinstance(message, Trial) and (row := columns.get((message.time, message.marker))):
+                folder.note([Entry(trial=message.trial, columns=row)])
+        folder.note(revisions_of(engine) + responses_of(engine))
 
     log(engine.analyses.announce())
     written = time.monotonic()

@@ -1,7 +1,7 @@
 """Where the components lie in an epoch."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ AR_ORDER = 8  # samples before the earliest shifted window: the history that whi
 _BASE_RATE = 64.0
 _SAMPLES_PER_WINDOW = 24
 _MAX_SAMPLES = 400
+_BASELINE = 0.2  # seconds
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Layout:
     first: int
     length: int
     windows: tuple[ComponentWindow, ...]
+    units: tuple[str, ...] = ()  # each channel's, if they differ
 
     @property
     def times(self) -> Array:
@@ -49,6 +51,24 @@ class Layout:
 
     def with_windows(self, windows: tuple[ComponentWindow, ...]) -> "Layout":
         return replace(self, windows=windows)
+
+    def with_units(self, units: Sequence[str]) -> "Layout":
+        return replace(self, units=tuple(units) if len(set(units)) > 1 else ())
+
+    def balance(self, epochs: Array) -> Array:
+        """Return the channels' gains that make those of every unit as large as the first's."""
+        gains, units = np.ones(epochs.shape[2], np.float32), np.array(self.units)
+        if self.units:
+            spreads = np.median(epochs[-30:].std(axis=1, dtype=float), axis=0)
+            sizes = {unit: np.median(spreads[units == unit]) or 1.0 for unit in self.units}
+            gains[:] = [sizes[self.units[0]] / sizes[unit] for unit in self.units]
+        return gains
+
+    @property
+    def lead(self) -> int:
+        """How many samples before the first complete the baseline before the marker."""
+        baseline = min(round(_BASELINE * self.rate), self.length)
+        return min(max(self.first + baseline, 0), _MAX_SAMPLES)
 
 
 def working_rate(components: Mapping[str, Component], signal_rate: float) -> float:
@@ -66,7 +86,8 @@ def make_layout(components: Mapping[str, Component], rate: float) -> Layout:
     for name, component in components.items():
         start = round(component.window[0] * rate)
         stop = max(round(component.window[1] * rate), start + 1) + 1
-        placed.append(ComponentWindow(name, start, stop, max(1, round(component.max_shift * rate))))
+        max_lag = max(round(component.max_shift * rate), int(component.max_shift > 0))
+        placed.append(ComponentWindow(name, start, stop, max_lag))
     first = min(s.start - s.max_lag for s in placed) - AR_ORDER
     end = max(s.stop + s.max_lag for s in placed)
     windows = tuple(replace(s, start=s.start - first, stop=s.stop - first) for s in placed)

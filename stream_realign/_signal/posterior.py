@@ -83,6 +83,8 @@ def fine_shifts(max_lag: int) -> Array:
 @cache
 def upsampler(max_lag: int) -> Array:
     """Return the spline that takes scores from whole lags to the fine grid, (lags, steps)."""
+    if not max_lag:
+        return np.ones((1, 1), np.float32)
     lags = np.arange(-max_lag, max_lag + 1)
     spline = interpolate.make_interp_spline(lags, np.eye(len(lags)), k=min(5, len(lags) - 1))
     matrix = spline(fine_shifts(max_lag)).T
@@ -195,7 +197,7 @@ def _movement(posterior: Posterior, weights: Array) -> tuple[Array, Array, float
     before, after = posterior.expected @ steps, posterior.shift @ steps
     variance = float(weights @ (posterior.shift @ steps**2 - after**2) / weights.sum())
     shown = float(weights @ (after - before) ** 2 / weights.sum())
-    return before, after, max(shown / (shown + variance), 1e-6), variance
+    return before, after, max(shown / (shown + variance + 1e-30), 1e-6), variance
 
 
 def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
@@ -297,7 +299,9 @@ def _infer(
             best = t if shift[t] > shift[best] else best
         # A peak too narrow for the grid would round its mean to a step, so it is widened.
         top, best = shift[best], 1 if best == 0 else steps - 2 if best == steps - 1 else best
-        bend = np.log(shift[best] / shift[best - 1] * shift[best] / shift[best + 1])
+        bend = 0.0  # a locked component has a single step
+        if steps > 1:
+            bend = np.log(shift[best] / shift[best - 1] * shift[best] / shift[best + 1])
         widened, total = bend / 1.5 if bend > 1.5 else 1.0, 0.0
         for t in range(steps):
             value = shift[t] / top

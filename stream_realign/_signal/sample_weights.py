@@ -38,14 +38,9 @@ def local_power(white: Array, raw: Array, rate: float) -> Array:
     return np.asarray(power @ _moving_average(length, round(LOCAL * rate)))
 
 
-def power_limits(power: Array, response: float = 0.0) -> Array:
-    """Return the local power up to which a sample has full weight, (2,), given many trials'.
-
-    Where a share of that power is the `response`, its changes of size are no artefacts. The limit
-    is then raised, at most to where a log-normal power would have its 99.9th percentile.
-    """
-    low, high = np.quantile(power.max(axis=2), [_CLEAN_SHARE, 0.75], axis=0) + 1e-30
-    return np.asarray(_MARGINS * low * (high / low) ** (3 * response**2))
+def power_limits(power: Array) -> Array:
+    """Return the local power up to which a sample has full weight, (2,), given many trials'."""
+    return np.asarray(_MARGINS * (np.quantile(power.max(axis=2), _CLEAN_SHARE, axis=0) + 1e-30))
 
 
 def sample_weights(power: Array, limits: Array) -> Array:

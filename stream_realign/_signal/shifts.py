@@ -24,7 +24,7 @@ def over_shifts(logs: Array, prior: Array | float = 1.0) -> tuple[Array, Array]:
 def mean_and_interval(posterior: Array, grid: Array) -> tuple[Array, Array]:
     """Return the mean of each row of (trials, steps), and how far below and above it 90 % reach."""
     mean, below, rows = posterior @ grid, posterior.cumsum(axis=1), np.arange(len(posterior))
-    levels = np.array([[0.05], [0.95]])
+    levels, step = np.array([[0.05], [0.95]]), grid[:2][-1] - grid[0]
     steps = (below >= levels[..., None]).argmax(axis=2)
     within = 0.5 - (below[rows, steps] - levels) / posterior[rows, steps]
-    return mean, np.maximum((grid[steps] + within * (grid[1] - grid[0]) - mean) * [[-1], [1]], 0)
+    return mean, np.maximum((grid[steps] + within * step - mean) * [[-1], [1]], 0)

@@ -6,8 +6,9 @@ from stream_realign._views import markup
 from stream_realign._views.averages import Averages, averages_of, mean_shifts
 from stream_realign._views.scalp_map import ScalpMap, flat_positions
 from stream_realign._views.session_view import ConditionView
-from stream_realign._views.trial_figures import Gain, Latencies, TrialImage
+from stream_realign._views.trial_figures import AgainstResponseTime, Gain, Latencies, TrialImage
 from stream_realign._views.waveform_figures import Butterfly, Waveforms
+from stream_realign.messages._summaries import is_final
 
 _WIDE = {"sizing_mode": "stretch_width"}
 _DTAV = (
@@ -26,16 +27,17 @@ class AlignmentFigures:
 
     def __init__(self) -> None:
         self._waveforms, self._butterfly = Waveforms(), Butterfly()
-        self._recorded, self._latencies, self._gain = TrialImage(False), Latencies(), Gain()
+        self._recorded, self._latencies, self._gain = TrialImage(), Latencies(), Gain()
         self._realigned: TrialImage | None = None
         self._scalp: ScalpMap | None = None
         self._remarks = markup.block(align="end")
         self._notes = markup.block(align="center")
-        self._averages, self._trials = row(**_WIDE), row(**_WIDE)
+        self._averages, self._trials, self._responses = (row(**_WIDE) for _ in range(3))
         self.layout = column(
             row(self._waveforms.chooser, self._remarks, **_WIDE),
             self._averages,
             self._trials,
+            self._responses,
             row(self._gain.layout, self._notes, **_WIDE),
             **_WIDE,
         )
@@ -44,7 +46,7 @@ class AlignmentFigures:
         averages = averages_of(view)
         self._waveforms.update(averages)
         self._butterfly.update(averages)
-        sensors = flat_positions(averages.template) if averages and averages.peaks else {}
+        sensors = flat_positions(averages) if averages and averages.peaks else {}
         maps = []
         if averages and sensors:
             if not self._scalp or self._scalp.sensors != list(sensors):
@@ -58,6 +60,14 @@ class AlignmentFigures:
         for image in images:
             image.update(view)
         self._latencies.update(view)
+        timed = [
+            t for t in view.trials if t.trial in view.response_times and t.trial in view.finals
+        ]
+        if len(timed) > 2 and view.template and is_final(view.template):
+            figures = TrialImage(by_response=True), AgainstResponseTime()
+            for figure in figures:
+                figure.update(view)
+            self._responses.children = [figure.layout for figure in figures]
         self._gain.update(view)
         shrunk = any(c.interval for t in reversed(view.trials) for c in t.components.values())
         self._notes.text = markup.caption(_SHRUNK) * bool(shrunk) + markup.caption(_DTAV)
@@ -70,8 +80,11 @@ class AlignmentFigures:
 
 def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
     template = averages.template
-    largest = template.channels[averages.largest]
+    largest = averages.channels[averages.largest]
     words = [f"The {'response' if view.responds else 'average'} is largest on {largest}."]
+    words = [f"The peak is read on {largest}."] if averages.named else words
+    if len(averages.channels) < len(template.channels):
+        words.append("Channels in other units are analysed too, but not drawn.")
     if view.responds and template.trace_channel != largest:
         words.append(
             f"Single trials are shown on {template.trace_channel}, where it stands out most from "
@@ -80,18 +93,26 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
     if averages.peaks:
         words.append("The anchor is the peak to which a latency is measured.")
         for (name, anchor), shift in zip(template.anchors.items(), mean_shifts(view), strict=False):
-            time, peak = 1000 * (anchor + shift), averages.peaks[name]
+            time = 1000 * (anchor + shift)
+            peak = averages.peaks.get(name, time)
             if (
                 not (view.finals or "session_realigned" in template.arrays)
                 and abs(time - peak) >= 5
             ):
                 words.append(
-                    f"Live latencies of {name} keep their first anchor, and so are "
+                    f"Live latencies of {name} keep an earlier anchor, and so are "
                     f"{abs(time - peak):.0f} ms {'later' if time > peak else 'earlier'} than "
                     "the final ones will be."
                 )
         if not mapped:
-            words.append("A scalp map needs electrode positions, or standard names such as Cz.")
+            words.append(
+                "A scalp map needs six electrodes or more across the head, with positions or "
+                "standard names such as Cz."
+            )
+    if view.counts["ok"] and view.quality and not (view.finals or view.quality.anchor_settled):
+        words.append(
+            "The anchor is not settled yet, so the live latencies may still move by a step."
+        )
     if view.finals and view.counts["calibrating"]:
         words.append("Calibration trials are included.")
     if not view.aligned:

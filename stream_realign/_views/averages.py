@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._channels import unit_name
 from stream_realign._views.session_view import ConditionView
-from stream_realign._views.text import counted
+from stream_realign._views.text import counted, shown_unit
 from stream_realign.messages import Template
+from stream_realign.messages._summaries import is_final, units_of
+
+_NOTICEABLE = 0.1  # of an average's size
 
 
 @dataclass(frozen=True)
@@ -20,15 +24,20 @@ class Averages:
     realigned: Array
     trusted: bool  # whether realigning has been shown to help
     peaks: dict[str, float]  # ms: each component's mean latency, or else its anchor
+    channels: list[str]  # those in the unit of the response's channel
+    unit: str
+    named: str | None  # the channel on which the first peak is read
+    weighted: bool  # whether `realigned` is not shifted, but differs from `plain` by its weights
 
     @property
     def best(self) -> Array:
-        """The realigned average if it can be trusted, or else the plain one."""
-        return self.realigned if self.trusted else self.plain
+        """The average on which the peaks were read."""
+        return self.realigned if self.trusted or self.weighted else self.plain
 
     @property
     def best_name(self) -> str:
-        return "realigned" if self.trusted else "plain average"
+        unshifted = "artefacts weighted down" if self.weighted else "plain average"
+        return "realigned" if self.trusted else unshifted
 
     @property
     def count(self) -> str:
@@ -41,11 +50,13 @@ class Averages:
         values = np.nan_to_num(self.best[:, np.abs(self.times - self.peaks[component]).argmin()])
         row = int(np.abs(values).argmax())
         sign = "positive" if values[row] > 0 else "negative"
-        return f"{sign}, and largest on {self.template.channels[row]}"
+        return f"{sign}, and largest on {self.channels[row]}"
 
     @property
     def largest(self) -> int:
         """The channel on which the response is largest: at the peaks, or else in the windows."""
+        if self.named in self.channels:
+            return self.channels.index(self.named)
         if self.peaks:
             columns = [int(np.abs(self.times - time).argmin()) for time in self.peaks.values()]
         else:
@@ -62,7 +73,7 @@ def mean_shifts(view: ConditionView) -> Array:
     template = view.template
     assert template
     shifts = template.arrays.get("shifts", ())
-    if len(shifts) and view.quality and view.quality.peak:
+    if len(shifts) and view.quality and view.quality.peak and not is_final(template):
         return np.asarray(shifts.mean(axis=0))
     return np.zeros(len(template.windows))
 
@@ -86,7 +97,20 @@ def averages_of(view: ConditionView) -> Averages | None:
     realigned[:, (times < own_times[0] + delays.min()) | (times > own_times[-1] + delays.max())] = (
         np.nan
     )
-    peaks = template.anchors | (view.quality.peak if view.quality else {})
+    quality, units = view.quality, units_of(template)
+    peaks = template.anchors | (quality.peak if quality else {})
+    if quality and (quality.peak_channel or quality.warnings):
+        peaks = quality.peak
     shown = {name: 1000 * time for name, time in peaks.items()} if view.responds else {}
     trusted = view.aligned and template.shifted
-    return Averages(template, 1000 * times, plain, realigned, trusted, shown)
+    named = next(iter(quality.peak_channel.values()), None) if quality else None
+    leading = named or template.trace_channel
+    unit = units[template.channels.index(leading) if leading in template.channels else 0]
+    rows = [row for row, other in enumerate(units) if unit_name(other) == unit_name(unit)]
+    factor, channels = shown_unit(unit)[0], [template.channels[row] for row in rows]
+    plain, realigned = factor * plain[rows], factor * realigned[rows]
+    change = np.nanmax(np.abs(realigned - plain)) > _NOTICEABLE * np.abs(plain).max()
+    weighted = is_final(template) and not trusted and len(template.windows) == 1 and bool(change)
+    return Averages(
+        template, 1000 * times, plain, realigned, trusted, shown, channels, unit, named, weighted
+    )

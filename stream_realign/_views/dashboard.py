@@ -96,7 +96,7 @@ class Dashboard:
 def _summary(view: SessionView, alarm: str) -> str:
     state = text.health(view.status) if view.status else "waiting for the service"
     state = re.sub("^stopped", "The session has ended", state)
-    warnings = [alarm] * bool(alarm) + (view.status.warnings if view.status else [])
+    warnings = [alarm] * bool(alarm) + view.warnings
     parts = [
         markup.paragraph(state),
         *(markup.box("open", "Warning", w[:1].upper() + w[1:]) for w in warnings),

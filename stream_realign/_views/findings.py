@@ -5,14 +5,21 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from stream_realign._views.averages import averages_of
 from stream_realign._views.session_view import ConditionView, SessionView
-from stream_realign._views.text import counted, ms, ms_range, p_value
+from stream_realign._views.text import counted, ms, ms_range, p_value, size
 from stream_realign.config._align import sharing
 from stream_realign.messages import Contrast, Network, NetworkChannel, Quality, Template
+from stream_realign.messages._summaries import units_of
 
 _MEMORY = 200  # trials in a template, by default
-_MARKED = 0.02  # seconds of jitter that blur a typical response
+_MARKED = 1 / 30  # of the window: the jitter that blurs a response, 20 ms for a P3's
+_FINE = 0.1  # seconds: in a shorter window, times are given to a tenth of a millisecond
+_FEW = 20  # trials, in which a response may well be missed
+_FEW_REJECTED = 3
+_UNLIKE = "Their waveforms differ, so these peaks may not be the same component."
 _STEADY = 0.01  # seconds of jitter in an onset
 _UNSURE = 0.1  # seconds: the width of a mean latency's interval that calls for advice
 _ENOUGH = 0.1  # the share of a template's power that may be noise
@@ -29,12 +36,20 @@ class Finding:
 
 def of_condition(view: ConditionView) -> list[Finding]:
     """Answer "is there a response, when is it, and have I enough trials?" for one condition."""
-    found = [_alignment(view, view.quality)] if view.quality else []
-    found += [_onsets(view.network)] if view.network else []
-    if not found and view.counts["rejected"] == view.counts.total() and view.trials:
-        return [
-            Finding("bad", "Every trial was rejected", f"The last one: {view.trials[-1].reason}.")
+    rejected, total = view.counts["rejected"], view.counts.total()
+    found = []
+    if 2 * rejected > total and (rejected == total or rejected >= _FEW_REJECTED):
+        reason, count = view.reasons.most_common(1)[0] if view.reasons else ("none is given", 0)
+        headline = f"{rejected} of {total} trials were rejected"
+        detail = f"The commonest reason, in {count}, is that {reason.removeprefix('artefact: ')}."
+        found = [
+            Finding("bad", headline if rejected < total else "Every trial was rejected", detail)
         ]
+    found += [_alignment(view, view.quality, bool(found))] if view.quality else []
+    found += [_onsets(view.network)] if view.network else []
+    if view.was_reset and view.quality:
+        since = counted(view.quality.trials, "trial")
+        found.append(Finding("note", "It was reset", f"The results are of the {since} since then."))
     return found or [Finding("open", "Calibrating", "Too few trials to say anything yet.")]
 
 
@@ -42,7 +57,7 @@ def of_session(view: SessionView) -> list[Finding]:
     """Return what concerns several conditions: contrasts, or their lack, and the classifier."""
     found = [_contrast(contrast, view) for contrast in view.contrasts.values()]
     if (classified := view.classified) and classified.quality:
-        found.append(_classifier(classified.quality))
+        found.append(_classifier(classified.quality, bool(view.status and view.status.frozen)))
     return found + _not_comparable(view)
 
 
@@ -103,11 +118,27 @@ def _may_be_first(network: Network) -> int:
     return sum(bool(c.rank and c.rank[0] == 1) for c in network.channels.values())
 
 
-def _alignment(view: ConditionView, quality: Quality) -> Finding:
+def _alignment(view: ConditionView, quality: Quality, mostly_rejected: bool) -> Finding:
     test, timing, template = p_value(quality.p_value), _timing(view, quality), view.template
+    peakless = [w.split(" has no latency")[0] for w in quality.warnings if " has no latency" in w]
+    if peakless and not quality.peak:
+        helps = f" Realigning the trials helps ({test})." * (quality.verdict == "aligned")
+        return Finding(
+            "open",
+            "A response, but no peak to give a latency for",
+            f"The warning above says why {' and '.join(peakless)} has none. Single trials' "
+            f"latencies can be compared with each other only.{helps}",
+        )
     if quality.verdict == "aligned":
         detail = f"{timing} Realigning the trials helps ({test}). {_enough(quality, template)}"
         return Finding("good", "Aligned", detail.strip())
+    if quality.response == "not_found" and (mostly_rejected or quality.trials < _FEW):
+        return Finding(
+            "open",
+            f"No response found in {counted(quality.trials, 'trial')}",
+            "That is too few to rule one out, but these latencies cannot be told from noise. "
+            + ("See why the others were rejected." if mostly_rejected else "Record more trials."),
+        )
     if quality.response == "not_found":
         return Finding(
             "bad",
@@ -119,20 +150,8 @@ def _alignment(view: ConditionView, quality: Quality) -> Finding:
         found = "There is a response. " * (quality.response == "present")
         detail = f"{counted(quality.trials, 'trial')} so far: too few to say if realigning helps."
         return Finding("open", "Calibrating", found + detail)
-    if any(low > _MARKED for low, _ in quality.jitter_interval.values()):
-        return Finding(
-            "open",
-            "A response, but its single trials cannot be timed yet",
-            f"{timing} Realigning has not been shown to help ({test}), though more trials may show "
-            "it. Until then, use the plain average.",
-        )
     if quality.response == "present":
-        return Finding(
-            "good",
-            "A response, with no jitter worth removing",
-            f"{timing} Realigning has not been shown to help ({test}): the response is steady, or "
-            "too weak to time in single trials. Use the plain average.",
-        )
+        return _not_aligned(quality, timing, _widths(template))
     return Finding(
         "bad",
         "No gain: these latencies cannot be told from noise",
@@ -141,19 +160,58 @@ def _alignment(view: ConditionView, quality: Quality) -> Finding:
     )
 
 
+def _not_aligned(quality: Quality, timing: str, widths: dict[str, float]) -> Finding:
+    """Say what is known of the jitter of a response that is there."""
+    intervals = [np.array(i) / widths.get(name, 0.6) for name, i in quality.jitter_interval.items()]
+    unproven = f"Realigning has not been shown to help ({p_value(quality.p_value)})"
+    if quality.p_value is not None and quality.p_value < 0.01:
+        unproven = "The estimates remove too little of it to be worth realigning"
+    if any(low > _MARKED for low, _ in intervals):
+        return Finding(
+            "open",
+            "A response, but its single trials cannot be timed yet",
+            f"{timing} {unproven}, though more trials may change that. Use the average as it is.",
+        )
+    if any(high > _MARKED for _, high in intervals) or not quality.peak:
+        return Finding(
+            "open",
+            "A response, but these trials cannot tell whether its latency varies",
+            f"{timing} {unproven}. Use the average as it is.",
+        )
+    detail = f"{timing} {unproven}. Use the average as it is." if intervals else timing
+    return Finding("good", "A response, with no jitter worth removing", detail)
+
+
+def _widths(template: Template | None) -> dict[str, float]:
+    return {name: high - low for name, (low, high) in template.windows.items()} if template else {}
+
+
 def _timing(view: ConditionView, quality: Quality) -> str:
     """Give the mean latency and the jitter. A folder of the first release has neither."""
     sentences, averages = [], averages_of(view)
     for name, peak in quality.peak.items():
-        which = averages.extreme(name) if averages and name in averages.peaks else ""
-        words = f"The mean latency of {name} is {ms(peak)}"
+        fine = _widths(view.template).get(name, 1) < _FINE
+        words = f"The mean latency of {name} is {ms(peak, fine)}"
         if interval := quality.peak_interval.get(name):
-            words += f" (90 % interval {ms_range(interval)})"
+            words += f" (90 % interval {ms_range(interval, fine)})"
         if name in quality.jitter:
-            words += f", and its jitter, the SD from trial to trial, is {ms(quality.jitter[name])}"
+            jitter = ms(quality.jitter[name], fine)
+            words += f", and its jitter, the SD from trial to trial, is {jitter}"
         if interval := quality.jitter_interval.get(name):
-            words += f" ({ms_range(interval)})"
-        sentences.append(f"{words}." + f" The peak is {which}." * bool(which))
+            words += f" ({ms_range(interval, fine)})"
+        sentences.append(f"{words}.")
+        if (channel := quality.peak_channel.get(name)) and view.template:
+            unit = dict(zip(view.template.channels, units_of(view.template), strict=True))[channel]
+            amplitude = quality.amplitude[name]
+            sentences.append(f"The peak is {size(amplitude, unit)} on {channel}.")
+            if name in quality.plain_peak:
+                plain = (
+                    size(quality.plain_amplitude[name], unit),
+                    ms(quality.plain_peak[name], fine),
+                )
+                sentences.append("In the plain average it is {} at {}.".format(*plain))
+        elif averages and name in averages.peaks:
+            sentences.append(f"The peak is {averages.extreme(name)}.")
     if any(high - low > _UNSURE for low, high in quality.peak_interval.values()):
         sentences.append(
             "The interval is wide, as it is when several peaks are alike in size: "
@@ -165,6 +223,8 @@ def _timing(view: ConditionView, quality: Quality) -> str:
 
 def _enough(quality: Quality, template: Template | None) -> str:
     if not template or "traces" not in template.arrays or not quality.tav_after:
+        return ""
+    if len(set(units_of(template))) > 1:
         return ""
     power = float((template.arrays["realigned"].astype(float) ** 2).sum())
     assert template.rate
@@ -185,20 +245,26 @@ def _enough(quality: Quality, template: Template | None) -> str:
 def _contrast(contrast: Contrast, view: SessionView) -> Finding:
     (first, second), name = contrast.conditions, contrast.component
     counts = f"{contrast.trials[0]} trials of {first} and {contrast.trials[1]} of {second}"
+    qualities = {c: v.quality for c in contrast.conditions if (v := view.conditions.get(c))}
+    if contrast.difference is None and min(contrast.trials) > 2:
+        detail = "One of them has no peak in the window, or no response."
+        return Finding("open", f"{name} cannot be compared between {first} and {second}", detail)
     if contrast.difference is None or contrast.interval is None:
         return Finding("open", f"{second} against {first}: too few trials", f"There are {counts}.")
-    size = f"{ms(abs(contrast.difference))} {'later' if contrast.difference >= 0 else 'earlier'}"
+    apart = f"{ms(abs(contrast.difference))} {'later' if contrast.difference >= 0 else 'earlier'}"
     detail = (
         f"The difference, {second} minus {first}, is {ms(contrast.difference)} (90 % "
         f"interval {ms_range(contrast.interval)}, {p_value(contrast.p_value)}), from {counts}. "
-        "The two share one template, so their verdicts are joint."
     )
-    qualities = {c: v.quality for c in contrast.conditions if (v := view.conditions.get(c))}
+    unlike = any("differ in shape" in w for q in qualities.values() if q for w in q.warnings)
+    detail += _UNLIKE if unlike else "The two share one template, so their verdicts are joint."
     if silent := [c for c, q in qualities.items() if q and q.response == "not_found"]:
         headline = f"{name} cannot be compared: no response was found in {' or '.join(silent)}"
         return Finding("bad", headline, f"Do not rely on this: {detail[0].lower()}{detail[1:]}")
     if contrast.p_value is not None and contrast.p_value < 0.05:
-        return Finding("note", f"{name} is {size} in {second} than in {first}", detail)
+        return Finding(
+            "open" if unlike else "note", f"{name} is {apart} in {second} than in {first}", detail
+        )
     return Finding("note", f"No clear difference in {name} between {first} and {second}", detail)
 
 
@@ -218,7 +284,7 @@ def _not_comparable(view: SessionView) -> list[Finding]:
     return [Finding("note", f"The latencies of {which} cannot be compared", detail)]
 
 
-def _classifier(quality: Quality) -> Finding:
+def _classifier(quality: Quality, frozen: bool) -> Finding:
     interval = quality.auc_interval
     detail = "AUC is how often a target scores above a non-target: 0.5 is chance and 1 is perfect."
     if interval:
@@ -228,6 +294,8 @@ def _classifier(quality: Quality) -> Finding:
         advice = "If it stays so, check the markers, the electrodes and the participant's task."
         tone: Literal["bad", "open"] = "bad" if quality.auc_settled else "open"
         return Finding(tone, f"{headline}: not yet better than chance", f"{detail} {advice}")
+    if frozen:
+        return Finding("note", f"{headline} in this session, with learning frozen", detail)
     if quality.auc_settled:
         advice = "More trials are expected to add little."
         return Finding("good", f"{headline}: calibration is long enough", f"{detail} {advice}")

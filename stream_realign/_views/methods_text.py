@@ -4,6 +4,7 @@ from typing import Any
 
 from stream_realign._views.session_view import SessionView
 from stream_realign._views.text import counted, ms, ms_range
+from stream_realign.messages._summaries import is_final
 
 _WOODY, _TRUCCOLO, _KIM = "Woody, 1967", "Truccolo et al., 2003", "Kim et al., 2016"
 _MILEKOVIC, _COON = "Milekovic and Mehring, 2016", "Coon and Schalk, 2016"
@@ -33,7 +34,9 @@ _METHODS = {
 }
 
 
-def methods(view: SessionView, config: dict[str, Any], version: str) -> tuple[str, list[str]]:
+def methods(
+    view: SessionView, config: dict[str, Any], version: str, model: str | None = None
+) -> tuple[str, list[str]]:
     """Return the paragraph and its references. `config` is the folder's config.yaml, as read."""
     kept = ", ".join(
         f"{each.counts.total() - each.counts['rejected']} of {each.counts.total()} for {name}"
@@ -44,6 +47,9 @@ def methods(view: SessionView, config: dict[str, Any], version: str) -> tuple[st
         f"stream-realign {version}.",
         f"The trials kept after rejecting gaps and artefacts were {kept or 'none'}.",
     ]
+    if model:
+        frozen = ", which was frozen" * bool(view.status and view.status.frozen)
+        sentences.append(f"Online estimates began from an earlier calibration{frozen}.")
     if align := config.get("align"):
         sentences += _alignment(view, align)
     if onsets := config.get("onsets"):
@@ -63,7 +69,7 @@ def methods(view: SessionView, config: dict[str, Any], version: str) -> tuple[st
     if classify := config.get("classify"):
         sentences.append(
             f"Each marker was scored by the log likelihood ratio of {classify['target']} over "
-            f"{classify['other']} before it was learned, and the AUC is that of these scores."
+            f"{classify['other']} with a model that had not seen it, and the AUC is that of these scores."
         )
     paragraph = " ".join(sentences)
     cited = [key for key in _REFERENCES if key.partition(",")[0] in paragraph]
@@ -98,6 +104,12 @@ def _alignment(view: SessionView, align: dict[str, Any]) -> list[str]:
     qualities = [each.quality for each in view.conditions.values() if each.quality]
     if any(quality.null_dtav for quality in qualities):
         sentences.append("It was tested against surrogate sessions without jitter.")
+    elif any(map(is_final, templates)):
+        sentences.append(
+            "The reported figures come from one fit to all trials. The presence of a response, and "
+            "of jitter, were tested at the 1 % level against trials that were rotated in time. "
+            "Amplitudes were measured from the mean of the baseline."
+        )
     elif any(quality.p_value is not None for quality in qualities):
         sentences.append(
             "Whether realigning helped was tested on trials that were scored before they were "

@@ -9,8 +9,7 @@ from bokeh.palettes import RdBu11, interp_palette
 from bokeh.plotting import figure
 
 from stream_realign._adapters.files.text import printable
-from stream_realign._channels import unit_name
-from stream_realign.messages import Template
+from stream_realign._views.text import shown_unit
 
 PLAIN, REALIGNED, REJECTED = "#7f7f7f", "#0072b2", "#d55e00"
 COMPONENTS = [REALIGNED, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000", "#f0e442", REJECTED]
@@ -54,9 +53,8 @@ def new_figure(title: str, x_label: str, y_label: str, **options: Any) -> Any:
     return plot
 
 
-def unit_of(template: Template | None) -> str:
-    unit = template.unit if template and template.unit else "signal unit"
-    return "µV" if unit_name(unit) == "uV" else label(unit)
+def unit_label(unit: str) -> str:
+    return label(shown_unit(unit)[1] or "signal unit")
 
 
 def new_source(*names: str) -> Any:

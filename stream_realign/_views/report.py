@@ -1,6 +1,8 @@
 """report.html: an output folder's findings, figures, methods and settings in one file."""
 
 import html
+import math
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,43 +12,55 @@ from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.text import open_text
+from stream_realign._adapters.files.trial_table import RESPONSE_TIME
 from stream_realign._core.model_file import replacing
 from stream_realign._views import markup
 from stream_realign._views.dashboard import Dashboard
 from stream_realign._views.methods_text import methods
 from stream_realign._views.session_view import SessionView
+from stream_realign.messages import Message
 
 _TOPICS = ("status", "trial", "quality", "network", "contrast")
 _CHANGED = (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError)  # by an edit
 _UNFOLDED = 10  # rejected trials
 
 
-def read_view(folder: Path) -> SessionView:
+def read_view(folder: Path, concluded: Iterable[Message] = ()) -> SessionView:
     """Return a folder's session as it ended, with the final estimates."""
     view = SessionView()
     for message in session_log.read_messages(folder, _TOPICS):
         view.take(message)
     for template in session_log.read_templates(folder):
         view.take(template)
-    finals = session_log.read_finals(folder)
+    for message in concluded:
+        view.take(message)
+    finals, times = session_log.read_finals(folder), {}
+    for trial, row in session_log.read_columns(folder, session_log.read_trials(folder)).items():
+        with suppress(KeyError, ValueError):
+            if math.isfinite(seconds := float(row[RESPONSE_TIME])):
+                times[trial] = seconds
     for condition in view.conditions.values():
-        condition.finals = finals
+        condition.finals, condition.response_times = finals, times
     return view
 
 
-def write_report(folder: Path) -> Path:
-    """Write the report, which needs no other file and no network."""
-    about, view = session_log.read_about(folder), read_view(folder)
+def write_report(folder: Path, concluded: Iterable[Message] = ()) -> Path:
+    """Write the report, which needs no other file and no network.
+
+    `concluded` is a final analysis that was made after the folder's messages.
+    """
+    about, view = session_log.read_about(folder), read_view(folder, concluded)
     with open_text(folder / session_log.CONFIG) as written:
         settings = written.read().encode(errors="replace").decode()
     with suppress(*_CHANGED):
         view.put_in_order(yaml.safe_load(settings)["conditions"])
-    dashboard = Dashboard(f"Session report: {about.source}")
+    begun = f", from the calibration {about.model}" if about.model else ""
+    dashboard = Dashboard(f"Session report: {about.source}{begun}")
     ended = view.status and view.status.state == "stopped"
     dashboard.update(
         view, "" if ended else "The session was not stopped cleanly, or is still running."
     )
-    closing = _methods(view, settings, about.version) + _rejected(folder, about.start or 0)
+    closing = _methods(view, settings, about) + _rejected(folder, about.start or 0)
     closing += markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>")
     dashboard.layout.children = [*dashboard.layout.children, markup.block(text=closing)]
     with replacing(folder / "report.html") as file:
@@ -54,9 +68,9 @@ def write_report(folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _methods(view: SessionView, settings: str, version: str) -> str:
+def _methods(view: SessionView, settings: str, about: session_log.About) -> str:
     try:
-        paragraph, references = methods(view, yaml.safe_load(settings), version)
+        paragraph, references = methods(view, yaml.safe_load(settings), about.version, about.model)
     except _CHANGED:
         return markup.caption("There is no methods paragraph, since config.yaml has been changed.")
     title = markup.heading("Methods", "to paste into a paper; add your own preprocessing")

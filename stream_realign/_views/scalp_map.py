@@ -7,28 +7,30 @@ from stream_realign._adapters.files.montage import channel_types, positions_of
 from stream_realign._arrays import Array
 from stream_realign._views import plotting
 from stream_realign._views.averages import Averages
-from stream_realign._views.plotting import fill, label, new_figure, new_source, unit_of
-from stream_realign.messages import Template
+from stream_realign._views.plotting import fill, label, new_figure, new_source, unit_label
 
 _PIXELS = 96
-_FEWEST = 3  # sensors
+_FEWEST, _NARROWEST = 6, 0.15  # sensors, and their SD across, in head radii
 _NAMED = 16  # with more sensors than this, only the largest is named
 _FARTHEST = 0.6  # head radii from a sensor, beyond which nothing is drawn
 
 
-def flat_positions(template: Template) -> dict[str, Array]:
+def flat_positions(averages: Averages) -> dict[str, Array]:
     """Return the sensors as seen from above, nose up, with the ears' level at radius 1.
 
-    They are the EEG's, or else the magnetometers'. There are none if too few are known.
+    They are the EEG's, or else the magnetometers'. There are none if they are too few, or lie along
+    one line: a map would then show what the spline makes up.
     """
-    positions, kinds = positions_of(template), channel_types(template)
+    positions, kinds = positions_of(averages.template), channel_types(averages.template)
+    positions = {name: place for name, place in positions.items() if name in averages.channels}
     for wanted in (("eeg", "csd", ""), ("mag",)):
         places = {c: p for c, p in positions.items() if kinds[c] in wanted and any(p)}
         if len(set(places.values())) >= _FEWEST:
             x, y, z = np.array(list(places.values())).T
             radius, angle = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
             flat = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=1)
-            return dict(zip(places, flat, strict=True))
+            if np.linalg.eigvalsh(np.cov(flat.T))[0] > _NARROWEST**2:
+                return dict(zip(places, flat, strict=True))
     return {}
 
 
@@ -73,7 +75,7 @@ class ScalpMap:
         plot.add_layout(self._bar, "right")
 
     def update(self, averages: Averages) -> None:
-        rows = [averages.template.channels.index(name) for name in self.sensors]
+        rows = [averages.channels.index(name) for name in self.sensors]
         columns = [np.abs(averages.times - time).argmin() for time in averages.peaks.values()]
         maps = np.nan_to_num(averages.best[rows][:, columns].T).astype(np.float32)
         centres = 2.4 * self._radius * np.arange(len(maps))
@@ -91,6 +93,6 @@ class ScalpMap:
         fill(self._dots, dots)
         limit = float(np.abs(maps).max()) or 1.0
         self._colours.update(low=-limit, high=limit)
-        self._bar.title = unit_of(averages.template)
+        self._bar.title = unit_label(averages.unit)
         times = ", ".join(f"{time:.0f}" for time in averages.peaks.values())
         self.layout.title.text = f"Scalp map at {times} ms, {averages.best_name}"

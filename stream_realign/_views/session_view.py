@@ -1,5 +1,6 @@
 """What a subscriber knows of a session, gathered from its messages."""
 
+import re
 from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -32,6 +33,9 @@ class ConditionView:
     changes: int = 0
     # The last re-estimates by trial, which only a report has.
     finals: dict[int, dict[str, ComponentEstimate]] = field(default_factory=dict)
+    response_times: dict[int, float] = field(default_factory=dict)  # likewise
+    reasons: Counter[str] = field(default_factory=Counter)  # of rejection, without their figures
+    was_reset: bool = False
 
     @property
     def quality(self) -> Quality | None:
@@ -63,6 +67,17 @@ class SessionView:
         return (self.status.channels if self.status else []) or next(iter(named), [])
 
     @property
+    def warnings(self) -> list[str]:
+        """Those of the status, and those that the conditions' results come with."""
+        about: dict[str, list[str]] = {}
+        for name, view in self.conditions.items():
+            for warning in view.quality.warnings if view.quality else ():
+                about.setdefault(warning, []).append(name)
+        several = len(self.conditions) > 1
+        own = [f"in {' and '.join(names)}, " * several + text for text, names in about.items()]
+        return (self.status.warnings if self.status else []) + own
+
+    @property
     def classified(self) -> ConditionView | None:
         """The rarer of the conditions whose `quality` has the classifier's AUC: the targets."""
         views = [v for v in self.conditions.values() if v.quality and v.quality.auc is not None]
@@ -88,6 +103,8 @@ class SessionView:
             case Trial():
                 view.trials.append(message)
                 view.counts[message.status] += 1
+                if message.reason:
+                    view.reasons[re.sub(r"(?<=has )\d+(?= times)", "many", message.reason)] += 1
             case Template():
                 view.template = of_session(message)
             case Network():
@@ -95,6 +112,7 @@ class SessionView:
             case Quality():
                 if view.quality and message.trials < view.quality.trials:  # it was reset
                     view.qualities.clear()
+                    view.was_reset |= not message.trials
                     self.contrasts = {
                         key: c for key, c in self.contrasts.items() if view.name not in c.conditions
                     }

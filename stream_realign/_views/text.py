@@ -1,5 +1,6 @@
 """Messages in words, for the pages and the terminal alike. Nothing here is escaped."""
 
+from stream_realign._channels import unit_name
 from stream_realign._views.session_view import ConditionView
 from stream_realign.messages import (
     ComponentEstimate,
@@ -16,17 +17,35 @@ from stream_realign.messages import (
     Trial,
 )
 
+_SHOWN_UNITS = {
+    "uV": (1.0, "µV"),
+    "T": (1e15, "fT"),
+    "T/m": (1e13, "fT/cm"),
+    "V/m²": (1e3, "mV/m²"),
+}
 
-def ms(seconds: float | None) -> str:
-    return "n/a" if seconds is None else f"{1000 * seconds:z.0f} ms"
+
+def ms(seconds: float | None, fine: bool = False) -> str:
+    """A `fine` time has a decimal, as a muscle's response needs."""
+    return "n/a" if seconds is None else f"{1000 * seconds:z.{int(fine)}f} ms"
 
 
 def p_value(p: float | None) -> str:
     return "p not yet known" if p is None else "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
 
 
-def ms_range(interval: tuple[float, float]) -> str:
-    return f"{1000 * interval[0]:z.0f} to {1000 * interval[1]:z.0f} ms"
+def ms_range(interval: tuple[float, float], fine: bool = False) -> str:
+    return f"{ms(interval[0], fine).removesuffix(' ms')} to {ms(interval[1], fine)}"
+
+
+def shown_unit(unit: str) -> tuple[float, str]:
+    """Return the factor and the name of the unit in which people read a signal."""
+    return _SHOWN_UNITS.get(unit_name(unit), (1.0, unit))
+
+
+def size(value: float, unit: str) -> str:
+    factor, name = shown_unit(unit)
+    return f"{float(f'{factor * value:.3g}'):g} {name}".strip()
 
 
 def counted(count: int, noun: str) -> str:

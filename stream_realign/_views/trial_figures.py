@@ -5,8 +5,17 @@ from bokeh.models import ColorBar, LinearColorMapper
 
 from stream_realign._views import plotting
 from stream_realign._views.averages import mean_shifts
-from stream_realign._views.plotting import TIME_AXIS, fill, label, new_figure, new_source, unit_of
+from stream_realign._views.plotting import (
+    TIME_AXIS,
+    fill,
+    label,
+    new_figure,
+    new_source,
+    unit_label,
+)
 from stream_realign._views.session_view import ConditionView
+from stream_realign._views.text import shown_unit
+from stream_realign.messages._summaries import is_final, units_of
 
 
 class TrialImage:
@@ -15,13 +24,16 @@ class TrialImage:
     Sorted or realigned, noise looks like a response.
     """
 
-    def __init__(self, realigned: bool) -> None:
+    def __init__(self, realigned: bool = False, by_response: bool = False) -> None:
+        self._by_response = by_response
         self._realigned, self._source = realigned, new_source("image", "x", "dw", "dh")
         self._colours = LinearColorMapper(palette=plotting.DIVERGING, nan_color="white")
         self.layout = plot = new_figure("", TIME_AXIS, "")
         plot.image(
             "image", x="x", y=0, dw="dw", dh="dh", source=self._source, color_mapper=self._colours
         )
+        self._responses = new_source("time", "row")
+        plot.line("time", "row", color="black", line_width=2, source=self._responses)
         plot.x_range.range_padding = plot.y_range.range_padding = 0
         plot.grid.visible = False
         self._bar = ColorBar(color_mapper=self._colours, width=10, title_text_font_style="normal")
@@ -32,28 +44,38 @@ class TrialImage:
         if not template or not len(template.arrays.get("traces", ())):
             fill(self._source, [])
             return
-        traces, times = template.arrays["traces"], template.arrays["trace_times"]
-        limit = float(np.percentile(np.abs(traces), 98)) or 1.0
-        by_latency = view.aligned and "shifts" in template.arrays
-        if by_latency:
+        times, channel = template.arrays["trace_times"], template.trace_channel
+        unit = dict(zip(template.channels, units_of(template), strict=True)).get(channel or "", "")
+        traces = template.arrays["traces"] * shown_unit(unit)[0]
+        limit = float(np.percentile(np.abs(traces), 90 if len(traces) < 30 else 98)) or 1.0
+        order = "in order"
+        if self._by_response:
+            answers = [view.response_times.get(n, np.nan) for n in template.arrays["trace_trials"]]
+            rows = np.argsort(answers, kind="stable")[: np.count_nonzero(np.isfinite(answers))]
+            line = [(1000 * answers[row], place + 0.5) for place, row in enumerate(rows)]
+            fill(self._responses, [point for point in line if point[0] <= 1000 * times[-1]])
+            traces, order = traces[rows], "by response time (line)"
+        elif view.aligned and "shifts" in template.arrays:
             shifts = template.arrays["shifts"][:, 0] - mean_shifts(view)[0]
             if self._realigned:
                 pairs = zip(shifts, traces, strict=True)
                 traces = np.array(
                     [np.interp(times + s, times, t, np.nan, np.nan) for s, t in pairs]
                 )
-            traces = traces[np.argsort(shifts, kind="stable")]
+            traces, order = traces[np.argsort(shifts, kind="stable")], "by latency"
         step = 1000 * (times[1] - times[0])
         extent = 1000 * times[0] - step / 2, step * len(times), len(traces)
         fill(self._source, [(traces.astype(np.float32), *extent)])
         self._colours.update(low=-limit, high=limit)
-        self._bar.title = unit_of(template)
+        self._bar.title = unit_label(unit)
         words = "realigned" if self._realigned else "as recorded"
         if self._realigned and len(template.windows) > 1:
             words += f" to {next(iter(template.windows))}"
         self.layout.title.text = label(f"Single trials on {template.trace_channel}, {words}")
-        which = f"last {len(traces)} trials" if template.trials > len(traces) else "trials"
-        self.layout.yaxis.axis_label = f"{which}, {'by latency' if by_latency else 'in order'}"
+        which = f"{'' if is_final(template) else 'last '}{len(traces)} trials"
+        self.layout.yaxis.axis_label = (
+            f"{which if template.trials > len(traces) else 'trials'}, {order}"
+        )
 
 
 class Latencies:
@@ -100,6 +122,38 @@ class Latencies:
         self.layout.title.text = title + " (not trusted)" * (not view.aligned)
 
 
+class AgainstResponseTime:
+    """Each trial's final latency against the participant's response time."""
+
+    def __init__(self) -> None:
+        self._points = new_source("response", "latency", "colour", "name")
+        self.layout = plot = new_figure("", "response time (ms)", "latency (ms)", legend=True)
+        plot.scatter(
+            "response", "latency", color="colour", legend_field="name", source=self._points
+        )
+
+    def update(self, view: ConditionView) -> None:
+        timed = [
+            t.trial
+            for t in view.trials
+            if t.trial in view.response_times and t.trial in view.finals
+        ]
+        rows, correlations = [], []
+        for name, colour in zip(view.finals[timed[0]], plotting.COMPONENTS, strict=False):
+            known = [(view.response_times[n], view.finals[n].get(name)) for n in timed]
+            pairs = 1000 * np.array([(time, e.latency) for time, e in known if e], float)
+            if np.ptp(pairs, axis=0).all():
+                rows += [(*pair, colour, label(name)) for pair in pairs]
+                ranks = [
+                    np.searchsorted(s := np.sort(c), c) + np.searchsorted(s, c, "right")
+                    for c in pairs.T
+                ]
+                correlations.append(f"{np.corrcoef(ranks)[0, 1]:.2f}")
+        fill(self._points, rows)
+        title = f"Latency against response time: Spearman's r = {', '.join(correlations) or 'n/a'}"
+        self.layout.title.text = title + " (not trusted)" * (not view.aligned)
+
+
 class Gain:
     """dTAV after each trial."""
 
@@ -111,9 +165,12 @@ class Gain:
 
     def update(self, view: ConditionView) -> None:
         rows = [(q.trials, q.dtav) for q in view.qualities if q.dtav is not None]
+        rows = rows[:-1] if view.template and is_final(view.template) else rows  # another fit's
         trials, dtav = np.array(rows).reshape(-1, 2).T
-        self._source.data = {"trials": trials, "dtav": dtav}
-        self.layout.yaxis.axis_label = f"dTAV ({unit_of(view.template)}²)"
+        first = units_of(view.template)[0] if view.template and view.template.channels else ""
+        unit = unit_label(first)
+        self._source.data = {"trials": trials, "dtav": dtav * shown_unit(first)[0] ** 2}
+        self.layout.yaxis.axis_label = f"dTAV ({unit}²)"
 
 
 class RunningAuc:

@@ -8,7 +8,14 @@ from bokeh.models import CustomJS, Select
 from stream_realign._arrays import Array
 from stream_realign._views import plotting
 from stream_realign._views.averages import Averages, averages_of
-from stream_realign._views.plotting import TIME_AXIS, fill, label, new_figure, new_source, unit_of
+from stream_realign._views.plotting import (
+    TIME_AXIS,
+    fill,
+    label,
+    new_figure,
+    new_source,
+    unit_label,
+)
 from stream_realign._views.session_view import SessionView
 
 _SHOW_CHANNEL = """
@@ -30,7 +37,7 @@ def _time_figure(title: str, legend: bool = False) -> Any:
 
 
 def _y_label(averages: Averages) -> str:
-    return f"{averages.template.feature} ({unit_of(averages.template)})"
+    return f"{averages.template.feature} ({unit_label(averages.unit)})"
 
 
 class _ChannelCurves:
@@ -69,7 +76,10 @@ class _Anchors:
         plot.text("time", "top", "words", source=self._source, **font)
 
     def update(self, peaks: dict[str, float], top: float) -> None:
-        rows = [(time, top, label(f"{name} {time:.0f} ms")) for name, time in peaks.items()]
+        rows = [
+            (time, top, label(f"{name} {time:.{int(abs(time) < 50)}f} ms"))
+            for name, time in peaks.items()
+        ]
         fill(self._source, rows)
 
 
@@ -94,9 +104,9 @@ class Waveforms(_ChannelCurves):
             self._show([], [], 0)
             return
         curves = [("plain average", plotting.PLAIN, averages.times, averages.plain)]
-        if averages.trusted:
-            curves.append(("realigned", plotting.REALIGNED, averages.times, averages.realigned))
-        self._show(curves, averages.template.channels, averages.largest)
+        if averages.trusted or averages.weighted:
+            curves.append((averages.best_name, plotting.REALIGNED, averages.times, averages.best))
+        self._show(curves, averages.channels, averages.largest)
         self.layout.yaxis.axis_label = _y_label(averages)
         self.layout.title.text = f"Chosen channel, {averages.count}"
 
@@ -139,11 +149,11 @@ class Overlay(_ChannelCurves):
         leading = max(
             found.values(), key=lambda a: (bool(a.peaks), np.abs(a.plain[a.largest]).max())
         )
-        channels, colours = leading.template.channels, plotting.COMPONENTS
+        channels, colours = leading.channels, plotting.COMPONENTS
         curves = [
             (label(name), colours[i % len(colours)], each.times, each.plain)
             for i, (name, each) in enumerate(found.items())
-            if each.template.channels == channels
+            if each.channels == channels
         ]
         self._show(curves, channels, leading.largest)
         self.layout.yaxis.axis_label = _y_label(leading)

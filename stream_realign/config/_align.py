@@ -16,7 +16,7 @@ class Component(_Section, frozen=True, kw_only=True, omit_defaults=True):
     window : tuple of float
         Its start and end, from the marker.
     max_shift : float
-        About three SDs of its jitter.
+        About three SDs of its jitter; 0 for a component that is locked to the marker.
     polarity : {"positive", "negative"}, optional
         The sign of the peak to which latencies are measured. By default, that of the largest.
     channel : str, optional

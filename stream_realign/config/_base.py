@@ -8,7 +8,7 @@ from msgspec import Meta
 from stream_realign._limits import MAX_WINDOW
 
 _Time = Annotated[float, Meta(ge=-MAX_WINDOW, le=MAX_WINDOW)]
-_Shift = Annotated[float, Meta(gt=0, le=MAX_WINDOW)]
+_Shift = Annotated[float, Meta(ge=0, le=MAX_WINDOW)]
 _Hertz = Annotated[float, Meta(gt=0, le=50_000)]
 
 

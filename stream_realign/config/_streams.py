@@ -106,6 +106,8 @@ class Markers(Stream, frozen=True, kw_only=True):
         file, the variable that holds the codes.
     states : list of str, optional
         The states of a BCI2000 file that make markers.
+    response : list of str, default []
+        The labels of the participant's responses, from which trials get their ``response_time``.
 
     Examples
     --------
@@ -120,3 +122,4 @@ class Markers(Stream, frozen=True, kw_only=True):
     file: str | None = None
     column: str | None = None
     states: list[str] | None = None
+    response: list[str] = []

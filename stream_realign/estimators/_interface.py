@@ -27,6 +27,7 @@ class Grouping:
     folds: Array  # trials whose epochs overlap much share one
     conditions: Array  # numbered from 0, where several share a waveform
     count: int = 1  # of the conditions
+    drifts: bool = True  # whether a trend in the latencies may be carried into their prior
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class Estimator(ABC):
     layout : object
         The epochs' time axis: ``rate`` in Hz, ``times`` in seconds from the marker, and one of
         ``windows`` for each component. A component lies in ``epoch[window.start : window.stop]``,
-        and may move ``window.max_lag`` samples either way.
+        and may move ``window.max_lag`` samples either way, which is 0 if it is locked.
     options : Options, optional
         An instance of `options_type`.
 
@@ -277,6 +278,7 @@ class Estimator(ABC):
     def _tavs(self, trials: Trials) -> tuple[float, float]:
         """Return the fitted trials' TAV before and after realignment."""
         epochs, weights, shifts = trials.epochs, trials.weights, self.fitted.shifts
+        epochs = epochs * self.layout.balance(epochs) if self.layout.units else epochs
         before = trials._shared(self.layout, lambda: tav(epochs, weights, self.layout))
         shifts = shifts - np.average(shifts, axis=0, weights=weights)
         return before, tav(epochs, weights, self.layout, shifts)

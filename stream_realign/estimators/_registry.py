@@ -15,6 +15,7 @@ from stream_realign._limits import MAX_GRID
 from stream_realign._signal.layout import Layout
 from stream_realign._validation import convert, suggestion
 from stream_realign.config import Align
+from stream_realign.estimators._balanced import Balanced
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._dvca import Dvca
 from stream_realign.estimators._interface import Estimator, Options, Trials
@@ -117,7 +118,8 @@ def options_of(align: Align, picked: dict[str, Any] | None = None) -> Options:
 
 def build(align: Align, layout: Layout, picked: dict[str, Any] | None = None) -> Estimator:
     """Return the config's estimator, not yet fitted, with any `picked` options."""
-    return lookup(align.method)(layout, options_of(align, picked))
+    estimator = lookup(align.method)(layout, options_of(align, picked))
+    return Balanced(estimator) if layout.units and not isinstance(estimator, Bayes) else estimator
 
 
 def candidates(align: Align) -> list[dict[str, Any]]:

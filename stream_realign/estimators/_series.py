@@ -81,7 +81,11 @@ class SeriesEstimator(Estimator):
         self._patterns, self._models, shifts = [], [], []
         for k, span in enumerate(self.layout.windows):
             pattern = trials._shared(span, lambda s=span: _unit_free_pattern(trials, s))  # type: ignore[misc]
-            found, model = self._fit_series(self._series(trials.epochs, pattern, span), trials, k)
+            found, model = np.zeros(len(trials.epochs)), np.zeros(span.width, np.float32)
+            if span.max_lag:
+                found, model = self._fit_series(
+                    self._series(trials.epochs, pattern, span), trials, k
+                )
             self._patterns.append(pattern)
             self._models.append(model)
             shifts.append(found)
@@ -90,7 +94,10 @@ class SeriesEstimator(Estimator):
     def estimate(self, epochs: Array) -> Estimates:
         parts = zip(self._patterns, self._models, self.layout.windows, strict=True)
         shifts = [
-            self._score(self._series(epochs, p, span), model, span) for p, model, span in parts
+            self._score(self._series(epochs, pattern, span), model, span)
+            if span.max_lag
+            else np.zeros(len(epochs))
+            for pattern, model, span in parts
         ]
         return Estimates(np.stack(shifts, axis=1))
 

@@ -24,7 +24,9 @@ class Template(Message, frozen=True, kw_only=True):
     positions : dict of str to tuple of float
         By channel, metres in MNE's head frame, where known.
     unit, feature : str
-        The signal's unit, and ``align.feature``.
+        The signal's unit, empty if it is unknown or the channels' differ, and ``align.feature``.
+    channel_units : list of str
+        Each channel's unit.
     rate : float or None
         The sampling rate of the arrays, in Hz.
     anchors, windows : dict
@@ -65,12 +67,14 @@ class Template(Message, frozen=True, kw_only=True):
     positions: dict[str, tuple[float, float, float]] = {}
     nave: dict[str, int] = {}
     shifted: bool = True
+    channel_units: list[str] = []
 
 
 class Quality(Message, frozen=True, kw_only=True):
     """Whether there is a response, whether realigning it helps, and its mean latency and jitter.
 
-    All of it comes from this session's trials, whatever calibration was loaded or frozen.
+    All of it comes from this session's trials, whatever calibration was loaded or frozen. A
+    session's last one is the final analysis, as `realign` would give it.
 
     Attributes
     ----------
@@ -86,6 +90,15 @@ class Quality(Message, frozen=True, kw_only=True):
         Of there being no jitter; valid however often it is looked at.
     peak, peak_interval : dict
         By component, the mean latency and its 90 % interval, once a response is present.
+    peak_channel, amplitude : dict
+        By component, the channel on which the peak is read, and its size there in that channel's
+        unit. A component that has no peak in its window is in neither these nor `peak`.
+    plain_peak, plain_amplitude : dict of str to float
+        The time and size of that peak in the plain, marker-locked average.
+    anchor_settled : bool
+        Whether the anchors of the published latencies are held. Until then they may move.
+    warnings : list of str
+        Sentences on why a figure is missing or doubtful.
     jitter, jitter_interval : dict
         Likewise the SD of the true latency.
     jitter_sd : dict of str to float
@@ -125,6 +138,12 @@ class Quality(Message, frozen=True, kw_only=True):
     auc: float | None = None
     auc_interval: tuple[float, float] | None = None
     auc_settled: bool | None = None
+    peak_channel: dict[str, str] = {}
+    amplitude: dict[str, float] = {}
+    plain_peak: dict[str, float] = {}
+    plain_amplitude: dict[str, float] = {}
+    anchor_settled: bool = False
+    warnings: list[str] = []
 
 
 class Contrast(Message, frozen=True, kw_only=True):
@@ -168,3 +187,13 @@ def of_session(template: Template) -> Template:
 def responds(quality: Quality | None) -> bool:
     """Return whether a response has been found. The first release said only `aligned`."""
     return quality is not None and (quality.response == "present" or quality.verdict == "aligned")
+
+
+def is_final(template: Template) -> bool:
+    """Return whether a template's averages are those of a session's final analysis."""
+    return "trace_trials" in template.arrays
+
+
+def units_of(template: Template) -> list[str]:
+    """Return each channel's unit. Earlier releases gave one for all."""
+    return template.channel_units or [template.unit] * len(template.channels)

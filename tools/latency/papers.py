@@ -9,7 +9,6 @@ from scipy import signal
 from stream_realign import realign
 from stream_realign._acquisition.plan import layout_for
 from stream_realign._arrays import Array
-from stream_realign._latency.batch import prepare
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.waveforms import tav
 from stream_realign._simulation import evoked
@@ -52,7 +51,9 @@ def _grid_search(shape: str, jitter: str, count: int, snr: float, seed: int) -> 
     epochs, truth = _standard_epochs(shape, snr, count, seed, jitter)
     align = convert(_STANDARD | {"method": "maxcorr", "tune": True}, Align)
     layout = layout_for(align, 1000)
-    gains, shifts = registry.try_settings(align, layout, prepare(epochs.mT, 1000, -0.6, layout)[0])
+    gains, shifts = registry.try_settings(
+        align, layout, harness.trials_in(epochs.mT, 1000, -0.6, layout)
+    )
     scores = np.array([jitter_reduction(found[:, 0] / layout.rate, truth) for found in shifts])
     return [scores[gains.argmax()], np.median(scores), scores.max()]
 
@@ -210,9 +211,11 @@ def _dvca_scores(ratio: float, seed: int) -> list[float]:
     session = evoked.two_components(ratio, seed=seed)
     align = convert(session.config["align"], Align)
     layout = layout_for(align, 200)
-    trials = prepare(harness.epochs_of(session.recording, -0.1, 0.4).mT, 200, -0.1, layout)[0]
+    trials = harness.trials_in(
+        harness.epochs_of(session.recording, -0.1, 0.4).mT, 200, -0.1, layout
+    )
     trials = Trials(trials.epochs, np.ones(len(trials.epochs)))
-    estimator = registry.available()["dvca"](layout)
+    estimator = registry.lookup("dvca")(layout)
     estimator.fit(trials)
     scores, fitted = [], estimator.fitted
     for k, (name, shape) in enumerate(evoked.DVCA_SHAPES.items()):

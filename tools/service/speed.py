@@ -18,7 +18,6 @@ from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._arrays import Array
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
-from stream_realign._latency.batch import prepare
 from stream_realign._service.warm_up import compile_kernels
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.waveforms import tav
@@ -151,7 +150,7 @@ def _template(seed: int) -> None:
         times.append(time.perf_counter() - started)
     ours, whole = float(np.mean(times[176:208])), harness.epochs_of(recording, -0.6, 0.9)[:200].mT
     layout = layout_for(parse_config(session.config).align, 1000)
-    epochs = prepare(whole, 1000, -0.6, layout)[0].epochs
+    epochs = harness.trials_in(whole, 1000, -0.6, layout).epochs
     same = epochs[:, AR_ORDER:].mT
     theirs = _seconds(lambda: peers.affinewarp_shifts(same, layout.rate, 0.3, 0.1))
     name = "a trial near the 200th; refitting affinewarp at the same 64 Hz"

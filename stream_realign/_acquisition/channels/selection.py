@@ -137,14 +137,14 @@ def _next_best(channels: Sequence[Channel], free: list[int]) -> list[int]:
     return unlabelled or [i for i in usable if type_of(channels[i]) != "misc"] or usable
 
 
-def describe_left_out(left_out: Mapping[str, str]) -> str | None:
+def describe_left_out(left_out: Mapping[str, str], key: str = "signal.channels") -> str | None:
     """Tell the user of the channels that were left out without the config asking for it."""
     unasked = {n: why for n, why in left_out.items() if why not in (_EXCLUDED, _UNLISTED, _TRIGGER)}
     if not unasked:
         return None
     return (
         f"left out of the analysis: {_by_reason(unasked)}. "
-        "To choose the channels yourself, list them in `signal.channels`"
+        f"To choose the channels yourself, list them in `{key}`"
     )
 
 

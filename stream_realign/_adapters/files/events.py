@@ -55,8 +55,10 @@ def split_annotations(
     return sorted(markers, key=lambda marker: marker[0]), list(dict.fromkeys(spans))
 
 
-def read_events(path: Path, column: str | None) -> tuple[list[Annotation], list[str]]:
-    """Return the events, timed from the first sample and in order, and any warnings."""
+def read_events(
+    path: Path, column: str | None
+) -> tuple[list[Annotation], list[dict[str, str]], list[str]]:
+    """Return the events, timed from the first sample, each one's other cells, and any warnings."""
     with open_table(path, _ONSET) as table:
         rows = list(table.rows)
     onset = table.find(f"onset{_SECONDS}")
@@ -69,21 +71,32 @@ def read_events(path: Path, column: str | None) -> tuple[list[Annotation], list[
             f"{path} has no column {missing!r}; its columns are {listing(table.header)}. It needs "
             "`onset`, in seconds, and a column of labels, which `markers.column` can name."
         )
-    readings = ([_label(cells[c], table.decimal) for _, cells in rows] for c in found)
-    labels = next((r for r in readings if set(r) != {_NO_LABEL}), [_NO_LABEL] * len(rows))
+    readings = {c: [_label(cells[c], table.decimal) for _, cells in rows] for c in found}
+    labelled = next((c for c in found if set(readings[c]) != {_NO_LABEL}), found[0])
+    labels = readings[labelled]
     duration = table.find(f"duration{_SECONDS}")
-    events, notes = [], table.notes
+    others = [
+        (c, name) for c, name in enumerate(table.header) if c not in (onset, duration, labelled)
+    ]
+    events, columns, notes = [], [], table.notes
     for row, time, label in zip(rows, table.numbers(rows, [onset]).ravel(), labels, strict=True):
         if not np.isfinite(time):
             notes.append(f"{path.name}, line {row[0]}: the event has no onset and is left out")
-        elif duration is not None and label.casefold().startswith("bad"):
+            continue
+        cells = {name: _plain(row[1][c], table.decimal) for c, name in others if name}
+        columns.append({name: cell for name, cell in cells.items() if cell != _NO_LABEL})
+        if duration is not None and label.casefold().startswith("bad"):
             events.append((float(time), table.numbers([row], [duration]).item(), label))
         else:  # only a bad span's duration is used
             events.append((float(time), 0.0, label))
-    return sorted(events, key=lambda event: event[0]), notes[:20]
+    return events, columns, notes[:20]
 
 
 def _label(cell: str, decimal: str) -> str:
-    """`na`, `null` and `none` are labels like any other: a syllable, or a kind of trial."""
-    label = marker_label(cell.replace(decimal, ".") if is_number(cell) else cell)
-    return _NO_LABEL if label.casefold() in ("", "n/a", "#n/a") else label
+    return marker_label(_plain(cell, decimal))
+
+
+def _plain(cell: str, decimal: str) -> str:
+    """`na`, `null` and `none` are text like any other: a syllable, or a kind of trial."""
+    text = (cell.replace(decimal, ".") if is_number(cell) else cell).rstrip("\0").strip()
+    return _NO_LABEL if text.casefold() in ("", "n/a", "#n/a") else text

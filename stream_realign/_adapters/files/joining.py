@@ -25,12 +25,14 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
     if len(parts) == 1:
         return first
     stamps, markers, spans = [first.stamps], list(first.markers), list(first.bad_spans)
+    columns = dict(first.columns)
     for part in parts[1:]:
         require_alike(first, part)
         end, start = float(np.nanmax(stamps[-1])), float(np.nanmin(part.stamps))
         shift = 0.0 if start > end else np.ceil(end + _PAUSE - start)
         stamps.append(part.stamps + shift)
         markers += [(time + shift, label) for time, label in part.markers]
+        columns |= {(float(t + shift), label): row for (t, label), row in part.columns.items()}
         spans.append((end, start + shift, "the window reaches past the end of a recording"))
         spans += [(low + shift, high + shift, why) for low, high, why in part.bad_spans]
     bad = {channel.name for part in parts for channel in part.described if channel.bad}
@@ -45,6 +47,7 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
         samples=samples,
         stamps=np.concatenate(stamps),
         markers=[(float(time), label) for time, label in markers],
+        columns=columns,
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
         details={c.name: replace(c, bad=c.name in bad) for c in first.described},
         bad_spans=[(float(low), float(high), why) for low, high, why in spans],

@@ -14,15 +14,17 @@ import numpy as np
 from stream_realign import __version__
 from stream_realign._adapters.files import session_log as log
 from stream_realign._adapters.files import summary_tables
-from stream_realign._adapters.files.config_file import dump_config
+from stream_realign._adapters.files.config_file import dump_config, load_config
+from stream_realign._adapters.files.epoch_log import EpochLog
 from stream_realign._adapters.files.session_log import About, Entry
-from stream_realign._adapters.files.to_mne import to_evoked
+from stream_realign._adapters.files.to_mne import with_baseline
 from stream_realign._adapters.files.trial_table import Columns, is_edited, realigned_events
 from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError, internal_error
+from stream_realign._latency.conclusion import with_final_analysis
 from stream_realign.config import Config
-from stream_realign.messages import Early, Message, Ongoing, Score, Template, Trial
-from stream_realign.messages._summaries import of_session
+from stream_realign.messages import Early, Message, Ongoing, Quality, Score, Template, Trial
+from stream_realign.messages._summaries import is_final, of_session
 
 
 class _Log:
@@ -51,12 +53,13 @@ def require_unused(path: Path) -> None:
         )
 
 
-def create_folder(path: Path, config: Config, source: str) -> None:
+def create_folder(path: Path, config: Config, source: str, model: Path | None = None) -> None:
     """Begin an output folder."""
     require_unused(path)
     path.mkdir(parents=True, exist_ok=True)
     (path / log.CONFIG).write_text(dump_config(config), encoding="utf-8")
-    (path / log.SESSION).write_bytes(msgspec.json.encode(About(source=source, version=__version__)))
+    about = About(source=source, model=model.name if model else None, version=__version__)
+    (path / log.SESSION).write_bytes(msgspec.json.encode(about))
 
 
 def remove_unused_folder(path: Path) -> None:
@@ -70,12 +73,13 @@ def remove_unused_folder(path: Path) -> None:
 class OutputFolder:
     """Takes messages into memory, and puts them on disk at `flush`. Use it from one thread."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, epochs: EpochLog | None = None) -> None:
         self.path, self.problem = path, ""
         self.templates = {
             t.condition: t for t in log.read_templates(path) if isinstance(t, Template)
         }
-        self._about = log.read_about(path)
+        self._about, self.epochs = log.read_about(path), epochs or EpochLog(path / log.EPOCHS)
+        self.concluded: list[Message] = []  # the final analysis, if it is not in the log
         self._messages, self._journal, self._table = (
             _Log(path / n) for n in (log.MESSAGES, log.JOURNAL, log.TABLE)
         )
@@ -117,7 +121,24 @@ class OutputFolder:
                     del self._pending[name]
             if log.TABLE not in self._pending:
                 problems.append(self._attempt(self._table.flush, log.TABLE))
+        problems.append(self._attempt(self.epochs.flush, log.EPOCHS))
         self.problem = next(filter(None, problems), "")
+
+    def conclude(self) -> None:
+        """Make the final analysis again from the kept epochs. After a crash, none has been made."""
+        if not (kept := self.epochs.all()) or not (
+            align := load_config(self.path / log.CONFIG).align
+        ):
+            return
+        qualities = (m for m in log.read_messages(self.path, ["quality"]) if isinstance(m, Quality))
+        last: list[Message] = [
+            *self.templates.values(),
+            *{q.condition: q for q in qualities}.values(),
+        ]
+        self.concluded, finals = with_final_analysis(align, kept, last)
+        self.templates = {t.condition: t for t in self.concluded if isinstance(t, Template)}
+        known = log.read_finals(self.path)
+        self.note(Entry(trial=n, final=final) for n, final in finals if known.get(n) != final)
 
     def finish(self) -> None:
         """Write everything that is made from the whole session."""
@@ -145,13 +166,11 @@ class OutputFolder:
         return ""
 
     def _write_table(self) -> None:
-        columns, trials = Columns(self._about.start or 0.0), []
-        for message in log.read_messages(self.path, ("trial", "early", "score")):
-            if isinstance(message, Trial):
-                trials.append(message)
-            elif isinstance(message, Early | Score):
+        trials = log.read_trials(self.path)
+        columns = Columns(self._about.start or 0.0, log.read_columns(self.path, trials))
+        for message in log.read_messages(self.path, ("early", "score")):
+            if isinstance(message, Early | Score):
                 columns.expect(message)
-        trials.sort(key=lambda trial: trial.trial)
         finals = log.read_finals(self.path)
         for trial in trials:
             columns.admit(trial, finals.get(trial.trial, {}))
@@ -171,7 +190,8 @@ class OutputFolder:
             next(c for c in copies if not c.exists() or c.read_bytes() == old).write_bytes(old)
 
     def _write_summaries(self) -> None:
-        messages, failures = log.read_messages(self.path, summary_tables.TOPICS), []
+        logged = log.read_messages(self.path, summary_tables.TOPICS)
+        messages, failures = itertools.chain(logged, self.templates.values(), self.concluded), []
         for name, content in summary_tables.summary_tables(messages, self._about.start or 0.0):
             try:
                 self._replace(name, content)
@@ -187,12 +207,13 @@ class OutputFolder:
             self._replace(log.EVENTS, realigned_events(trials, finals, start, rate))
 
     def _write_evoked(self) -> None:
-        aligned = [t for t in map(of_session, self.templates.values()) if t.anchors and t.trials]
+        own = map(of_session, self.templates.values())
+        aligned = [t for t in own if is_final(t) or (t.anchors and t.trials)]
         if aligned:
             import mne
 
             same = [t for t in aligned if t.channels == aligned[-1].channels]  # a file has one set
-            evoked = [to_evoked(t, which) for t in same for which in ("realigned", "average")]
+            evoked = [with_baseline(t, which) for t in same for which in ("realigned", "average")]
             for each in evoked:  # FIF holds Latin-1 only
                 each.comment = _ascii(each.comment)
                 each.info["description"] = _ascii(each.info["description"] or "") or None

@@ -4,15 +4,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_realign._acquisition.markers import matcher
+import numpy as np
+
+from stream_realign._acquisition.markers import is_response, matcher
 from stream_realign._adapters.files.bci2000 import read_bci2000
 from stream_realign._adapters.files.bids import bids_recordings, sidecars
 from stream_realign._adapters.files.bids_channels import with_bids_channels
-from stream_realign._adapters.files.events import read_events, split_annotations
+from stream_realign._adapters.files.events import Annotation, read_events, split_annotations
 from stream_realign._adapters.files.joining import join_recordings
 from stream_realign._adapters.files.text_signal import read_text_signal
 from stream_realign._adapters.files.triggers import with_trigger_markers
 from stream_realign._adapters.streams import Match
+from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._validation import listing
@@ -56,20 +59,69 @@ def read_recording(
     if markers.channel is not None:
         return replace(recording, markers=[])
     for table in [Path(markers.file)] if markers.file else sidecars(path, "events.tsv")[:1]:
-        annotations, notes = read_events(table, markers.column)
+        annotations, columns, notes = read_events(table, markers.column)
         if annotations or markers.file:
-            start = float(recording.stamps[0])
-            timed = [(start + onset, duration, label) for onset, duration, label in annotations]
-            events, spans = split_annotations(timed, match)
             notes += [] if markers.file else [f"markers are taken from {table.name}"]
-            spans = list(dict.fromkeys(recording.bad_spans + spans))
-            return replace(
-                recording, markers=events, notes=recording.notes + notes, bad_spans=spans
-            )
+            recording = replace(recording, notes=recording.notes + notes)
+            return _with_responses(_with_events(recording, annotations, columns, match), markers)
     if is_xdf(path) or recording.epoch:  # a stream's trigger channel must be named, as it must live
-        return recording
+        return _with_responses(recording, markers)
     mask = markers.mask or (_BDF_TRIGGER_BITS if path.suffix.lower() == ".bdf" else None)
     return with_trigger_markers(recording, mask, match)
+
+
+def _with_events(
+    recording: Recording, table: list[Annotation], columns: list[dict[str, str]], match: Match
+) -> Recording:
+    """Put a table's events in place of the recording's own."""
+    onsets = np.array([onset for onset, _, _ in table])
+    times = _among_epochs(recording, onsets) if recording.epoch else recording.stamps[0] + onsets
+    timed = [
+        (float(time), event[1], event[2]) for time, event in zip(times.tolist(), table, strict=True)
+    ]
+    markers, spans = split_annotations(timed, match)
+    within, known = [], {time: row for (time, _), row in recording.columns.items()}
+    if recording.epoch:
+        zeros = {time for time, _ in recording.markers}
+        within = [marker for marker in markers if marker[0] not in zeros]
+        markers = [marker for marker in markers if marker[0] in zeros]
+    return replace(
+        recording,
+        markers=markers,
+        within=within,
+        bad_spans=list(dict.fromkeys(recording.bad_spans + spans)),
+        columns={
+            (time, label): known.get(time, {}) | row
+            for (time, _, label), row in zip(timed, columns, strict=True)
+        },
+    )
+
+
+def _among_epochs(recording: Recording, onsets: Array) -> Array:
+    """Return the times of onsets that count through the stored samples, or are one to an epoch."""
+    zeros, stamps = np.array([time for time, _ in recording.markers]), recording.stamps
+    times = np.interp(onsets * recording.rate, np.arange(len(stamps)), stamps)
+    nearest = np.rint(np.interp(times, zeros, np.arange(len(zeros)))).astype(int)
+    locking = np.abs(times - zeros[nearest]) < 1.5 / recording.rate
+    if 2 * len(set(nearest[locking])) > len(zeros):
+        return np.where(locking, zeros[nearest], times)
+    if len(onsets) == len(zeros):
+        return zeros
+    raise UserError(
+        f"{recording.name} holds {len(zeros)} epochs, but its table of {len(onsets)} events has "
+        "neither a row for each nor onsets at their zeros. Count onsets through the stored "
+        "samples, or remove the table to use the file's own events."
+    )
+
+
+def _with_responses(recording: Recording, markers: Markers) -> Recording:
+    """Of the events inside a file's epochs, only the participant's responses become markers."""
+    responses = [event for event in recording.within if is_response(markers)(event[1])]
+    return (
+        replace(recording, markers=sorted(recording.markers + responses))
+        if responses
+        else recording
+    )
 
 
 def _read(

@@ -1,11 +1,12 @@
 """Reading an output folder, which may have been cut off by a crash at any byte."""
 
+import bisect
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import msgspec
 
-from stream_realign._adapters.files.trial_table import Finals
+from stream_realign._adapters.files.trial_table import RESPONSE_TIME, Finals
 from stream_realign._adapters.zeromq.wire import KINDS, from_header
 from stream_realign._core.model_file import FORMAT, load_arrays
 from stream_realign._core.state import from_array, part
@@ -15,15 +16,17 @@ from stream_realign.messages import SCHEMA, ComponentEstimate, Message, Status, 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
 CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "trials.tsv"
 SIDECAR, EVENTS, EVOKED = "trials.json", "realigned-events.txt", "templates-ave.fif"
-SUMMARY = "summary.tsv"
+SUMMARY, EPOCHS = "summary.tsv", "epochs.bin"
 
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """A line of the journal: a marker as it arrived, or a trial's last re-estimate."""
+    """A line of the journal: a marker or a response as it arrived, or more about a trial."""
 
     trial: int
     marker: tuple[str, str, float] | None = None  # condition, label, time
     final: dict[str, ComponentEstimate] | None = None
+    columns: dict[str, str] | None = None  # from an events table or the epochs' metadata
+    response: tuple[float, str] | None = None  # its time and label; `trial` is then 0
 
 
 class About(msgspec.Struct, frozen=True, kw_only=True):
@@ -32,6 +35,7 @@ class About(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     source: str = ""
     start: float | None = None
+    model: str | None = None  # the name of the calibration that the session began with
     version: str = "0.1.0"  # of stream-realign; the first release did not record it
 
 
@@ -90,6 +94,23 @@ def read_journal(folder: Path) -> Iterator[Entry]:
 
 def read_finals(folder: Path) -> Finals:
     return {entry.trial: entry.final for entry in read_journal(folder) if entry.final}
+
+
+def read_columns(folder: Path, trials: list[Trial]) -> dict[int, dict[str, str]]:
+    """Return each trial's further cells. A response belongs to the last trial before it."""
+    columns: dict[int, dict[str, str]] = {}
+    responses: dict[float, str] = {}
+    for entry in read_journal(folder):
+        columns |= {entry.trial: entry.columns} if entry.columns else {}
+        responses.update([entry.response] if entry.response else [])
+    if responses:
+        labels = set(responses.values())  # a condition may be locked to the responses
+        stimuli = sorted((t.time, t.trial) for t in trials if t.marker not in labels)
+        for time in sorted(responses, reverse=True):  # so that a trial's first one stays
+            if place := bisect.bisect_left(stimuli, (time,)):
+                start, trial = stimuli[place - 1]
+                columns[trial] = columns.get(trial, {}) | {RESPONSE_TIME: f"{time - start:.6f}"}
+    return columns
 
 
 def read_templates(folder: Path) -> Iterator[Message]:

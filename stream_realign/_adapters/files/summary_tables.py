@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
-from stream_realign.messages import Contrast, Message, Network, Quality, Score, Trial
-from stream_realign.messages._summaries import responds
+from stream_realign._channels import unit_name
+from stream_realign.messages import Contrast, Message, Network, Quality, Score, Template, Trial
+from stream_realign.messages._summaries import responds, units_of
 
 TOPICS = ("trial", "quality", "contrast", "network", "score")
 _NONE = (None, None)
@@ -23,7 +24,7 @@ COLUMNS: dict[str, dict[str, tuple[str, str | None]]] = {
     "summary": {
         "condition": ("The condition", None),
         "component": ("The component", None),
-        "trials": ("The trials that were not rejected", None),
+        "trials": ("The trials that were not rejected, since any reset", None),
         "rejected": ("The trials that were rejected", None),
         "response": ("Whether there is a response: present, not_found or calibrating", None),
         "verdict": ("Whether realigning helps: aligned, no_gain or calibrating", None),
@@ -32,6 +33,11 @@ COLUMNS: dict[str, dict[str, tuple[str, str | None]]] = {
         **_with_interval("jitter", "The SD of the true latency; n/a likewise", "s"),
         **_with_interval("auc", "The classifier's area under the ROC curve", None),
         "onset_channels": ("The number of channels with task-related broadband activity", None),
+        "channel": ("The channel on which the peak is read", None),
+        "amplitude": ("The peak's size there, from the baseline, realigned if that helps", None),
+        "plain_peak": ("The time of that peak in the marker-locked average", "s"),
+        "plain_amplitude": ("Its size in that average", None),
+        "unit": ("The unit of both amplitudes", None),
     },
     "contrasts": {
         "first": ("The first condition", None),
@@ -73,12 +79,17 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
     qualities: dict[str, Quality] = {}
     networks: dict[str, Network] = {}
     contrasts: dict[tuple[str, ...], Contrast] = {}
+    units: dict[str, str] = {}
     scores = []
     for m in messages:
         match m:
             case Trial():
                 counts.setdefault(m.condition, [0, 0])[m.status == "rejected"] += 1
+            case Template():
+                units |= zip(m.channels, units_of(m), strict=True)
             case Quality():
+                if not m.trials and m.condition in qualities and qualities[m.condition].trials:
+                    counts[m.condition] = [0, 0]  # it was reset
                 qualities[m.condition] = m
             case Network() if m.trials:
                 networks[m.condition] = m
@@ -92,7 +103,7 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
         "summary": [
             row
             for name in sorted(counts)
-            for row in _summary(name, counts[name], qualities.get(name), networks.get(name))
+            for row in _summary(name, counts[name], qualities.get(name), networks.get(name), units)
         ],
         "contrasts": [_contrast(contrast, qualities) for contrast in contrasts.values()],
         "onsets": [row for network in networks.values() for row in _onsets(network)],
@@ -107,28 +118,42 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
             yield f"{name}.json", tsv_sidecar(COLUMNS[name])
 
 
-def _p(value: float | None) -> str | None:
-    """Six decimals would write a small p-value as 0."""
+def _figure(value: float | None) -> str | None:
+    """Six decimals would write a small p-value, or an amplitude in tesla, as 0."""
     return None if value is None else f"{value:.4g}"
 
 
 def _summary(
-    name: str, counts: list[int], quality: Quality | None, network: Network | None
+    name: str,
+    counts: list[int],
+    quality: Quality | None,
+    network: Network | None,
+    units: dict[str, str],
 ) -> Iterator[list[Any]]:
     q = quality or Quality(condition=name, trials=0, method="")
     response = "present" if responds(q) else q.response
-    verdicts = [response, q.verdict, _p(q.p_value)] if quality else [None] * 3
-    for component in list(q.peak or q.jitter_sd) or [""]:
+    verdicts = [response, q.verdict, _figure(q.p_value)] if quality else [None] * 3
+    for component in list(q.jitter_sd | q.peak) or [""]:
         timing = [q.peak.get(component), *q.peak_interval.get(component, _NONE)]
         timing += [q.jitter.get(component), *q.jitter_interval.get(component, _NONE)]
         row = [name, component or None, *counts, *verdicts]
         row += timing if responds(q) else [None] * len(timing)
-        yield [*row, q.auc, *(q.auc_interval or _NONE), len(network.channels) if network else None]
+        row += [q.auc, *(q.auc_interval or _NONE), len(network.channels) if network else None]
+        channel, unit = q.peak_channel.get(component), units.get(q.peak_channel.get(component, ""))
+        size, plain = (_figure(each.get(component)) for each in (q.amplitude, q.plain_amplitude))
+        yield [
+            *row,
+            channel,
+            size,
+            q.plain_peak.get(component),
+            plain,
+            unit_name(unit or "") or None,
+        ]
 
 
 def _contrast(c: Contrast, qualities: dict[str, Quality]) -> list[Any]:
     both = all(responds(qualities.get(name)) for name in c.conditions)
-    found = [c.difference, *(c.interval or _NONE), _p(c.p_value)]
+    found = [c.difference, *(c.interval or _NONE), _figure(c.p_value)]
     return [*c.conditions, c.component, *found, *c.trials, "present" if both else "not_found"]
 
 

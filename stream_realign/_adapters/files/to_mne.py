@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from stream_realign._adapters.files.montage import channel_types, positions_of
+from stream_realign._arrays import Array
 from stream_realign._channels import Position, unit_name
 from stream_realign._errors import UserError
 from stream_realign.messages import Template
+from stream_realign.messages._summaries import is_final, units_of
 
-_VOLTS = {"uv": 1e-6, "mv": 1e-3, "millivolts": 1e-3, "v": 1.0, "volts": 1.0}
+_TO_MNE = {"uv": 1e-6, "mv": 1e-3, "millivolts": 1e-3, "ft": 1e-15, "ft/cm": 1e-13}
+_TO_MNE |= dict.fromkeys(("v", "volts", "t", "t/m", "v/m²", "mol/l"), 1.0)
 _ELECTRODES = ("eeg", "ecog", "seeg", "dbs")
 _MAGNETIC = ("mag", "grad", "ref_meg")
 
@@ -50,8 +53,6 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
     >>> evoked.comment, evoked.nave, evoked.get_montage().ch_names
     ('target/average', 1, ['Cz', 'Pz'])
     """
-    import mne
-
     if not isinstance(template, Template):
         raise UserError(
             f"to_evoked takes a `template` message, not a {type(template).__name__}. "
@@ -67,35 +68,55 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
     choices |= {"average": template.arrays["average"]}
     if which not in choices:
         raise UserError(f"There is no waveform {which!r}; choose from {list(choices)}.")
-    volts = _VOLTS.get(unit_name(template.unit).strip().lower())
-    info = _info(template, in_volts=volts is not None)
-    scales = [1 if kind in _MAGNETIC else volts or 1 for kind in info.get_channel_types()]
+    return _evoked(template, which, choices[which], float(template.arrays["times"][0]))
+
+
+def with_baseline(template: Template, which: str) -> Any:
+    """Return the `"average"` or the `"realigned"` average of the final analysis, as a whole epoch.
+
+    Several components are each realigned within their windows, and 0 outside.
+    """
+    if not is_final(template):
+        return to_evoked(template, which)
+    times, values = template.arrays["trace_times"], template.arrays[f"epoch_{which}"]
+    if which == "realigned" and len(template.windows) > 1:
+        first, parts = np.abs(times - template.arrays["times"][0]).argmin(), template.arrays[which]
+        values = np.zeros_like(values)
+        values[:, first : first + parts.shape[2]] = parts.sum(axis=0)
+    evoked = _evoked(template, which, values, float(times[0]))
+    if times[0] < 0 <= template.arrays["times"][0]:
+        evoked.baseline = float(evoked.times[0]), float(evoked.times[times < 0][-1])
+    return evoked
+
+
+def _evoked(template: Template, which: str, values: Array, start: float) -> Any:
+    import mne
+
+    units, positions = units_of(template), positions_of(template)
+    factors = [_TO_MNE.get(unit_name(unit).strip().lower()) for unit in units]
+    known, kinds = mne.io.get_channel_type_constants(), []
+    for (name, kind), factor in zip(channel_types(template).items(), factors, strict=True):
+        # One without a position would lie at the head's centre, where MNE refuses to map it.
+        eeg = name in positions or (factor and not positions)
+        kinds.append(kind if kind in known else "eeg" if eeg else "misc")
+    # Earlier releases gave one unit for all, which was not that of MEG.
+    scales = [
+        1 if kind in _MAGNETIC and not template.channel_units else factor or 1
+        for kind, factor in zip(kinds, factors, strict=True)
+    ]
+    info = mne.create_info(template.channels, template.rate, kinds, verbose="error")
+    if None in factors:
+        unit = units[factors.index(None)] or "its unit, which is not known"
+        info["description"] = f"The values are as recorded, in {unit}: not converted to volts."
+    place(info, positions)
     return mne.EvokedArray(
-        choices[which].astype(float) * np.array(scales)[:, None],
+        values.astype(float) * np.array(scales)[:, None],
         info,
-        tmin=float(template.arrays["times"][0]),
+        tmin=start,
         comment=f"{template.condition}/{which}",
         nave=template.nave.get("average" if which == "average" else "realigned", template.trials),
         verbose="error",
     )
-
-
-def _info(template: Template, in_volts: bool) -> Any:
-    import mne
-
-    positions, known = positions_of(template), mne.io.get_channel_type_constants()
-    # One without a position would lie at the head's centre, where MNE refuses to map it.
-    unplaced = "eeg" if in_volts and not positions else "misc"
-    kinds = [
-        kind if kind in known else "eeg" if name in positions else unplaced
-        for name, kind in channel_types(template).items()
-    ]
-    info = mne.create_info(template.channels, template.rate, kinds, verbose="error")
-    if not in_volts:
-        unit = template.unit or "its unit, which is not known"
-        info["description"] = f"The values are as recorded, in {unit}: not converted to volts."
-    place(info, positions)
-    return info
 
 
 def place(info: Any, positions: dict[str, Position]) -> None:

@@ -9,6 +9,7 @@ from stream_realign._adapters.files.text import printable, spreadsheet_safe
 from stream_realign.messages import ComponentEstimate, Early, Score, Trial
 
 Finals = dict[int, dict[str, ComponentEstimate]]  # trial -> the last re-estimate
+RESPONSE_TIME = "response_time"
 _FIXED = {
     "onset": ("The marker, from the first sample", "s"),
     "duration": ("Always 0", "s"),
@@ -37,14 +38,18 @@ _BURST = {
     "p_burst": ("The probability that there was a broadband burst", None),
 }
 _ELAPSED = ("From the marker to the last sample that the early estimate used", "s")
+_RESPONSE = ("From the marker to the participant's first response", "s")
+_SOURCE = ("As in the events table or the epochs' metadata", None)
 _SCORE = ("The classifier's evidence for a target, before this trial was learned", None)
 
 
 class Columns:
     """The table's columns, which grow as components and channels turn up."""
 
-    def __init__(self, start: float) -> None:
-        self._start = start
+    def __init__(self, start: float, further: dict[int, dict[str, str]] | None = None) -> None:
+        """`further` has each trial's cells that come from no message."""
+        self._start, self._further = start, further or {}
+        self._others = list(dict.fromkeys(name for row in self._further.values() for name in row))
         self._components: dict[str, None] = {}
         self._channels: dict[str, None] = {}
         self._bursts: dict[str, None] = {}
@@ -100,7 +105,7 @@ class Columns:
         if self._scored:
             score = self._scores.pop((trial.time, trial.marker), None)
             cells.append(score.log_likelihood_ratio if score else None)
-        return tsv_line(cells)
+        return tsv_line(cells + list(map(self._further.get(trial.trial, {}).get, self._others)))
 
     def sidecar(self) -> bytes:
         return tsv_sidecar(self._described())
@@ -118,7 +123,13 @@ class Columns:
             for field, (text, unit) in _COMPONENT.items():
                 columns[f"{name}_{field}_early"] = f"{text}, as published early", unit
         columns |= {"elapsed_early": _ELAPSED} if self._early else {}
-        return columns | ({"log_likelihood_ratio": _SCORE} if self._scored else {})
+        columns |= {"log_likelihood_ratio": _SCORE} if self._scored else {}
+        for given in self._others:
+            name = given
+            while name in columns:
+                name += "_source"
+            columns[name] = _RESPONSE if name == RESPONSE_TIME else _SOURCE
+        return columns
 
 
 def _cells(estimate: ComponentEstimate | None) -> list[float | None]:
@@ -129,7 +140,7 @@ def _cells(estimate: ComponentEstimate | None) -> list[float | None]:
 def is_edited(old: bytes, new: bytes) -> bool:
     """Return whether a table holds anything that the one to replace it lacks.
 
-    Final estimates may be revised, and a crash may have cut the last line short.
+    Final estimates and response times may come later, and a crash may have cut the last line short.
     """
     if not old or old == new:
         return False
@@ -138,7 +149,8 @@ def is_edited(old: bytes, new: bytes) -> bool:
     )
     if not set(names) <= set(known):
         return True
-    fixed = [i for i, name in enumerate(names) if not name.endswith(b"_final")]
+    late = b"_final", RESPONSE_TIME.encode()
+    fixed = [i for i, name in enumerate(names) if not name.endswith(late)]
     places = [known.index(names[i]) for i in fixed]
     ours = {tuple(row[i] for i in places) for row in fresh}
     whole = [row for row in rows[: None if old.endswith(b"\n") else -1] if len(row) == len(names)]

@@ -18,11 +18,12 @@ from stream_realign._core.analyses import without_estimates
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.schedule import Submit
 from stream_realign._core.state import State, from_array
+from stream_realign._latency.kept import EpochStore
 from stream_realign._service.health import Drift, Pace
 from stream_realign._service.live.connector import Connector
 from stream_realign._service.live.marker_streams import MarkerStreams
 from stream_realign._service.live.recorder import Recorder
-from stream_realign._service.live.trial_worker import TrialWorker
+from stream_realign._service.live.trial_worker import TrialWorker, responses_of
 from stream_realign.config import Config
 from stream_realign.messages import Message, Onset
 
@@ -55,6 +56,7 @@ class AcquisitionLoop:
         self.notes: list[str] = []
         self._config, self._publish, self._worker, self._submit = config, publish, worker, submit
         self._recorder, self._saved, self._trials = recorder, saved, trials
+        self._epochs = recorder.epochs if recorder else EpochStore()
         self._now = lsl().local_clock
         self._prepared: tuple[Any, Pipeline] | None = None  # the connector's layout and engine
         self._reading: Inlet | None = None
@@ -117,7 +119,9 @@ class AcquisitionLoop:
         """Build an engine for a new layout. This runs on the connector's thread."""
         layout = inlet.channels, inlet.stream.rate, inlet.unit
         if self._prepared is None or self._prepared[0] != layout:
-            engine = Pipeline(self._config, inlet.described, *layout[1:], submit=self._submit)
+            engine = Pipeline(
+                self._config, inlet.described, *layout[1:], self._submit, self._epochs
+            )
             if old := self.engine:  # its model goes on if only channels that it left out differ
                 model = self._worker.call(old.state).result()
                 if not engine.misfit(model):
@@ -212,6 +216,8 @@ class AcquisitionLoop:
 
     def _journal(self, raw: list[RawEpoch]) -> None:
         assert self.engine
+        if self._recorder and self.engine.intake.responses:
+            self._recorder.note(responses_of(self.engine))
         if self._recorder and self.engine.intake.trials > self._journalled:
             new = [c for c in [*raw, *self.engine.intake.pending()] if c.trial > self._journalled]
             self._recorder.note(

@@ -25,6 +25,7 @@ class Recorder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._folder, self._checkpoints = OutputFolder(path), Checkpoints(path)
+        self.epochs = self._folder.epochs
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._models: queue.SimpleQueue[_Checkpoint | None] = queue.SimpleQueue()
         self._model_problem, self._faults = "", Faults()

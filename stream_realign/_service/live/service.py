@@ -78,7 +78,7 @@ class Service:
             stack.callback(self.control.close)
             self._latencies = LatencyOutlet(config.publish.lsl) if config.publish.lsl else None
             if start.out and not start.resume:
-                create_folder(start.out, config, "live")
+                create_folder(start.out, config, "live", start.model)
             self.recorder = Recorder(start.out) if start.out else None
             self._sockets = stack.pop_all()
         self._jobs = ThreadPoolExecutor(2)

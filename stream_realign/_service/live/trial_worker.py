@@ -163,7 +163,7 @@ class TrialWorker:
             self._slow.append(started)
         if not whole or skipped or late > _SHED:
             self.unlearned += estimate.kept
-            return None
+            return partial(handed.engine.analyses.keep, estimate) if whole else None
         return partial(self._learn, handed, estimate, late > _DEFER_REFITS)
 
     def _learn(self, handed: _Handed, estimate: Estimate, defer_refits: bool) -> None:
@@ -184,3 +184,9 @@ class TrialWorker:
 def revisions_of(engine: Pipeline) -> list[Entry]:
     """Take the engine's final estimates, as lines for the journal."""
     return [Entry(trial=trial, final=final) for trial, final in engine.analyses.take_revisions()]
+
+
+def responses_of(engine: Pipeline) -> list[Entry]:
+    """Take the participant's responses, as lines for the journal."""
+    waiting = engine.intake.responses
+    return [Entry(trial=0, response=waiting.popleft()) for _ in range(len(waiting))]

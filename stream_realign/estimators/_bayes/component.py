@@ -14,6 +14,7 @@ from stream_realign._signal.posterior import FINE, Posterior, Prior
 from stream_realign._signal.shifts import KEPT_NOISE
 from stream_realign._signal.shrinkage import MAX_RANK, shrink
 from stream_realign._signal.whitening import Whitener
+from stream_realign.estimators._bayes.shape import Shape
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
 
@@ -42,6 +43,12 @@ class Scored(NamedTuple):
         """Return by how many standard errors the template shows in the plain average."""
         scores = np.vecdot(self.scores, self.posterior.expected)
         return max(float(scores.mean() * np.sqrt(len(scores)) / (scores.std() + 1e-9)), 0.0)
+
+    @property
+    def likelihood(self) -> Array:
+        """Of each trial's shift, (trials, steps), with a greatest value of 1."""
+        evidence = self.posterior.shift_evidence
+        return np.asarray(evidence / evidence.max(axis=1, keepdims=True) + 1e-20, np.float32)
 
 
 class Component(Stateful):
@@ -148,7 +155,7 @@ class Component(Stateful):
         apart *= self.sizes(conditions) ** 2 / (scored.variances * self.caution)
         halves = np.subtract.outer(*2 * [np.arange(len(gram))]) ** 2 / 2
         now, later = (chances @ (halves * kept) @ chances for kept in (1, np.exp(-apart / 6)))
-        return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected))
+        return float((np.sqrt(now) - np.sqrt(later)) / np.sqrt(expected @ halves @ expected + 1e-9))
 
     def gram(self, seen: int) -> Array:
         """Return the template's inner products between lags, in an epoch's first samples."""
@@ -156,12 +163,11 @@ class Component(Stateful):
         placed = (placed - placed.mean(axis=0)).transpose(1, 0, 2).reshape(placed.shape[1], -1)
         return np.asarray(placed @ placed.T)
 
-    def append(self, posterior: Posterior, keep: int) -> None:
+    def append(self, scored: Scored, keep: int) -> None:
         """Take the posterior of a new trial."""
-        self.mass = np.concatenate([self.mass[1 - keep :], posterior.mass])
-        self.square = np.concatenate([self.square[1 - keep :], posterior.square])
-        likelihood = [self.likelihood[1 - keep :], _scaled(posterior.shift_evidence)]
-        self.likelihood = np.concatenate(likelihood)
+        self.mass = np.concatenate([self.mass[1 - keep :], scored.posterior.mass])
+        self.square = np.concatenate([self.square[1 - keep :], scored.posterior.square])
+        self.likelihood = np.concatenate([self.likelihood[1 - keep :], scored.likelihood])
 
     def update(self, scored: Scored, weights: Array) -> None:
         """Take new posteriors of all trials, and the priors that they support."""
@@ -177,11 +183,7 @@ class Component(Stateful):
         scale = before / self.sizes(conditions)
         self.mass = posterior.mass * scale[:, None].astype(np.float32)
         self.square = posterior.square * scale**2
-        self.take_likelihood(posterior)
-        self.locked = scored.locked()
-
-    def take_likelihood(self, posterior: Posterior) -> None:
-        self.likelihood = _scaled(posterior.shift_evidence)
+        self.likelihood, self.locked = scored.likelihood, scored.locked()
 
     def centre(self, weights: Array) -> None:
         """Move the template to the mean shift, where the priors and the lags are centred."""
@@ -211,6 +213,12 @@ class Component(Stateful):
         energy = np.einsum("ftc,ftc->f", templates, templates)
         energy -= lost * self.window.width * np.square(templates.mean(axis=1)).sum(axis=1)
         self.take(templates / np.sqrt(np.maximum(energy, 1e-30))[:, None, None])
+
+    def shape(self, white: Array, raw: Array, weights: Array, folds: Array) -> Shape:
+        """Return the average of the trials at their shifts, whatever their fitted sizes."""
+        mass = np.maximum(self.mass, 0)
+        by_lag = self._by_lag(mass * (weights / (mass.sum(axis=1) + 1e-6))[:, None])
+        return Shape.of(white, raw, by_lag, folds, self.first, self.window.width)
 
     def take(self, templates: Array) -> None:
         """Set the templates, and what follows from the one made of all trials."""
@@ -265,7 +273,3 @@ class Component(Stateful):
         levels = np.array([prior.level for prior in self.priors])[conditions]
         sizes = self.sizes(conditions)
         return inference.infer(scores, energies, variances, expected, levels, sizes)
-
-
-def _scaled(likelihood: Array) -> Array:
-    return np.asarray(likelihood / likelihood.max(axis=1, keepdims=True) + 1e-20, np.float32)

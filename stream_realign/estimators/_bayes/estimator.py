@@ -15,9 +15,10 @@ from stream_realign._arrays import Array, Sliding, median
 from stream_realign._core.state import Calibration, State, Stateful, load, save
 from stream_realign._signal import posterior as inference
 from stream_realign._signal.layout import AR_ORDER
-from stream_realign._signal.sample_weights import LOCAL, local_power, power_limits, sample_weights
+from stream_realign._signal.sample_weights import local_power, power_limits, sample_weights
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
+from stream_realign.estimators._bayes.shape import Shape, unexplained_power
 from stream_realign.estimators._bayes.starts import best_start
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
@@ -40,6 +41,7 @@ class Bayes(Estimator, Stateful):
     components: Calibration[list[Component]]
     _whitener: Whitener
     _limits: Calibration[Array]  # see `power_limits`
+    _shapes: Calibration[list[Shape]]
     _white: list[Sliding]  # the fields of `Whitened`
     _latest: tuple[Array, int, _Unseen] | None = None
     _ahead: float  # how many trials the next one lies after the middle of the buffer
@@ -50,11 +52,10 @@ class Bayes(Estimator, Stateful):
         return Whitened(*(part.rows for part in self._white))
 
     def fit(self, trials: Trials) -> None:
-        self.components = []
-        self._whiten(trials)
         self._start(trials)
+        self._whiten(trials)
         self._iterate(trials, _FIT_PASSES // 2)
-        self._whiten(trials)  # now that the response's size is known
+        self._whiten(trials)  # now that the response's shape is known
         self._iterate(trials, _FIT_PASSES // 2, compete=True)
 
     def learn(self, trials: Trials) -> None:
@@ -63,7 +64,7 @@ class Bayes(Estimator, Stateful):
         for part, row in zip(self._white, new.white, strict=True):
             part.append(row[0], keep=count)
         for component, each in zip(self.components, new.scored, strict=True):
-            component.append(each.posterior, count)
+            component.append(each, count)
         if refitted := trials.whitener is not self._whitener:
             self._whiten(trials)
             for component in self.components:
@@ -99,9 +100,9 @@ class Bayes(Estimator, Stateful):
     def _score(self, epochs: Array, condition: int, seen: int | None = None) -> _Unseen:
         """Score unseen epochs of one condition, or only their first `seen` samples."""
         labels = Labels(*(np.full(len(epochs), value) for value in (FOLDS, self._ahead, condition)))
-        white, raw = self._whitener(epochs), self._whitener.scaled(epochs[:, :seen])
-        power = local_power(white[:, :seen], raw, self.layout.rate)
-        weighted = self._weighted(white, power)
+        white, raw = self._whitener(epochs), self._whitener.scaled(epochs)
+        power = local_power(white[:, :seen], raw[:, :seen], self.layout.rate)
+        weighted = self._weighted(white, raw, power, labels.folds)
         scored = self._infer_unseen(weighted, labels)
         return _Unseen(weighted, scored, self._estimates(scored))
 
@@ -112,45 +113,61 @@ class Bayes(Estimator, Stateful):
 
     def cleanness(self) -> Array:
         """Return each fitted trial's weight in a raw average: 1 unless it holds an artefact."""
-        return np.minimum(2 * self.white.weights[:, AR_ORDER:].min(axis=1), 1.0, dtype=float) ** 2
+        return self.white.cleanness
+
+    def examine(self, epochs: Array, condition: int) -> tuple[Estimates, list[Array], Array]:
+        """Return unseen epochs' estimates, each component's `likelihood`, and their cleanness."""
+        new = self._unseen(epochs, condition)
+        return new.estimates, [each.likelihood for each in new.scored], new.white.cleanness
 
     def labels(self, trials: Trials) -> Labels:
         numbers = np.arange(len(trials.epochs))
         places = numbers - np.average(numbers, weights=trials._recency)
-        return Labels(trials._folds, places, trials._conditions)
+        drifts = not trials._grouping or trials._grouping.drifts
+        return Labels(trials._folds, places * drifts, trials._conditions)
 
     def state(self) -> State:
         return save(self)
 
     def restore(self, state: State, trials: Trials) -> None:
-        self.components, self._latest, labels = [], None, self.labels(trials)
-        self._whiten(trials, state.get("limits"))
+        self._shapes, self._latest, labels = [], None, self.labels(trials)
         self._start(trials)
         load(self, state, True)
+        self._whiten(trials, anew="limits" not in state)
         self._ahead = labels.places[-1] + 1
         for c, scored in zip(self.components, self._infer_unseen(self.white, labels), strict=True):
-            c.take_likelihood(scored.posterior)
+            c.likelihood = scored.likelihood
 
     def _start(self, trials: Trials) -> None:
         """Whitening draws a response out, so lengthen each window as far as the epoch allows."""
+        assert trials.whitener is not None
+        self._whitener = trials.whitener
         self.components, conditions = [], trials._grouping.count if trials._grouping else 1
         for window in self.layout.windows:
             stop = min(window.stop + AR_ORDER, self.layout.length - window.max_lag)
             longer = replace(window, stop=stop)
             self.components += [Component(longer, trials.epochs.shape, conditions, self._whitener)]
 
-    def _whiten(self, trials: Trials, limits: Array | None = None) -> None:
+    def _whiten(self, trials: Trials, anew: bool = True) -> None:
+        """Whiten and weigh the trials. `anew`, also learn what is unusual, and what a response."""
         assert trials.whitener is not None
         self._whitener, white = trials.whitener, trials.whitened()
-        power = local_power(white, self._whitener.scaled(trials.epochs), self.layout.rate)
-        energy = sum(component.size**2 for component in self.components)
-        response = energy / (energy + white.shape[2] * LOCAL * self.layout.rate)
-        self._limits = power_limits(power, response) if limits is None else limits
-        weighted = self._weighted(white, power)
-        self._white = [Sliding(array) for array in weighted]
+        raw = self._whitener.scaled(trials.epochs)
+        power = local_power(white, raw, self.layout.rate)
+        if anew:
+            self._limits = power_limits(power)
+            # No trial adds more than a clean one could, and a shape that many share still shows.
+            gains = np.sqrt(sample_weights(power, self._limits)[:, AR_ORDER:].min(axis=1))
+            self._shapes = [c.shape(white, raw, gains, trials._folds) for c in self.components]
+        self._white = [Sliding(rows) for rows in self._weighted(white, raw, power, trials._folds)]
 
-    def _weighted(self, white: Array, power: Array) -> Whitened:
+    def _weighted(self, white: Array, raw: Array, power: Array, folds: Array) -> Whitened:
         """Square the weights: an artefact looks like a response more often than noise would."""
+        unusual = np.flatnonzero((power > self._limits[:, None]).any(axis=(1, 2)))
+        if unusual.size and self._shapes:
+            own = white[unusual], raw[unusual], folds[unusual]
+            left = unexplained_power(self._shapes, *own, self.layout.rate)
+            power[unusual] = np.minimum(power[unusual], np.atleast_3d(left)[..., : power.shape[2]])
         return Whitened.of(white, sample_weights(power, self._limits) ** 2)
 
     def _infer_unseen(self, white: Whitened, labels: Labels) -> list[Scored]:

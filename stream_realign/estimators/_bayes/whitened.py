@@ -39,6 +39,10 @@ class Whitened(NamedTuple):
         return np.asarray(self.weights[:, AR_ORDER:].mean(axis=1))
 
     @property
+    def cleanness(self) -> Array:
+        return np.minimum(2 * self.weights[:, AR_ORDER:].min(axis=1), 1.0, dtype=float) ** 2
+
+    @property
     def power(self) -> Array:
         """Each trial's mean square, summed over channels."""
         return np.asarray(self.energy / self.weights.sum(axis=1))

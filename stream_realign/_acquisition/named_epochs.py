@@ -1,0 +1,40 @@
+"""Epochs that were cut elsewhere, on their way to the `Epoch` that a stream's trial becomes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_realign._acquisition.epoch import Epoch
+from stream_realign._acquisition.plan import layout_for
+from stream_realign._acquisition.ring_buffer import SignalSegment
+from stream_realign._arrays import Array
+from stream_realign._channels import Channel
+from stream_realign._signal.layout import Layout
+from stream_realign.config import Align
+
+
+@dataclass(frozen=True)
+class NamedEpochs:
+    """Trials of equal length, on the channels that are to be analysed."""
+
+    samples: Array  # (trials, time, channels), float32, finite
+    sfreq: float
+    tmin: float
+    channels: list[Channel]
+
+    @property
+    def names(self) -> list[str]:
+        return [channel.name for channel in self.channels]
+
+    @property
+    def times(self) -> Array:
+        return self.tmin + np.arange(self.samples.shape[1]) / self.sfreq
+
+    def layout(self, align: Align) -> Layout:
+        return layout_for(align, self.sfreq).with_units([c.unit for c in self.channels])
+
+    def at(self, layout: Layout) -> Iterator[Epoch]:
+        """Yield each trial on the estimators' time axis."""
+        for trial in self.samples:
+            yield Epoch.of(SignalSegment(trial, self.tmin, self.sfreq), layout)

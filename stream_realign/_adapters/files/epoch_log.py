@@ -1,0 +1,97 @@
+"""epochs.bin: the epochs that a session keeps for its final analysis.
+
+Each is a record as in `change_log`. Its body is a line of JSON, and then the samples of the epoch
+and of the signal before it, as little-endian float32 of shape (time, channels).
+"""
+
+import threading
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from stream_realign._core.change_log import bodies, framed
+from stream_realign._latency.kept import EpochStore, KeptEpoch, Series, Stored
+
+_MOST_WAITING = 256_000_000  # bytes that wait in memory for a disk that is full
+
+
+class _Header(msgspec.Struct, frozen=True):
+    trial: int
+    condition: str
+    series: Series
+    absent: int
+
+
+@dataclass(frozen=True, slots=True)
+class _OnDisk:
+    trial: int
+    condition: str
+    series: Series
+    absent: int
+    path: Path
+    offset: int
+    size: int  # of the samples, in bytes
+
+    def load(self) -> KeptEpoch:
+        layout, channels = self.series.layout, len(self.series.channels)
+        rows = np.fromfile(self.path, "<f4", self.size // 4, offset=self.offset).reshape(
+            -1, channels
+        )
+        samples, before = np.split(rows, [layout.lead + layout.length])
+        return KeptEpoch(self.trial, self.condition, self.series, self.absent, samples, before)
+
+
+class EpochLog(EpochStore):
+    """`add` returns at once, and another thread may `flush`."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._lock = path, threading.Lock()
+        self._waiting: deque[KeptEpoch] = deque()
+        self._end: int | None = None  # of the last whole record, once the file has been read
+
+    def add(self, epoch: KeptEpoch) -> None:
+        if len(self._waiting) * epoch.samples.nbytes < _MOST_WAITING:
+            self._waiting.append(epoch)
+
+    def forget(self) -> None:
+        """A folder is one session, whatever calibration it begins with."""
+
+    def flush(self) -> None:
+        with self._lock:
+            if not self._waiting:
+                return
+            end = self._read()[1] if self._end is None else self._end
+            with self._path.open("ab", buffering=0) as file:
+                file.truncate(end)  # whatever a crash or a failed write left
+                while self._waiting:
+                    record = memoryview(_record(self._waiting[0]))
+                    self._end, end = end, end + len(record)
+                    while record:
+                        record = record[file.write(record) :]
+                    self._end = end
+                    self._waiting.popleft()
+
+    def all(self) -> list[Stored]:
+        with self._lock:
+            return [*self._read()[0], *self._waiting.copy()]
+
+    def _read(self) -> tuple[list[_OnDisk], int]:
+        found, end = [], 0
+        known: dict[Series, Series] = {}
+        if self._path.exists():
+            with self._path.open("rb") as file:
+                for body in bodies(file):
+                    line, end = body[: body.index(b"\n") + 1], file.tell()
+                    h, size = msgspec.json.decode(line, type=_Header), len(body) - len(line)
+                    about = h.trial, h.condition, known.setdefault(h.series, h.series), h.absent
+                    found.append(_OnDisk(*about, self._path, end - size, size))
+        return found, end
+
+
+def _record(epoch: KeptEpoch) -> bytes:
+    header = _Header(epoch.trial, epoch.condition, epoch.series, epoch.absent)
+    samples = np.concatenate([epoch.samples, epoch.before], dtype="<f4")
+    return framed(msgspec.json.encode(header) + b"\n" + samples.tobytes())

@@ -1,0 +1,87 @@
+"""The epochs that a session keeps for its final analysis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from stream_realign._acquisition.epoch import Epoch
+from stream_realign._arrays import Array
+from stream_realign._signal.layout import AR_ORDER, Layout
+
+_ROWS_PER_WEIGHT = 10  # samples that the noise model needs for each weight of a channel's filter
+_MOST_VALUES = 8_000_000  # in memory
+
+
+@dataclass(frozen=True)
+class Series:
+    """What trials must share to be analysed together."""
+
+    conditions: tuple[str, ...]  # one, or those that contrasts connect
+    channels: tuple[str, ...]
+    layout: Layout
+    resets: int = 0  # of those conditions, before these trials
+
+
+@dataclass(frozen=True)
+class KeptEpoch:
+    """A trial at the layout's rate. The arrays are (time, channels)."""
+
+    trial: int
+    condition: str
+    series: Series
+    absent: int  # see `Epoch`
+    samples: Array  # the layout's `lead`, and then the epoch
+    before: Array  # the signal since the last trial, if it `needs_noise`
+
+    @classmethod
+    def of(
+        cls, trial: int, condition: str, series: Series, epoch: Epoch, before: Array | None
+    ) -> "KeptEpoch":
+        samples = np.concatenate([epoch.lead, epoch.samples])
+        before = samples[:0] if before is None else before
+        return cls(trial, condition, series, epoch.absent, samples, before)
+
+    def load(self) -> "KeptEpoch":
+        return self
+
+
+class Stored(Protocol):
+    """A kept epoch whose samples need not be in memory."""
+
+    @property
+    def trial(self) -> int: ...
+    @property
+    def condition(self) -> str: ...
+    @property
+    def series(self) -> Series: ...
+    def load(self) -> KeptEpoch: ...
+
+
+class EpochStore:
+    """Keeps epochs in memory, and gives them all up if they grow too many. A folder has a file."""
+
+    def __init__(self) -> None:
+        self._epochs: list[KeptEpoch] = []
+        self._values = 0
+
+    def add(self, epoch: KeptEpoch) -> None:
+        self._values += epoch.samples.size + epoch.before.size
+        self._epochs.append(epoch)
+        if self._values > _MOST_VALUES:
+            self._epochs = []
+
+    def forget(self) -> None:
+        """Begin another session."""
+        self._epochs, self._values = [], 0
+
+    def all(self) -> Sequence[Stored]:
+        """Return the epochs in the order in which they were added."""
+        return list(self._epochs)
+
+
+def needs_noise(trials: int, series: Series) -> bool:
+    """Return whether so many epochs are too few to learn the noise from, without what precedes."""
+    weights = AR_ORDER * min(len(series.channels), 64)
+    return trials * series.layout.length < _ROWS_PER_WEIGHT * weights
