@@ -59,8 +59,6 @@ class _OnEpochs(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
-        if tags.classifier_tags:
-            tags.classifier_tags.multi_class = False
         return tags
 
     def _begin(self, epochs: Any) -> tuple[NamedEpochs, Align]:
@@ -150,6 +148,11 @@ class LatencyClassifier(ClassifierMixin, _OnEpochs):
     >>> model.score(X[100:], y[100:]) > 0.9
     True
     """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn the response, the noise and the jitter.

@@ -7,6 +7,7 @@ import uuid
 from pathlib import Path
 
 import pytest
+import yaml
 from hypothesis import settings
 
 from stream_realign._adapters.lsl.library import local_config
@@ -69,3 +70,21 @@ def rig(lab, monkeypatch):
     from tests.rig import Rig
 
     return Rig(lab, monkeypatch)
+
+
+@pytest.fixture
+def analyzed(commands, tmp_path):
+    """Return a function that runs `analyze` on a `Raw` or `Epochs`, and gives the folder."""
+
+    def analyze(data, conditions=None, markers=None, **align):
+        path = tmp_path / ("a-epo.fif" if hasattr(data, "events") else "a_raw.fif")
+        data.save(path, fmt="double", verbose="error")
+        config = {"conditions": conditions or {"a": ["go"]}, "markers": markers or {}}
+        config["align"] = {
+            "components": {"response": {"window": [0.1, 0.7], "max_shift": 0.2}}
+        } | align
+        (tmp_path / "a.yaml").write_text(yaml.safe_dump(config))
+        commands.run("analyze", path, "--config", tmp_path / "a.yaml", "--out", tmp_path / "out")
+        return tmp_path / "out"
+
+    return analyze

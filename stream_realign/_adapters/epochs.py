@@ -159,13 +159,17 @@ def _columns(picks: Any, names: list[str]) -> list[int]:
 
 
 def one_each(labels: Any, count: int, argument: str = "conditions") -> Array:
-    if np.shape(labels) != (count,):
+    if (labels := np.asarray(labels)).shape != (count,):
         raise UserError(f"`{argument}` must have one label for each of the {count} trials.")
     return np.asarray(labels)
 
 
 def as_samples(epochs: Any, fewest: int) -> Array:
     """Return an array of epochs as float32, (trials, channels, times)."""
+    if hasattr(epochs, "tocsr"):
+        raise UserError("Epochs cannot be a sparse matrix: pass a dense array.")
+    if getattr(getattr(epochs, "dtype", None), "kind", "") == "c":
+        raise UserError("Complex data not supported: pass the real part or the magnitude.")
     try:
         samples = np.asarray(epochs, np.float32)
     except (TypeError, ValueError):

@@ -8,8 +8,7 @@ from stream_realign._adapters.stream_header import in_metres
 from stream_realign._channels import Channel
 from stream_realign._validation import listing
 
-# By FIF's code for each. MNE holds every channel in these.
-_UNITS = {107: "V", 112: "T", 201: "T/m", 203: "V/m²", 6: "mol/L"}
+_UNITS = {"V": "V", "T": "T", "T_M": "T/m", "V_M2": "V/m²", "MOL": "mol/L"}  # by FIF's names
 
 
 def described_by(info: Any) -> list[Channel]:
@@ -22,9 +21,9 @@ def described_by(info: Any) -> list[Channel]:
             for ch in info["chs"]
         ]
     )
-    channels = []
+    units, channels = {FIFF[f"FIFF_UNIT_{key}"]: unit for key, unit in _UNITS.items()}, []
     for ch, kind, place in zip(info["chs"], info.get_channel_types(), places, strict=True):
-        unit = "" if kind == "stim" else _UNITS.get(int(ch["unit"]), "")
+        unit = "" if kind == "stim" else units.get(ch["unit"], "")
         channels.append(Channel(ch["ch_name"], kind, ch["ch_name"] in info["bads"], place, unit))
     return channels
 

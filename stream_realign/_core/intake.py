@@ -42,7 +42,7 @@ class Intake:
         config: Config,
         channels: Sequence[str | Channel],
         rate: float,
-        unit: str,
+        unit: str = "",
         model: ModelChannels | None = None,
     ) -> None:
         require_within_limits(len(channels), rate)

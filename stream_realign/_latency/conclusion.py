@@ -123,7 +123,7 @@ def _with_averages(
         "epoch_average": plain[final.start :].T,
         "epoch_realigned": moved[0, final.start :].T,
         "traces": np.concatenate(traces),
-        "trace_trials": np.array([final.kept[row].trial for row in shown]),
+        "trace_trials": np.array([final.kept[row].trial for row in shown], float),
         "shifts": shifts[shown] / layout.rate,
     }
     if template.arrays["times"].shape != arrays["times"].shape or len(parts) != len(

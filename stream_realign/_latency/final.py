@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 from scipy import special
 
+from stream_realign._acquisition.epoch import level
 from stream_realign._arrays import Z_90, Array
 from stream_realign._latency.discovery import discover
 from stream_realign._latency.kept import KeptEpoch, Series, Stored, needs_noise
@@ -71,9 +72,8 @@ class Final:
         ]
         del loaded
         self.slope = self._drift()
-        places = np.arange(self._whole.shape[1], dtype="f")[:, None] - self.layout.lead
-        self.ramp = (places - self.layout.extent.start / 2) * self.slope  # (time, channels)
-        self._whole -= self.ramp
+        self.ramp = np.arange(self._whole.shape[1], dtype="f")[:, None] * self.slope
+        self._whole = self._straightened(self._whole)
         self._fit(before)
         self._score_all()
 
@@ -81,7 +81,7 @@ class Final:
         """Yield some of these rows at a time, with their samples from the layout's `lead` on."""
         for first in range(0, len(rows), _AT_ONCE):
             some = rows[first : first + _AT_ONCE]
-            yield some, np.array([self.kept[row].load().samples for row in some]) - self.ramp
+            yield some, self._straightened(np.array([self.kept[r].load().samples for r in some]))
 
     def levels(self, whole: Array) -> Array:
         """Return the mean before the marker, or else before the windows: (trials, channels)."""
@@ -146,6 +146,12 @@ class Final:
         if np.median(np.abs(mean) / error) < _DRIFTING:
             return none
         return slope if np.sum(slope * (2 * early - slope) / early_error**2) > 0 else none
+
+    def _straightened(self, whole: Array) -> Array:
+        if not self.slope.any():
+            return whole
+        whole = whole - self.ramp
+        return whole - level(whole[:, self.start : self.layout.lead + self.layout.extent.start])
 
     def _fit(self, before: list[Array]) -> None:
         align, epochs = self.align, np.ascontiguousarray(self._whole[:, self.layout.lead :])

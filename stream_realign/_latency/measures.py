@@ -10,6 +10,7 @@ from stream_realign._arrays import Array
 from stream_realign._latency.peaks import Named, highest_lobes, smooth_courses
 from stream_realign._latency.population import Population
 from stream_realign._signal.artefacts import channel_power
+from stream_realign._signal.layout import ComponentWindow
 from stream_realign._signal.waveforms import aligned_sum, ongoing_activity, shifted
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Trials
@@ -17,6 +18,7 @@ from stream_realign.estimators._interface import Trials
 _NOISE_TRIALS = 30  # from which each channel's noise is measured
 _REAL = 2.5  # standard errors by which a named peak must stand out
 _FALL = 0.1  # of the waveform's range: how far it must come down on each side of a peak
+_ABOVE = 2.0  # a peak counts for no more than so many times its height above the epoch's mean
 _ALIKE = 0.8  # the correlation below which two conditions' waveforms differ
 
 
@@ -75,19 +77,22 @@ def _measure(
     if channel is None:
         few = np.argsort(share, kind="stable")[-min(_NOISE_TRIALS, rows.sum()) :]
         noise = np.sqrt(np.median(channel_power(epochs[few]), axis=0) * (share @ share))
-        sizes = values * named.sign if named.sign else np.abs(values)
+        above = values + share @ levels - share @ epochs.mean(axis=1)  # a drift is no peak
+        signs = named.sign or np.sign(values)
+        sizes = np.minimum(values * signs, _ABOVE * above * signs)
         channel = int(((sizes - 2 * noise) * layout.balance(epochs)).argmax())
     sign, level = named.sign or (1 if values[channel] > 0 else -1), levels[:, channel, None]
-    series = shifted(epochs[..., channel, None], shifts, window.start, window.stop)[..., 0] - level
+    series = shifted(epochs[..., channel, None], shifts, 0, layout.length)[..., 0] - level
     series = sign * ndimage.gaussian_filter1d(series, window.width / 40, axis=1, mode="nearest")
-    course, at = share @ series, round(place) - window.start
-    top, falls = course[at], course[at] - np.array([course[: at + 1].min(), course[at:].min()])
+    course, at = share @ series, round(place)
+    top, falls = course[at], _falls(course, at, window)
     scatter = series - course
-    errors = np.sqrt(share**2 @ np.c_[scatter[:, at] ** 2, 2 * scatter.var(axis=1)])
+    within = 2 * scatter[:, window.start : window.stop].var(axis=1)
+    errors = np.sqrt(share**2 @ np.c_[scatter[:, at] ** 2, within])
     where, which = averaging.channels[channel], "positive" if sign > 0 else "negative"
     if named.sign and top < _REAL * errors[0] and falls.min() < _REAL * errors[1]:
         return f"{where} has no {which} peak in the window. Check `polarity` and `channel`"
-    if falls.min() < _FALL * falls.max():
+    if falls.min() < _FALL * np.ptp(course[window.start : window.stop]):
         edge = "start" if falls[0] < falls[1] else "end"
         return (
             f"{where} is most {which} at the {edge} of the window, so its peak may lie outside. "
@@ -101,6 +106,14 @@ def _measure(
         found["plain_peak"] = (layout.first + window.start + place) / layout.rate
         found["plain_amplitude"] = sign * size
     return found
+
+
+def _falls(course: Array, at: int, window: ComponentWindow) -> Array:
+    """Return how far a waveform comes down before and after a peak, until it passes it outside."""
+    higher = np.flatnonzero(course > course[at])
+    first = higher[higher < window.start].max(initial=-1) + 1
+    stop = higher[higher >= window.stop].min(initial=len(course))
+    return np.asarray(course[at] - np.array([course[first : at + 1].min(), course[at:stop].min()]))
 
 
 def _plain_peak(series: Array) -> tuple[float, float]:

@@ -1,8 +1,8 @@
 """The zero of a condition's latencies: finding its anchor, and then holding it still.
 
 The anchor is the peak to which latencies are measured. A few trials place it poorly, so it follows
-the evidence until it is known. Every move is a step in the published latencies, so after the first
-trials it moves only to a clear peak.
+the evidence until it is known. Every move is a step in the published latencies, so a clear peak
+is followed only once the anchor is surely off it, and a likely one only in the first trials.
 
 An estimator's template may slide as it matures, or jump when its settings change, and every shift
 then moves the other way. So the trials in the window are remembered at the shifts that they were
@@ -24,8 +24,10 @@ from stream_realign.estimators._interface import Estimates
 from stream_realign.messages import ComponentEstimate
 
 _TRIMMED = 0.2  # of the differences at each end: trials that were once locked to the wrong peak
-_FOLLOWING = 40  # trials, in which the anchor goes wherever the evidence does
-_KNOWN = 1 / 40  # of the window: the error at which an anchor is held, 15 ms for a P3's
+_FOLLOWING = 40  # trials, in which the anchor follows a peak that is only likely too
+_LIKELY = 3.5  # standard errors: noise alone seldom has such a peak
+_SMALL = 1 / 30  # of the window: an error that is not worth a step, 20 ms for a P3's
+_SURE = 1.5  # times the reach of a 90 % interval: about 99 %
 
 
 class LatencyOrigin(Stateful):
@@ -59,14 +61,15 @@ class LatencyOrigin(Stateful):
             if self.settled[k]:
                 continue
             apart = peak.time + (self.offset[k] - lead[k]) / self._rate - self.anchors[k]
-            known = peak.clear and peak.own_error.mean() < _KNOWN * widths[k] / self._rate
-            wrong = peak.clear and abs(apart) > 2 * peak.error[int(apart < 0)]
-            if first or trials <= _FOLLOWING or wrong:
+            small, early = _SMALL * widths[k] / self._rate, trials <= _FOLLOWING
+            doubt = (peak.own_error if early else peak.error)[int(apart < 0)]
+            wrong = abs(apart) > max(_SURE * doubt, small)
+            if first or (wrong if peak.clear else early and peak.height > _LIKELY):
                 self.anchors[k], apart = self.anchors[k] + apart, 0.0
             # A rival peak may yet prove the larger, unless there have been trials enough to see.
-            alone = peak.error.mean() < 2 * peak.own_error.mean() or trials >= _FOLLOWING
-            near = abs(apart) < 2 * _KNOWN * widths[k] / self._rate
-            self.settled[k] = bool(known and alone and near and trials >= _FOLLOWING / 2)
+            rival = peak.error.mean() > 2 * peak.own_error.mean()
+            known = peak.clear and max(_SURE * peak.own_error.mean(), abs(apart)) < small
+            self.settled[k] = bool(known and trials >= _FOLLOWING / (1 if rival else 2))
             error = peak.own_error if self.settled[k] else peak.error
             self.errors[:, k] = np.maximum(error + apart * np.array([-1, 1]), error / 2) + 1e-9
 

@@ -32,12 +32,11 @@ class AlignmentFigures:
         self._scalp: ScalpMap | None = None
         self._remarks = markup.block(align="end")
         self._notes = markup.block(align="center")
-        self._averages, self._trials, self._responses = (row(**_WIDE) for _ in range(3))
+        self._averages, self._trials = row(**_WIDE), row(**_WIDE)
         self.layout = column(
             row(self._waveforms.chooser, self._remarks, **_WIDE),
             self._averages,
             self._trials,
-            self._responses,
             row(self._gain.layout, self._notes, **_WIDE),
             **_WIDE,
         )
@@ -67,7 +66,11 @@ class AlignmentFigures:
             figures = TrialImage(by_response=True), AgainstResponseTime()
             for figure in figures:
                 figure.update(view)
-            self._responses.children = [figure.layout for figure in figures]
+            first, (*others, last) = (
+                row(*(f.layout for f in figures), **_WIDE),
+                self.layout.children,
+            )
+            self.layout.children = [*others, first, last]  # only a report has these, drawn once
         self._gain.update(view)
         shrunk = any(c.interval for t in reversed(view.trials) for c in t.components.values())
         self._notes.text = markup.caption(_SHRUNK) * bool(shrunk) + markup.caption(_DTAV)

@@ -172,13 +172,14 @@ def _not_aligned(quality: Quality, timing: str, widths: dict[str, float]) -> Fin
             "A response, but its single trials cannot be timed yet",
             f"{timing} {unproven}, though more trials may change that. Use the average as it is.",
         )
-    if any(high > _MARKED for _, high in intervals) or not quality.peak:
+    if any(high > _MARKED for _, high in intervals):
         return Finding(
             "open",
             "A response, but these trials cannot tell whether its latency varies",
             f"{timing} {unproven}. Use the average as it is.",
         )
-    detail = f"{timing} {unproven}. Use the average as it is." if intervals else timing
+    detail = f"{timing} {unproven}. Use the average as it is."
+    detail = timing if quality.peak and not intervals else detail.strip()
     return Finding("good", "A response, with no jitter worth removing", detail)
 
 

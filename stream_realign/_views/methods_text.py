@@ -69,7 +69,8 @@ def methods(
     if classify := config.get("classify"):
         sentences.append(
             f"Each marker was scored by the log likelihood ratio of {classify['target']} over "
-            f"{classify['other']} with a model that had not seen it, and the AUC is that of these scores."
+            f"{classify['other']} with a model that had not seen it, and the AUC is that of "
+            "these scores."
         )
     paragraph = " ".join(sentences)
     cited = [key for key in _REFERENCES if key.partition(",")[0] in paragraph]

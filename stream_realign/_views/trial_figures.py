@@ -50,7 +50,9 @@ class TrialImage:
         limit = float(np.percentile(np.abs(traces), 90 if len(traces) < 30 else 98)) or 1.0
         order = "in order"
         if self._by_response:
-            answers = [view.response_times.get(n, np.nan) for n in template.arrays["trace_trials"]]
+            answers = [
+                view.response_times.get(int(n), np.nan) for n in template.arrays["trace_trials"]
+            ]
             rows = np.argsort(answers, kind="stable")[: np.count_nonzero(np.isfinite(answers))]
             line = [(1000 * answers[row], place + 0.5) for place, row in enumerate(rows)]
             fill(self._responses, [point for point in line if point[0] <= 1000 * times[-1]])

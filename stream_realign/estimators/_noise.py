@@ -9,6 +9,8 @@ from stream_realign._signal.waveforms import ongoing_activity, weighted_sum
 from stream_realign._signal.whitening import MAX_ROWS, Whitener, fit_whitener
 from stream_realign.estimators._interface import Estimator, Trials
 
+_LEAST_NOISE = 1e-3  # of a trial's SD, as in a simulation without noise
+
 
 def fit_with_noise(estimator: Estimator, trials: Trials, before: list[Array]) -> Trials:
     """Fit an estimator and the noise model from scratch, and return the trials with the latter."""
@@ -39,6 +41,9 @@ def learn_noise(
         shifts, amplitudes = fitted.fitted.shifts[recent], fitted.fitted.amplitudes
         gains = None if amplitudes is None else amplitudes[recent]
         residuals = ongoing_activity(epochs, fitted.template(trials), shifts, gains)
+    least = _LEAST_NOISE * epochs[-1].std(axis=0)
+    if (residuals[-1].std(axis=0) < least).any():  # a model of rounding errors would time nothing
+        residuals += least * np.random.default_rng(0).standard_normal(residuals.shape, np.float32)
     pairs = [
         (trials.first + row, (before[row], own)) for row, own in zip(recent, residuals, strict=True)
     ]

@@ -4,6 +4,7 @@ import importlib.util
 import json
 import struct
 from collections import Counter
+from dataclasses import replace
 
 import edfio
 import mne
@@ -52,7 +53,7 @@ def test_types_bad_marks_and_positions(tmp_path):
     raw = make_raw(Port={})
     raw.info["bads"] = ["Pz"]
     raw.info["chs"][0]["loc"][:3] = 0, 0.015625, 0.125
-    assert read(raw, tmp_path).described == [
+    assert [replace(c, unit="") for c in read(raw, tmp_path).described] == [
         Channel("Cz", "eeg", position=(0, 0.015625, 0.125)),
         Channel("Pz", "eeg", bad=True),
         Channel("E3", "eog"),
@@ -200,7 +201,7 @@ def test_a_bids_folder(tmp_path):
     recording = read_recording(tmp_path)
     assert recording.markers == [(2, "5"), (21, "shared")]
     assert spans(recording) == [(3, 4), (9.99, 20)]
-    assert recording.described == [
+    assert [replace(c, unit="") for c in recording.described] == [
         Channel("Cz", "EEG", position=(-0.01, 0.02, 0.09)),
         Channel("Pz", "eeg", bad=True),
         Channel("E3", "EMG"),

@@ -91,7 +91,7 @@ def test_mne_reads_the_events_and_the_templates(analysed):
     )
     template = of(Template, messages)[-1]
     saved = mne.read_evokeds(folder / "templates-ave.fif", verbose="error")[0]
-    np.testing.assert_allclose(saved.data, template.arrays["realigned"][0] * 1e-6, rtol=1e-5)
+    np.testing.assert_allclose(saved.data, template.arrays["epoch_realigned"] * 1e-6, rtol=1e-5)
     np.testing.assert_allclose(to_evoked(template, "p3").times, template.arrays["times"])
 
 

@@ -91,7 +91,7 @@ def test_a_first_row_with_a_missing_value_is_not_the_header(tmp_path):
     (tmp_path / "a.csv").write_text(CSV.replace("0.5,0.0", "NaN,", 1))
     assert np.isnan(read_recording(tmp_path / "a.csv").samples[0]).all()
     (tmp_path / "e.tsv").write_text(EVENTS.replace("0.25", "n/a"))
-    events, notes = read_events(tmp_path / "e.tsv", None)
+    events, _, notes = read_events(tmp_path / "e.tsv", None)
     assert (len(events), "line 2" in notes[0]) == (2, True)
 
 

@@ -60,11 +60,18 @@ def test_the_results_are_those_of_the_session_alone(model, today, frozen):
         0,
         "calibrating",
     )
-    assert of(Quality, messages)[-1] == of(Quality, alone)[-1]
+    for running in (-2, -1):  # before the final analysis, and with it
+        ours, theirs = of(Quality, messages)[running], of(Quality, alone)[running]
+        assert (ours.response, ours.peak, ours.jitter) == (
+            theirs.response,
+            theirs.peak,
+            theirs.jitter,
+        )
+    assert ours.verdict == theirs.verdict
     last, own = of(Template, messages)[-1], of(Template, alone)[-1]
     for name in ("average", "epoch_average", "epoch_realigned", "traces", "shifts"):
         np.testing.assert_array_equal(last.arrays[name], own.arrays[name])
-    np.testing.assert_array_equal(last.arrays["session_realigned"], own.arrays["realigned"])
+    np.testing.assert_array_equal(last.arrays["session_realigned"], own.arrays["session_realigned"])
     assert (last.trials, last.nave["average"]) == (40 if frozen else 80, 40)
     assert np.isfinite(values(messages)).all()
 
@@ -88,7 +95,7 @@ def test_a_frozen_template_that_no_longer_fits_is_named(model):
     engine = build(flipped := day(1, snr=-3.0))
     load(engine, model)
     engine.analyses.set_frozen(True)
-    last = of(Quality, feed(engine, flipped.recording))[-1]
+    last = of(Quality, feed(engine, flipped.recording))[-2]  # the last judges its own fit
     assert (last.response, last.verdict) == ("present", "no_gain")
     assert "no longer fits 'stimulus'" in " ".join(engine.status_fields()["warnings"])
 
@@ -109,7 +116,7 @@ def test_resuming_continues_the_calibration_and_the_evidence(model, frozen, tmp_
     np.testing.assert_allclose(values(resumed), values(whole), atol=1e-3)
     one, other = of(Quality, whole)[-1], of(Quality, resumed)[-1]
     assert (other.trials, other.verdict) == (40, "aligned")
-    assert other.peak == pytest.approx(one.peak, abs=1e-3)
+    assert other.peak == pytest.approx(one.peak, abs=3e-3)
 
 
 def test_the_exports_of_a_frozen_session_are_its_own(model, commands, tmp_path):

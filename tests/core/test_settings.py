@@ -58,7 +58,7 @@ def test_a_dumped_config_loads_the_same(load):
         (
             ".2}",
             "200}",
-            "align.components.p3.max_shift must be a number above 0 and at most 30, not 200",
+            "align.components.p3.max_shift must be a number at least 0 and at most 30, not 200",
         ),
         (".2}", ".nan}", "max_shift must be a number"),
         (".2}", "'0,2'}", "decimal point"),

@@ -4,8 +4,8 @@ import pytest
 from stream_realign._simulation import evoked
 from stream_realign.messages import Ongoing, Quality, Template
 from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
-from tools import DATA, harness
-from tools.latency import sessions
+from tools import harness
+from tools.latency import recordings, sessions
 
 
 def test_intervals_cover_the_truth():
@@ -167,10 +167,21 @@ def test_the_noise_model_follows_a_change_of_the_noise():
     )  # not 93, by count
 
 
-@pytest.mark.skipif(not (DATA / "speller-bnci").is_dir(), reason="needs the real recordings")
+@pytest.mark.usefixtures("spellers")
 @pytest.mark.parametrize(("name", "seed", "least"), [("bnci-s7", 3, -0.02), ("gtec-S1", 4, 0.2)])
 def test_a_bad_start_is_given_up(name, seed, least):
     """The first begins on a rhythm, and scores -0.66 if it stays. The second would score 0.02."""
     recording, truth = sessions.moved(name, seed)
     messages = harness.run(recording, sessions.config(name))
     assert sessions.recovered(harness.published(messages, "response"), truth) > least
+
+
+@pytest.fixture
+def spellers(real_data):
+    return real_data / "speller-bnci", real_data / "speller-gtec"
+
+
+@pytest.mark.usefixtures("spellers")
+def test_a_template_that_began_as_a_blink_is_given_up():
+    """If it stays, the loss is 0.6."""
+    assert recordings._with_blinks("gtec-S4", 0.1, 0)[0] < 0.15

@@ -94,7 +94,13 @@ def test_the_plot_opens_on_the_largest_channel(result):
         (lambda e: e.average(), {}, "no single trials"),
         (lambda e: mne.io.RawArray(VOLTS[0], e.info, verbose="error"), {}, "not cut into trials"),
         (lambda e: [e, e], {}, "concatenate_epochs"),
-        (lambda e: e.copy().pick("EOG"), {}, "no good brain channel"),
+        (
+            lambda e: (
+                e.copy().pick("EOG").set_channel_types({"EOG": "stim"}, on_unit_change="ignore")
+            ),
+            {},
+            "no good brain channel",
+        ),
         (None, {"sfreq": 250}, "these Epochs have 100"),
         (None, {"memory": 50}, "has no effect"),
         (None, {"feature": "envelope"}, "the envelope itself"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stream_realign._latency.rotations import STAKES
+from stream_realign._latency.rotations import STAKES, Judged
 from stream_realign._latency.verdict import Tests as Running
 from stream_realign._simulation import evoked
 from stream_realign.messages import Quality, Template
@@ -15,7 +15,7 @@ def test_the_p_value_holds_however_often_it_is_looked_at():
     for _ in range(200):
         evidence = Running()
         for z in rng.standard_normal(100):
-            evidence.add(np.tile(np.r_[STAKES * z - STAKES**2 / 2, 0], (2, 1)))
+            evidence.add(Judged(np.tile(np.r_[STAKES * z - STAKES**2 / 2, 0], (2, 1)), z))
         least.append(evidence.p_value)
     assert np.mean(np.array(least) < 0.2) <= 0.2
     assert np.mean(np.array(least) < 0.05) <= 0.05

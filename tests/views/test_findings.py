@@ -63,12 +63,14 @@ def test_each_outcome_has_its_own_words(messages, words):
 
 
 def test_conditions_in_a_contrast_are_drawn_at_their_own_mean_latencies():
-    session = evoked.eeg(4, 40, snr=8, rate=125)
+    session = evoked.eeg(6, 40, snr=8, rate=125)
     moved = [
         (t - 0.08 * (i % 2), "ab"[i % 2]) for i, (t, _) in enumerate(session.recording.markers)
     ]
     conditions = {"conditions": {"a": ["a"], "b": ["b"]}}
-    session = changed(session, conditions, markers=moved, channels=["Fz", "Cz", "P3", "P4"])
+    session = changed(
+        session, conditions, markers=moved, channels=["Fz", "C3", "C4", "P3", "P4", "Oz"]
+    )
     engine = build(session, contrasts=[["a", "b"]])
     view = view_of(feed(engine, session.recording))
     for i, condition in enumerate(view.conditions.values()):

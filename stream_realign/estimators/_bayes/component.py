@@ -208,7 +208,7 @@ class Component(Stateful):
         averages = (sums.sum(axis=0) - sums) / np.sqrt(noise, dtype=np.float32)[:, None, None]
         # Taking out an epoch's level took this share of the response's own mean with it.
         lost = self.window.width / (self.length - AR_ORDER)
-        averages += averages.mean(axis=1, keepdims=True) * (lost / (1 - lost))
+        averages += averages.mean(axis=1, keepdims=True) * (lost / max(1 - lost, 0.02))
         templates = shrink(averages)
         energy = np.einsum("ftc,ftc->f", templates, templates)
         energy -= lost * self.window.width * np.square(templates.mean(axis=1)).sum(axis=1)

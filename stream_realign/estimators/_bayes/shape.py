@@ -15,7 +15,6 @@ from stream_realign._signal.posterior import upsampler
 from stream_realign._signal.sample_weights import local_power
 from stream_realign.estimators._interface import FOLDS
 
-_MISFIT = 0.25  # of a response's power: how much a change in its shape may leave
 _LARGEST = 8.0  # times the upper quartile of the trials' sizes
 _EVIDENT = 3.0  # SDs of the noise; a smaller fit explains nothing
 
@@ -63,7 +62,10 @@ class Shape:
 def unexplained_power(
     shapes: list[Shape], white: Array, raw: Array, folds: Array, rate: float
 ) -> Array:
-    """Return the `local_power` of some trials, less what their responses account for."""
+    """Return the `local_power` of some trials, less what their responses account for.
+
+    Real responses change their shape too, so a fit may leave as much power as it explains.
+    """
     fits = np.zeros((2, *white.shape), np.float32)
     for shape in shapes:
         left = white - fits[0]
@@ -71,4 +73,4 @@ def unexplained_power(
     if not fits.any():
         return np.array(np.inf)
     left = local_power(white - fits[0], raw - fits[1], rate)
-    return np.maximum(left - _MISFIT * local_power(fits[0], fits[1], rate), 0)
+    return np.maximum(left - local_power(fits[0], fits[1], rate), 0)

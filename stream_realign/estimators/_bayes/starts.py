@@ -10,6 +10,7 @@ from stream_realign.estimators._bayes.component import Component, Labels, Scored
 from stream_realign.estimators._bayes.whitened import Whitened
 
 _LOCKED = 3.0  # standard errors by which a response shows in the plain average
+_MOSTLY_ABSENT = 0.55  # the share of trials without it
 _CHECKED, _ELSEWHERE = 100, 0.3  # recent trials, and the share of their fit that a rhythm exceeds
 _CLEAR_SIZE = 2.5  # SDs of the noise: a response that can be seen in single trials
 _BETTER = 8.0  # the log likelihood of the held-out trials by which a second start must win
@@ -18,16 +19,16 @@ _BETTER = 8.0  # the log likelihood of the held-out trials by which a second sta
 def best_start(
     component: Component, scored: Scored, white: Whitened, weights: Array, compete: bool
 ) -> tuple[Component, Scored]:
-    """Start again if the template is a rhythm, or if a start from a clear response fits better.
+    """Start again if the template is no response, or if starting from a clear one fits better.
 
     Jitter can hide a clear response from the plain average, which is where the first start lies.
     """
-    if _is_a_rhythm(component, white, scored):
+    if _is_no_response(component, white, scored):
         component, scored = _started(component, white, weights, scored.labels, passes=0)
     if compete and component.size < _CLEAR_SIZE and len(weights) < 150:  # more need no help
         rival, other = _started(component, white, weights, scored.labels, passes=5)
         better = weights @ (other.posterior.fit - scored.posterior.fit) > _BETTER
-        if better and not _is_a_rhythm(rival, white, other):
+        if better and not _is_no_response(rival, white, other):
             return rival, other
     return component, scored
 
@@ -49,10 +50,15 @@ def _started(
     return new, new.infer(white, labels)
 
 
-def _is_a_rhythm(component: Component, white: Whitened, scored: Scored) -> bool:
-    """A rhythm is not in the plain average, and fits about as well half an epoch later."""
+def _is_no_response(component: Component, white: Whitened, scored: Scored) -> bool:
+    """Return whether a template that is not in the plain average is an artefact or a rhythm.
+
+    An artefact is in few trials. A rhythm fits about as well half an epoch later.
+    """
     if scored.locked() > _LOCKED:
         return False
+    if min(prior.level[0] for prior in component.priors) > _MOSTLY_ABSENT:
+        return True
     recent, length = slice(-_CHECKED, None), component.length - AR_ORDER
     order = np.r_[:AR_ORDER, AR_ORDER + (np.arange(length) + length // 2) % length]
     samples, weights, energy = white.rows(recent)
