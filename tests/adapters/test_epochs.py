@@ -75,6 +75,7 @@ CANNOT_APPLY = {
     "check_classifiers_train": "a row of two numbers has no response to find",
     "check_classifier_data_not_an_array": "it has fewer than five trials of a class",
     "check_fit2d_1feature": "likewise",
+    "check_methods_sample_order_invariance": "it asks for more digits than float32 has",
     "check_estimators_nan_inf": WORDING,
     "check_dtype_object": WORDING,
     "check_estimators_empty_data_messages": WORDING,
