@@ -107,7 +107,7 @@ class Realignment(Fit):
         ----------
         which : str
             ``"average"`` for the plain average, or the name of the component to realign to.
-            ``"realigned"`` is the first component.
+            ``"realigned"`` is the first component that moves.
 
         Returns
         -------
@@ -141,7 +141,7 @@ class Realignment(Fit):
         Parameters
         ----------
         component : str, optional
-            The component to realign to. By default, the first.
+            The component to realign to. By default, the first that moves.
 
         Returns
         -------
@@ -192,7 +192,7 @@ class Realignment(Fit):
         channel : str, optional
             By default, the channel on which the realigned response is largest.
         component : str, optional
-            The component to realign to. By default, the first.
+            The component to realign to. By default, the first that moves.
         show : bool
             Whether to open the figure's window.
 
@@ -212,7 +212,8 @@ class Realignment(Fit):
     def _index(self, component: str | None) -> int:
         if component not in (None, *self.components):
             raise UserError(f"There is no component {component!r}: {listing(self.components)}.")
-        return self.components.index(component) if component else 0
+        moves = np.ptp(self.latencies, axis=0) > 0
+        return self.components.index(component) if component else int(moves.argmax())
 
     def _input(self) -> GivenEpochs:
         if self._given is None:

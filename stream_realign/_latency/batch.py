@@ -10,11 +10,13 @@ from stream_realign._acquisition.epoch import level
 from stream_realign._acquisition.named_epochs import NamedEpochs
 from stream_realign._acquisition.plan import shifted_span
 from stream_realign._arrays import Array
+from stream_realign._core.stage import lacks_channels
 from stream_realign._errors import UserError
-from stream_realign._latency.final import POOLED, Final
+from stream_realign._latency.final import FEWEST, POOLED, Final
 from stream_realign._latency.kept import KeptEpoch, Series, needs_noise
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.waveforms import aligned_sum, component_waveforms, ongoing_activity
+from stream_realign._validation import listing
 from stream_realign.config import Align
 from stream_realign.messages import Contrast
 
@@ -77,7 +79,17 @@ def fit_epochs(given: NamedEpochs, settings: Align, test: bool, conditions: list
             fields |= {key: value for key, value in whole.items() if key in Fit.__annotations__}
             shifted = found.shifted
     tav_before, tav_after = final.estimator._tavs(final.trials)
-    latencies, low_ends, high_ends, amplitudes, p_response = final.values.transpose(1, 0, 2)
+    rows, values = (
+        [each.trial for each in final.kept],
+        np.full((len(conditions), *final.values.shape[1:]), np.nan),
+    )
+    values[:, 0], values[rows] = final.anchors, final.values
+    if unused := np.setdiff1d(np.arange(len(values)), np.compress(final.used, rows)).tolist():
+        note = f"the epochs {listing(unused)} are flat or artefacts, and count only in `average`"
+        fields["warnings"] = [*fields.get("warnings", []), note]
+    if final.slope.any():
+        fields["warnings"] = [*fields.get("warnings", []), "the waveforms here keep that drift"]
+    latencies, low_ends, high_ends, amplitudes, p_response = values.transpose(1, 0, 2)
     return Fit(
         components=[window.name for window in final.layout.windows],
         anchors=final.anchors,
@@ -86,22 +98,31 @@ def fit_epochs(given: NamedEpochs, settings: Align, test: bool, conditions: list
         amplitudes=amplitudes,
         p_response=p_response,
         dtav=tav_before - tav_after,
-        **_waveforms(final, shifted, given),
+        **_waveforms(final, values, shifted, given),
         **fields,
     )
 
 
 def kept_epochs(given: NamedEpochs, layout: Layout, conditions: list[str]) -> list[KeptEpoch]:
-    """Return the epochs as a stream would have kept them."""
+    """Return the epochs as a stream would have kept them, numbered by their rows.
+
+    One in which most channels are flat is left out.
+    """
     series = Series(tuple(sorted(set(conditions))), tuple(given.names), layout)
-    noisy, kept = needs_noise(len(conditions), series), []
-    for trial, (condition, epoch) in enumerate(zip(conditions, given.at(layout), strict=True)):
-        before = epoch.noise(layout, math.inf) if noisy else None
-        kept.append(KeptEpoch.of(trial, condition, series, epoch, before))
+    noisy, kept, epochs = needs_noise(len(conditions), series), [], list(given.at(layout))
+    known = np.mean([epoch.missing for epoch in epochs], axis=0) < 0.5
+    for trial, (condition, epoch) in enumerate(zip(conditions, epochs, strict=True)):
+        if not (known.any() and lacks_channels(epoch.missing, known)):
+            before = epoch.noise(layout, math.inf) if noisy else None
+            kept.append(KeptEpoch.of(trial, condition, series, epoch, before))
+    if len(kept) < FEWEST:
+        raise UserError(
+            f"Only {len(kept)} epochs are not flat in the window, and {FEWEST} are needed."
+        )
     return kept
 
 
-def _waveforms(final: Final, shifted: bool, given: NamedEpochs) -> dict[str, Any]:
+def _waveforms(final: Final, values: Array, shifted: bool, given: NamedEpochs) -> dict[str, Any]:
     """Return the averages and the ongoing activity at the input's own rate."""
     layout, samples, length = final.layout, given.samples, len(given.times)
     rows = (
@@ -111,8 +132,11 @@ def _waveforms(final: Final, shifted: bool, given: NamedEpochs) -> dict[str, Any
         ComponentWindow(s.name, rows[s.start], rows[s.stop - 1] + 1, 0) for s in layout.windows
     )
     native = Layout(given.sfreq, 0, length, windows)
-    shifts = (final.values[:, 0] - final.anchors) * given.sfreq
-    amplitudes, weights = final.estimates.amplitudes, final.weights if shifted else final.cleanness
+    shifts, weights = (values[:, 0] - final.anchors) * given.sfreq, np.zeros(len(samples))
+    amplitudes = None if final.estimates.amplitudes is None else np.nan_to_num(values[:, 3])
+    weights[[each.trial for each in final.kept]] = final.used * (
+        final.weights if shifted else final.cleanness
+    )
     levelled = samples - level(samples[:, : max(1, native.extent.start)])
     parts = component_waveforms(levelled, weights, native, shifts, amplitudes)
     share, moves = weights / weights.sum(), shifts.T * shifted

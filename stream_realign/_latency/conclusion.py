@@ -11,8 +11,12 @@ from stream_realign._core.stage import Revision
 from stream_realign._latency.final import FEWEST, Final
 from stream_realign._latency.kept import Stored
 from stream_realign._latency.origin import by_component
-from stream_realign._signal.layout import Layout
-from stream_realign._signal.waveforms import aligned_sum, component_waveforms
+from stream_realign._signal.waveforms import (
+    aligned_sum,
+    component_waveforms,
+    ongoing_activity,
+    weighted_sum,
+)
 from stream_realign.config import Align
 from stream_realign.messages import Contrast, Message, Quality, Template
 
@@ -35,13 +39,11 @@ def with_final_analysis(
 ) -> tuple[list[Message], list[Revision]]:
     """Return the last running `summaries` revised, and every trial's final estimates.
 
-    Trials from before a reset or a change of channels are analysed apart, for their estimates.
+    Trials from before a reset or a change of the signal are analysed apart, for their estimates.
     """
     groups: dict[Any, dict[int, Stored]] = {}
     for epoch in kept:
-        series = epoch.series
-        key = series.conditions, series.channels, series.layout.rate, series.layout.length
-        groups.setdefault((*key, series.resets), {})[epoch.trial] = epoch
+        groups.setdefault((epoch.series.conditions, epoch.series.began), {})[epoch.trial] = epoch
     revisions: list[Revision] = []
     concluded: set[str] = set()
     for trials in sorted(groups.values(), key=max, reverse=True):
@@ -104,24 +106,29 @@ def _with_averages(
     channel = channels.index(named) if named in channels else 0
     shown = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_TRACES)).round().astype(int)]
     plain = np.zeros((length, len(channels)), np.float32)
-    moved, traces = np.zeros((len(layout.windows), *plain.shape), np.float32), []
+    moved, traces, several = np.zeros_like(plain), [], len(layout.windows) > 1
+    parts = np.zeros((len(layout.windows), *plain.shape), np.float32)
+    if several:
+        parts[:, lead:] = _components(final, np.intersect1d(rows, final.rows), aligned * shifts)
     for some, whole in final.epochs(rows):
         whole -= final.levels(whole)[:, None]
         plain += whole.sum(axis=0) / len(rows)
-        moved += [aligned_sum(whole, by, share[some], 0, length) for by in aligned * shifts[some].T]
         traces.append(whole[np.isin(some, shown), final.start :, channel])
-    parts = np.zeros((len(layout.windows), layout.length, len(channels)), np.float32)
-    window = layout.windows[0]
-    parts[0, window.start : window.stop] = moved[0, lead + window.start : lead + window.stop]
-    if len(parts) > 1:
-        parts = _components(final, layout, np.intersect1d(rows, final.rows), aligned * shifts)
+        if several:  # each is put at its mean latency, and the rest stays locked to the marker
+            moved += weighted_sum(
+                share[some], ongoing_activity(whole, parts, aligned * shifts[some], None)
+            )
+        else:
+            moved += aligned_sum(whole, aligned * shifts[some, 0], share[some], 0, length)
+    moved += parts.sum(axis=0)
+    parts = parts[:, lead:] if several else moved[None, lead:]
     arrays = {
         "times": layout.times[layout.extent],
         "session_realigned": parts[:, layout.extent].mT,
         "average": plain[lead:][layout.extent].T,
         "trace_times": (layout.first - lead + np.arange(final.start, length)) / layout.rate,
         "epoch_average": plain[final.start :].T,
-        "epoch_realigned": moved[0, final.start :].T,
+        "epoch_realigned": moved[final.start :].T,
         "traces": np.concatenate(traces),
         "trace_trials": np.array([final.kept[row].trial for row in shown], float),
         "shifts": shifts[shown] / layout.rate,
@@ -136,8 +143,10 @@ def _with_averages(
     )
 
 
-def _components(final: Final, layout: Layout, rows: Array, shifts: Array) -> Array:
+def _components(final: Final, rows: Array, shifts: Array) -> Array:
     """Return each component's waveform with the others taken out, (components, time, channels)."""
     whole = np.concatenate([samples for _, samples in final.epochs(rows)])
-    epochs = (whole - final.levels(whole)[:, None])[:, layout.lead :]
-    return component_waveforms(epochs, final.cleanness[rows] + 1e-12, layout, shifts[rows], None)
+    epochs = (whole - final.levels(whole)[:, None])[:, final.layout.lead :]
+    return component_waveforms(
+        epochs, final.cleanness[rows] + 1e-12, final.layout, shifts[rows], None
+    )

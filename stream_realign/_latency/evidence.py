@@ -19,7 +19,6 @@ from stream_realign._latency.measures import (
     waveforms_differ,
 )
 from stream_realign._latency.model import LatencyModel
-from stream_realign._latency.peaks import main_peaks
 from stream_realign._latency.population import Population, Sample, describe_population
 from stream_realign._latency.sequence import Blocks, judge_all
 from stream_realign._latency.templates import SELDOM
@@ -31,7 +30,7 @@ class SessionEvidence(Stateful):
     """Call `retire` before the model learns a trial, and `add` after that."""
 
     tests: Evidence[Tests]
-    resets: Evidence[int]  # before these trials
+    began: Evidence[int]  # the number of the first trial, or 0
     counts: Evidence[Array]  # of each condition's trials
     _sums: Evidence[Array]  # (conditions, time, channels)
     _blocks: Evidence[Blocks]
@@ -45,7 +44,7 @@ class SessionEvidence(Stateful):
         self.counts = np.zeros(len(model.names), np.int64)
         self._sums = np.zeros((len(model.names), *model.buffer.epochs.shape[1:]), np.float32)
         self.numbers, self._published = Sliding(np.zeros(0, np.int64)), None
-        self._judged_at, self.resets = 0.0, 0
+        self._judged_at, self.began = 0.0, 0
         self.ended = False  # no trial has come since the session was concluded
         self._population: Population | None = None
         self._dtav: float | None = None
@@ -129,8 +128,7 @@ class SessionEvidence(Stateful):
             sample = self._history.before(Sample.fitted(bayes, trials), zero)
             pairs = [pair for pair in model.align.contrasts if pair[0] in model.names]
             named, p_value, names = model.named(), self.tests.p_value, model.names
-            peaks = main_peaks(bayes, trials, named)
-            found = describe_population(bayes, trials, sample, peaks, names, pairs, p_value)
+            found = describe_population(bayes, trials, sample, named, names, pairs, p_value)
             averaging = Averaging(bayes, trials, model.channels, model.templates.shifted)
             add_measures(found, averaging, named, names)
             for pair in pairs:

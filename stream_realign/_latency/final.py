@@ -10,10 +10,9 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from scipy import special
 
-from stream_realign._acquisition.epoch import level
-from stream_realign._arrays import Z_90, Array
+from stream_realign._acquisition.epoch import level, repair_matrix
+from stream_realign._arrays import Array
 from stream_realign._latency.discovery import discover
 from stream_realign._latency.kept import KeptEpoch, Series, Stored, needs_noise
 from stream_realign._latency.measures import (
@@ -24,7 +23,12 @@ from stream_realign._latency.measures import (
 )
 from stream_realign._latency.origin import values_of
 from stream_realign._latency.peaks import main_peaks, named_peaks
-from stream_realign._latency.population import Population, Sample, describe_population
+from stream_realign._latency.population import (
+    Population,
+    Sample,
+    between_peaks,
+    describe_population,
+)
 from stream_realign._latency.response_test import response_p_value, steady_slope
 from stream_realign._latency.sequence import judge_all
 from stream_realign._latency.trial_buffer import LONGEST_BLOCK
@@ -41,7 +45,8 @@ POOLED = "\0"  # in place of a condition's name: all of them
 _FITTED, _FITTED_VALUES = (200, 2000), 8_000_000  # the trials that are fitted, and their samples
 _AT_ONCE = 100  # trials that are read together
 _SURELY = 1e-3  # a p-value for jitter that shows a response even where the average has none
-_DRIFTING = 4.0  # standard errors of the mean slope
+_DRIFTING = 5.0  # standard errors of the trials' slope, and half as many in their baselines
+_TO_REPAIR = 30  # epochs, from which a flat channel is predicted
 
 
 @dataclass
@@ -71,6 +76,8 @@ class Final:
             each.before[: None if needs_noise(len(kept), self.series) else 0] for each in loaded
         ]
         del loaded
+        self._usual = _whole_epochs(self._whole)
+        self._whole = self._repaired(self._whole)
         self.slope = self._drift()
         self.ramp = np.arange(self._whole.shape[1], dtype="f")[:, None] * self.slope
         self._whole = self._straightened(self._whole)
@@ -81,7 +88,12 @@ class Final:
         """Yield some of these rows at a time, with their samples from the layout's `lead` on."""
         for first in range(0, len(rows), _AT_ONCE):
             some = rows[first : first + _AT_ONCE]
-            yield some, self._straightened(np.array([self.kept[r].load().samples for r in some]))
+            yield (
+                some,
+                self._straightened(
+                    self._repaired(np.array([self.kept[r].load().samples for r in some]))
+                ),
+            )
 
     def levels(self, whole: Array) -> Array:
         """Return the mean before the marker, or else before the windows: (trials, channels)."""
@@ -93,7 +105,8 @@ class Final:
         """Test and describe each condition. If `pooled`, also all together, as `POOLED`."""
         bayes, gain, tests = self.reference.bayes, self.reference.gain, Tests()
         if any(window.max_lag for window in self.layout.windows):
-            tests.look_once(list(judge_all(bayes, self.trials)))
+            judged = list(judge_all(bayes, self.trials))
+            tests.look_once(judged, _blocks(len(self.rows))[len(self.rows) - len(judged) :])
         present = {
             name: self._responds(self.trials._conditions == k) for k, name in enumerate(self.names)
         }
@@ -133,6 +146,15 @@ class Final:
         stop = min(layout.lead - layout.first, window)
         return slice(self.start, stop if stop > self.start else window)
 
+    def _repaired(self, whole: Array) -> Array:
+        """Predict the channels that are flat in some trials only."""
+        flat = np.ptp(whole, axis=1) == 0
+        lacking = flat & self._usual.any(axis=(0, 1))
+        for row in np.flatnonzero(lacking.any(axis=1) & ~flat.all(axis=1)):
+            donors, matrix = repair_matrix(self._usual, flat[row])
+            whole[row][:, flat[row]] = whole[row][:, donors] @ matrix
+        return whole
+
     def _drift(self) -> Array:
         """Return each channel's slope, if the trials share one that began before the marker.
 
@@ -143,9 +165,10 @@ class Final:
         if baseline.shape[1] < 4:
             return none
         (early, early_error), (mean, error) = (_mean_slope(part) for part in (baseline, whole))
-        if np.median(np.abs(mean) / error) < _DRIFTING:
-            return none
-        return slope if np.sum(slope * (2 * early - slope) / early_error**2) > 0 else none
+        shared = np.median(np.abs(mean) / error) > _DRIFTING
+        began = np.median(np.sign(slope) * early / early_error) > _DRIFTING / 2
+        alike = np.sum(slope * (2 * early - slope) / early_error**2) > 0
+        return slope if shared and began and alike else none
 
     def _straightened(self, whole: Array) -> Array:
         if not self.slope.any():
@@ -218,7 +241,7 @@ class Final:
         bayes, sample = self.reference.bayes, self._sample
         sample = sample._replace(conditions=sample.conditions * (len(names) > 1))
         pairs = [pair for pair in self.align.contrasts if pair[0] in names]
-        found = describe_population(bayes, trials, sample, self.peaks, names, pairs, p_value)
+        found = describe_population(bayes, trials, sample, self.named, names, pairs, p_value)
         channels, levels = list(self.series.channels), self.levels(self._whole)
         averaging = Averaging(bayes, trials, channels, aligned, levels, self.used[self.rows])
         add_measures(found, averaging, self.named, names)
@@ -244,8 +267,7 @@ class Final:
             for name in (*pair, POOLED):
                 found.fields.get(name, {"warnings": []})["warnings"].append(note)
         found.contrasts = [
-            _between_peaks(c, found.fields) if c.conditions in unlike else c
-            for c in found.contrasts
+            between_peaks(c, found.fields) if c.conditions in unlike else c for c in found.contrasts
         ]
 
 
@@ -268,20 +290,6 @@ class _Regrouped:
         return self.stored.load()
 
 
-def _between_peaks(contrast: Contrast, fields: dict[str, dict[str, Any]]) -> Contrast:
-    """Return a contrast as the difference of two independent peaks, if there are two."""
-    name, sides = contrast.component, [fields[each] for each in contrast.conditions]
-    known: dict[str, Any] = {"difference": None, "interval": None, "p_value": None}
-    if all(name in side.get("peak", {}) for side in sides):
-        one, two = (side["peak"][name] for side in sides)
-        errors = [np.abs(np.subtract(s["peak_interval"][name], s["peak"][name])) for s in sides]
-        below, above = np.hypot(errors[0][::-1], errors[1]).tolist()
-        z = Z_90 * abs(two - one) / ((below if two > one else above) + 1e-9)
-        known = {"difference": two - one, "interval": (two - one - below, two - one + above)}
-        known["p_value"] = max(float(2 * special.ndtr(-z)), 1e-9)
-    return msgspec.structs.replace(contrast, **known)
-
-
 def _even_sample(conditions: Array, series: Series) -> Array:
     """Return the trials to fit. A rare condition keeps all of its own."""
     values = (series.layout.length + series.layout.lead) * len(series.channels)
@@ -292,6 +300,14 @@ def _even_sample(conditions: Array, series: Series) -> Array:
         chosen.append(rows[np.linspace(0, len(rows) - 1, count).round().astype(int)])
         room -= count
     return np.sort(np.concatenate(chosen))
+
+
+def _whole_epochs(epochs: Array) -> Array:
+    """Return some quiet epochs among those that have the most channels."""
+    alive = np.count_nonzero(np.ptp(epochs, axis=1), axis=1)
+    rows = np.flatnonzero(alive >= np.sort(alive)[-min(FEWEST, len(alive))])
+    quiet = rows[np.argsort(np.ptp(epochs, axis=1)[rows].sum(axis=1), kind="stable")]
+    return np.asarray(epochs[quiet[: min(2 * len(quiet) // 3 + 1, _TO_REPAIR)]])
 
 
 def _blocks(count: int) -> Array:

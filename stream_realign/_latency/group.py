@@ -31,6 +31,7 @@ class Group(Stateful):
 
     def after_loading(self, same_session: bool) -> None:
         self.evidence.begin_tests(self.models.session)
+        self.evidence.began = self.evidence.began or int(self.evidence.numbers.rows[:1].sum())
 
     def learn(
         self,
@@ -71,7 +72,7 @@ class Group(Stateful):
     @property
     def series(self) -> Series:
         model = self.models.calibration if self.models.calibration.ready else self.models.session
-        return Series(tuple(self.names), tuple(model.channels), model.layout, self.evidence.resets)
+        return Series(tuple(self.names), tuple(model.channels), model.layout, self.evidence.began)
 
     def held_epochs(self) -> Iterator[KeptEpoch]:
         """Yield the session's trials that are in the buffer. They lack the layout's lead."""

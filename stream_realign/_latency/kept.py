@@ -21,7 +21,7 @@ class Series:
     conditions: tuple[str, ...]  # one, or those that contrasts connect
     channels: tuple[str, ...]
     layout: Layout
-    resets: int = 0  # of those conditions, before these trials
+    began: int = 0  # the first trial since any reset or change of the signal
 
 
 @dataclass(frozen=True)

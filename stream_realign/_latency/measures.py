@@ -18,6 +18,7 @@ from stream_realign.estimators._interface import Trials
 _NOISE_TRIALS = 30  # from which each channel's noise is measured
 _REAL = 2.5  # standard errors by which a named peak must stand out
 _FALL = 0.1  # of the waveform's range: how far it must come down on each side of a peak
+_NEAR = 1 / 16  # of the window: how far from the anchor one channel's peak may lie
 _ABOVE = 2.0  # a peak counts for no more than so many times its height above the epoch's mean
 _ALIKE = 0.8  # the correlation below which two conditions' waveforms differ
 
@@ -52,7 +53,7 @@ def add_measures(
         for number, fields in enumerate(population.fields[name] for name in names):
             rows = trials._conditions == number
             if (mean := fields["peak"].get(window.name)) is not None and rows.sum() > 2:
-                time = population.peaks[k].time if averaging.shifted else mean
+                time = population.peaks[k].time if averaging.shifted and window.max_lag else mean
                 found = _measure(averaging, epochs, rows, k, time, named[k])
                 if isinstance(found, str):
                     del fields["peak"][window.name], fields["peak_interval"][window.name]
@@ -82,14 +83,16 @@ def _measure(
         sizes = np.minimum(values * signs, _ABOVE * above * signs)
         channel = int(((sizes - 2 * noise) * layout.balance(epochs)).argmax())
     sign, level = named.sign or (1 if values[channel] > 0 else -1), levels[:, channel, None]
-    series = shifted(epochs[..., channel, None], shifts, 0, layout.length)[..., 0] - level
-    series = sign * ndimage.gaussian_filter1d(series, window.width / 40, axis=1, mode="nearest")
+    moved = shifted(epochs[..., channel, None], shifts, 0, layout.length)[..., 0] - level
+    series = sign * ndimage.gaussian_filter1d(moved, window.width / 40, axis=1, mode="nearest")
     course, at = share @ series, round(place)
     top, falls = course[at], _falls(course, at, window)
     scatter = series - course
     within = 2 * scatter[:, window.start : window.stop].var(axis=1)
     errors = np.sqrt(share**2 @ np.c_[scatter[:, at] ** 2, within])
     where, which = averaging.channels[channel], "positive" if sign > 0 else "negative"
+    if not np.ptp(course):
+        return f"{where} is flat. Name another `channel`"
     if named.sign and top < _REAL * errors[0] and falls.min() < _REAL * errors[1]:
         return f"{where} has no {which} peak in the window. Check `polarity` and `channel`"
     if falls.min() < _FALL * np.ptp(course[window.start : window.stop]):
@@ -100,9 +103,12 @@ def _measure(
         )
     plain = rows * (averaging.trials.weights > 1e-2 if averaging.plain is None else averaging.plain)
     locked = averaging.trials.epochs[plain > 0, window.start : window.stop, channel]
-    found = {"peak_channel": where, "amplitude": float(values[channel])}
+    near = np.abs(np.arange(layout.length) - place)[window.start : window.stop] / window.width
+    size = _own_peak(sign * moved[:, window.start : window.stop], share, near < _NEAR)[1]
+    found = {"peak_channel": where, "amplitude": sign * size}
     if len(locked) > 1:
-        place, size = _plain_peak(sign * (locked - level[plain > 0]))
+        alike = np.full(len(locked), 1 / len(locked))
+        place, size = _own_peak(sign * (locked - level[plain > 0]), alike, near < 4 * _NEAR)
         found["plain_peak"] = (layout.first + window.start + place) / layout.rate
         found["plain_amplitude"] = sign * size
     return found
@@ -116,12 +122,16 @@ def _falls(course: Array, at: int, window: ComponentWindow) -> Array:
     return np.asarray(course[at] - np.array([course[first : at + 1].min(), course[at:stop].min()]))
 
 
-def _plain_peak(series: Array) -> tuple[float, float]:
-    """Return the place and size of the positive peak in the mean of (trials, time)."""
-    mean = series.mean(axis=0, dtype=float)
-    error = np.sqrt((series - mean).var(axis=1).mean() / (len(series) - 1))
+def _own_peak(series: Array, share: Array, near: Array) -> tuple[float, float]:
+    """Return the place and size of the positive peak in an average of (trials, time).
+
+    It is sought `near` the anchor, which all channels together have placed.
+    """
+    mean = share @ series.astype(float)
+    error = np.sqrt(share**2 @ (series - mean).var(axis=1))
     places, fine = smooth_courses(mean[None] / max(error, 1e-3 * np.abs(mean).max(), 1e-30))
-    place = float(highest_lobes(fine, places)[0][0])
+    allowed = np.interp(places, np.arange(len(near)), near) > 0 if near.any() else places >= 0
+    place = float(highest_lobes(fine[:, allowed], places[allowed])[0][0])
     return place, float(interpolate.CubicSpline(np.arange(len(mean)), mean)(place))
 
 

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
+from scipy import special
 
 from stream_realign._arrays import Z_90, Array
-from stream_realign._latency.peaks import Peak
+from stream_realign._latency.peaks import Named, Peak, main_peaks
 from stream_realign._latency.spread import difference, true_spread
 from stream_realign._latency.verdict import unexplained_variance
 from stream_realign._signal.posterior import FINE
@@ -51,7 +53,7 @@ def describe_population(
     reference: Bayes,
     trials: Trials,
     sample: Sample,
-    peaks: list[Peak],
+    named: list[Named],
     names: list[str],
     pairs: list[tuple[str, str]],
     p_value: float,
@@ -62,7 +64,7 @@ def describe_population(
     neighbour's response fits at many shifts, which the likelihoods alone take for jitter.
     """
     layout, count = reference.layout, len(sample.shifts)
-    mean = sample.shifts.mean(axis=0)
+    peaks, mean = main_peaks(reference, trials, named), sample.shifts.mean(axis=0)
     # The mean shift is less certain than the estimates' scatter says, since they are shrunk.
     shown = sample.shifts.var(axis=0)
     whole = shown + unexplained_variance(reference.fitted, trials.weights)
@@ -77,8 +79,11 @@ def describe_population(
             if window.max_lag and np.count_nonzero(~own) >= _FEWEST:
                 apart = difference(likelihoods[~own], likelihoods[own])[0]
                 later, error = np.array([apart.value, apart.high - apart.low]) * np.mean(~own)
-            peak = peaks[k].time + mean[k] / layout.rate + later * step
-            squared = peaks[k].error ** 2 + Z_90**2 * variances[k] + (error * step / 2) ** 2
+            found_peak, fitted = peaks[k], trials._conditions == names.index(name)
+            if not window.max_lag and _FEWEST <= fitted.sum() < len(fitted):  # each has its own
+                found_peak = main_peaks(reference, trials._only(fitted), named)[k]
+            peak = found_peak.time + mean[k] / layout.rate + later * step
+            squared = found_peak.error**2 + Z_90**2 * variances[k] + (error * step / 2) ** 2
             below, above = np.sqrt(squared)
             figures = {"peak": (peak, peak - below, peak + above)}
             if window.max_lag:
@@ -88,12 +93,27 @@ def describe_population(
             for key, (value, low, high) in figures.items():
                 fields[name][key][window.name] = float(value)
                 fields[name][f"{key}_interval"][window.name] = float(low), float(high)
-        for pair in pairs if window.max_lag else ():
+        for pair in pairs:
             one, two = (likelihoods[rows[name]] for name in pair)
             known: dict[str, Any] = {"trials": (len(one), len(two))}
-            if enough.issuperset(pair):
+            if window.max_lag and enough.issuperset(pair):
                 found, known["p_value"] = difference(one, two)
                 known["difference"] = found.value * step
                 known["interval"] = (found.low * step, found.high * step)
-            contrasts.append(Contrast(conditions=pair, component=window.name, **known))
+            contrast = Contrast(conditions=pair, component=window.name, **known)
+            contrasts.append(contrast if window.max_lag else between_peaks(contrast, fields))
     return Population(peaks, fields, contrasts)
+
+
+def between_peaks(contrast: Contrast, fields: dict[str, dict[str, Any]]) -> Contrast:
+    """Return a contrast as the difference of two independent peaks, if there are two."""
+    name, sides = contrast.component, [fields[each] for each in contrast.conditions]
+    known: dict[str, Any] = {"difference": None, "interval": None, "p_value": None}
+    if all(name in side.get("peak", {}) for side in sides):
+        one, two = (side["peak"][name] for side in sides)
+        errors = [np.abs(np.subtract(s["peak_interval"][name], s["peak"][name])) for s in sides]
+        below, above = np.hypot(errors[0][::-1], errors[1]).tolist()
+        z = Z_90 * abs(two - one) / ((below if two > one else above) + 1e-9)
+        known = {"difference": two - one, "interval": (two - one - below, two - one + above)}
+        known["p_value"] = max(float(2 * special.ndtr(-z)), 1e-9)
+    return msgspec.structs.replace(contrast, **known)

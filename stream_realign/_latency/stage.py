@@ -58,7 +58,7 @@ class LatencyStage(Stage[_Prepared]):
         self._model = partial(LatencyModel, align, layout, channels, jobs=jobs)
         self._epochs = epochs
         self._revisions: list[Revision] = []  # not yet written
-        self._unconcluded = set(conditions)  # those that have had a trial since the last conclusion
+        self._unconcluded = set(conditions)  # those whose latest results are not the final ones
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
         self._frozen = False
         self.clear()
@@ -119,6 +119,7 @@ class LatencyStage(Stage[_Prepared]):
 
     def keep(self, raw: RawEpoch, prepared: _Prepared) -> None:
         group, epoch = self._group(raw.condition), prepared.epoch
+        group.evidence.began = group.evidence.began or raw.trial
         series, before = group.series, None
         if needs_noise(int(group.evidence.counts.sum()), series):
             before = prepared.repair(epoch.noise(series.layout, raw.since_previous))
@@ -142,7 +143,8 @@ class LatencyStage(Stage[_Prepared]):
             group.hold_anchors() if frozen else group.unfreeze()
 
     def describe(self, summary: Summary) -> None:
-        self._group(summary.condition).describe(summary)
+        (group := self._group(summary.condition)).describe(summary)
+        self._unconcluded.update(group.names)
 
     def conclude(self, frozen: bool) -> list[str]:
         groups = [group for group in self.groups.values() if group.names[0] in self._unconcluded]
@@ -167,7 +169,6 @@ class LatencyStage(Stage[_Prepared]):
         for first in dict.fromkeys(map(self._first.__getitem__, conditions)):
             old = self.groups[first]
             self.groups[first] = Group(partial(self._model, old.names))
-            self.groups[first].evidence.resets = old.evidence.resets + 1
             withdrawn += [
                 Quality(condition=n, trials=0, method=self._align.method) for n in old.names
             ]

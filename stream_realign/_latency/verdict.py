@@ -64,17 +64,22 @@ class Tests(Stateful):
         """Return whether the template should be realigned, and not the marker-locked average."""
         return self.aligned(gain) or (gain > _PLAIN and self.trials < _EARLY)
 
-    def look_once(self, judged: Sequence[Judged]) -> None:
+    def look_once(self, judged: Sequence[Judged], blocks: Array) -> None:
         """Take all the trials of a finished session, which need not allow for repeated looks.
 
-        The sum of their statistics has more power, except with a few very clear trials. The better
-        of the two tests counts, at half the level.
+        The sum of their statistics is tested. Trials that may overlap share one of `blocks`.
+        With a few very clear trials the e-values say more, so then the better test counts, at half
+        the level.
         """
-        for each in judged:
-            self.add(each)
         if judged:
-            once = 1 / max(_p_of_sum(np.array([each.jitter for each in judged])), _LEAST_P / 2)
-            self.greatest[1] = max(max(self.greatest[1], once) / 2, 1)
+            starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+            once = 1 / max(
+                _p_of_sum(np.add.reduceat([each.jitter for each in judged], starts)), _LEAST_P
+            )
+            for each in judged if len(starts) == len(judged) else ():
+                self.add(each)
+            self.greatest[1] = max(max(self.greatest[1], once) / 2, 1) if self.trials else once
+            self.trials = len(judged)
 
     def verdicts(self, gain: float, ended: bool) -> dict[str, Any]:
         """Return these fields of `quality`."""

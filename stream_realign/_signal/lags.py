@@ -40,7 +40,8 @@ def _over_lags(
 ) -> None:
     """The array that the task fills must be contiguous float32 already."""
     flat = [
-        np.require(a, np.float32, "CW").reshape(len(a), -1) for a in (epochs, templates, by_lag)
+        np.require(a, np.float32, ["C", "W"]).reshape(len(a), -1)
+        for a in (epochs, templates, by_lag)
     ]
     _loop(task, *flat, np.ascontiguousarray(folds, np.int64), first, epochs.shape[2])
 

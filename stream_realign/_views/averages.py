@@ -88,11 +88,11 @@ def averages_of(view: ConditionView) -> Averages | None:
     parts, own_times = arrays["realigned"], times
     if "epoch_average" in arrays:
         times, plain = arrays["trace_times"], arrays["epoch_average"]
-        if len(parts) == 1:  # several components have each their own shifts
+        if len(parts) == 1 or is_final(template):  # else it has the first one's shifts alone
             parts, own_times = arrays["epoch_realigned"][None], times
     realigned = np.zeros(plain.shape, np.float32)
     delays = mean_shifts(view)
-    for part, delay in zip(parts, delays, strict=True):
+    for part, delay in zip(parts, delays, strict=False):
         realigned += [np.interp(times - delay, own_times, row, 0, 0) for row in part]
     realigned[:, (times < own_times[0] + delays.min()) | (times > own_times[-1] + delays.max())] = (
         np.nan
@@ -110,7 +110,7 @@ def averages_of(view: ConditionView) -> Averages | None:
     factor, channels = shown_unit(unit)[0], [template.channels[row] for row in rows]
     plain, realigned = factor * plain[rows], factor * realigned[rows]
     change = np.nanmax(np.abs(realigned - plain)) > _NOTICEABLE * np.abs(plain).max()
-    weighted = is_final(template) and not trusted and len(template.windows) == 1 and bool(change)
+    weighted = is_final(template) and not trusted and bool(change)
     return Averages(
         template, 1000 * times, plain, realigned, trusted, shown, channels, unit, named, weighted
     )

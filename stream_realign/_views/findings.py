@@ -175,7 +175,7 @@ def _not_aligned(quality: Quality, timing: str, widths: dict[str, float]) -> Fin
     if any(high > _MARKED for _, high in intervals):
         return Finding(
             "open",
-            "A response, but these trials cannot tell whether its latency varies",
+            "A response, but these trials cannot tell how much its latency varies",
             f"{timing} {unproven}. Use the average as it is.",
         )
     detail = f"{timing} {unproven}. Use the average as it is."
@@ -211,6 +211,7 @@ def _timing(view: ConditionView, quality: Quality) -> str:
                     ms(quality.plain_peak[name], fine),
                 )
                 sentences.append("In the plain average it is {} at {}.".format(*plain))
+            sentences += _absences(view, name)
         elif averages and name in averages.peaks:
             sentences.append(f"The peak is {averages.extreme(name)}.")
     if any(high - low > _UNSURE for low, high in quality.peak_interval.values()):
@@ -220,6 +221,14 @@ def _timing(view: ConditionView, quality: Quality) -> str:
         )
     spreads = ", ".join(f"{name} {ms(sd)}" for name, sd in quality.jitter_sd.items())
     return " ".join(sentences) or (spreads and f"The SD of the estimated latencies is: {spreads}.")
+
+
+def _absences(view: ConditionView, name: str) -> list[str]:
+    finals = [view.finals.get(trial.trial, {}).get(name) for trial in view.trials]
+    absent = [e.p_response < 0.5 for e in finals if e and e.p_response is not None]
+    if 5 * sum(absent) <= len(absent):
+        return []
+    return [f"{sum(absent)} of {len(absent)} trials seem to have none, and count in the averages."]
 
 
 def _enough(quality: Quality, template: Template | None) -> str:

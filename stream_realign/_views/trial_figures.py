@@ -48,7 +48,9 @@ class TrialImage:
         unit = dict(zip(template.channels, units_of(template), strict=True)).get(channel or "", "")
         traces = template.arrays["traces"] * shown_unit(unit)[0]
         limit = float(np.percentile(np.abs(traces), 90 if len(traces) < 30 else 98)) or 1.0
-        order = "in order"
+        order, moving = "in order", 0
+        if "shifts" in template.arrays:
+            moving = int((np.ptp(template.arrays["shifts"], axis=0) > 0).argmax())
         if self._by_response:
             answers = [
                 view.response_times.get(int(n), np.nan) for n in template.arrays["trace_trials"]
@@ -58,7 +60,7 @@ class TrialImage:
             fill(self._responses, [point for point in line if point[0] <= 1000 * times[-1]])
             traces, order = traces[rows], "by response time (line)"
         elif view.aligned and "shifts" in template.arrays:
-            shifts = template.arrays["shifts"][:, 0] - mean_shifts(view)[0]
+            shifts = template.arrays["shifts"][:, moving] - mean_shifts(view)[moving]
             if self._realigned:
                 pairs = zip(shifts, traces, strict=True)
                 traces = np.array(
@@ -72,7 +74,7 @@ class TrialImage:
         self._bar.title = unit_label(unit)
         words = "realigned" if self._realigned else "as recorded"
         if self._realigned and len(template.windows) > 1:
-            words += f" to {next(iter(template.windows))}"
+            words += f" to {list(template.windows)[moving]}"
         self.layout.title.text = label(f"Single trials on {template.trace_channel}, {words}")
         which = f"{'' if is_final(template) else 'last '}{len(traces)} trials"
         self.layout.yaxis.axis_label = (

@@ -4,6 +4,7 @@ import shutil
 from dataclasses import replace
 
 import mne
+import msgspec
 import numpy as np
 import pytest
 from scipy import stats
@@ -11,7 +12,9 @@ from scipy import stats
 from stream_realign import Engine, realign
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.epoch_log import EpochLog
+from stream_realign._core.pipeline import Pipeline
 from stream_realign._latency import final
+from stream_realign._latency.kept import EpochStore
 from stream_realign._latency.verdict import _p_of_sum
 from stream_realign._simulation import evoked
 from stream_realign._views import findings
@@ -21,7 +24,7 @@ from stream_realign._views.scalp_map import flat_positions
 from stream_realign.estimators._registry import available
 from stream_realign.messages import Quality, Template, Trial
 from tests.raws import NAMES, P3, RATE, cut, p3, recorded, table
-from tests.sessions import changed, of, public, push, run, values
+from tests.sessions import changed, feed, of, public, push, run, values
 from tools.harness import part
 from tools.latency.few_trials import both_routes
 
@@ -259,7 +262,9 @@ def test_an_epoch_file_keeps_its_metadata_and_the_responses_within(analyzed):
 
 def test_weak_evidence_is_not_called_steadiness(analyzed):
     out = analyzed(recorded([p3(12, sd=0.12)] * 12, noise=6))
-    assert headlines(out) == ["A response, but these trials cannot tell whether its latency varies"]
+    assert headlines(out) == [
+        "A response, but these trials cannot tell how much its latency varies"
+    ]
     assert not flat_positions(averages_of(read_view(out).conditions["a"]))  # three on one line
 
 
@@ -271,3 +276,67 @@ def test_the_first_finding_is_that_most_trials_were_rejected(analyzed):
     assert first.headline == f"{count} of 30 trials were rejected"
     assert "BAD_cable" in first.detail
     assert "markers" not in second.detail
+
+
+def test_a_locked_component_has_its_own_peak_in_each_condition():
+    raw = recorded([p3(-15, at, 0.03) for at in (0.17, 0.19)] * 30, ["a", "b"] * 30, noise=3)
+    (contrast,) = realigned(raw, window=(0.1, 0.3), max_shift=0, contrasts=[("a", "b")]).contrasts
+    assert contrast.interval[0] < 0.02 < contrast.interval[1]
+    assert contrast.p_value < 0.001
+
+
+def test_flat_epochs_are_left_out_and_named():
+    epochs = cut(JITTERED).get_data()
+    epochs[:5], epochs[7, 1] = 0, 0
+    result = realign(epochs, sfreq=RATE, tmin=-0.5, **P3)
+    assert result.warnings == [
+        "the epochs 0, 1, 2, 3, 4 are flat or artefacts, and count only in `average`"
+    ]
+    assert np.std(result.latencies[5:, 0] - JITTER[5:]) < 0.01
+    assert 1e6 * result.amplitude["response"] == pytest.approx(30, abs=2)
+
+
+def test_a_response_after_a_trial_that_a_crash_left_open_is_not_the_last_trials(analyzed):
+    out = analyzed(recorded([p3()] * 3))
+    open_trial = session_log.Entry(trial=4, marker=("a", "go", 6.5))
+    entries = open_trial, session_log.Entry(trial=0, response=(7.0, "press"))
+    (out / "journal.jsonl").write_bytes(b"\n".join(map(msgspec.json.encode, entries)))
+    assert 3 not in session_log.read_columns(out, session_log.read_trials(out))
+
+
+def test_a_second_ending_keeps_the_final_analysis():
+    session = evoked.eeg(4, 7, snr=4, rate=400)
+    engine = public(changed(session, {"onsets": {"baseline": [-0.5, 0], "task": [0, 0.5]}}))
+    first = of(Quality, push(engine, session.recording))[-1]
+    assert first.response == "present"
+    assert of(Quality, engine.finish())[-1] == first
+
+
+@pytest.mark.parametrize("seed", [1, 6, 25])
+def test_a_late_broad_response_is_no_drift(seed):
+    result = realigned(
+        recorded([p3(20, 0.55, 0.12)] * 12, seed=seed), window=(0.2, 0.8), max_shift=0.1
+    )
+    assert not result.warnings
+    assert result.peak["response"] == pytest.approx(0.55, abs=0.03)
+
+
+def test_a_channel_that_begins_flat_is_predicted_and_a_dead_one_has_no_peak(analyzed):
+    raw = recorded([p3(30)] * 24, noise=2)
+    raw.apply_function(lambda values: values * (raw.times > 13.5), "Pz")
+    raw.apply_function(lambda values: 0 * values, "Fz")
+    components = {"c": P3 | {"channel": "Pz"}}
+    (row,) = table(analyzed(raw, components=components) / "summary.tsv")
+    assert float(row["amplitude"]) == pytest.approx(30, abs=3)
+    assert "Fz is flat" in " ".join(realigned(raw, channel="Fz").warnings)
+
+
+def test_trials_from_before_the_signal_changed_are_analysed_apart():
+    session, store = evoked.eeg(4, 40, snr=4, rate=125), EpochStore()
+    split = session.recording.markers[20][0] - 0.6
+    for low, high, scale in ((0, split, 1), (split, np.inf, 1e-6)):
+        engine = Pipeline(session.config, session.recording.channels, 125, epochs=store)
+        engine.intake.trials = 20 * (scale < 1)
+        half = part(session.recording, low, high)
+        last = of(Quality, feed(engine, replace(half, samples=half.samples * scale)))[-1]
+        assert (last.tested_at, last.amplitude["p3"] / scale) == (20, pytest.approx(35, abs=8))

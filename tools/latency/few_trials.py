@@ -197,7 +197,7 @@ def main() -> None:
     parts = {
         "routes": (_routes, 1),
         "eight": (_eight, 25),
-        "random": (_random_markers, 400),
+        "random": (_random_markers, 200),
         "known": (lambda seeds: _known_responses(_NOISE, seeds), 5),
         "known-elsewhere": (lambda seeds: _known_responses(_OTHER_NOISE, seeds), 5),
     }

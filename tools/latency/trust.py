@@ -104,7 +104,9 @@ def _carried(seeds: range) -> None:
         found = np.array(in_parallel(_next_day, [(start, seed) for seed in seeds]))
         errors = found[:, 2]
         rows.append([start, *found[:, :2].sum(axis=0).astype(int), errors.mean(), errors.max()])
+        rows[-1].append(np.count_nonzero(errors > 10))
     header = ["model", "noise ever `aligned`", "ever `present`", "error of `peak`, ms", "at worst"]
+    header.append("over 10 ms")
     table(f"Of {len(seeds)} sessions that follow a calibration", header, rows, 1)
 
 

@@ -27,7 +27,7 @@ def from_epochs(epochs: Any, path: Path, scale: Array) -> Recording:
     ends = zeros[:, None] + times[[0, -1]]
     edges = np.r_[0, (ends + np.array([-1, 1]) / rate).ravel(), zeros[-1] + period].reshape(-1, 2)
     why = f"the window reaches outside the file's epochs, {times[0]:g} to {times[-1]:g} s"
-    notes = [f"{path.name} holds epochs from {times[0]:g} to {times[-1]:g} s"]
+    notes = [f"the file {path.name} holds epochs from {times[0]:g} to {times[-1]:g} s"]
     eeglab = path.suffix.lower() in (".set", ".fdt")
     marked = _marked(path.with_suffix(".set"), len(epochs)) if eeglab else np.zeros(0, int)
     if marked.size:
@@ -37,6 +37,8 @@ def from_epochs(epochs: Any, path: Path, scale: Array) -> Recording:
     ]
     events = _eeglab_events(epochs, path) if eeglab else _fif_events(epochs)
     markers = list(zip(zeros.tolist(), _labels(epochs, events if eeglab else []), strict=True))
+    places = [{} if eeglab else {"event_sample": str(sample)} for sample in epochs.events[:, 0]]
+    columns = map(dict.__or__, places, _metadata(epochs) or [{}] * len(epochs))
     return Recording(
         samples=narrowed(epochs.get_data(copy=False).mT.reshape(-1, len(scale)) * scale),
         stamps=(zeros[:, None] + times).ravel(),
@@ -47,8 +49,8 @@ def from_epochs(epochs: Any, path: Path, scale: Array) -> Recording:
         notes=notes,
         bad_spans=spans + [(low, high, why) for low, high in edges.tolist()],
         epoch=(float(times[0]), float(times[-1])),
-        within=[(zeros[i] + t, label) for i, t, label in events if abs(t) * rate >= 1],
-        columns=dict(zip(markers, _metadata(epochs), strict=False)),
+        within=[(zeros[i] + t, label) for i, t, label in events if t * rate >= 1],
+        columns=dict(zip(markers, columns, strict=True)),
     )
 
 

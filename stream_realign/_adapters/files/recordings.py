@@ -83,7 +83,10 @@ def _with_events(
     within, known = [], {time: row for (time, _), row in recording.columns.items()}
     if recording.epoch:
         zeros = {time for time, _ in recording.markers}
-        within = [marker for marker in markers if marker[0] not in zeros]
+        starts = np.array(sorted(zeros))
+        within = [
+            m for m in markers if np.any((starts < m[0]) & (m[0] <= starts + recording.epoch[1]))
+        ]
         markers = [marker for marker in markers if marker[0] in zeros]
     return replace(
         recording,

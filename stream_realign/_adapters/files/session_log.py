@@ -18,6 +18,8 @@ CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "
 SIDECAR, EVENTS, EVOKED = "trials.json", "realigned-events.txt", "templates-ave.fif"
 SUMMARY, EPOCHS = "summary.tsv", "epochs.bin"
 
+_SLOWEST = 10.0  # seconds: a later response answers something else, as in the next run
+
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """A line of the journal: a marker or a response as it arrived, or more about a trial."""
@@ -100,14 +102,21 @@ def read_columns(folder: Path, trials: list[Trial]) -> dict[int, dict[str, str]]
     """Return each trial's further cells. A response belongs to the last trial before it."""
     columns: dict[int, dict[str, str]] = {}
     responses: dict[float, str] = {}
+    markers = {trial.trial: (trial.time, trial.marker) for trial in trials}
     for entry in read_journal(folder):
+        if entry.marker:  # after a crash, some have no trial
+            markers.setdefault(entry.trial, (entry.marker[2], entry.marker[1]))
         columns |= {entry.trial: entry.columns} if entry.columns else {}
         responses.update([entry.response] if entry.response else [])
     if responses:
+        for row in (row for row in columns.values() if RESPONSE_TIME in row):
+            row[f"{RESPONSE_TIME}_source"] = row.pop(RESPONSE_TIME)
         labels = set(responses.values())  # a condition may be locked to the responses
-        stimuli = sorted((t.time, t.trial) for t in trials if t.marker not in labels)
+        stimuli = sorted((time, n) for n, (time, label) in markers.items() if label not in labels)
         for time in sorted(responses, reverse=True):  # so that a trial's first one stays
-            if place := bisect.bisect_left(stimuli, (time,)):
+            if (place := bisect.bisect_left(stimuli, (time,))) and time < stimuli[place - 1][
+                0
+            ] + _SLOWEST:
                 start, trial = stimuli[place - 1]
                 columns[trial] = columns.get(trial, {}) | {RESPONSE_TIME: f"{time - start:.6f}"}
     return columns

@@ -72,17 +72,10 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
 
 
 def with_baseline(template: Template, which: str) -> Any:
-    """Return the `"average"` or the `"realigned"` average of the final analysis, as a whole epoch.
-
-    Several components are each realigned within their windows, and 0 outside.
-    """
+    """Return the final analysis' `"average"` or `"realigned"` average, as a whole epoch."""
     if not is_final(template):
         return to_evoked(template, which)
     times, values = template.arrays["trace_times"], template.arrays[f"epoch_{which}"]
-    if which == "realigned" and len(template.windows) > 1:
-        first, parts = np.abs(times - template.arrays["times"][0]).argmin(), template.arrays[which]
-        values = np.zeros_like(values)
-        values[:, first : first + parts.shape[2]] = parts.sum(axis=0)
     evoked = _evoked(template, which, values, float(times[0]))
     if times[0] < 0 <= template.arrays["times"][0]:
         evoked.baseline = float(evoked.times[0]), float(evoked.times[times < 0][-1])
