@@ -19,6 +19,8 @@ GRID = "ABCDEFGHIJKLMNOPQRSTUVWXYZ123456789_"
 ROWS, COLUMNS = np.divmod(np.arange(36), 6)
 LIT = {f"row {n + 1}": n == ROWS for n in range(6)}
 LIT |= {f"column {n + 1}": n == COLUMNS for n in range(6)}
+# The last candidate is that the person attends to no letter. No flash changes its evidence.
+CANDIDATES, PRIOR = [*GRID, ""], np.r_[np.full(36, 0.5 / 36), 0.5]
 SPACING, PAUSE = 0.175, 1.5  # seconds: between flashes, and between letters
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -26,7 +28,7 @@ parser.add_argument("--address", default="tcp://127.0.0.1:5570")
 parser.add_argument("--control", default="tcp://127.0.0.1:5571")
 parser.add_argument("--name", default="speller", help="of the simulated signal")
 parser.add_argument("--speed", type=float, default=10, help="1 is real time")
-parser.add_argument("--text", default="HELLO", help=f"what the person means, from {GRID}")
+parser.add_argument("--text", default="HELLO", help=f"from {GRID}; at a . the person looks away")
 options, rng = parser.parse_args(), np.random.default_rng(0)
 
 
@@ -59,10 +61,10 @@ scores, service = Subscriber(options.address, ["score"], history=True), Controll
 
 
 def flash_letter(meant: str, rounds: int, copying: bool) -> tuple[np.ndarray, int]:
-    """Flash until a letter is certain. Return each letter's probability, and the flashes shown."""
-    evidence, probabilities, shown, scored = np.zeros(36), np.full(36, 1 / 36), 0, 0
+    """Flash until one candidate is certain. Return their probabilities, and the flashes shown."""
+    evidence, probabilities, shown, scored = np.log(PRIOR), PRIOR, 0, 0
     for flash in itertools.chain(*(rng.permutation(list(LIT)).tolist() for _ in range(rounds))):
-        target = LIT[flash][GRID.index(meant)]
+        target = meant in GRID and LIT[flash][GRID.index(meant)]
         label = f"{flash} {'target' if target else 'other'}" if copying else flash
         person.see(target)  # draw your flash here, and stamp its marker with pylsl.local_clock()
         markers.push_sample([label], person.now)
@@ -72,7 +74,7 @@ def flash_letter(meant: str, rounds: int, copying: bool) -> tuple[np.ndarray, in
         while score := scores.receive(10 if shown - scored > 6 else 0):
             scored += 1
             if not copying:
-                evidence[LIT[score.marker]] += score.log_likelihood_ratio or 0
+                evidence[:36][LIT[score.marker]] += score.log_likelihood_ratio or 0
                 probabilities = np.exp(evidence - np.logaddexp.reduce(evidence))
         if probabilities.max() >= 0.99:
             break
@@ -97,7 +99,7 @@ print("frozen; the model is in", service.save(), flush=True)
 text = ""
 for letter in options.text.upper():
     probabilities, shown = flash_letter(letter, rounds=15, copying=False)
-    text += GRID[probabilities.argmax()]
-    print(f"{text[-1]}: {probabilities.max():.1%} after {shown} flashes", flush=True)
+    text += (chosen := CANDIDATES[probabilities.argmax()])
+    print(f"{chosen or 'nothing'}: {probabilities.max():.1%} after {shown} flashes", flush=True)
 print("spelled", text)
 scores.close()

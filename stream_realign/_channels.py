@@ -1,6 +1,11 @@
 """What a source says about one of its channels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
+
+from stream_realign._arrays import Array
 
 Position = tuple[float, float, float]  # metres, in MNE's head frame
 
@@ -20,3 +25,11 @@ def unit_name(unit: str) -> str:
     """Return `uV` for every spelling of it, and any other unit as it is."""
     micro = unit.strip().lower() in ("uv", "µv", "μv", "microvolt", "microvolts")
     return "uV" if micro else unit
+
+
+def places_by_name(wanted: Sequence[str], among: Sequence[str]) -> Array:
+    """Return where each wanted channel lies among some others, in any letter case, or -1."""
+    places = {name.casefold(): i for i, name in enumerate(among)} | {
+        n: i for i, n in enumerate(among)
+    }
+    return np.array([places.get(name, places.get(name.casefold(), -1)) for name in wanted], int)

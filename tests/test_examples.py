@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from stream_realign import load_config
+from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.zeromq.wire import KINDS
 from stream_realign._simulation.speller import speller
@@ -53,9 +54,10 @@ def test_the_speller_calibrates_freezes_and_stops_each_letter(lab, commands):
     lab.configure(config)
     commands.start("run", "--config", lab.config, "--out", lab.out)
     where = "--address", lab.address, "--control", lab.control, "--name", lab.name
-    arguments = ROOT / "examples" / "speller.py", *where, "--speed", 100, "--text", "hi"
+    arguments = ROOT / "examples" / "speller.py", *where, "--speed", 100, "--text", "h.i"
     printed = lab.start(*arguments, program=[sys.executable]).communicate()[0]
     assert printed.endswith("spelled HI\n")
+    assert "nothing: " in printed
     assert max(map(int, re.findall(r"after (\d+) flashes", printed))) < 120
 
 
@@ -63,6 +65,7 @@ def test_the_speller_demo(tmp_path):
     result = command("demo", "speller", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     assert "Spelled P3_WAVES: 8 of 8 letters right" in result.stdout
+    assert "looked away, chose nothing" in result.stdout
 
 
 def test_the_engine_in_the_manual_runs(monkeypatch):
@@ -111,3 +114,12 @@ def test_the_manuals_links_lead_somewhere():
     for path in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", path.read_text(encoding="utf-8")):
             assert (path.parent / target).exists(), (path.name, target)
+
+
+def test_the_manual_goes_from_old_recordings_to_a_new_participant(commands, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in re.findall(r"^stream-realign (.*)", page("starting-calibrated.md"), re.M):
+        commands.run(*line.split())
+    assert {trial.status for trial in session_log.read_trials(tmp_path / "new")} == {"ok"}
+    report = (tmp_path / "study" / "group.html").read_text(encoding="utf-8")
+    assert re.search(r"p3 peaks at 3[3-6]\d ms \(.*?\), in 3 of 3 sessions", report)

@@ -29,7 +29,9 @@ _PASSES = 3
 _WIDTHS = np.geomspace(0.03, 0.6, 10)  # of the shift's prior: SD over the largest shift
 _SIZES = np.geomspace(0.8, 2.5, 8)  # of the response at its own shift, over that at the marker
 _LEAST_SIZE = 0.1  # in SDs of the score
-_MIXTURE, _MIXTURE_SD = np.array([0.5, 0.5, 0.0]), np.array([0.3, 0.3, 1.0])  # the prior
+# The prior of the mixture. Two classifiers share much of their noise, so neither counts in full.
+_MIXTURE, _WITH_EARLIER = np.array([0.5, 0.5, 0.0]), np.array([0.35, 0.35, 0.0, 0.6])
+_MIXTURE_SD = np.array([0.3, 0.3, 1.0, 0.4])
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,12 @@ class Fitted:
     noise_rate: float  # in a sample
 
     @classmethod
-    def of(cls, steps: Array, markers: Array, targets: Array, span: Span) -> "Fitted":
+    def of(
+        cls, steps: Array, markers: Array, targets: Array, span: Span, earlier: Array | None = None
+    ) -> "Fitted":
         """Fit to the differences of a signal, as a `TrainingSet` keeps them."""
         cleaner = Cleaner.of(steps)
-        classifier = fit_classifier(*cleaner(steps), markers, targets, span)
+        classifier = fit_classifier(*cleaner(steps), markers, targets, span, earlier)
         taps, rate = classifier.matched_filter()
         whitener = classifier.whitener
         whitener = replace(whitener, noise=whitener.noise[:0].copy(), ordinary=np.zeros(0))
@@ -53,12 +57,18 @@ class Fitted:
 
 
 def fit_classifier(
-    samples: Array, present: Array, markers: Array, targets: Array, span: Span
+    samples: Array,
+    present: Array,
+    markers: Array,
+    targets: Array,
+    span: Span,
+    earlier: Array | None = None,
 ) -> Classifier:
     """Fit to a high-passed signal, (time, channels), with at least `FEWEST` trials of each class.
 
     `present`, (time,), is False between stretches of signal. `markers` are positions in samples,
-    and `targets` is True for the targets among them.
+    and `targets` is True for the targets among them. An `earlier` classifier's ratios for them get
+    a weight in the mixture too.
     """
     order = np.argsort(markers, kind="stable")
     regression = Regression(markers[order] + span.start, targets[order], span, len(samples))
@@ -80,8 +90,10 @@ def fit_classifier(
             )
     both = [(locked, locked.size(regression.targets)), (free, size)]
     ratios = locked.ratios(both[0][1])[:, span.max_lag * FINE], averaged
-    mixture = _mixture(np.transpose(ratios), regression.targets)
-    logits = np.c_[*ratios, np.ones(len(targets))] @ mixture + special.logit(targets.mean())
+    features = np.c_[*ratios, np.ones(len(targets))]
+    features = features if earlier is None else np.c_[features, earlier[order]]
+    mixture = _mixture(features, regression.targets)
+    logits = features @ mixture + special.logit(targets.mean())
     return Classifier(
         span,
         replace(whitener, taps=whitener.taps[-1:]),
@@ -90,9 +102,10 @@ def fit_classifier(
         np.array([np.square(t.waveform).sum(axis=1) * size**2 / 2 for t, size in both]),
         np.array([t.baseline * size for t, size in both]),
         prior,
-        mixture,
+        mixture[:3],
         _headroom(locked.own_size, both[0][1]),
         float(special.log_expit(np.where(regression.targets, logits, -logits)).mean()),
+        float(mixture[3:].sum()),
     )
 
 
@@ -213,17 +226,21 @@ def _learn_jitter(template: _Template, targets: Array, max_lag: int) -> tuple[Ar
     return odds.sum(axis=0) @ priors + 1e-12, float(odds.sum(axis=1) @ sizes)
 
 
-def _mixture(ratios: Array, targets: Array) -> Array:
-    """Return the logistic regression that makes (trials, templates) one calibrated ratio."""
-    features, odds = np.c_[ratios, np.ones(len(ratios))], special.logit(targets.mean())
+def _mixture(features: Array, targets: Array) -> Array:
+    """Return the logistic regression that makes one calibrated ratio of (trials, features).
+
+    They are the two templates' ratios, 1, and perhaps an earlier classifier's ratio.
+    """
+    odds, count = special.logit(targets.mean()), features.shape[1]
+    prior, sd = (_MIXTURE if count == 3 else _WITH_EARLIER), _MIXTURE_SD[:count]
 
     def loss(weights: Array) -> tuple[float, Array]:
-        logits, off = features @ weights + odds, (weights - _MIXTURE) / _MIXTURE_SD
+        logits, off = features @ weights + odds, (weights - prior) / sd
         value = np.logaddexp(0, logits).sum() - logits[targets].sum() + off @ off / 2
-        return value, (special.expit(logits) - targets) @ features + off / _MIXTURE_SD
+        return value, (special.expit(logits) - targets) @ features + off / sd
 
-    bounds = [(0.01, None), (0.01, None), (None, None)]
-    return np.asarray(optimize.minimize(loss, _MIXTURE, jac=True, bounds=bounds).x)
+    bounds = [(0.01, None), (0.01, None), (None, None), (0, None)][:count]
+    return np.asarray(optimize.minimize(loss, prior, jac=True, bounds=bounds).x)
 
 
 def _headroom(own: float, held_out: float) -> float:

@@ -103,6 +103,7 @@ class Classifier:
     mixture: Array  # (3,): the weight of each template's ratio, and a constant
     headroom: float  # the AUC that twice as many trials are expected to add
     fit: float = 0.0  # the mean log likelihood of the held-out trials' classes
+    earlier: float = 0.0  # the weight of an earlier classifier's ratio, to be added to this one's
 
     @property
     def jitter(self) -> float:

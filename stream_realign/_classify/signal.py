@@ -39,6 +39,13 @@ def read_steps(segment: SignalSegment, first: float, count: int, rate: float) ->
     return steps
 
 
+def usual_steps(steps: Array) -> Array:
+    """Return each channel's usual difference in (time, channels), or NaN if it has none."""
+    ordered = np.sort(np.abs(steps), axis=0)  # NaN comes last
+    known = np.count_nonzero(~np.isnan(ordered), axis=0)
+    return np.asarray(np.take_along_axis(ordered, (3 * known // 4)[None], axis=0)[0])
+
+
 @dataclass(frozen=True)
 class Cleaner:
     """Turns differences into a high-passed signal, with missing channels predicted from the rest.
@@ -53,6 +60,11 @@ class Cleaner:
     @cached_property
     def _repairs(self) -> dict[bytes, tuple[Array, Array]]:
         return {}
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each channel's usual difference, as `step_sizes` measures it."""
+        return np.asarray(self.bounds / _ABSURD)
 
     @classmethod
     def of(cls, steps: Array) -> "Cleaner":

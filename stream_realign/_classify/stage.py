@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.ring_buffer import SignalSegment
-from stream_realign._arrays import Sliding
+from stream_realign._arrays import Array, Sliding, lower_median
+from stream_realign._channels import places_by_name
 from stream_realign._classify import auc
+from stream_realign._classify.earlier import EarlierClassifier, Lent, Session
 from stream_realign._classify.fitting import FEWEST, Fitted
 from stream_realign._classify.model import Span, with_lapses
-from stream_realign._classify.signal import read_steps
+from stream_realign._classify.signal import read_steps, usual_steps
 from stream_realign._classify.training_set import TrainingSet
 from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._core.stage import Scored, Stage, Summary, score_of
-from stream_realign._core.state import Calibration, Evidence
+from stream_realign._core.state import Calibration, Evidence, State, load, save
 from stream_realign._signal.artefacts import missing_channels
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.resampling import LOBES
@@ -27,34 +30,53 @@ _CALIBRATION = 8  # markers of each class
 _MEMORY = 3  # times `align.memory`: a filter needs more trials than a template for latencies
 _SCORES = 20  # times `align.memory`: the scores that the AUC rests on
 _UNLABELLED = 10  # unknown markers in a row, after which calibration seems to be over
+_MOST_EARLIER = 3  # classifiers that are passed on
+_SIZES = 100  # epochs from which the channels' gains are measured
+_FITTING = 0.5  # of the AUC above chance: the least that a loaded classifier which fits reaches
 _LITTLE, _NARROW = 0.01, 0.1  # of the AUC: what is left to gain, and its interval's width
 
 _Key = tuple[float, int, str]  # a marker's time, trial and label
 
 
-class ClassifyStage(Stage[Score]):
+class _Prepared(NamedTuple):
+    score: Score
+    earlier: float = 0.0  # the earlier classifiers' part in it, before its weight
+    sizes: Array | None = None  # the channels' usual differences in this epoch
+
+
+class ClassifyStage(Stage[_Prepared]):
     """Refits are jobs, which take effect at a marker that is fixed in advance.
 
-    It weighs samples, so it scores and learns trials that are rejected for an artefact too.
+    It weighs samples, so it scores and learns trials that are rejected for an artefact too. A
+    loaded classifier is a prior: its ratio is added, at the weight that today's markers give it.
     """
 
     fitted: Calibration[Fitted | None]
     training: Calibration[TrainingSet]
+    _earlier: Calibration[list[EarlierClassifier]]
+    _earlier_ratios: Calibration[Sliding]  # for the markers in `training`
+    _sizes: Evidence[Sliding]  # of the latest epochs
     _refits: Calibration[Recurring]
     _seen: Calibration[int]  # markers
     _learned: Calibration[int]  # those of them that had a class and a signal
     _fitted_to: Calibration[int]  # how many of those there were at the last fit
     _peak: Calibration[float | None]  # the targets' mean latency
-    _scores: Evidence[Sliding]  # the published ratio, and 1 for a target
+    _scores: Evidence[Sliding]  # the published ratio, 1 for a target, and the earlier ones' ratio
 
     def __init__(
-        self, settings: Classify, align: Align, layout: Layout, signal_rate: float, jobs: Jobs
+        self,
+        settings: Classify,
+        align: Align,
+        layout: Layout,
+        channels: list[str],
+        signal_rate: float,
+        jobs: Jobs,
     ) -> None:
         self.conditions = settings.target, settings.other
-        self._align, self._span = align, Span.of(layout)
+        self._align, self._span, self._channels = align, Span.of(layout), channels
         self._signal_rate, self._jobs, self._frozen = signal_rate, jobs, False
         self._calibration = min(max(align.calibration or _CALIBRATION, FEWEST), align.memory)
-        self._early: dict[_Key, Score] = {}  # markers whose epochs are not yet whole
+        self._early: dict[_Key, _Prepared] = {}  # markers whose epochs are not yet whole
         self._waiting: set[_Key] = set()  # those of them that have no score yet
         self.clear()
 
@@ -64,20 +86,70 @@ class ClassifyStage(Stage[Score]):
         self._refits = Recurring(self._jobs, "a fit of the classifier", 0, Schedule(0.25, 600))
         self._seen = self._learned = self._fitted_to = 0
         self._unlabelled = 0  # unknown markers since the last other
-        self._scores = Sliding(np.zeros((0, 2)))
+        self._scores = Sliding(np.zeros((0, 3)))
         self._auc: dict[str, Any] = {}
+        self._earlier, self._earlier_ratios = [], Sliding(np.zeros(0))
+        self._sizes, self._mismatched = Sliding(np.zeros((0, len(self._channels)), "f")), False
 
     def after_loading(self, same_session: bool) -> None:
+        if not same_session and (self.fitted or self._earlier):
+            lent, peak = self.lend(own=False), self._peak
+            self.clear()
+            self.borrow(lent)
+            self._peak = peak
         self._measure()
+
+    def lend(self, own: bool) -> State:
+        """Pass on the classifiers that count for most. A pool reads `session` instead."""
+        lent, share = Lent(), self._share
+        lent.conditions = list(self.conditions)
+        found = [replace(each, weight=share * each.weight) for each in self._earlier]
+        if self.fitted:
+            found.append(EarlierClassifier.of(self.fitted, self._channels, self._usual_peak))
+        kept = sorted(found[:-1], key=lambda each: each.weight)[1 - _MOST_EARLIER :] + found[-1:]
+        lent.classifiers = [each for each in kept if each.weight > 0]
+        return save(lent)
+
+    def borrow(self, lent: State) -> None:
+        load(taken := Lent(), lent, True)
+        if tuple(taken.conditions) == self.conditions:
+            shared = (
+                places_by_name(self._channels, each.channels) >= 0 for each in taken.classifiers
+            )
+            self._earlier = [
+                c for c, some in zip(taken.classifiers, shared, strict=True) if some.any()
+            ]
+
+    @property
+    def session(self) -> Session | None:
+        """This session's labelled signal, if it has both classes."""
+        about = self._channels, self._span, self._usual_peak
+        return Session(*self.training.snapshot(), *about) if self.training.rarer else None
+
+    @property
+    def _share(self) -> float:
+        """The weight of the earlier classifiers' ratio."""
+        return self.fitted.classifier.earlier if self.fitted else 1.0
+
+    @property
+    def _usual_peak(self) -> float:
+        return self._peak or sum(next(iter(self._align.components.values())).window) / 2
+
+    @property
+    def _classifiers(self) -> list[Fitted]:
+        return [each.fitted for each in self._earlier] + ([self.fitted] if self.fitted else [])
 
     def warnings(self) -> list[str]:
         note = "learning is frozen before the classifier is calibrated: no score has a ratio"
-        return [note] * (self._frozen and not self.fitted)
+        unfit = (
+            "the loaded classifier does not fit: it hardly tells today's targets from the others"
+        )
+        return [note * (self._frozen and not self._classifiers), unfit * self._mismatched]
 
     def covers(self, raw: RawEpoch) -> bool:
         return not raw.condition or raw.condition in self.conditions
 
-    def preview(self, raw: RawEpoch) -> Scored[Score]:
+    def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
         """Score a marker from the first epoch that is long enough, but not before the last one."""
         key = raw.time, raw.trial, raw.marker
         if key in self._early or raw.until is None:
@@ -87,23 +159,25 @@ class ClassifyStage(Stage[Score]):
             return Scored()
         self._early[key] = self._score(raw)
         self._waiting.remove(key)
-        return Scored(before=[self._early[key]])
+        return Scored(before=[self._early[key].score])
 
-    def estimate(self, raw: RawEpoch) -> Scored[Score]:
+    def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
         self._waiting.discard(key := (raw.time, raw.trial, raw.marker))
         self._forget_skipped(raw.time)
         if key in self._early:
             return Scored(self._early.pop(key))
-        return Scored(score := self._score(raw), before=[score])
+        return Scored(prepared := self._score(raw), before=[prepared.score])
 
-    def unscored(self, raw: RawEpoch, reason: str) -> Scored[Score]:
+    def unscored(self, raw: RawEpoch, reason: str) -> Scored[_Prepared]:
         return Scored(before=[score_of(raw)])
 
-    def learn(self, raw: RawEpoch, prepared: Score, context: TrialContext) -> None:
+    def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:
         """Learn a marker whose class is known. Unknown ones only move the refits along."""
         target = raw.condition == self.conditions[0]
-        if raw.condition and prepared.log_likelihood_ratio is not None:
-            row = np.array([prepared.log_likelihood_ratio, target])
+        if prepared.sizes is not None:
+            self._sizes.append(prepared.sizes, _SIZES)
+        if raw.condition and (ratio := prepared.score.log_likelihood_ratio) is not None:
+            row = np.array([ratio, target, prepared.earlier][: self._scores.rows.shape[1]])
             self._scores.append(row, _SCORES * self._align.memory)
             if target:
                 self._measure()
@@ -115,6 +189,7 @@ class ClassifyStage(Stage[Score]):
             late = segment.between(segment.end / 2, segment.end).rows[::4]
             if not missing_channels(late).all():
                 self.training.append(segment, raw.time, raw.sample, target)
+                self._earlier_ratios.append(np.array(prepared.earlier), self.training.count)
                 self._learned += 1
         self._take(self._refits.collect(self._seen, context))
         if self._unlabelled >= _UNLABELLED:
@@ -132,12 +207,12 @@ class ClassifyStage(Stage[Score]):
             summary.quality |= self._auc
         if summary.condition == self.conditions[0] and (anchors := summary.template.get("anchors")):
             self._peak = summary.peak or self._peak or next(iter(anchors.values()))
-            if self.fitted:
-                span, taps = self._span, self.fitted.matched_filter
+            if fitted := self._leading():
+                span, taps = self._span, fitted.matched_filter
                 summary.arrays["matched_filter"] = taps
                 first = span.start + span.width - taps.shape[1]
                 summary.template["filter_start"] = first / span.rate
-                summary.template["noise_rate"] = self.fitted.noise_rate * span.rate
+                summary.template["noise_rate"] = fitted.noise_rate * span.rate
 
     def conclude(self, frozen: bool) -> list[str]:
         before = self._fitted_to, self._auc
@@ -157,6 +232,20 @@ class ClassifyStage(Stage[Score]):
         self._take(self._refits.finish())
         self._measure()
 
+    def _leading(self) -> Fitted | None:
+        """Return the classifier that counts for most, if its filter suits this signal as it is."""
+        own = float(self.fitted.classifier.mixture[:2].sum()) if self.fitted else 0.0
+        for each in self._earlier[-1:]:
+            same = each.channels == self._channels and each.fitted.classifier.span == self._span
+            if same and each.as_it_is(self._gains()) and self._share * each.weight > own:
+                return each.fitted
+        return self.fitted
+
+    def _gains(self, latest: Array | None = None) -> Array:
+        """Return the channels' usual differences; 0 for those that are not known."""
+        rows = self._sizes.rows if latest is None else np.vstack([self._sizes.rows, latest])
+        return np.nan_to_num(lower_median(rows)) if len(rows) else np.zeros(rows.shape[1], "f")
+
     def _segment(self, raw: RawEpoch) -> SignalSegment | None:
         segment = raw.envelope if self._align.feature == "envelope" else raw.potential
         return None if raw.reason else segment
@@ -169,21 +258,30 @@ class ClassifyStage(Stage[Score]):
 
     def _enough(self, until: float) -> bool:
         """Return whether the samples that a score needs can be resampled from the signal so far."""
-        available = math.floor(until * self._span.rate) - LOBES + 1 - self._span.first
-        return bool(self.fitted and available >= self.fitted.classifier.needed)
+        spans = [(each.classifier.span, each.classifier.needed) for each in self._classifiers]
+        ends = [math.floor(until * s.rate) - LOBES + 1 - s.first >= needed for s, needed in spans]
+        return bool(ends) and all(ends)
 
-    def _score(self, raw: RawEpoch) -> Score:
-        span, ratio, latency = self._span, None, None
-        if self.fitted and (segment := self._segment(raw)):
-            count = self.fitted.classifier.needed
-            steps = read_steps(segment, span.first, count, span.rate)
-            samples, present = self.fitted.cleaner(steps)
-            window = present[span.start - span.first :][: span.width]
-            if 2 * np.count_nonzero(window) > len(window):
-                ratios, shifts = self.fitted.classifier.score(samples[None], present)
-                peak = self._peak or sum(next(iter(self._align.components.values())).window) / 2
-                ratio, latency = float(with_lapses(ratios)[0]), peak + float(shifts[0]) / span.rate
-        return score_of(raw, ratio, latency)
+    def _score(self, raw: RawEpoch) -> _Prepared:
+        """Add up the ratios of the classifiers. The latency is that of the leading one."""
+        if not (self._classifiers and (segment := self._segment(raw))):
+            return _Prepared(score_of(raw))
+        earlier, sizes, latencies = 0.0, None, []
+        for each in self._earlier:
+            steps = _steps(segment, each.fitted)
+            if sizes is None:
+                gains = self._gains(sizes := usual_steps(steps))
+            if found := _ratio_and_shift(each.fitted, each.adapted(steps, self._channels, gains)):
+                earlier += each.weight * found[0]
+                latencies.append((self._share * each.weight, each.peak + found[1]))
+        ratio = self._share * earlier
+        if self.fitted and (found := _ratio_and_shift(self.fitted, _steps(segment, self.fitted))):
+            ratio += found[0]
+            latencies.append((math.inf, self._usual_peak + found[1]))
+        if not latencies:
+            return _Prepared(score_of(raw))
+        score = score_of(raw, float(with_lapses(np.array(ratio))), max(latencies)[1])
+        return _Prepared(score, earlier, sizes)
 
     def _start(self, context: TrialContext) -> None:
         if self._fitted_to < self._learned and self.training.rarer >= self._calibration:
@@ -191,7 +289,8 @@ class ClassifyStage(Stage[Score]):
 
     def _job(self) -> Callable[[], tuple[Fitted, int]]:
         learned, training, span = self._learned, self.training.snapshot(), self._span
-        return lambda: (Fitted.of(*training, span), learned)
+        earlier = self._earlier_ratios.rows if self._earlier else None
+        return lambda: (Fitted.of(*training, span, earlier), learned)
 
     def _take(self, result: tuple[Fitted, int] | None) -> None:
         if result:
@@ -199,8 +298,27 @@ class ClassifyStage(Stage[Score]):
 
     def _measure(self) -> None:
         ratios, targets = self._scores.rows[:, 0], self._scores.rows[:, 1] > 0
-        if self.fitted and min(targets.sum(), (~targets).sum()) >= auc.FEWEST:
+        if self._classifiers and min(targets.sum(), (~targets).sum()) >= auc.FEWEST:
             area, (low, high) = auc.auc_with_interval(ratios[targets], ratios[~targets])
             known = low > 0.5 and high - low < _NARROW
-            settled = known and self.fitted.classifier.headroom < _LITTLE
+            settled = known and bool(self.fitted and self.fitted.classifier.headroom < _LITTLE)
             self._auc = {"auc": area, "auc_interval": (low, high), "auc_settled": settled}
+            if self._earlier and self._scores.rows.shape[1] > 2:
+                earlier = self._scores.rows[:, 2]
+                best = auc.auc_with_interval(earlier[targets], earlier[~targets])[1][1]
+                self._mismatched = best - 0.5 < _FITTING * (max(area, 0.75) - 0.5)
+
+
+def _steps(segment: SignalSegment, fitted: Fitted) -> Array:
+    span = fitted.classifier.span
+    return read_steps(segment, span.first, fitted.classifier.needed, span.rate)
+
+
+def _ratio_and_shift(fitted: Fitted, steps: Array) -> tuple[float, float] | None:
+    """Return the ratio, and the shift in seconds, unless most of the window is missing."""
+    span, (samples, present) = fitted.classifier.span, fitted.cleaner(steps)
+    window = present[span.start - span.first :][: span.width]
+    if 2 * np.count_nonzero(window) <= len(window):
+        return None
+    ratios, shifts = fitted.classifier.score(samples[None], present)
+    return float(ratios[0]), float(shifts[0]) / span.rate

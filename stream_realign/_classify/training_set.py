@@ -46,6 +46,10 @@ class TrainingSet(Stateful):
         return self._length - len(self._signal.rows) if self._signal else 0
 
     @property
+    def count(self) -> int:
+        return len(self._markers.rows)
+
+    @property
     def rarer(self) -> int:
         """How many markers the class with fewer has."""
         targets = int(self._markers.rows[:, 1].sum())

@@ -41,6 +41,8 @@ class Analysis:
     def group(
         self, sessions: dict[str, list[Path]], out: Path, processes: int, stop: threading.Event
     ) -> str:
+        from stream_realign._views.group_report import write_group_report
+
         require_unused(out)
         if self.model:
             load_model(self.model)  # so that a wrong path is one error, and not one a session
@@ -66,8 +68,10 @@ class Analysis:
                     warned.setdefault(note, []).append(name)
         for note, those in warned.items():
             warn([f"{'every session' if len(those) == len(names) else ', '.join(those)}: {note}"])
-        write_group_tables(out, {name: out / name for name in names}, problems)
+        folders = {name: out / name for name in names}
+        write_group_tables(out, folders, problems)
         say(f"Table of the group: {out / GROUP}. Each session's folder has its own report.html.")
+        say(f"Report of the group: {write_group_report(out, folders, problems)}")
         failures = [f"\n  - {name}: {problems[name]}" for name in names if problems[name]]
         count = f"{len(failures)} of {len(names)} sessions could not be analysed, or not wholly:"
         return count + "".join(failures) if failures else ""

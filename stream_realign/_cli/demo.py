@@ -120,9 +120,10 @@ def _show_letters(session: "SpellerDemo", view: "SessionView") -> str:
         else:
             if not spelled:
                 say("Spelling: learning is frozen, and the flashes stop at 99 % certainty.")
-            spelled.append(event)
+            spelled += [event] * bool(event.meant)
+            meant = f"meant {event.meant}" if event.meant else "looked away"
             say(
-                f"  meant {event.meant}, chose {event.chosen} with {event.probability:.1%} "
+                f"  {meant}, chose {event.chosen or 'nothing'} with {event.probability:.1%} "
                 f"after {event.flashes} flashes ({event.flashes * SPACING:.1f} s)"
             )
     if not spelled:

@@ -128,3 +128,42 @@ def report(folder: Annotated[Path, typer.Argument(help="An output folder.")]) ->
     except (OSError, UserError) as error:
         warn([f"the log of changes was not folded into the model: {error}"])
     say(f"Report: {write_report(folder, output.concluded)}")
+
+
+def pool(
+    session: Annotated[
+        list[Path], typer.Argument(help="Output folders, a group's folder, or model files.")
+    ],
+    out: Annotated[Path, typer.Option(help="The new .npz file.")],
+) -> None:
+    """Make one calibration from earlier sessions, for `--model`. It holds nobody's signal."""
+    from functools import partial
+
+    from stream_realign._adapters.files.group import find_models
+    from stream_realign._cli.terminal import progress, say, show_table, warn
+    from stream_realign._core.migrations import load_model
+    from stream_realign._core.model_file import save_arrays
+    from stream_realign._core.pooling import make_pool
+    from stream_realign._service.warm_up import one_blas_thread
+
+    if out.suffix != ".npz" or out.exists():
+        raise UserError(f"--out must be a new file that ends in .npz, and {out} is not.")
+    one_blas_thread()
+    models = {name: partial(load_model, path) for name, path in find_models(session).items()}
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with progress("pool", 2 * len(models)) as advance:
+        state, members = make_pool(models, advance)
+    save_arrays(out, state)
+    rows = [
+        [
+            m.name,
+            m.trials,
+            "n/a" if m.agreement is None else f"{m.agreement:.2f}",
+            f"{m.weight:.2f}",
+        ]
+        for m in members
+    ]
+    show_table(["session", "trials", "agreement", "weight"], rows)
+    say('"agreement" is the correlation of a session\'s average with that of the others.')
+    warn(f"{m.name}{' is left out' * (not m.weight)}: {m.problem}" for m in members if m.problem)
+    say(f"Wrote {out}. Start a session from it with --model.")

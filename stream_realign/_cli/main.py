@@ -10,7 +10,13 @@ from stream_realign import __version__
 from stream_realign._cli import clients, demo, files, inspection, live
 from stream_realign._errors import UserError
 
-_COMPUTING = ("analyze", "compare", "demo", "detect")  # `run` tells of compiling in its status
+_COMPUTING = (
+    "analyze",
+    "compare",
+    "demo",
+    "detect",
+    "pool",
+)  # `run` tells of compiling in its status
 
 app = typer.Typer(
     help="Single-trial latencies and realigned templates from live LSL streams.",
@@ -24,6 +30,7 @@ for command in (
     live.run,
     live.replay,
     files.analyze,
+    files.pool,
     files.compare,
     files.simulate,
     inspection.inspect,

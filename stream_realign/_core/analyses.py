@@ -78,7 +78,7 @@ class Analyses:
             from stream_realign._classify.stage import ClassifyStage  # scipy.optimize is slow
 
             self.stages["classify"] = ClassifyStage(
-                config.classify, align, layout, intake.rate, jobs
+                config.classify, align, layout, intake.channels, intake.rate, jobs
             )
         self._faults, self._channels = jobs.faults, intake.channels
         self._sharing = sharing(align.contrasts if align else [], names)
@@ -213,6 +213,20 @@ class Analyses:
             stage.clear()
             load(stage, kept, True)
             load(stage, part(name, state), same_session)
+        self.set_frozen(self.frozen)
+
+    def lend(self, own: bool = False) -> State:
+        """Return the calibration as a prior, or this session's `own` trials."""
+        return {
+            k: v for name, s in self.stages.items() for k, v in nested(name, s.lend(own)).items()
+        }
+
+    def borrow(self, lent: State) -> None:
+        """Calibrate anew, from a prior."""
+        self._broken.clear()
+        for name, stage in self.stages.items():
+            stage.clear()
+            stage.borrow(part(name, lent))
         self.set_frozen(self.frozen)
 
     def _summaries(self, conditions: list[str], changed: bool) -> list[Message]:

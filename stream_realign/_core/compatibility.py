@@ -3,8 +3,9 @@
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from stream_realign._channels import unit_name
+from stream_realign._channels import places_by_name, unit_name
 from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.config._align import sharing
@@ -45,6 +46,45 @@ def differences(saved: dict[str, Any], present: dict[str, Any]) -> str:
     if not set(saved["conditions"]) & set(present["conditions"]):
         found.append(_difference("conditions", saved["conditions"], present["conditions"]))
     return "; ".join(found)
+
+
+def config_of(about: dict[str, Any]) -> dict[str, Any]:
+    """Return a config with which a saved model's latencies and classifier can be loaded."""
+    fit = about["fit"]
+    align = {key[6:]: value for key, value in fit.items() if key.startswith("align.")}
+    align["contrasts"] = [[group[0], other] for group in align["contrasts"] for other in group[1:]]
+    config = {"conditions": {name: [str(i)] for i, name in enumerate(about["conditions"])}}
+    sections: dict[str, Any] = {"align": align, "signal": {"channels": fit["channels"]}}
+    if "classify" in fit:
+        sections["classify"] = dict(zip(("target", "other"), fit["classify"], strict=True))
+    return config | sections
+
+
+def why_no_prior(saved: dict[str, Any], present: dict[str, Any], misfit: str) -> str:
+    """Say why a model with this `misfit` cannot even serve as a prior; empty if it can."""
+    then, now = saved["fit"], present["fit"]
+    if not (then["align"] and now["align"]):
+        return f"{misfit}, and only latencies and classifiers carry over to another setup"
+    if then["align.feature"] != now["align.feature"]:
+        return _difference("align.feature", then["align.feature"], now["align.feature"])
+    if not set(saved["conditions"]) & set(present["conditions"]):
+        return _difference("conditions", saved["conditions"], present["conditions"])
+    if (places_by_name(now["channels"], then["channels"]) < 0).all():
+        return f"it has the channels {listing(then['channels'])}, and the signal none of those"
+    if "classify" in then and then["classify"] != now.get("classify", then["classify"]):
+        return _difference("classify", then["classify"], now["classify"])
+    return ""
+
+
+def prior_notes(saved: dict[str, Any], present: dict[str, Any], misfit: str) -> list[str]:
+    """Return what a user should know of a model that serves as a prior."""
+    then, now = saved["fit"]["channels"], present["fit"]["channels"]
+    notes = [f"the model is only a starting point, since {misfit}"] if misfit else []
+    if not misfit and (lacking := np.array(then)[places_by_name(then, now) < 0].tolist()):
+        notes.append(
+            f"the signal lacks the pool's channels {listing(lacking)}, which are predicted"
+        )
+    return notes + ["onsets calibrate anew"] * bool(present["fit"]["onsets"])
 
 
 def _difference(key: str, saved: Any, now: Any) -> str:

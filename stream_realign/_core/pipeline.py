@@ -29,6 +29,7 @@ from stream_realign.messages import Message
 
 _RATE_TOLERANCE = 0.02
 _LATE = 5.0  # seconds of late stamps before they are reported
+POOLED = "pooled"  # the part of a pool's state that the stages borrow
 _PATIENCE = 5  # unmatched markers before a condition with none of its own is reported
 
 
@@ -131,7 +132,7 @@ class Pipeline:
         return state | nested("noise", save(self.intake.monitor.quality)) | self.analyses.state()
 
     def misfit(self, state: State) -> str:
-        """Name whatever keeps a saved model from being used here."""
+        """Name whatever keeps a saved model from being used here as it is."""
         about, config = from_array(state["about"]), self.config
         model = _model_channels(about)
         chosen = select_channels(self.intake.described, config.signal, config.markers, model=model)
@@ -142,11 +143,15 @@ class Pipeline:
 
         No other thread may be using the intake meanwhile.
         """
-        if misfit := self.misfit(state):
+        self.notes = [from_array(state[LOG_MISSING])] if LOG_MISSING in state else []
+        misfit = "it is a pool" if part(POOLED, state) else self.misfit(state)
+        if misfit and same_session:
             raise UserError(
                 f"The model does not fit: {misfit}. "
                 "Use the stream and config that it was made with, or calibrate anew."
             )
+        if misfit:
+            return self._borrow(state, misfit)
         model, old = _model_channels(from_array(state["about"])), self.intake
         if model.analysed != old.channels:
             self.intake = Intake(self.config, old.described, old.rate, self._unit, model)
@@ -154,14 +159,33 @@ class Pipeline:
             frozen, counts = self.analyses.frozen, self.analyses.counts
             self.analyses = Analyses(self.config, self.intake, self._jobs, self.epochs)
             self.analyses.frozen, self.analyses.counts = frozen, counts
-        self.notes = [from_array(state[LOG_MISSING])] if LOG_MISSING in state else []
         if not self.intake.samples_seen:  # else it has judged the channels for itself
             self.intake.monitor.adopt(model.listed, part("noise", state))
             self.intake.selection.listed.update(model.listed)
         if not same_session:
             self.epochs.forget()
         self.analyses.restore(state, same_session)
-        self.intake.onset_detector.take_over(None)
+        return self.intake.onset_detector.take_over(None)
+
+    @classmethod
+    def saved_as(cls, state: State, same_session: bool) -> "Pipeline":
+        """Return the engine that saved a model, as far as the model tells."""
+        fit, config = (about := from_array(state["about"]))["fit"], compatibility.config_of(about)
+        engine = cls(config, fit["channels"], fit["rate"], fit["unit"])
+        engine.analyses.restore(state, same_session)
+        return engine
+
+    def _borrow(self, state: State, misfit: str) -> None:
+        """Take as a prior a pool, or a model of other channels, another rate or other settings."""
+        about, pooled = from_array(state["about"]), part(POOLED, state)
+        present = self._about(self.intake.channels)
+        if reason := compatibility.why_no_prior(about, present, misfit):
+            raise UserError(
+                f"The model does not fit: {reason}. Calibrate anew, or use another model."
+            )
+        self.epochs.forget()
+        self.analyses.borrow(pooled or self.saved_as(state, same_session=False).analyses.lend())
+        self.notes += compatibility.prior_notes(about, present, "" if pooled else misfit)
 
     def _drive(self, events: Iterable[Message | RawEpoch]) -> list[Message]:
         messages: list[Message] = []

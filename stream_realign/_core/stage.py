@@ -10,7 +10,7 @@ import numpy as np
 from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import TrialContext
-from stream_realign._core.state import Stateful
+from stream_realign._core.state import State, Stateful
 from stream_realign.messages import ComponentEstimate, Message, Score
 
 Revision = tuple[int, dict[str, ComponentEstimate]]  # a trial's number, and its final estimates
@@ -48,6 +48,13 @@ class Stage(Stateful, ABC, Generic[_Prepared]):
     @abstractmethod
     def clear(self) -> None:
         """Forget everything, as before a model is loaded."""
+
+    def lend(self, own: bool) -> State:
+        """Return a prior for any cap or config: the calibration, or the session's `own` trials."""
+        return {}
+
+    def borrow(self, lent: State) -> None:
+        """Take what such a stage has lent. This one has learned nothing yet."""
 
     def warnings(self) -> list[str]:
         """Return what `status` should say of the models. Another thread asks."""

@@ -47,7 +47,9 @@ def with_final_analysis(
     revisions: list[Revision] = []
     concluded: set[str] = set()
     for trials in sorted(groups.values(), key=max, reverse=True):
-        epochs = [trials[number] for number in sorted(trials)]
+        expected, epochs = trials.pop(0, None), [trials[number] for number in sorted(trials)]
+        if not epochs:
+            continue
         names = epochs[-1].series.conditions
         latest, concluded = concluded.isdisjoint(names), concluded.union(names)
         if len(epochs) < FEWEST:
@@ -57,7 +59,7 @@ def with_final_analysis(
             m.trials for m in summaries if isinstance(m, Quality) and m.condition in names
         )
         if latest and running and len(epochs) >= _NEARLY_ALL * running:
-            summaries = _revised(final, summaries)
+            summaries = _revised(final, summaries, expected.load().samples if expected else None)
         revisions += [
             (epoch.trial, by_component(values, final.layout.windows))
             for epoch, values, used in zip(epochs, final.values, final.used, strict=True)
@@ -66,8 +68,8 @@ def with_final_analysis(
     return summaries, revisions
 
 
-def _revised(final: Final, summaries: list[Message]) -> list[Message]:
-    found, revised = final.findings(), []
+def _revised(final: Final, summaries: list[Message], expected: Array | None) -> list[Message]:
+    found, revised = final.findings(expected=expected), []
     for message in summaries:
         if isinstance(message, Contrast) and message.conditions[0] in final.names:
             continue

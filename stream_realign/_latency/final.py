@@ -101,17 +101,23 @@ class Final:
         stop = baseline.stop if baseline.stop > self.start else self.start + 1
         return np.asarray(whole[:, self.start : stop].mean(axis=1))
 
-    def findings(self, pooled: bool = False) -> Findings:
-        """Test and describe each condition. If `pooled`, also all together, as `POOLED`."""
+    def findings(self, pooled: bool = False, expected: Array | None = None) -> Findings:
+        """Test and describe each condition. If `pooled`, also all together, as `POOLED`.
+
+        An `expected` waveform, fixed before the session, makes the test for a response keener.
+        """
         bayes, gain, tests = self.reference.bayes, self.reference.gain, Tests()
         if any(window.max_lag for window in self.layout.windows):
             judged = list(judge_all(bayes, self.trials))
             tests.look_once(judged, _blocks(len(self.rows))[len(self.rows) - len(judged) :])
         present = {
-            name: self._responds(self.trials._conditions == k) for k, name in enumerate(self.names)
+            name: self._responds(self.trials._conditions == k, expected)
+            for k, name in enumerate(self.names)
         }
         if not any(present.values()):
-            together = len(self.names) > 1 and self._responds(np.ones(len(self.rows), bool))
+            together = len(self.names) > 1 and self._responds(
+                np.ones(len(self.rows), bool), expected
+            )
             present = dict.fromkeys(self.names, together or tests.p_value < _SURELY)
         aligned = tests.aligned(gain) and any(present.values())
         population = self._population(self.trials, self.names, tests.p_value, aligned)
@@ -225,7 +231,7 @@ class Final:
         errors = np.transpose([peak.anchor_error for peak in self.peaks])
         self.values = values_of(self.estimates, self.anchors, errors, self.layout.rate)
 
-    def _responds(self, rows: Array) -> bool:
+    def _responds(self, rows: Array, expected: Array | None) -> bool:
         if np.count_nonzero(rows) < FEWEST:
             return False
         move = self.layout.lead - self.start
@@ -233,7 +239,8 @@ class Final:
             replace(w, start=w.start + move, stop=w.stop + move) for w in self.layout.windows
         ]
         epochs, blocks = self._whole[rows, self.start :], _blocks(int(rows.sum()))
-        return response_p_value(epochs, windows, blocks, self.layout.rate) <= LEVEL
+        expected = None if expected is None else expected[self.start :]
+        return response_p_value(epochs, windows, blocks, self.layout.rate, expected) <= LEVEL
 
     def _population(
         self, trials: Trials, names: list[str], p_value: float, aligned: bool

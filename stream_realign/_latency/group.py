@@ -1,6 +1,7 @@
 """The conditions that share a latency model: their calibration, and this session's evidence."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,19 @@ from stream_realign._arrays import Array
 from stream_realign._core.schedule import TrialContext
 from stream_realign._core.stage import Summary
 from stream_realign._core.state import Calibration, Carried, Evidence, Stateful
+from stream_realign._latency.borrowed import Borrowed
 from stream_realign._latency.evidence import SessionEvidence
+from stream_realign._latency.expected import Expected, merged
 from stream_realign._latency.kept import KeptEpoch, Series
 from stream_realign._latency.model import LatencyModel
 from stream_realign._latency.templates import Waveforms
+from stream_realign._latency.verdict import FIRST_VERDICT
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.waveforms import tav
+from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Estimates
+
+_A_RESPONSE = 0.8  # SDs of the noise
 
 
 class Group(Stateful):
@@ -23,15 +30,81 @@ class Group(Stateful):
 
     models: Calibration[Carried[LatencyModel]]
     evidence: Evidence[SessionEvidence]
+    # Until the calibration is ready, one of these two scores: a loaded model that suits this signal
+    # as it is, or else the waveform that was borrowed from one.
+    _loaded: Calibration[LatencyModel]
+    _borrowed: Calibration[Borrowed]
+    _carried: Calibration[int]  # how many trials the calibration had learned when it was loaded
 
-    def __init__(self, make: Callable[[], LatencyModel]) -> None:
-        self.models = Carried(make)
+    def __init__(self, make: Callable[..., Any]) -> None:
+        """`make` returns an empty model of the class that it is given."""
+        self._make, self.models = make, Carried(partial(make, LatencyModel))
+        self._loaded, self._borrowed = make(LatencyModel), make(Borrowed)
         self.names, self.evidence = self.models.session.names, SessionEvidence(self.models.session)
+        self._carried = 0
         self.outdated = False  # the calibration fails on trials that can be realigned
 
     def after_loading(self, same_session: bool) -> None:
+        """`bayes` takes a loaded calibration as a prior. Other methods add today's trials to it."""
         self.evidence.begin_tests(self.models.session)
         self.evidence.began = self.evidence.began or int(self.evidence.numbers.rows[:1].sum())
+        calibration = self.models.calibration
+        self._carried = self._carried if same_session else calibration.buffer.learned
+        if not same_session and calibration.ready and isinstance(calibration.estimator, Bayes):
+            expected = self.lend()
+            self._loaded, self.models.calibration = calibration, self._make(LatencyModel)
+            self._borrowed = self._make(Borrowed)
+            self.models.calibration.expected = merged(list(expected.values()))
+
+    @property
+    def scorer(self) -> LatencyModel:
+        """The model whose estimates and template are published."""
+        candidates = self.models.calibration, self._loaded, self._borrowed
+        return next((model for model in candidates if model.ready), candidates[0])
+
+    @property
+    def borrows(self) -> bool:
+        """Whether the first trials are scored by a borrowed waveform."""
+        return bool(self._borrowed.expected) and not self.models.calibration.ready
+
+    @property
+    def model_weight(self) -> float:
+        """The share of the published template that is a loaded calibration's."""
+        model = self.scorer
+        if model is self._loaded or not model.ready or model.expected:
+            return 1.0 if model is self._loaded else model.weight
+        earlier = min(self._carried - model.trials.first, len(model.trials.epochs))
+        return float(model.trials._recency[: max(earlier, 0)].sum() / model.trials._recency.sum())
+
+    @property
+    def mismatched(self) -> bool:
+        """Whether today's response is surely not the one that the prior expected."""
+        model, tests = self.scorer, self.evidence.tests
+        if not (model is self.models.calibration and model.ready and model.earlier):
+            return False
+        guides = [component.guide for component in model.reference.bayes.components]
+        expects = any(guide and guide.size > _A_RESPONSE for guide in guides)
+        responds = tests.verdicts(0, ended=False)["response"] == "present"
+        return (
+            expects and responds and model.buffer.learned >= FIRST_VERDICT and not model.fits_prior
+        )
+
+    def lend(self, own: bool = False) -> dict[str, Expected]:
+        """Return what the calibration expects of each condition, or the session's `own` trials."""
+        model = self.models.session if own else self.scorer
+        if not (own or model.ready) and model.expected:
+            return dict.fromkeys(self.names, model.expected)
+        found = {name: model.templates.of(number) for number, name in enumerate(self.names)}
+        return {name: model.expect(waveforms) for name, waveforms in found.items() if waveforms}
+
+    def borrow(self, lent: dict[str, Expected]) -> None:
+        """Begin anew, with what another calibration expects as the prior."""
+        if expected := [lent[name] for name in self.names if name in lent]:
+            self.models.apart = True
+            self.models.calibration.expected = self._borrowed.expected = merged(expected)
+
+    def learn_noise(self, epoch: Array, before: Array, condition: int) -> None:
+        self._borrowed.see(epoch, before, condition)
 
     def learn(
         self,
@@ -42,21 +115,26 @@ class Group(Stateful):
         scored: Estimates | None,
     ) -> None:
         """Learn a trial that the calibration has `scored`."""
-        learners, calibration = self.models.learners(context.frozen), self.models.calibration
+        learners, scorer = self.models.learners(context.frozen), self.scorer
         session = self.models.session
         self.evidence.retire(session)
-        published = scored.shifts[0] - calibration.origin.offset if scored else None
+        published = (
+            scorer.origin.latencies(scored.shifts[0]) * scorer.layout.rate if scored else None
+        )
         for model in learners:
-            own = scored if model is calibration else model.estimate(epoch, condition)
-            layout = calibration.layout if calibration.ready else None
-            model.learn(context, condition, epoch, before, own, layout)
+            own = scored if model is scorer else model.estimate(epoch, condition)
+            model.learn(context, condition, epoch, before, own, scorer if scorer.ready else None)
         self.evidence.add(session, context, published)
+        if (
+            self.borrows and self.evidence.counts.sum() > 1
+        ):  # the first was seen before it was scored
+            self.learn_noise(epoch, before, condition)
         if session.templates.shifted and not context.frozen:
-            calibration.templates.note_verdict(True)
+            self.models.calibration.templates.note_verdict(True)
 
     def unfreeze(self) -> None:
         """Give up a calibration that was frozen before it had ended, if the session's has."""
-        if self.models.session.ready and not self.models.calibration.ready:
+        if self.models.session.ready and not self.scorer.ready:
             self.models.rejoin()
 
     def conclude(self, frozen: bool) -> None:
@@ -66,12 +144,12 @@ class Group(Stateful):
         self.evidence.conclude()
 
     def hold_anchors(self) -> None:
-        origin = self.models.calibration.origin
+        origin = self.scorer.origin
         origin.settled = [True] * len(origin.anchors)
 
     @property
     def series(self) -> Series:
-        model = self.models.calibration if self.models.calibration.ready else self.models.session
+        model = self.scorer if self.scorer.ready else self.models.session
         return Series(tuple(self.names), tuple(model.channels), model.layout, self.evidence.began)
 
     def held_epochs(self) -> Iterator[KeptEpoch]:
@@ -86,7 +164,7 @@ class Group(Stateful):
 
     def describe(self, summary: Summary) -> None:
         """Add the calibration's template, and the session's averages, `quality` and contrasts."""
-        calibration, session = self.models.calibration, self.models.session
+        calibration, session = self.scorer, self.models.session
         number = self.names.index(summary.condition)
         own = session.templates.of(number)
         source = calibration if calibration.templates.of(number) else session
@@ -113,14 +191,14 @@ class Group(Stateful):
         windows = {s.name: (float(times[s.start]), float(times[s.stop - 1])) for s in model.windows}
         summary.arrays |= {"times": times[layout.extent], "realigned": waveforms.realigned.mT}
         summary.template |= {
-            "trials": int(self.models.calibration.buffer.counts[number]),
+            "trials": self._known_trials(number),
             "rate": layout.rate,
             "feature": model.align.feature,
             "windows": windows,
             "nave": {"realigned": waveforms.worth, "average": int(self.evidence.counts[number])},
             "shifted": waveforms.shifted,
         }
-        if model.ready and model is self.models.calibration:
+        if model.ready and model is self.scorer:
             taps, crossings = model.templates.filter_for(number, waveforms)
             summary.arrays["matched_filter"] = taps.T
             summary.template |= {
@@ -128,6 +206,12 @@ class Group(Stateful):
                 "noise_rate": crossings * layout.rate,
                 "filter_start": float(times[layout.extent][-1] - (len(taps) - 1) / layout.rate),
             }
+
+    def _known_trials(self, number: int) -> int:
+        """Return how many trials the calibration has learned, its prior's among them."""
+        model = self.scorer
+        earlier = model.expected.trials // len(self.names) if model.expected else 0
+        return earlier + int(model.buffer.counts[number]) * (model is not self._borrowed)
 
     def _add_averages(
         self, summary: Summary, source: LatencyModel, number: int, shown: Waveforms
@@ -155,9 +239,9 @@ class Group(Stateful):
         model, align = self.models.session, self.models.session.align
         fields: dict[str, Any] = {"trials": int(model.buffer.counts[number])}
         fields["method"] = align.method
-        origin = self.models.calibration.origin
+        origin, fields["model_weight"] = self.scorer.origin, self.model_weight
         fields["anchor_settled"] = bool(origin.settled) and all(origin.settled)
-        fields["tuned"] = self.models.calibration.tuned if align.tune else None
+        fields["tuned"] = self.scorer.tuned if align.tune else None
         if model.ready and own:
             gain, tests = model.reference.gain, self.evidence.tests
             if self.models.apart:

@@ -43,6 +43,12 @@ class KeptEpoch:
         before = samples[:0] if before is None else before
         return cls(trial, condition, series, epoch.absent, samples, before)
 
+    @classmethod
+    def expecting(cls, condition: str, series: Series, waveform: Array) -> "KeptEpoch":
+        """Return the waveform that a loaded calibration expects, as trial 0."""
+        samples = np.pad(waveform, ((series.layout.lead, 0), (0, 0)))
+        return cls(0, condition, series, 0, samples, samples[:0])
+
     def load(self) -> "KeptEpoch":
         return self
 

@@ -10,15 +10,19 @@ from stream_realign._arrays import Array, median
 from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._core.state import Calibration, State, Stateful
 from stream_realign._latency.discovery import discover
+from stream_realign._latency.expected import Expected
 from stream_realign._latency.origin import LatencyOrigin, by_component
 from stream_realign._latency.peaks import Named, main_peaks, named_peaks
-from stream_realign._latency.templates import SELDOM, Templates
+from stream_realign._latency.templates import SELDOM, Templates, Waveforms
 from stream_realign._latency.trial_buffer import TrialBuffer
 from stream_realign._latency.verdict import Reference
-from stream_realign._signal.layout import ComponentWindow, Layout
+from stream_realign._signal.layout import AR_ORDER, ComponentWindow, Layout
+from stream_realign._signal.posterior import fine_shifts
 from stream_realign._signal.whitening import Whitener
 from stream_realign.config import Align
 from stream_realign.estimators import _registry as registry
+from stream_realign.estimators._bayes import Bayes
+from stream_realign.estimators._bayes.guide import Earlier
 from stream_realign.estimators._interface import Estimates, Estimator, Trials
 from stream_realign.estimators._noise import learn_noise
 from stream_realign.messages import ComponentEstimate
@@ -28,6 +32,7 @@ _TUNED = 100  # the most recent trials, on which tuning is based
 _NOISE_SETTLED = 64  # trials; the noise is refitted when they have grown by half, later doubled
 _NOISE_TRIALS, _NOISE_SECONDS = 100, 120.0  # and also once both of these have passed
 _NOISE_LOOK, _NOISE_CHANGE = 16, 1.4  # and when so many trials differ in power by this factor
+_FITTING = 0.15  # of the weight that a prior could have: the least that one which fits has
 _WORTH_WAITING = 0.02  # of the jitter's SD
 
 
@@ -40,6 +45,8 @@ class LatencyModel(Stateful):
     origin: Calibration[LatencyOrigin]
     templates: Calibration[Templates]
     tuned: Calibration[dict[str, Any]]
+    expected: Calibration[Expected | None]  # an earlier calibration's waveform, as a prior
+    _earlier: Calibration[Array | None]  # the same on these channels, at their size
     _tuning: Calibration[Recurring]
     _noise_due: Calibration[int]
     _times: Calibration[dict[str, float]]  # of the last trial, and of the last fit of the noise
@@ -54,7 +61,7 @@ class LatencyModel(Stateful):
         self.windows, self.whitener, self.tuned = layout.windows, None, {}
         self.buffer = TrialBuffer(layout.length, len(channels), align.memory, len(names))
         self.origin = LatencyOrigin(np.zeros((0, 0)), layout.rate)
-        self.templates = Templates(self)
+        self.templates, self.expected, self._earlier = Templates(self), None, None
         self.estimator = registry.build(align, layout)  # so that it may refuse its options now
         self.reference: Reference
         self.trials: Trials  # what the estimator was last fitted to
@@ -80,7 +87,7 @@ class LatencyModel(Stateful):
             self.trials = self.buffer.trials(self.whitener)
         if self.ready:
             self.trials = replace(self.trials, weights=self._weights)
-            self.estimator = registry.build(self.align, self.layout, self.tuned)
+            self.estimator = self._built()
             self.estimator.restore({n: a.copy() for n, a in self._estimator.items()}, self.trials)
             self.reference = Reference(self.estimator, self.trials, self._reference)
 
@@ -92,6 +99,40 @@ class LatencyModel(Stateful):
     def reach(self) -> float:
         """The seconds within which two trials can be shifted onto the same stretch of noise."""
         return (2 * max(span.max_lag for span in self.windows) + 3) / self.layout.rate
+
+    @property
+    def earlier(self) -> Earlier | None:
+        if self._earlier is None or not self.expected:
+            return None
+        return Earlier(self._earlier, self.expected.worth)
+
+    @property
+    def weight(self) -> float:
+        """The share of the template that is the `expected` waveform."""
+        components = (
+            self.estimator.components if isinstance(self.estimator, Bayes) and self.ready else []
+        )
+        return float(np.mean([component.use.weight for component in components] or [0.0]))
+
+    @property
+    def fits_prior(self) -> bool:
+        worth = self.expected.worth if self.expected else 0
+        return self.weight > _FITTING * worth / (worth + self.buffer.learned + 1)
+
+    def expect(self, waveforms: Waveforms) -> Expected:
+        """Return a condition's waveforms as the prior of another session."""
+        priors = [c.priors[0].shift for c in self.reference.bayes.components] if self.ready else []
+        spreads = [
+            prior @ fine_shifts(w.max_lag) ** 2
+            for prior, w in zip(priors, self.windows, strict=False)
+        ]
+        usual = max(window.max_lag for window in self.windows) / 3
+        jitter = float(np.sqrt(max(spreads, default=usual**2))) / self.layout.rate
+        trials = waveforms.count + (
+            self.expected.trials if self.expected and self.fits_prior else 0
+        )
+        axis = self.channels, self.layout.times[AR_ORDER:]
+        return Expected.of(waveforms.whole, self.buffer.epochs, *axis, jitter, trials)
 
     def named(self) -> list[Named]:
         return named_peaks(self.align, self.layout, self.channels)
@@ -126,11 +167,11 @@ class LatencyModel(Stateful):
         epoch: Array,
         before: Array,
         estimates: Estimates | None,
-        layout: Layout | None = None,
+        former: "LatencyModel | None" = None,
     ) -> None:
         """Learn an epoch, with its `estimates` by this model and the noise `before` it.
 
-        With a `layout`, the components have been discovered already.
+        A `former` model has scored the trials so far. Its components are kept, and its anchors.
         """
         if self.ready and self._noise_is_due(context.time) and not context.defer_refits:
             self._refit_noise(self.estimator)
@@ -153,23 +194,41 @@ class LatencyModel(Stateful):
                 self._place_anchors()
             self._tuning.start(learned, context, self._tune)
         elif learned >= self._calibration:
-            self._calibrate(layout)
+            self._calibrate(former)
         self.templates.note_trial(renewed=not estimates or self.trials._renewal_due)
 
-    def _calibrate(self, layout: Layout | None) -> None:
+    def _calibrate(self, former: "LatencyModel | None") -> None:
         if self.align.discover:
-            self.layout = layout or discover(self.trials, self.layout)
+            found = former and former.windows[0].name not in self.align.components
+            self.layout = former.layout if former and found else discover(self.trials, self.layout)
             self.windows = self.layout.windows
         self._refit_noise(None)
         self.trials = replace(self.trials, whitener=self.whitener)
-        self.estimator = registry.build(self.align, self.layout)
+        self._scale_expected()
+        self.estimator = self._built()
         self.estimator.fit(self.trials)
         self.reference, self._noise_due = Reference(self.estimator, self.trials), 0
         self.origin = LatencyOrigin(self.estimator.fitted.shifts, self.layout.rate)
+        if former and former.windows == self.windows and self.fits_prior:
+            self.origin.succeed(former.origin, former.estimator.estimate(self.trials.epochs).shifts)
         self._place_anchors()
 
+    def _scale_expected(self) -> None:
+        if self.expected:
+            self._earlier = self.expected.on(self.channels, self.layout, self.trials.epochs)
+
+    def _built(self) -> Estimator:
+        estimator = registry.build(self.align, self.layout, self.tuned)
+        if isinstance(estimator, Bayes):
+            estimator.earlier = self.earlier
+        return estimator
+
     def _place_anchors(self) -> None:
-        peaks = main_peaks(self.reference.bayes, self.trials, self.named())
+        """With a prior that fits, latencies stay measured to its peak, though another be larger."""
+        origin, near = self.origin, None
+        if self.fits_prior and origin.errors.any():
+            near = origin.anchors - (origin.offset - self.reference.lead) / self.layout.rate
+        peaks = main_peaks(self.reference.bayes, self.trials, self.named(), near)
         widths = [window.width for window in self.windows]
         self.origin.see(peaks, self.reference.lead, widths, self.buffer.learned)
 

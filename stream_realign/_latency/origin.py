@@ -50,6 +50,11 @@ class LatencyOrigin(Stateful):
         ):  # an earlier release held its anchors from the start
             self.errors, self.settled = np.zeros((2, len(self.anchors))), [True] * len(self.anchors)
 
+    def succeed(self, former: "LatencyOrigin", shifts: Array) -> None:
+        """Go on from another model's anchors, given its `shifts` for the trials in the window."""
+        self.anchors = np.mean(former.latencies(shifts) - self._published.rows / self._rate, axis=0)
+        self.errors, self.settled = former.errors + 1e-9, list(former.settled)
+
     def see(self, peaks: list[Peak], lead: Array, widths: list[int], trials: int) -> None:
         """Take the peaks of a template at which the estimator's shift is `lead`.
 

@@ -22,6 +22,7 @@ _TOP_WIDTH = 2.0  # how far below the top a point may be and still be the peak, 
 _NOISE_TRIALS = 30  # from which each channel's noise is measured
 _FINE = 16  # steps in one sample
 _DRAWS = 100
+_NEAR = 1 / 16  # of the window
 _CLEAR = 5.0  # standard errors
 
 
@@ -67,8 +68,10 @@ def named_peaks(align: Align, layout: Layout, channels: list[str]) -> list[Named
     return found
 
 
-def main_peaks(estimator: Estimator, trials: Trials, named: list[Named]) -> list[Peak]:
-    """Return where each component peaks.
+def main_peaks(
+    estimator: Estimator, trials: Trials, named: list[Named], near: Array | None = None
+) -> list[Peak]:
+    """Return where each component peaks, anywhere in its window or `near` a time.
 
     The errors come from a wild bootstrap: each trial's residual is added again, with a random sign.
     """
@@ -92,6 +95,9 @@ def main_peaks(estimator: Estimator, trials: Trials, named: list[Named]) -> list
         error = max(np.sqrt(scale**2 @ residuals.var(axis=1)), 1e-3 * np.abs(courses).max(), 1e-30)
         places, fine = smooth_courses(courses / error)
         fine = fine * name.sign if name.sign else np.abs(fine)
+        if near is not None:
+            far = np.abs(places + layout.first + span.start - near[k] * layout.rate)
+            fine = np.where(far < max(span.width * _NEAR, far.min() + 1), fine, fine.min() - 1)
         centres, lobes = highest_lobes(fine, places)
         own = highest_lobes(np.where(lobes[0], fine, fine.min() - 1), places)[0]
         errors = [
@@ -100,6 +106,20 @@ def main_peaks(estimator: Estimator, trials: Trials, named: list[Named]) -> list
         time = (layout.first + span.start + centres[0]) / layout.rate
         peaks.append(Peak(float(time), float(fine[0].max()), *errors))
     return peaks
+
+
+def peak_times(waveform: Array, noise: Array, layout: Layout, named: list[Named]) -> Array:
+    """Return where a waveform, (time, channels), peaks in each window, given its `noise`."""
+    times = []
+    for span, name in zip(layout.windows, named, strict=True):
+        part = waveform[span.start : span.stop]
+        mixture = _mixture(part, noise, name)
+        places, fine = smooth_courses(
+            (part @ mixture).T / (np.linalg.norm(mixture.T * noise) + 1e-30)
+        )
+        centre = highest_lobes(fine * name.sign if name.sign else np.abs(fine), places)[0][0]
+        times.append((layout.first + span.start + centre) / layout.rate)
+    return np.array(times)
 
 
 def _mixture(waveform: Array, noise: Array, name: Named) -> Array:

@@ -22,10 +22,17 @@ _MOST_CHANNELS = 64  # beyond which neighbours' sums are tested, to bound the ti
 
 
 def response_p_value(
-    epochs: Array, windows: list[ComponentWindow], blocks: Array, rate: float
+    epochs: Array,
+    windows: list[ComponentWindow],
+    blocks: Array,
+    rate: float,
+    expected: Array | None = None,
 ) -> float:
-    """Test (trials, time, channels). Trials that may overlap share a block, and turn as one."""
-    white, taps = _whitened(epochs, rate)
+    """Test (trials, time, channels). Trials that may overlap share a block, and turn as one.
+
+    Half of the statistic then asks for an `expected` waveform, (time, channels), if there is one.
+    """
+    white, taps, expected = _whitened(epochs, rate, expected)
     length = white.shape[1]
     if length < 4 or not white.any():
         return 1.0
@@ -49,23 +56,33 @@ def response_p_value(
             weighted = (spectra * np.abs(bump)[:, None, None]).reshape(-1, spectra.shape[2])
             covariance = (weighted.T @ weighted.conj()).real / 2
             evidence += _log_bayes_factors(scores, covariance, len(starts) * window.width / sd)
-    total = special.logsumexp(evidence, axis=0)
+    total = special.logsumexp(evidence, axis=0) - np.log(len(evidence))
+    if expected is not None and expected.any():
+        reach = max(window.max_lag for window in windows) // 2
+        total = np.logaddexp(
+            total, _as_expected(np.fft.rfft(expected, axis=0)[1:], spectra, sums, length, reach)
+        )
     return float(np.mean(total >= total[0]))
 
 
-def _whitened(epochs: Array, rate: float) -> tuple[Array, Array]:
+def _whitened(
+    epochs: Array, rate: float, expected: Array | None
+) -> tuple[Array, Array, Array | None]:
     """Return the trials without drift, slow waves and artefacts, and the filter's taps.
 
-    Nothing here depends on where the marker lies in them.
+    An `expected` waveform gets the same filter. Nothing depends on where the marker lies.
     """
     raw = epochs - np.arange(epochs.shape[1], dtype="f")[:, None] * steady_slope(epochs)
     raw -= np.median(raw, axis=1, keepdims=True)
     sizes = np.median(np.abs(raw).mean(axis=1), axis=0)
     if not sizes.any() or raw.shape[1] <= _ORDER:
-        return np.zeros_like(raw), np.ones(1)
-    raw = raw[..., sizes > 0] / sizes[sizes > 0]
-    group = -(-raw.shape[2] // _MOST_CHANNELS)
-    raw = np.add.reduceat(raw, np.arange(0, raw.shape[2], group), axis=2)
+        return np.zeros_like(raw), np.ones(1), None
+    groups = np.arange(0, np.count_nonzero(sizes), -(-np.count_nonzero(sizes) // _MOST_CHANNELS))
+
+    def scaled(samples: Array) -> Array:
+        return np.add.reduceat(samples[..., sizes > 0] / sizes[sizes > 0], groups, axis=-1)
+
+    raw = scaled(raw)
     lagged = np.lib.stride_tricks.sliding_window_view(raw, _ORDER + 1, axis=1)
     some = lagged[:: len(lagged) // 100 + 1].astype(float)
     power = np.square(some).mean(axis=(2, 3), keepdims=True)
@@ -73,13 +90,18 @@ def _whitened(epochs: Array, rate: float) -> tuple[Array, Array]:
     gram = some.T @ some + 1e-4 * len(some) * np.eye(_ORDER + 1)
     taps = np.r_[-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1]
     white = lagged @ taps.astype("f")
-    white /= np.median(np.abs(white).mean(axis=1), axis=0) + np.float32(1e-20)
+    white /= (spreads := np.median(np.abs(white).mean(axis=1), axis=0) + np.float32(1e-20))
+    if expected is not None:
+        expected = (
+            np.lib.stride_tricks.sliding_window_view(scaled(expected), _ORDER + 1, axis=0)
+            @ taps
+            / spreads
+        )
     history = (0, 0), (AR_ORDER, 0), (0, 0)
     local = local_power(np.pad(white, history), np.pad(raw[:, _ORDER:], history), rate)
     weights = np.sqrt(sample_weights(local, power_limits(local))[:, AR_ORDER:, None])
-    return (
-        white - (weights * white).sum(1, keepdims=True) / weights.sum(1)[:, None]
-    ) * weights, taps
+    white -= (weights * white).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+    return white * weights, taps, expected
 
 
 def steady_slope(epochs: Array) -> Array:
@@ -105,3 +127,20 @@ def _log_bayes_factors(scores: Array, covariance: Array, rows: float) -> list[Ar
     energy, prior = np.square(scores @ sphering.astype("f")).sum(axis=2), 1.5 * _SIZE**2 / count
     many = special.logsumexp(0.5 * prior / (1 + prior) * energy, axis=0) - np.log(len(scores))
     return [one, many - 0.5 * np.log1p(prior) * energy.mean()]
+
+
+def _as_expected(waveform: Array, spectra: Array, sums: Array, length: int, reach: int) -> Array:
+    """Return each draw's log Bayes factor for a waveform, delayed by up to `reach` either way.
+
+    All are spectra: (cycles, channels), (cycles, blocks, channels) and (cycles, draws, channels).
+    """
+    power = ndimage.gaussian_filter1d(np.square(np.abs(spectra)).mean(axis=(1, 2)), 1.5)
+    rows = (spectra / np.sqrt(power)[:, None, None]).reshape(-1, spectra.shape[2])
+    covariance = (rows.T @ rows.conj()).real / len(rows) + 0.3 * np.eye(rows.shape[1])
+    reader = np.conj(waveform @ np.linalg.inv(covariance) / power[:, None])
+    sd = np.sqrt(np.square(np.abs(np.einsum("fc,fbc->fb", reader, spectra))).sum() / 2) + 1e-30
+    lags, cycles = np.arange(-reach, reach + 1), np.arange(1, len(spectra) + 1)
+    delays = np.exp(2j * np.pi * lags[:, None] * cycles / length)
+    z = (delays @ np.einsum("fc,fdc->fd", reader, sums)).real / sd
+    prior = special.log_softmax(-2 * (lags / max(reach, 1)) ** 2)[:, None]
+    return np.asarray(special.logsumexp(prior + _SIZE * z - _SIZE**2 / 2, axis=0))

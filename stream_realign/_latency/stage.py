@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,9 @@ from stream_realign._acquisition.epoch import Epoch, RawEpoch, repair_matrix
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import Jobs, TrialContext
 from stream_realign._core.stage import Revision, Scored, Stage, Summary, lacks_channels
-from stream_realign._core.state import Calibration
+from stream_realign._core.state import Calibration, State, load, save
 from stream_realign._latency.conclusion import with_final_analysis
+from stream_realign._latency.expected import Lent
 from stream_realign._latency.final import FEWEST
 from stream_realign._latency.group import Group
 from stream_realign._latency.kept import EpochStore, KeptEpoch, needs_noise
@@ -55,7 +55,7 @@ class LatencyStage(Stage[_Prepared]):
     ) -> None:
         self._align, self._sharing = align, sharing(align.contrasts, conditions)
         self._first = {name: names[0] for names in self._sharing for name in names}
-        self._model = partial(LatencyModel, align, layout, channels, jobs=jobs)
+        self._settings = align, layout, channels, jobs
         self._epochs = epochs
         self._revisions: list[Revision] = []  # not yet written
         self._unconcluded = set(conditions)  # those whose latest results are not the final ones
@@ -64,7 +64,7 @@ class LatencyStage(Stage[_Prepared]):
         self.clear()
 
     def clear(self) -> None:
-        self.groups = {names[0]: Group(partial(self._model, names)) for names in self._sharing}
+        self.groups = {names[0]: self._new(names) for names in self._sharing}
 
     def after_loading(self, same_session: bool) -> None:
         """A folder of an earlier release kept no epochs, and a crash may have lost the last."""
@@ -73,11 +73,25 @@ class LatencyStage(Stage[_Prepared]):
             for epoch in (epoch for epoch in held if epoch.trial not in known):
                 self._epochs.add(epoch)
 
+    def lend(self, own: bool) -> State:
+        lent = Lent()
+        for group in self.groups.values():
+            lent.conditions |= group.lend(own)
+        return save(lent)
+
+    def borrow(self, lent: State) -> None:
+        load(taken := Lent(), lent, True)
+        for group in self.groups.values():
+            group.borrow(taken.conditions)
+
     def warnings(self) -> list[str]:
         groups = list(self.groups.values())
         old = [name for group in groups if group.outdated for name in group.names]
-        none = [name for g in groups if not g.models.calibration.ready for name in g.names]
+        none = [name for g in groups if not (g.scorer.ready or g.borrows) for name in g.names]
+        unlike = [name for group in groups if group.mismatched for name in group.names]
         return [
+            f"the loaded calibration does not fit {listing(unlike)}: today's response is another, "
+            "so today's trials alone make the template" * bool(unlike),
             f"the calibration no longer fits {listing(old)}: its latencies remove no jitter, "
             "though this session's own template would. Calibrate anew" * bool(old),
             f"learning is frozen before {listing(none)} is calibrated, so it gets no latencies "
@@ -107,7 +121,11 @@ class LatencyStage(Stage[_Prepared]):
         checked = self._checked(raw, model)
         if checked.rejection or not checked.prepared:
             return checked
-        epoch, after = checked.prepared.epoch.samples, []
+        epoch, after, group = checked.prepared.epoch.samples, [], self._group(raw.condition)
+        if group.borrows and not model.ready:  # nothing else is known of this signal yet
+            before = checked.prepared.epoch.noise(model.layout, raw.since_previous)
+            group.learn_noise(epoch, before, number)
+            model = group.scorer
         found = model.estimate(epoch, number)
         if found and self._align.ongoing and (waveforms := model.templates.of(number)):
             left = ongoing_activity(epoch[None], waveforms.fitted, found.shifts, found.amplitudes)
@@ -124,6 +142,9 @@ class LatencyStage(Stage[_Prepared]):
         if needs_noise(int(group.evidence.counts.sum()), series):
             before = prepared.repair(epoch.noise(series.layout, raw.since_previous))
         prepared.repair(epoch.lead)
+        if expected := group.scorer.expected if raw.trial == series.began else None:
+            waveform = expected.on(list(series.channels), series.layout, epoch.samples[None])
+            self._epochs.add(KeptEpoch.expecting(raw.condition, series, waveform))
         self._epochs.add(KeptEpoch.of(raw.trial, raw.condition, series, epoch, before))
         self._unconcluded.update(group.names)
 
@@ -168,7 +189,7 @@ class LatencyStage(Stage[_Prepared]):
         withdrawn: list[Message] = []
         for first in dict.fromkeys(map(self._first.__getitem__, conditions)):
             old = self.groups[first]
-            self.groups[first] = Group(partial(self._model, old.names))
+            self.groups[first] = self._new(old.names)
             withdrawn += [
                 Quality(condition=n, trials=0, method=self._align.method) for n in old.names
             ]
@@ -183,9 +204,13 @@ class LatencyStage(Stage[_Prepared]):
     def _group(self, condition: str) -> Group:
         return self.groups[self._first[condition]]
 
+    def _new(self, names: list[str]) -> Group:
+        align, layout, channels, jobs = self._settings
+        return Group(lambda kind: kind(align, layout, channels, names, jobs))
+
     def _calibration(self, condition: str) -> tuple[LatencyModel, int]:
         group = self._group(condition)
-        return group.models.calibration, group.names.index(condition)
+        return group.scorer, group.names.index(condition)
 
     def _checked(self, raw: RawEpoch, model: LatencyModel) -> Scored[_Prepared]:
         """Make the epoch, fill in its missing channels, and reject it if it is of no use."""

@@ -65,8 +65,12 @@ class Templates(Stateful):
 
     def of(self, condition: int) -> Waveforms | None:
         """Return a condition's waveforms, if it has had a trial."""
-        if condition not in self._current and (count := self._model.buffer.counts[condition]):
-            rows, held = self._model.trials._conditions == condition, self._held.get(condition)
+        count, borrowed = self._model.buffer.counts[condition], self._model.weight == 1
+        if condition not in self._current and (count or borrowed):
+            rows, held = (
+                (self._model.trials._conditions == condition) | borrowed,
+                self._held.get(condition),
+            )
             if held and 2 * rows.sum() < len(held.weights) and count < held.count + _REPLACING:
                 return held
             if rows.any():
@@ -102,15 +106,36 @@ class Templates(Stateful):
             fitted = model.estimator.template(trials) if model.ready else waveforms
         each = model.estimator.fitted.shifts[rows] if model.ready else shifts
         spread = each.std(axis=0) / layout.rate
+        whole = aligned_sum(trials.epochs, shifts[:, 0], weights / weights.sum(), 0, layout.length)
+        own, weights = (fitted, waveforms, whole), weights[rows]
+        if (earlier := model.earlier) and (share := model.weight):
+            fitted, waveforms, whole = self._with_earlier(own, earlier.waveform, moved)
+            variance = (1 - share) ** 2 * (weights @ weights) / weights.sum() ** 2
+            weights = np.ones(round(1 / (variance + share**2 / earlier.trials)))
         return Waveforms(
             fitted,
             shifted(waveforms, -offset, layout.extent.start, layout.extent.stop),
-            aligned_sum(
-                trials.epochs, shifts[:, 0], weights / weights.sum(), AR_ORDER, layout.length
-            ),
-            weights[rows],
+            whole[AR_ORDER:],
+            weights,
             moved,
             tuple(map(float, model.estimator._tavs(trials))) if model.ready else (),
             {s.name: sd for s, sd in zip(model.windows, spread.tolist(), strict=True)},
             count,
         )
+
+    def _with_earlier(self, own: tuple[Array, ...], earlier: Array, moved: bool) -> list[Array]:
+        """Mix an earlier waveform into the `fitted`, the published and the whole averages."""
+        model, length = self._model, self._model.layout.length
+        uses = [component.use for component in model.reference.bayes.components]
+        lags, shares = np.array([u.lag for u in uses], float), np.array([u.weight for u in uses])
+        gains = np.array([use.gain * use.weight for use in uses], np.float32)[:, None, None]
+        inside = np.array([[w.start <= t < w.stop for t in range(length)] for w in model.windows])
+        at_zero = shifted(earlier[None], -lags, 0, length) * gains
+        at_anchor = shifted(earlier[None], -lags - model.origin.offset, 0, length) * gains
+        kept = (1 - shares).astype(np.float32)[:, None, None]
+        published = at_zero if moved else at_anchor
+        mixed = [
+            kept * own[0] + at_zero * inside[..., None],
+            kept * own[1] + published * inside[..., None],
+        ]
+        return [*mixed, kept[0] * own[2] + at_anchor[0]]

@@ -26,7 +26,7 @@ _AHEAD = 1.0  # seconds by which the signal may run ahead of a marker that has n
 
 @dataclass(frozen=True)
 class Spelled:
-    """One letter's outcome. In calibration nothing is chosen."""
+    """One letter's outcome; an empty one is no letter. In calibration, `chosen` is None."""
 
     meant: str
     flashes: int
@@ -43,9 +43,8 @@ class SpellerDemo(Demo):
 
     def __init__(self, out: Path | None, stop: threading.Event, speed: float) -> None:
         super().__init__(speller.CONFIG, out, stop)
-        letters = len(COPIED) * (_COPYING * SPACING + PAUSE) + len(MEANT) * (
-            _MOST * SPACING + PAUSE
-        )
+        letters = len(COPIED) * (_COPYING * SPACING + PAUSE)
+        letters += (len(MEANT) + 1) * (_MOST * SPACING + PAUSE)
         self._person = Participant(16, letters + 2 * PAUSE, 250.0, 1.6, 0.03, seed=0)
         self._signal = signal_outlet(self._person.recording, Stream(), speed)
         self._markers = text_outlet("speller-markers", "Markers")
@@ -64,7 +63,7 @@ class SpellerDemo(Demo):
                 for meant in COPIED:
                     yield from self._letter(meant, copying=True)
                 Controller(self._service.control.address).freeze()
-                for meant in MEANT:
+                for meant in (*MEANT, ""):
                     yield from self._letter(meant, copying=False)
             except _StoppedError:
                 pass
@@ -84,9 +83,9 @@ class SpellerDemo(Demo):
             raise _StoppedError
 
     def _letter(self, meant: str, copying: bool) -> Iterator[Message | Spelled]:
-        letter, shown = Letter(), 0
+        letter, shown = Letter(idle=0.5), 0
         for flash in self._person.flashes():
-            target = bool(lit(flash)[GRID.index(meant)])
+            target = bool(meant and lit(flash)[GRID.index(meant)])
             self._person.see(self._now, target)
             label = f"{flash} {'target' if target else 'other'}" if copying else flash
             self._markers.push_sample([label], self._zero + self._now)

@@ -29,6 +29,15 @@ def channel_power(epochs: Array) -> Array:
     return np.asarray(epochs.var(axis=-2, dtype=np.float64))
 
 
+def step_sizes(epochs: Array) -> Array:
+    """Return each channel's usual change in one sample, from (trials, time, channels).
+
+    It measures a channel's gain, and drifts, blinks and responses hardly move it.
+    """
+    steps = np.abs(np.diff(epochs[-50:], axis=1)).reshape(-1, epochs.shape[2])
+    return np.asarray(np.quantile(steps, 0.75, axis=0), np.float32)
+
+
 @dataclass(frozen=True)
 class ArtefactCriterion:
     """The usual power of each channel, and how far above it trials ordinarily come."""

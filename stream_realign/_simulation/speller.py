@@ -35,11 +35,12 @@ def lit(flash: str) -> Array:
 
 
 class Letter:
-    """The evidence for each letter, from the flashes so far."""
+    """The evidence for each letter. `idle` is the prior chance that the person attends to none."""
 
-    def __init__(self) -> None:
+    def __init__(self, idle: float = 0.0) -> None:
         self.flashes = 0
         self._evidence = np.zeros(len(GRID))
+        self._none = float(special.logit(idle)) + math.log(len(GRID))
 
     def add(self, flash: str, log_likelihood_ratio: float | None) -> None:
         self.flashes += 1
@@ -47,11 +48,12 @@ class Letter:
 
     @property
     def best(self) -> str:
-        return GRID[int(self._evidence.argmax())]
+        """The likeliest letter. It is empty if none is likelier."""
+        return GRID[int(self._evidence.argmax())] * bool(self._evidence.max() > self._none)
 
     @property
     def probability(self) -> float:
-        return float(special.softmax(self._evidence).max())
+        return float(special.softmax(np.r_[self._evidence, self._none]).max())
 
 
 class Participant:

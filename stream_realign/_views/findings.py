@@ -47,6 +47,10 @@ def of_condition(view: ConditionView) -> list[Finding]:
         ]
     found += [_alignment(view, view.quality, bool(found))] if view.quality else []
     found += [_onsets(view.network)] if view.network else []
+    if view.quality and (share := round(view.quality.model_weight, 2)):
+        detail = "The rest comes from this session's trials, whose share grows as they are learned."
+        headline = f"The loaded calibration is {share:.0%} of the template"
+        found.append(Finding("note", headline, detail if share < 1 else "None of it is today's."))
     if view.was_reset and view.quality:
         since = counted(view.quality.trials, "trial")
         found.append(Finding("note", "It was reset", f"The results are of the {since} since then."))

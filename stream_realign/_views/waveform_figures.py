@@ -6,8 +6,10 @@ import numpy as np
 from bokeh.models import CustomJS, Select
 
 from stream_realign._arrays import Array
+from stream_realign._channels import places_by_name
 from stream_realign._views import plotting
 from stream_realign._views.averages import Averages, averages_of
+from stream_realign._views.group_results import GrandAverage
 from stream_realign._views.plotting import (
     TIME_AXIS,
     fill,
@@ -17,6 +19,7 @@ from stream_realign._views.plotting import (
     unit_label,
 )
 from stream_realign._views.session_view import SessionView
+from stream_realign._views.text import counted
 
 _SHOW_CHANNEL = """
 const row = Number(choice.value)
@@ -109,6 +112,19 @@ class Waveforms(_ChannelCurves):
         self._show(curves, averages.channels, averages.largest)
         self.layout.yaxis.axis_label = _y_label(averages)
         self.layout.title.text = f"Chosen channel, {averages.count}"
+
+
+class GrandWaveforms(_ChannelCurves):
+    """A group's plain average against its realigned one."""
+
+    def __init__(self, grand: GrandAverage, channel: str) -> None:
+        super().__init__(f"Grand average of {counted(len(grand.sessions), 'session')}")
+        curves = [
+            ("plain", plotting.PLAIN, grand.first.times, grand.plain),
+            ("realigned", plotting.REALIGNED, grand.first.times, grand.realigned),
+        ]
+        self._show(curves, grand.channels, max(places_by_name([channel], grand.channels)[0], 0))
+        self.layout.yaxis.axis_label = _y_label(grand.first)
 
 
 class Butterfly:

@@ -97,6 +97,8 @@ class Quality(Message, frozen=True, kw_only=True):
         The time and size of that peak in the plain, marker-locked average.
     anchor_settled : bool
         Whether the anchors of the published latencies are held. Until then they may move.
+    model_weight : float
+        From 0 to 1: how much of the present template is a loaded calibration's.
     warnings : list of str
         Sentences on why a figure is missing or doubtful.
     jitter, jitter_interval : dict
@@ -144,6 +146,7 @@ class Quality(Message, frozen=True, kw_only=True):
     plain_amplitude: dict[str, float] = {}
     anchor_settled: bool = False
     warnings: list[str] = []
+    model_weight: float = 0.0
 
 
 class Contrast(Message, frozen=True, kw_only=True):

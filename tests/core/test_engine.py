@@ -103,14 +103,14 @@ def test_the_envelope_can_be_aligned():
     assert not of(Onset, messages)
 
 
-def test_a_model_that_does_not_fit_is_refused():
+def test_a_session_is_not_resumed_with_a_model_that_does_not_fit():
     saved = build(evoked.eeg(3, 1)).state()
     with pytest.raises(
         UserError, match=r"missing here: 'ch3'.*rate is 250.0 in the model and 500.0"
     ):
-        build(evoked.eeg(2, 1, rate=500)).restore(saved, same_session=False)
+        build(evoked.eeg(2, 1, rate=500)).restore(saved, same_session=True)
     with pytest.raises(UserError, match=r"align.method is 'bayes' in the model and 'qda' here"):
-        build(evoked.eeg(3, 1), method="qda").restore(saved, same_session=False)
+        build(evoked.eeg(3, 1), method="qda").restore(saved, same_session=True)
 
 
 def test_limits_and_shapes_are_refused_clearly():

@@ -70,7 +70,7 @@ def test_a_shared_model_is_saved_and_needs_the_same_contrasts(tmp_path):
     after = of(Contrast, load(again, tmp_path / "model.npz", same_session=True))[-1]
     assert after.difference == pytest.approx(-before.difference, abs=2e-3)  # running, and final
     with pytest.raises(UserError, match=r"align\.contrasts"):
-        load(build(session, memory=20), tmp_path / "model.npz")
+        load(build(session, memory=20), tmp_path / "model.npz", same_session=True)
 
 
 def test_final_latencies_use_the_final_anchor():

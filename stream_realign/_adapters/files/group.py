@@ -9,8 +9,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from stream_realign._adapters.files.bids import bids_recordings, entities
+from stream_realign._adapters.files.session_log import MODEL
 from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
 from stream_realign._core.model_file import replacing
+from stream_realign._errors import UserError
 
 GROUP = "group.tsv"
 _TABLES = {"summary": "group"} | {n: f"group-{n}" for n in ("trials", "contrasts", "onsets")}
@@ -46,6 +48,18 @@ def find_sessions(paths: Sequence[Path], join: bool = False) -> dict[str, list[P
     if join:
         return {"joined": [run for runs in groups.values() for run in runs]}
     return dict(zip(_names(list(groups)), groups.values(), strict=True))
+
+
+def find_models(paths: Sequence[Path]) -> dict[str, Path]:
+    """Return each model once, by the name that it was given. A group's folder has many."""
+    found: dict[Path, Path] = {}
+    for path in paths:
+        if not path.exists():
+            raise UserError(f"There is no folder or model {path}. Check the path.")
+        members = [] if (path / MODEL).exists() else sorted(path.glob(f"*/{MODEL}"))
+        for each in [member.parent for member in members] or [path]:
+            found.setdefault((each / MODEL if each.is_dir() else each).resolve(), each)
+    return {str(path): path for path in found.values()}
 
 
 def _run_number(path: Path) -> int:

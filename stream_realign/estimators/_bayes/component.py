@@ -1,7 +1,7 @@
 """One component's templates and priors, and the steps of expectation-maximisation on them."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from stream_realign._signal.posterior import FINE, Posterior, Prior
 from stream_realign._signal.shifts import KEPT_NOISE
 from stream_realign._signal.shrinkage import MAX_RANK, shrink
 from stream_realign._signal.whitening import Whitener
+from stream_realign.estimators._bayes.guide import SHARED, Guide, Use
 from stream_realign.estimators._bayes.shape import Shape
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS
@@ -60,6 +61,7 @@ class Component(Stateful):
     square: Calibration[Array]  # each trial's mean square amplitude
     variance: Calibration[float]  # of the score at random times
     locked: Calibration[float]  # see `Scored`
+    use: Calibration[Use]  # of the `guide`
 
     def __init__(
         self, window: ComponentWindow, shape: tuple[int, ...], conditions: int, whitener: Whitener
@@ -74,6 +76,8 @@ class Component(Stateful):
         self.likelihood = np.ones_like(self.mass)  # of each trial's shift
         self.templates = np.zeros((FOLDS + 1, window.width, channels), np.float32)
         self.variance, self.locked = 1.0, 0.0
+        self.guide: Guide | None = None
+        self.use, self.learned = Use(), count  # the second counts trials that have left too
         self.sources = 1.0  # the template's effective spatial rank
         self._placed = np.zeros((self.length, 0, 0), np.float32)
 
@@ -93,6 +97,7 @@ class Component(Stateful):
         that is neither in the plain average nor clear in single trials may be a piece of noise.
         """
         credible = (self.locked / _CREDIBLE_MEAN) ** 2 + (self.size / _CREDIBLE_SIZE) ** 4
+        credible += 4 * self.use.weight  # an earlier calibration's waveform is not today's noise
         return self.sources * (1 + 1 / (credible + 1e-4) ** 2)
 
     def sizes(self, conditions: Array) -> Array:
@@ -209,7 +214,12 @@ class Component(Stateful):
         # Taking out an epoch's level took this share of the response's own mean with it.
         lost = self.window.width / (self.length - AR_ORDER)
         averages += averages.mean(axis=1, keepdims=True) * (lost / max(1 - lost, 0.02))
-        templates = shrink(averages)
+        if self.guide:
+            sums_of_weights = np.bincount(labels.folds, weights * white.mean_weight, len(sums))
+            unit = (sums_of_weights.sum() - sums_of_weights) / np.sqrt(noise) + 1e-9
+            templates, self.use = self.guide.templates(averages, unit, self.learned)
+        else:
+            templates = shrink(averages)
         energy = np.einsum("ftc,ftc->f", templates, templates)
         energy -= lost * self.window.width * np.square(templates.mean(axis=1)).sum(axis=1)
         self.take(templates / np.sqrt(np.maximum(energy, 1e-30))[:, None, None])
@@ -219,6 +229,20 @@ class Component(Stateful):
         mass = np.maximum(self.mass, 0)
         by_lag = self._by_lag(mass * (weights / (mass.sum(axis=1) + 1e-6))[:, None])
         return Shape.of(white, raw, by_lag, folds, self.first, self.window.width)
+
+    def assume(self, jitter: float) -> None:
+        """Take the `guide` for the template, with this SD of the shift in samples."""
+        assert self.guide
+        self.take(np.repeat(self.guide.template[None], FOLDS + 1, axis=0))
+        self.measure_variance()
+        shift = np.exp(
+            -0.5 * np.minimum((inference.fine_shifts(self.window.max_lag) / jitter) ** 2, 12)
+        )
+        known: dict[str, Any] = {
+            "shift": np.asarray(shift / shift.sum(), "f"),
+            "size": SHARED * self.guide.size + 1e-3,
+        }
+        self.priors, self.use = [replace(prior, **known) for prior in self.priors], Use(1.0)
 
     def take(self, templates: Array) -> None:
         """Set the templates, and what follows from the one made of all trials."""

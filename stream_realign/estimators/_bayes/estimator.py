@@ -18,6 +18,7 @@ from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.sample_weights import local_power, power_limits, sample_weights
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
+from stream_realign.estimators._bayes.guide import Earlier, Guide
 from stream_realign.estimators._bayes.shape import Shape, unexplained_power
 from stream_realign.estimators._bayes.starts import best_start
 from stream_realign.estimators._bayes.whitened import Whitened
@@ -39,6 +40,7 @@ class Bayes(Estimator, Stateful):
 
     fitted: Calibration[Estimates]
     components: Calibration[list[Component]]
+    earlier: Earlier | None = None  # set it before `fit` or `restore`
     _whitener: Whitener
     _limits: Calibration[Array]  # see `power_limits`
     _shapes: Calibration[list[Shape]]
@@ -57,6 +59,17 @@ class Bayes(Estimator, Stateful):
         self._iterate(trials, _FIT_PASSES // 2)
         self._whiten(trials)  # now that the response's shape is known
         self._iterate(trials, _FIT_PASSES // 2, compete=True)
+
+    def assume(self, trials: Trials, jitter: float) -> None:
+        """Score by the `earlier` waveform alone. The trials, even one, give only the noise."""
+        self._start(trials)
+        self._whiten(trials)
+        for component in self.components:
+            component.assume(jitter)
+        scored = self._infer_unseen(self.white, self.labels(trials))
+        for component, each in zip(self.components, scored, strict=True):
+            component.mass, component.likelihood = each.posterior.mass, each.likelihood
+        self.fitted, self._latest, self._ahead = self._estimates(scored), None, 0.0
 
     def learn(self, trials: Trials) -> None:
         count, labels = len(trials.epochs), self.labels(trials)
@@ -153,6 +166,10 @@ class Bayes(Estimator, Stateful):
         assert trials.whitener is not None
         self._whitener, white = trials.whitener, trials.whitened()
         raw = self._whitener.scaled(trials.epochs)
+        for component in self.components if self.earlier else ():
+            component.guide = self.earlier and Guide.of(
+                self.earlier, component.window, self._whitener
+            )
         power = local_power(white, raw, self.layout.rate)
         if anew:
             self._limits = power_limits(power)
@@ -209,6 +226,7 @@ class Bayes(Estimator, Stateful):
             scored = []
             for k, component in enumerate(self.components):
                 own = _without_others(white, responses, k) if several else white
+                component.learned = trials.first + len(trials.epochs)
                 component.centre(weights)
                 component.average(own, weights, labels)
                 if turn in (0, passes - 1):

@@ -38,6 +38,7 @@ def _started(
 ) -> tuple[Component, Scored]:
     """Begin with the plain average. All passes but the last two take the response to be clear."""
     new = Component(old.window, white.samples.shape, len(old.priors), old.whitener)
+    new.guide, new.learned = old.guide, old.learned
     new.average(white, weights, labels)
     new.measure_variance()
     for turn in range(passes):

@@ -1,0 +1,205 @@
+"""One calibration from many sessions, each weighted by how well the others predict it.
+
+The sessions are read twice, one at a time: for their averages, and then for as much of their
+labelled signal as the classifier has room for. So memory does not grow with their number.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from stream_realign._arrays import Array
+from stream_realign._channels import places_by_name
+from stream_realign._classify import earlier
+from stream_realign._classify.fitting import FEWEST, Fitted
+from stream_realign._classify.signal import Cleaner
+from stream_realign._classify.stage import ClassifyStage
+from stream_realign._core.pipeline import POOLED, Pipeline
+from stream_realign._core.state import State, as_array, from_array, load, nested, part, save
+from stream_realign._errors import UserError
+from stream_realign._latency import expected
+from stream_realign._latency.expected import Expected, merged, stacked
+from stream_realign._signal.layout import AR_ORDER
+
+_FEWEST_TRIALS = 3
+_MOST_SAMPLES, _MOST_VALUES = 150_000, 8_000_000  # of the signal that the classifier is fitted to
+_ROUNDS = 3
+_LARGEST = 2.0  # times the median session's waveform
+
+
+@dataclass
+class Member:
+    """A session that was offered to a pool."""
+
+    name: str
+    trials: int = 0
+    agreement: float | None = None  # the correlation of its average with the others'
+    weight: float = 0.0
+    problem: str = ""  # why it is left out
+    expected: dict[str, Expected] = field(default_factory=dict)
+    samples: int = 0  # of labelled signal
+
+
+def make_pool(
+    sessions: Mapping[str, Callable[[], State]], advance: Callable[[int], None]
+) -> tuple[State, list[Member]]:
+    """Return a pool's model, and what became of each session. `advance` gets 2 for each in all."""
+    members: list[Member] = []
+    about: dict[str, Any] = {}
+    for name, read in sessions.items():
+        members.append(member := Member(name))
+        try:
+            about = _survey(member, read(), about)
+        except UserError as error:
+            member.problem = str(error)
+        advance(1)
+    usable = [member for member in members if not member.problem]
+    if not usable:
+        raise UserError(
+            "No session can be pooled. " + " ".join(f"{m.name}: {m.problem}" for m in members)
+        )
+    target = _weigh(usable, about)
+    lent = expected.Lent()
+    for condition in dict.fromkeys(name for member in usable for name in member.expected):
+        having = [m for m in usable if condition in m.expected and m.weight]
+        if having:
+            parts = _bounded([member.expected[condition] for member in having])
+            lent.conditions[condition] = merged(parts, np.array([m.weight for m in having]))
+    channels, state = lent.conditions[target].channels, nested("latency", save(lent))
+    labelled = {m.name: m for m in usable if m.samples and m.weight}
+    advance(len(members) - len(labelled))
+    if labelled:
+        state |= nested("classify", _classifier(labelled, sessions, channels, about, advance))
+    about["fit"] |= {"channels": channels, "unit": "", "onsets": False}
+    about |= {"conditions": list(lent.conditions), "listed": [], "left_out": []}
+    return {"about": as_array(about)} | nested(POOLED, state), members
+
+
+def _survey(member: Member, state: State, first: dict[str, Any]) -> dict[str, Any]:
+    """Take a session's averages. Return what the pool is about: the `first` usable session's."""
+    about = from_array(state["about"])
+    if part(POOLED, state):
+        raise UserError("It is a pool itself. Give the sessions that it was made from.")
+    if not about["fit"]["align"]:
+        raise UserError("It has no `align` section, and onsets are not pooled.")
+    if first and about["fit"]["align.feature"] != first["fit"]["align.feature"]:
+        raise UserError(f"It aligns the {about['fit']['align.feature']}, unlike the first session.")
+    if first and (places_by_name(about["fit"]["channels"], first["fit"]["channels"]) < 0).all():
+        raise UserError("It has none of the first session's channels.")
+    engine = Pipeline.saved_as(state, same_session=True)
+    load(lent := expected.Lent(), part("latency", engine.analyses.lend(own=True)), True)
+    member.expected = {
+        c: e for c, e in lent.conditions.items() if e.trials >= _FEWEST_TRIALS and e.channels
+    }
+    if not member.expected:
+        raise UserError(f"No condition has {_FEWEST_TRIALS} trials with a signal.")
+    first = first or about
+    if "classify" in about["fit"]:
+        first["fit"].setdefault("classify", about["fit"]["classify"])
+        session = _labelled(engine)
+        same = first["fit"]["classify"] == about["fit"]["classify"]
+        member.samples = len(session.steps) if session and same else 0
+    return first
+
+
+def _weigh(members: list[Member], about: dict[str, Any]) -> str:
+    """Set the weights by the targets, or else by the condition that sessions agree on most."""
+    names = list(dict.fromkeys(name for member in members for name in member.expected))
+    names = [name for name in about["fit"].get("classify", [])[:1] if name in names] or names
+    having = {name: [m for m in members if name in m.expected] for name in names}
+    found = {name: _agreements([m.expected[name] for m in having[name]]) for name in names}
+    best = max(names, key=lambda name: (len(having[name]), found[name][0].mean()))
+    for member, agreement, weight in zip(having[best], *found[best], strict=True):
+        member.trials, member.weight = member.expected[best].trials, float(weight)
+        member.agreement = float(agreement) if len(having[best]) > 1 else None
+    for member in members:
+        if not member.weight:
+            unlike = "The other sessions do not predict its average."
+            member.problem = unlike if best in member.expected else f"It has no {best!r} trials."
+    return best
+
+
+def _agreements(parts: list[Expected]) -> tuple[Array, Array]:
+    """Return each waveform's correlation with the weighted others', and its weight, at most 1.
+
+    Slopes are compared, since slow waves are mostly noise. If none agrees, all count alike.
+    """
+    slopes = ndimage.gaussian_filter1d(np.nan_to_num(stacked(parts)[1]), 2, axis=1, order=1)
+    rows = slopes.reshape(len(parts), -1)
+    rows, weights = (
+        rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30),
+        np.ones(len(parts)),
+    )
+    for _ in range(_ROUNDS):
+        others = weights @ rows - weights[:, None] * rows
+        agreements = np.vecdot(rows, others) / (np.linalg.norm(others, axis=1) + 1e-30)
+        if np.count_nonzero(agreements > 0) > 1:
+            weights = np.clip(agreements / np.median(agreements[agreements > 0]), 0, 1)
+    return agreements, weights
+
+
+def _bounded(parts: list[Expected]) -> list[Expected]:
+    """Scale down a waveform that is far larger than most."""
+    sizes = np.array([np.sqrt(np.square(part.waveform).mean()) for part in parts]) + 1e-30
+    gains = np.minimum(_LARGEST * np.median(sizes) / sizes, 1).astype(np.float32)
+    return [replace(p, waveform=gain * p.waveform) for p, gain in zip(parts, gains, strict=True)]
+
+
+def _labelled(engine: Pipeline) -> earlier.Session | None:
+    stage = engine.analyses.stages["classify"]
+    assert isinstance(stage, ClassifyStage)
+    return stage.session
+
+
+def _classifier(
+    members: dict[str, Member],
+    sessions: Mapping[str, Callable[[], State]],
+    channels: list[str],
+    about: dict[str, Any],
+    advance: Callable[[int], None],
+) -> State:
+    """Fit one classifier to the sessions' signals end to end, each channel scaled to its noise."""
+    wanted = np.array([member.weight * member.samples for member in members.values()])
+    room = min(_MOST_SAMPLES, _MOST_VALUES // len(channels))
+    lengths = wanted * min(room / wanted.sum(), 1)
+    signals, markers, targets, peaks, span, start = [], [], [], [], None, 0
+    for name, length in zip(members, lengths.astype(int), strict=True):
+        session = _labelled(Pipeline.saved_as(sessions[name](), same_session=True))
+        advance(1)
+        assert session
+        own = session.span
+        span, places = span or own, places_by_name(channels, session.channels)
+        if (
+            own.rate != span.rate
+            or own.first > span.first
+            or own.first + own.length < span.first + span.length
+        ):
+            members[
+                name
+            ].problem = (
+                "Its window is shorter than the first session's, so it adds to the templates only."
+            )
+            continue
+        sizes = Cleaner.of(session.steps).sizes[places] * (places >= 0)
+        steps = session.steps[:length, places] / np.where(sizes > 0, sizes, np.nan)
+        inside = session.markers + span.first + span.length <= len(steps)
+        signals += [
+            steps.astype(np.float32),
+            np.full((AR_ORDER, len(channels)), np.nan, np.float32),
+        ]
+        markers.append(session.markers[inside] + start)
+        targets.append(session.targets[inside])
+        peaks.append(session.peak)
+        start += len(steps) + AR_ORDER
+    lent, classes = earlier.Lent(), np.concatenate(targets)
+    assert span
+    if min(classes.sum(), (~classes).sum()) >= FEWEST:
+        fitted = Fitted.of(np.concatenate(signals), np.concatenate(markers), classes, span)
+        pooled = earlier.EarlierClassifier.of(
+            fitted, channels, float(np.median(peaks)), pooled=True
+        )
+        lent.conditions, lent.classifiers = about["fit"]["classify"], [pooled]
+    return save(lent)

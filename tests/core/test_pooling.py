@@ -1,0 +1,115 @@
+"""A pool, or any loaded calibration, is a prior for today's session."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.metrics import roc_auc_score
+
+from stream_realign import UserError
+from stream_realign._core.model_file import save_arrays
+from stream_realign._core.playback import play
+from stream_realign._core.pooling import make_pool
+from stream_realign._simulation.speller import speller
+from stream_realign.messages import Quality, Score, Trial
+from tests.sessions import changed, of, public, push
+from tools.harness import engine_for
+
+
+def person(seed, gain=1.0, **more):
+    session = speller(6, 180, seed, snr=4, labelled=1, **more)
+    return changed(session, samples=gain * session.recording.samples)
+
+
+def played(session, start=None, frozen=False):
+    engine = engine_for(session.recording, session.config)
+    if start:
+        engine.restore(start, same_session=False)
+    engine.analyses.set_frozen(frozen)
+    return engine, [m for _, found in play(engine, session.recording) for m in found]
+
+
+def pooled(*states):
+    return make_pool({str(i): lambda s=s: s for i, s in enumerate(states)}, lambda _: None)
+
+
+def area(messages, start=0):
+    scores = of(Score, messages)[start:]
+    targets = [score.condition == "target" for score in scores]
+    return roc_auc_score(targets, [score.log_likelihood_ratio for score in scores])
+
+
+def of_targets(kind, messages):
+    return [message for message in of(kind, messages) if message.condition == "target"]
+
+
+@pytest.fixture(scope="module")
+def models():
+    return [played(person(seed, gain))[0].state() for seed, gain in enumerate((1, 30, 0.1))]
+
+
+@pytest.fixture(scope="module")
+def pool(models):
+    return pooled(*models)[0]
+
+
+def test_a_pool_scores_the_first_marker_and_gives_way_to_todays_trials(pool):
+    messages = played(today := person(9), pool)[1]
+    trials, truth = of_targets(Trial, messages), today.latencies["p3"]
+    assert {trial.status for trial in trials} == {"ok"}
+    errors = [t.components["p3"].latency for t in trials] - truth[np.isfinite(truth)]
+    assert np.median(np.abs(errors[:8])) < 0.03
+    assert area(messages) > 0.9
+    weights = [quality.model_weight for quality in of_targets(Quality, messages) if quality.trials]
+    assert weights[0] == 1
+    assert 0 < weights[-1] < 0.9
+
+
+@pytest.mark.parametrize("source", ["pool", "one model"])
+def test_another_cap_rate_and_gain(models, pool, source):
+    today, kept = person(9, 1e-6, rate=500), [4, 1, 3, 2]
+    names = [today.recording.channels[c].lower() for c in kept]
+    samples = today.recording.samples[:, [*kept, 5]]
+    today = changed(today, samples=samples, channels=[*names, "extra"])
+    messages = played(today, pool if source == "pool" else models[0], frozen=True)[1]
+    assert area(messages) > 0.85
+    assert {trial.status for trial in of_targets(Trial, messages)} == {"ok"}
+
+
+def test_a_pool_of_the_wrong_polarity_is_given_up_with_a_warning(pool):
+    today = person(9, -1)
+    engine, messages = played(today, pool)
+    assert area(messages, 120) > 0.9
+    assert any("does not fit" in warning for warning in engine.status_fields()["warnings"])
+    engine = played(person(9), pool)[0]
+    assert not any("does not fit" in warning for warning in engine.status_fields()["warnings"])
+
+
+def test_a_broken_session_is_left_out_and_no_signal_is_kept(models):
+    state, members = pooled(*models, played(person(5, -1000))[0].state())
+    assert [member.weight > 0.5 for member in members] == [True, True, True, False]
+    assert "do not predict" in members[-1].problem
+    sizes = [sum(array.nbytes for array in each.values()) for each in (state, pooled(models[0])[0])]
+    assert sizes[0] < 1.1 * sizes[1] < 0.2 * sum(array.nbytes for array in models[0].values())
+
+
+def test_a_model_that_began_from_a_pool_is_saved_and_resumed(pool, tmp_path):
+    save_arrays(tmp_path / "pool.npz", pool)
+    first, second = public(person(8)), public(person(9))
+    first.load(tmp_path / "pool.npz")
+    push(first, person(8).recording)
+    first.save(tmp_path / "model.npz")
+    second.load(tmp_path / "model.npz")
+    assert area(push(second, person(9).recording)) > 0.9
+    engine, resumed = played(person(8), pool)[0], engine_for(person(8).recording, person(8).config)
+    resumed.restore(engine.state(), same_session=True)
+    np.testing.assert_equal(resumed.analyses.state(), engine.analyses.state())
+
+
+def test_what_cannot_work_is_refused_with_the_reason(pool):
+    today = person(9)
+    engine = engine_for(replace(today.recording, channels=list("uvwxyz")), today.config)
+    with pytest.raises(UserError, match="the signal none of those"):
+        engine.restore(pool, same_session=False)
+    with pytest.raises(UserError, match="It is a pool itself"):
+        pooled(pool)

@@ -1,0 +1,306 @@
+"""Starting from other people, or from another day: the classifier, latencies and verdicts."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.metrics import roc_auc_score
+
+from stream_realign._adapters.files.recordings import read_recording
+from stream_realign._arrays import Array
+from stream_realign._core.playback import play
+from stream_realign._core.pooling import make_pool
+from stream_realign._core.state import State
+from stream_realign._recording import Recording
+from stream_realign._simulation.session import jitter_reduction
+from stream_realign._simulation.speller import CERTAIN, CONFIG
+from stream_realign.messages import Message, Quality, Score
+from tools import DATA, harness, spellers
+from tools.harness import in_parallel, table
+from tools.latency import sessions
+
+_LABS = {
+    "panel": [f"{person}_day-1_run-1" for person in "ACDI"],
+    "gtec": ["gtec-S1", "gtec-S2", "gtec-S4"],
+    "bnci": ["bnci-s6", "bnci-s7", "bnci-s9"],
+}
+_PEOPLE = [name for lab in _LABS.values() for name in lab]
+_CHILDREN = [f"child-{number:02}" for number in range(1, 11)]
+_CONFIG = CONFIG | {"classify": CONFIG["classify"] | {"unknown": ["* ?"]}}
+_CHILD_CONFIG = harness.align_config(0.25, 0.8, 0.2)
+_FLASHES = 70  # in one of the panel's selections
+
+
+@cache
+def _load(name: str) -> Recording:
+    if name in _CHILDREN:
+        return harness.real(f"children/{name}*", "target")
+    if "_day" in name:
+        return read_recording(DATA / f"speller-panel/{name}_raw.fif")
+    return spellers.load(name)
+
+
+def _played(
+    recording: Recording, config: dict[str, Any], start: State | None, frozen: bool = False
+) -> tuple[list[Message], Any]:
+    engine = harness.engine_for(recording, config)
+    if start:
+        engine.restore(start, same_session=False)
+    engine.analyses.set_frozen(frozen)
+    return [
+        m for _, found in play(engine, recording) for m in found if m.topic != "template"
+    ], engine
+
+
+def _model(name: str, flipped: bool = False) -> State:
+    """Return the model that a whole session leaves. The final analysis has no part in it."""
+    recording = replace(_load(name), samples=_load(name).samples * (-1 if flipped else 1))
+    engine = harness.engine_for(recording, _CHILD_CONFIG if name in _CHILDREN else _CONFIG)
+    engine.epochs.add = lambda epoch: None
+    list(play(engine, recording))
+    return engine.state()
+
+
+_MODELS: dict[str, State] = {}
+
+
+def _make_models(names: list[str]) -> None:
+    new = [name for name in names if name not in _MODELS]
+    _MODELS.update(
+        zip(new, in_parallel(_model, [(name,) for name in new]) if new else [], strict=True)
+    )
+
+
+def _pool(names: list[str], models: dict[str, State] = _MODELS) -> State:
+    return make_pool({name: partial(models.get, name) for name in names}, lambda _: None)[0]
+
+
+def _others(name: str) -> list[str]:
+    lab = next((lab for lab in _LABS.values() if name in lab), _CHILDREN)
+    return [other for other in lab if other != name]
+
+
+def _auc(name: str, start: State | None, labelled: int, frozen: bool = False) -> tuple[float, bool]:
+    """Label the flashes up to a target. Return the AUC after the 40th, and whether it warned."""
+    recording = _load(name)
+    targets = np.array([label.endswith("target") for _, label in recording.markers])
+    ends = np.r_[0, np.flatnonzero(targets) + 1]
+    markers = [
+        (t, m if i < ends[labelled] else "flash ?") for i, (t, m) in enumerate(recording.markers)
+    ]
+    engine = harness.engine_for(recording, _CONFIG)
+    engine.epochs.add = lambda epoch: None
+    if start:
+        engine.restore(start, same_session=False)
+    engine.analyses.set_frozen(frozen)
+    played = play(engine, replace(recording, markers=markers))
+    ratios = {
+        m.time: m.log_likelihood_ratio for _, ms in played for m in ms if isinstance(m, Score)
+    }
+    scores = [ratios.get(time) or 0.0 for time, _ in markers[ends[40] :]]
+    warned = any("does not fit" in warning for warning in engine.status_fields()["warnings"])
+    return float(roc_auc_score(targets[ends[40] :], scores)), warned
+
+
+def _starts_of(name: str) -> list[float]:
+    pool, stranger = _pool(_others(name)), _MODELS[_others(name)[0]]
+    cases = [
+        (None, 10),
+        (None, 40),
+        (pool, 0),
+        (pool, 10),
+        (pool, 40),
+        (stranger, 10),
+        (stranger, 40),
+    ]
+    return [_auc(name, *case)[0] for case in cases]
+
+
+def _starts(_: range) -> None:
+    _make_models(_PEOPLE)
+    found = np.array(in_parallel(_starts_of, [(name,) for name in _PEOPLE]))
+    header = [
+        "cold, 10",
+        "cold, 40",
+        "pool, 0",
+        "pool, 10",
+        "pool, 40",
+        "stranger, 10",
+        "stranger, 40",
+    ]
+    rows = [[name.split("_")[0], *row] for name, row in zip(_PEOPLE, found.tolist(), strict=True)]
+    table(
+        "AUC by start, and targets labelled",
+        ["", *header],
+        [*rows, ["mean", *found.mean(axis=0).tolist()]],
+        3,
+    )
+
+
+def _days(_: range) -> None:
+    _make_models([first := _LABS["panel"][0]])
+    starts = [(None, 10), (_MODELS[first], 0, True), (_MODELS[first], 10)]
+    days = ["A_day-2_run-1", "A_day-3_run-1"]
+    found = in_parallel(
+        _auc, [(day, *start, *[False] * (3 - len(start))) for day in days for start in starts]
+    )
+    rows = [[day[2:7], *(auc for auc, _ in found[3 * i :][:3])] for i, day in enumerate(days)]
+    table(
+        "Person A, from day 1",
+        ["", "cold, 10 targets", "frozen", "from day 1, 10 targets"],
+        rows,
+        3,
+    )
+
+
+def _mismatch_of(name: str) -> list[Any]:
+    flipped = _pool(_others(name), {other: _FLIPPED[other] for other in _others(name)})
+    oddball = replace(spellers.load("muse-p300"), channels=_load(name).channels[:4])
+    other = make_pool(
+        {"oddball": lambda: _played(oddball, _CONFIG, None)[1].state()}, lambda _: None
+    )[0]
+    cold, (one, warned), (two, also) = (
+        _auc(name, None, 40)[0],
+        _auc(name, flipped, 40),
+        _auc(name, other, 40),
+    )
+    return [name.split("_")[0], cold, one - cold, warned, two - cold, also]
+
+
+_FLIPPED: dict[str, State] = {}
+
+
+def _mismatch(_: range) -> None:
+    _FLIPPED.update(
+        zip(_PEOPLE, in_parallel(_model, [(name, True) for name in _PEOPLE]), strict=True)
+    )
+    rows = in_parallel(_mismatch_of, [(name,) for name in _PEOPLE])
+    rows.append(["mean", *np.mean([row[1:] for row in rows], axis=0).tolist()])
+    header = ["", "cold", "flipped pool: change", "warned", "another paradigm: change", "warned"]
+    table("AUC after 40 targets, from a pool that does not fit", header, rows, 3)
+
+
+def _moved_model(name: str) -> State:
+    return _played(sessions.load(name), sessions.config(name), None)[1].state()
+
+
+def _recovered(name: str, pool: State, seed: int) -> list[float]:
+    (recording, truth), scores = sessions.moved(name, seed), []
+    for start in (None, pool):
+        found = harness.published(_played(recording, sessions.config(name), start)[0], "response")
+        scores += [
+            jitter_reduction(found[part], truth[part]) for part in (slice(40), slice(40, None))
+        ]
+    return scores
+
+
+def _latencies(seeds: range) -> None:
+    names, rows = _LABS["gtec"], []
+    models = dict(zip(names, in_parallel(_moved_model, [(name,) for name in names]), strict=True))
+    for name in names:
+        pool = _pool(_others(name), models)
+        found = np.mean(in_parallel(_recovered, [(name, pool, seed) for seed in seeds]), axis=0)
+        rows.append([name, *found[[0, 2, 1, 3]].tolist()])
+    rows.append(["mean", *np.mean([row[1:] for row in rows], axis=0).tolist()])
+    header = ["", "first 40: cold", "pool", "later: cold", "pool"]
+    table(f"Jitter reduction with moved markers, {len(seeds)} seeds", header, rows, 3)
+
+
+def _child(name: str) -> list[Any]:
+    rows = [name, len(_load(name).markers)]
+    for start in (None, _pool(_others(name))):
+        last = harness.last(_played(_load(name), _CHILD_CONFIG, start)[0], Quality)
+        rows += [last.response, f"{1000 * last.peak['response']:.0f}" if last.peak else "none"]
+    return rows
+
+
+def _by_chance(name: str, pool: State, count: int, seed: int) -> bool:
+    recording = _load(name)
+    times = np.sort(np.random.default_rng(seed).choice(recording.stamps, count, replace=False))
+    messages = _played(harness.with_markers(recording, times), _CHILD_CONFIG, pool)[0]
+    return bool(harness.last(messages, Quality).response == "present")
+
+
+def _children(seeds: range) -> None:
+    _make_models(_CHILDREN)
+    header = ["", "targets", "alone", "peak, ms", "with a pool of the other nine", "peak, ms"]
+    table("Children", header, in_parallel(_child, [(name,) for name in _CHILDREN]))
+    pools, rows = {name: _pool(_others(name)) for name in _CHILDREN[:9]}, []
+    for count, share in ((8, 1), (20, 1), (80, 3), (300, 6)):
+        names = {seed: _CHILDREN[seed % 9] for seed in seeds[: len(seeds) // share]}
+        found = in_parallel(_by_chance, [(n, pools[n], count, seed) for seed, n in names.items()])
+        rows.append([count, len(found), sum(found)])
+    table(
+        "The children's EEG with random markers and a pool",
+        ["trials", "sessions", "`present`"],
+        rows,
+    )
+
+
+def chosen(evidence: Array, may_be_idle: bool) -> int | None:
+    """Return the first candidate to be certain, given running sums of (flashes, candidates)."""
+    odds = np.c_[evidence - np.log(evidence.shape[1]), np.zeros(len(evidence))]
+    chances = special.softmax(odds if may_be_idle else evidence, axis=1)
+    certain = np.argwhere(chances >= CERTAIN)
+    return int(certain[0, 1]) if len(certain) and certain[0, 1] < evidence.shape[1] else None
+
+
+def _selections(name: str, first: str) -> list[tuple[int | None, Any, Any]]:
+    """Return each selection's target, and what is chosen without and with the candidate none."""
+    messages = _played(_load(name), _CONFIG, _MODELS[first], frozen=True)[0]
+    scores, found = sorted((m for m in messages if isinstance(m, Score)), key=lambda m: m.time), []
+    for start in range(0, len(scores), _FLASHES):
+        own = scores[start : start + _FLASHES]
+        buttons = np.array([int(score.marker.split()[1]) for score in own])
+        ratios = np.array([score.log_likelihood_ratio or 0.0 for score in own])
+        evidence = np.cumsum(ratios[:, None] * (buttons[:, None] == np.unique(buttons)), axis=0)
+        meant = [
+            b
+            for b, score in zip(buttons - buttons.min(), own, strict=True)
+            if score.condition == "target"
+        ]
+        found.append((next(iter(meant), None), chosen(evidence, False), chosen(evidence, True)))
+    return found
+
+
+def _idle(_: range) -> None:
+    runs = sorted(path.name.removesuffix("_raw.fif") for path in DATA.glob("speller-panel/*.fif"))
+    pairs = [(run, other) for run in runs for other in runs if other != run and other[0] == run[0]]
+    _make_models(runs)
+    found = [each for run in in_parallel(_selections, pairs) for each in run]
+    idle, meant = ([row for row in found if (row[0] is None) == which] for which in (True, False))
+    rows = [
+        [
+            rule,
+            sum(r[k] is not None for r in idle),
+            sum(r[k] == r[0] for r in meant),
+            sum(r[k] not in (r[0], None) for r in meant),
+        ]
+        for k, rule in ((1, "buttons alone"), (2, "with none as a candidate"))
+    ]
+    header = [
+        "rule",
+        f"of {len(idle)} idle, a button is chosen",
+        f"of {len(meant)} others, right",
+        "wrong",
+    ]
+    table("The panel's selections, scored by another run of the same person", header, rows)
+
+
+def main() -> None:
+    parts = {
+        "starts": (_starts, 1),
+        "days": (_days, 1),
+        "mismatch": (_mismatch, 1),
+        "latencies": (_latencies, 10),
+        "children": (_children, 180),
+        "idle": (_idle, 1),
+    }
+    if harness.have_data() and harness.have_data("children", "speller-panel"):
+        harness.run_parts(__doc__, parts)
+
+
+if __name__ == "__main__":
+    main()
