@@ -12,6 +12,7 @@ from stream_realign._channels import places_by_name
 from stream_realign._classify.fitting import Fitted
 from stream_realign._classify.model import Span
 from stream_realign._core.state import Calibration, Stateful
+from stream_realign._signal.layout import AR_ORDER
 
 _SAME_GAIN = 2.0  # the factor within which a signal on the same channels is taken as it is
 
@@ -36,6 +37,14 @@ class EarlierClassifier:
         rows = (axes * np.sqrt(np.maximum(values, 0) * len(values))).T.astype(np.float32)
         cleaner = replace(fitted.cleaner, reference=np.ascontiguousarray(rows))
         return cls(replace(fitted, cleaner=cleaner), channels, 1.0, peak, pooled)
+
+    def suits(self, channels: list[str], span: Span) -> bool:
+        """Return whether today's epochs have one of its channels, and most of its window."""
+        own = self.fitted.classifier.span
+        first = max(own.start / own.rate, (span.start - span.max_lag - AR_ORDER) / span.rate)
+        last = min((own.start + own.width) / own.rate, (span.first + span.length) / span.rate)
+        covered = 2 * (last - first) * own.rate > own.width
+        return covered and bool((places_by_name(channels, self.channels) >= 0).any())
 
     def adapted(self, steps: Array, channels: list[str], sizes: Array) -> Array:
         """Return differences, (time, channels), on its own channels and at their gains.

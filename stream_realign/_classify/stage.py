@@ -10,7 +10,6 @@ import numpy as np
 from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array, Sliding, lower_median
-from stream_realign._channels import places_by_name
 from stream_realign._classify import auc
 from stream_realign._classify.earlier import EarlierClassifier, Lent, Session
 from stream_realign._classify.fitting import FEWEST, Fitted
@@ -88,7 +87,7 @@ class ClassifyStage(Stage[_Prepared]):
         self._unlabelled = 0  # unknown markers since the last other
         self._scores = Sliding(np.zeros((0, 3)))
         self._auc: dict[str, Any] = {}
-        self._earlier, self._earlier_ratios = [], Sliding(np.zeros(0))
+        self._earlier, self._earlier_ratios, self._unsuited = [], Sliding(np.zeros(0)), False
         self._sizes, self._mismatched = Sliding(np.zeros((0, len(self._channels)), "f")), False
 
     def after_loading(self, same_session: bool) -> None:
@@ -113,12 +112,8 @@ class ClassifyStage(Stage[_Prepared]):
     def borrow(self, lent: State) -> None:
         load(taken := Lent(), lent, True)
         if tuple(taken.conditions) == self.conditions:
-            shared = (
-                places_by_name(self._channels, each.channels) >= 0 for each in taken.classifiers
-            )
-            self._earlier = [
-                c for c, some in zip(taken.classifiers, shared, strict=True) if some.any()
-            ]
+            usable = [each for each in taken.classifiers if each.suits(self._channels, self._span)]
+            self._earlier, self._unsuited = usable, bool(taken.classifiers and not usable)
 
     @property
     def session(self) -> Session | None:
@@ -144,7 +139,12 @@ class ClassifyStage(Stage[_Prepared]):
         unfit = (
             "the loaded classifier does not fit: it hardly tells today's targets from the others"
         )
-        return [note * (self._frozen and not self._classifiers), unfit * self._mismatched]
+        unused = "the loaded classifier has another window or other channels, and is not used"
+        return [
+            note * (self._frozen and not self._classifiers),
+            unfit * self._mismatched,
+            unused * self._unsuited,
+        ]
 
     def covers(self, raw: RawEpoch) -> bool:
         return not raw.condition or raw.condition in self.conditions

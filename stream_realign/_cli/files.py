@@ -136,7 +136,11 @@ def pool(
     ],
     out: Annotated[Path, typer.Option(help="The new .npz file.")],
 ) -> None:
-    """Make one calibration from earlier sessions, for `--model`. It holds nobody's signal."""
+    """Make one calibration from earlier sessions, for `--model`. It holds only averages."""
+    if out.exists():
+        raise UserError(f"{out} already exists. Give --out a new name.")
+    if out.suffix != ".npz":
+        raise UserError(f"--out must end in .npz, and {out} does not.")
     from functools import partial
 
     from stream_realign._adapters.files.group import find_models
@@ -146,8 +150,6 @@ def pool(
     from stream_realign._core.pooling import make_pool
     from stream_realign._service.warm_up import one_blas_thread
 
-    if out.suffix != ".npz" or out.exists():
-        raise UserError(f"--out must be a new file that ends in .npz, and {out} is not.")
     one_blas_thread()
     models = {name: partial(load_model, path) for name, path in find_models(session).items()}
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -166,4 +168,9 @@ def pool(
     show_table(["session", "trials", "agreement", "weight"], rows)
     say('"agreement" is the correlation of a session\'s average with that of the others.')
     warn(f"{m.name}{' is left out' * (not m.weight)}: {m.problem}" for m in members if m.problem)
+    used = [member for member in members if member.weight]
+    if len(used) == 1:
+        warn([f"The pool is of {used[0].name} alone, so it holds that person's average."])
+    elif any((member.agreement or 0) <= 0 for member in used):
+        warn(["The sessions do not predict each other, so all count alike. Look at their reports."])
     say(f"Wrote {out}. Start a session from it with --model.")

@@ -166,17 +166,18 @@ class Engine:
         Parameters
         ----------
         path : path-like
-            A model file, or an output folder.
+            A model file, a pool, or an output folder.
 
         Returns
         -------
         list of Message
-            The model's templates. Verdicts and averages start anew, from this session's trials.
+            The model's templates, if it was made with this setup; otherwise they come with the
+            first trial. Verdicts and averages start anew, from this session's trials.
 
         Raises
         ------
         UserError
-            If the model was made with other channels or settings. The difference is named.
+            If the model cannot serve even as a starting point. The reason is named.
         """
         self._pipeline.restore(load_model(Path(path)), same_session=False)
         for note in self._pipeline.notes:

@@ -27,6 +27,7 @@ from stream_realign._signal.layout import AR_ORDER
 _FEWEST_TRIALS = 3
 _MOST_SAMPLES, _MOST_VALUES = 150_000, 8_000_000  # of the signal that the classifier is fitted to
 _ROUNDS = 3
+_TEMPLATES_ONLY = "It adds to the templates, and not to the classifier."
 _LARGEST = 2.0  # times the median session's waveform
 
 
@@ -65,11 +66,15 @@ def make_pool(
     lent = expected.Lent()
     for condition in dict.fromkeys(name for member in usable for name in member.expected):
         having = [m for m in usable if condition in m.expected and m.weight]
-        if having:
+        if len(having) >= min(2, sum(m.weight > 0 for m in usable)):  # else it is one person's
             parts = _bounded([member.expected[condition] for member in having])
             lent.conditions[condition] = merged(parts, np.array([m.weight for m in having]))
     channels, state = lent.conditions[target].channels, nested("latency", save(lent))
     labelled = {m.name: m for m in usable if m.samples and m.weight}
+    for member in usable if "classify" in about["fit"] else ():
+        if member.weight and not member.samples:
+            why = "It was frozen, or has no labelled markers of the first session's classes."
+            member.problem = f"{why} {_TEMPLATES_ONLY}"
     advance(len(members) - len(labelled))
     if labelled:
         state |= nested("classify", _classifier(labelled, sessions, channels, about, advance))
@@ -95,7 +100,7 @@ def _survey(member: Member, state: State, first: dict[str, Any]) -> dict[str, An
         c: e for c, e in lent.conditions.items() if e.trials >= _FEWEST_TRIALS and e.channels
     }
     if not member.expected:
-        raise UserError(f"No condition has {_FEWEST_TRIALS} trials with a signal.")
+        raise UserError(f"No condition has {_FEWEST_TRIALS} trials that are known to be its own.")
     first = first or about
     if "classify" in about["fit"]:
         first["fit"].setdefault("classify", about["fit"]["classify"])
@@ -172,16 +177,10 @@ def _classifier(
         assert session
         own = session.span
         span, places = span or own, places_by_name(channels, session.channels)
-        if (
-            own.rate != span.rate
-            or own.first > span.first
-            or own.first + own.length < span.first + span.length
-        ):
-            members[
-                name
-            ].problem = (
-                "Its window is shorter than the first session's, so it adds to the templates only."
-            )
+        shorter = own.first > span.first or own.first + own.length < span.first + span.length
+        if shorter or own.rate != span.rate:
+            why = "Its window is shorter than" if shorter else "Its `align.rate` is not"
+            members[name].problem = f"{why} the first session's. {_TEMPLATES_ONLY}"
             continue
         sizes = Cleaner.of(session.steps).sizes[places] * (places >= 0)
         steps = session.steps[:length, places] / np.where(sizes > 0, sizes, np.nan)

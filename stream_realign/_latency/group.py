@@ -17,12 +17,14 @@ from stream_realign._latency.kept import KeptEpoch, Series
 from stream_realign._latency.model import LatencyModel
 from stream_realign._latency.templates import Waveforms
 from stream_realign._latency.verdict import FIRST_VERDICT
+from stream_realign._signal.artefacts import step_sizes
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.waveforms import tav
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Estimates
 
 _A_RESPONSE = 0.8  # SDs of the noise
+_SAME_GAIN = 3.0  # the factor within which one epoch's noise may differ from an earlier day's
 
 
 class Group(Stateful):
@@ -102,6 +104,16 @@ class Group(Stateful):
         if expected := [lent[name] for name in self.names if name in lent]:
             self.models.apart = True
             self.models.calibration.expected = self._borrowed.expected = merged(expected)
+
+    def check_gain(self, epoch: Array) -> None:
+        """Only borrow a loaded model's waveform if the session's first epoch has another gain."""
+        if self.scorer is not self._loaded or self.evidence.counts.any():
+            return
+        then, now = step_sizes(self._loaded.buffer.epochs), step_sizes(epoch[None])
+        live = (then > 0) & (now > 0)
+        if live.any() and not 1 / _SAME_GAIN < np.median(now[live] / then[live]) < _SAME_GAIN:
+            self._loaded = self._make(LatencyModel)
+            self._borrowed.expected = self.models.calibration.expected
 
     def learn_noise(self, epoch: Array, before: Array, condition: int) -> None:
         self._borrowed.see(epoch, before, condition)
@@ -210,7 +222,8 @@ class Group(Stateful):
     def _known_trials(self, number: int) -> int:
         """Return how many trials the calibration has learned, its prior's among them."""
         model = self.scorer
-        earlier = model.expected.trials // len(self.names) if model.expected else 0
+        used = model.expected if model is self._borrowed or model.fits_prior else None
+        earlier = used.trials // len(self.names) if used else 0
         return earlier + int(model.buffer.counts[number]) * (model is not self._borrowed)
 
     def _add_averages(

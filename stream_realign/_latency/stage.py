@@ -122,7 +122,8 @@ class LatencyStage(Stage[_Prepared]):
         if checked.rejection or not checked.prepared:
             return checked
         epoch, after, group = checked.prepared.epoch.samples, [], self._group(raw.condition)
-        if group.borrows and not model.ready:  # nothing else is known of this signal yet
+        group.check_gain(epoch)
+        if group.borrows and not group.scorer.ready:  # nothing else is known of this signal yet
             before = checked.prepared.epoch.noise(model.layout, raw.since_previous)
             group.learn_noise(epoch, before, number)
             model = group.scorer
@@ -142,7 +143,7 @@ class LatencyStage(Stage[_Prepared]):
         if needs_noise(int(group.evidence.counts.sum()), series):
             before = prepared.repair(epoch.noise(series.layout, raw.since_previous))
         prepared.repair(epoch.lead)
-        if expected := group.scorer.expected if raw.trial == series.began else None:
+        if expected := group.models.calibration.expected if raw.trial == series.began else None:
             waveform = expected.on(list(series.channels), series.layout, epoch.samples[None])
             self._epochs.add(KeptEpoch.expecting(raw.condition, series, waveform))
         self._epochs.add(KeptEpoch.of(raw.trial, raw.condition, series, epoch, before))

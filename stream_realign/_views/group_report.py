@@ -28,6 +28,7 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
     conditions: dict[str, dict[str, Member]] = defaultdict(dict)
     contrasts: dict[tuple[str, str, str], dict[str, Contrast]] = defaultdict(dict)
     left_out: _LeftOut = []
+    warnings: list[tuple[str, str]] = []
     for name, folder in folders.items():
         try:
             view = read_view(folder)
@@ -35,6 +36,7 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
             left_out.append((name, "everything", problems.get(name) or str(error)))
             continue
         left_out += [(name, "a part of it", problems[name])] if problems.get(name) else []
+        warnings += [(name, warning) for warning in view.warnings]
         for condition, each in view.conditions.items():
             conditions[condition][name] = Member.of(each)
         for contrast in view.contrasts.values():
@@ -46,6 +48,8 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
         parts += _contrast(key, found, conditions, left_out)
     reasons = markup.table(["session", "left out of", "why"], left_out)
     reasons = reasons if left_out else markup.paragraph("Nothing was left out.")
+    if warnings:
+        reasons += markup.heading("Warnings") + markup.table(["session", "warning"], warnings)
     parts.append(markup.block(text=markup.heading("Left out") + reasons))
     page = file_html(column(parts, margin=(0, 16, 16, 16), **_WIDE), INLINE, "stream-realign group")
     with replacing(out / "group.html") as file:
@@ -65,21 +69,25 @@ def _condition(name: str, members: dict[str, Member], left_out: _LeftOut) -> lis
         named = Counter(each.channels[each.largest] for each in averages.values())
         figure = GrandWaveforms(grand, named.most_common(1)[0][0])
         how = (
-            "Each session counts once. For the realigned curve, each session's best average is "
-            "moved so that its peak lies at the mean latency. One with no peak is not moved."
+            "Each session counts once. The realigned curve has artefacts weighted down, trials "
+            "shifted where the verdict is aligned, and each session's peak moved to the mean "
+            "latency. Lining up peaks makes them larger, so it is no evidence of a response."
         )
         parts += [figure.chooser, figure.layout, markup.block(text=markup.caption(how))]
-    for component in grand.first.template.windows:
+    units = {session: each.unit for session, each in averages.items()}
+    for component in dict.fromkeys(c for each in averages.values() for c in each.template.windows):
         reasons = {session: each.why_untimed(component) for session, each in members.items()}
         left_out += [
             (s, f"the latency of {component} in {name}", r) for s, r in reasons.items() if r
         ]
         timed = {s: each.quality for s, each in members.items() if each.quality and not reasons[s]}
-        parts += _component(component, timed, grand.first.template.unit, len(members))
+        parts += _component(component, timed, units, len(members))
     return parts
 
 
-def _component(name: str, timed: dict[str, Quality], unit: str, total: int) -> list[Any]:
+def _component(
+    name: str, timed: dict[str, Quality], units: dict[str, str], total: int
+) -> list[Any]:
     if not timed:
         return [markup.block(text=markup.box("bad", f"No session has a latency of {name}", ""))]
     peaks = {s: (q.peak[name], q.peak_interval.get(name)) for s, q in timed.items()}
@@ -93,7 +101,8 @@ def _component(name: str, timed: dict[str, Quality], unit: str, total: int) -> l
         {s: q.amplitude.get(name) for s, q in timed.items()},
     )
     headline = f"{name} peaks at {_words(mean[:2])}, in {len(timed)} of {counted(total, 'session')}"
-    detail = "Intervals are of 90 %."
+    detail = "Brackets and lines are 90 % intervals. With `no_gain`, realigning single trials "
+    detail += "was not shown to help, and the jitter is little more than a guess."
     if mixed := len({value > 0 for value in sizes.values() if value}) > 1:
         detail += " Some peaks are positive and some negative, so they are not one component: "
         detail += "set `polarity` and `channel`."
@@ -105,7 +114,7 @@ def _component(name: str, timed: dict[str, Quality], unit: str, total: int) -> l
             _words(peaks[s]),
             _words(jitters.get(s)),
             q.peak_channel.get(name, ""),
-            "" if (value := sizes[s]) is None else size(value, unit),
+            "" if (value := sizes[s]) is None else size(value, units.get(s, "")),
         ]
         for s, q in timed.items()
     ]

@@ -1,5 +1,6 @@
 """What a group of sessions shows together. Each session counts once."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from stream_realign._arrays import Array
-from stream_realign._channels import places_by_name
+from stream_realign._channels import places_by_name, unit_name
 from stream_realign._views.averages import Averages, averages_of
 from stream_realign._views.session_view import ConditionView
 from stream_realign.messages import Quality
@@ -63,9 +64,10 @@ class GrandAverage:
 
     @classmethod
     def of(cls, members: dict[str, Averages]) -> "GrandAverage":
-        """Average the sessions in the first one's unit. Each peak is moved to the mean latency."""
+        """Average the sessions in the commonest unit. Each peak is moved to the mean latency."""
+        unit = Counter(unit_name(each.unit) for each in members.values()).most_common(1)[0][0]
+        members = {name: each for name, each in members.items() if unit_name(each.unit) == unit}
         first = next(iter(members.values()))
-        members = {name: each for name, each in members.items() if each.unit == first.unit}
         names = list({c.casefold(): c for each in members.values() for c in each.channels}.values())
         places = np.array([places_by_name(names, each.channels) for each in members.values()])
         common = 2 * (places >= 0).sum(axis=0) >= len(members)

@@ -113,3 +113,17 @@ def test_what_cannot_work_is_refused_with_the_reason(pool):
         engine.restore(pool, same_session=False)
     with pytest.raises(UserError, match="It is a pool itself"):
         pooled(pool)
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1e3])
+def test_a_model_of_the_same_setup_follows_another_gain(models, gain):
+    trials = of_targets(Trial, played(person(9, gain), models[0], frozen=True)[1])
+    assert np.median([trial.components["p3"].p_response for trial in trials]) > 0.8
+    assert 0.3 < np.median([trial.components["p3"].amplitude for trial in trials]) < 3
+
+
+def test_a_classifier_of_another_window_is_not_used_and_status_says_so(pool):
+    today, late = person(9), {"p3": {"window": [1.2, 1.5], "max_shift": 0.1}}
+    engine = engine_for(today.recording, today.config | {"align": {"components": late}})
+    engine.restore(pool, same_session=False)
+    assert any("is not used" in warning for warning in engine.status_fields()["warnings"])
