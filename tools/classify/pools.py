@@ -1,5 +1,7 @@
 """Starting from other people, or from another day: the classifier, latencies and verdicts."""
 
+import tracemalloc
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -155,12 +157,16 @@ def _days(_: range) -> None:
     )
 
 
+@cache
+def _other_paradigm(channels: tuple[str, ...]) -> State:
+    """Return a pool of a visual oddball from a headband, with its channels renamed."""
+    oddball = replace(spellers.load("muse-p300"), channels=list(channels))
+    return _pool(["oddball"], {"oddball": _played(oddball, _CONFIG, None)[1].state()})
+
+
 def _mismatch_of(name: str) -> list[Any]:
     flipped = _pool(_others(name), {other: _FLIPPED[other] for other in _others(name)})
-    oddball = replace(spellers.load("muse-p300"), channels=_load(name).channels[:4])
-    other = make_pool(
-        {"oddball": lambda: _played(oddball, _CONFIG, None)[1].state()}, lambda _: None
-    )[0]
+    other = _other_paradigm(tuple(_load(name).channels[:4]))
     cold, (one, warned), (two, also) = (
         _auc(name, None, 40)[0],
         _auc(name, flipped, 40),
@@ -220,7 +226,8 @@ def _by_chance(name: str, pool: State, count: int, seed: int) -> bool:
     recording = _load(name)
     times = np.sort(np.random.default_rng(seed).choice(recording.stamps, count, replace=False))
     messages = _played(harness.with_markers(recording, times), _CHILD_CONFIG, pool)[0]
-    return bool(harness.last(messages, Quality).response == "present")
+    last = harness.last(messages, Quality)  # there is none if every trial is rejected
+    return bool(last and last.response == "present")
 
 
 def _children(seeds: range) -> None:
@@ -289,6 +296,20 @@ def _idle(_: range) -> None:
     table("The panel's selections, scored by another run of the same person", header, rows)
 
 
+def _size(_: range) -> None:
+    """Pool one model of 64 channels many times, as `pool` would read it from as many files."""
+    state, rows = _model("competition"), []
+    for count in (10, 100):
+        tracemalloc.start()
+        pool = make_pool({str(i): partial(deepcopy, state) for i in range(count)}, lambda _: None)[
+            0
+        ]
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rows.append([count, peak / 1e6, sum(array.nbytes for array in pool.values()) / 1e6])
+    table("Pools of 64 channels", ["sessions", "peak memory, MB", "the pool's arrays, MB"], rows)
+
+
 def main() -> None:
     parts = {
         "starts": (_starts, 1),
@@ -297,6 +318,7 @@ def main() -> None:
         "latencies": (_latencies, 10),
         "children": (_children, 180),
         "idle": (_idle, 1),
+        "size": (_size, 1),
     }
     if harness.have_data() and harness.have_data("children", "speller-panel"):
         harness.run_parts(__doc__, parts)
