@@ -2,7 +2,8 @@
 
 The anchor is the peak to which latencies are measured. A few trials place it poorly, so it follows
 the evidence until it is known. Every move is a step in the published latencies, so a clear peak
-is followed only once the anchor is surely off it, and a likely one only in the first trials.
+is followed only once the anchor is surely off it, and a likely one only in the first trials. At
+their end even a doubtful peak is taken, since it is a better guess than the first few trials gave.
 
 An estimator's template may slide as it matures, or jump when its settings change, and every shift
 then moves the other way. So the trials in the window are remembered at the shifts that they were
@@ -69,7 +70,8 @@ class LatencyOrigin(Stateful):
             small, early = _SMALL * widths[k] / self._rate, trials <= _FOLLOWING
             doubt = (peak.own_error if early else peak.error)[int(apart < 0)]
             wrong = abs(apart) > max(_SURE * doubt, small)
-            if first or (wrong if peak.clear else early and peak.height > _LIKELY):
+            likely = trials == _FOLLOWING or (early and peak.height > _LIKELY)
+            if first or (wrong if peak.clear else likely):
                 self.anchors[k], apart = self.anchors[k] + apart, 0.0
             # A rival peak may yet prove the larger, unless there have been trials enough to see.
             rival = peak.error.mean() > 2 * peak.own_error.mean()

@@ -26,6 +26,7 @@ from stream_realign.messages import Quality, Template, Trial
 from tests.raws import NAMES, P3, RATE, cut, p3, recorded, table
 from tests.sessions import changed, feed, of, public, push, run, values
 from tools.harness import part
+from tools.latency.accuracy import SNRS
 from tools.latency.few_trials import both_routes
 
 
@@ -340,3 +341,9 @@ def test_trials_from_before_the_signal_changed_are_analysed_apart():
         half = part(session.recording, low, high)
         last = of(Quality, feed(engine, replace(half, samples=half.samples * scale)))[-1]
         assert (last.tested_at, last.amplitude["p3"] / scale) == (20, pytest.approx(35, abs=8))
+
+
+def test_a_weak_response_gets_its_anchor_early_and_not_in_a_late_step():
+    session = evoked.standard("bi", SNRS[1], seed=0)
+    errors = (values(run(session), "response") - session.latencies["response"])[50:]
+    assert abs(errors[:50].mean() - errors[-50:].mean()) < 0.08
