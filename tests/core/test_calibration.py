@@ -72,7 +72,8 @@ def test_the_results_are_those_of_the_session_alone(model, today, frozen):
     for name in ("average", "epoch_average", "epoch_realigned", "traces", "shifts"):
         np.testing.assert_array_equal(last.arrays[name], own.arrays[name])
     np.testing.assert_array_equal(last.arrays["session_realigned"], own.arrays["session_realigned"])
-    assert (last.trials, last.nave["average"]) == (40 if frozen else 80, 40)
+    both = not frozen and ours.response == "present"  # in noise, the earlier trials are given up
+    assert (last.trials, last.nave["average"]) == (80 if both else 40, 40)
     assert np.isfinite(values(messages)).all()
 
 

@@ -26,7 +26,8 @@ def test_it_helps_where_peak_picking_harms():
 @pytest.mark.parametrize("channels", [1, 16])
 def test_on_noise_it_hardly_moves_and_finds_no_drift(channels):
     messages = run(evoked.eeg(channels, snr=0))
-    assert np.nanstd(values(messages, "p3")[20:]) < 0.02
+    for latencies in np.split(values(messages, "p3")[20:], [20]):  # the anchor may move at 40
+        assert np.nanstd(latencies) < 0.02
     assert of(Quality, messages)[-1].verdict == "no_gain"
 
 
