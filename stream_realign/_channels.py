@@ -33,3 +33,13 @@ def places_by_name(wanted: Sequence[str], among: Sequence[str]) -> Array:
         n: i for i, n in enumerate(among)
     }
     return np.array([places.get(name, places.get(name.casefold(), -1)) for name in wanted], int)
+
+
+def common_channels(caps: Sequence[Sequence[str]]) -> tuple[list[str], Array]:
+    """Return the channels that half of some caps have, and their `places_by_name` in each."""
+    names: dict[str, str] = {}
+    for name in (name for cap in caps for name in cap):
+        names.setdefault(name.casefold(), name)
+    places = np.array([places_by_name(list(names.values()), cap) for cap in caps])
+    common = 2 * (places >= 0).sum(axis=0) >= len(caps)
+    return np.array(list(names.values()))[common].tolist(), places[:, common]

@@ -18,7 +18,7 @@ LAYERS = [
     "_latency _onsets _classify",
     "_core",
     "_adapters",
-    "_service",
+    "_service decoding",
     "_views",
     "_cli",
 ]

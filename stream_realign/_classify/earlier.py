@@ -12,6 +12,7 @@ from stream_realign._channels import places_by_name
 from stream_realign._classify.fitting import Fitted
 from stream_realign._classify.model import Span
 from stream_realign._core.state import Calibration, Stateful
+from stream_realign._signal.artefacts import relative_gain
 from stream_realign._signal.layout import AR_ORDER
 
 _SAME_GAIN = 2.0  # the factor within which a signal on the same channels is taken as it is
@@ -55,7 +56,7 @@ class EarlierClassifier:
         own, known = self.fitted.cleaner.sizes, (places >= 0) & (sizes[places] > 0)
         gains = np.where(known, own / np.where(known, sizes[places], 1), 1).astype(np.float32)
         if not self.pooled:
-            gains[:] = self._gain(np.where(known, sizes[places], 0))
+            gains[:] = 1 / relative_gain(sizes[places] * known, own, _SAME_GAIN)
         steps = steps[:, places] * gains
         if matrix:
             steps[:, places < 0] = np.nan_to_num(steps[:, matrix[0]]) @ matrix[1]
@@ -64,14 +65,7 @@ class EarlierClassifier:
 
     def as_it_is(self, sizes: Array) -> bool:
         """Return whether it reads its own channels unscaled, given today's usual differences."""
-        return not self.pooled and self._gain(sizes) == 1
-
-    def _gain(self, sizes: Array) -> float:
-        """One person's channels keep their ratios from day to day, so they share one gain."""
-        own = self.fitted.cleaner.sizes
-        live = (own > 0) & (sizes > 0)
-        gain = float(np.median(own[live] / sizes[live])) if live.any() else 1.0
-        return 1.0 if 1 / _SAME_GAIN < gain < _SAME_GAIN else gain
+        return not self.pooled and relative_gain(sizes, self.fitted.cleaner.sizes, _SAME_GAIN) == 1
 
     @cached_property
     def _mappings(self) -> dict[tuple[str, ...], tuple[Array, tuple[Array, Array] | None]]:

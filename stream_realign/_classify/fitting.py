@@ -29,9 +29,8 @@ _PASSES = 3
 _WIDTHS = np.geomspace(0.03, 0.6, 10)  # of the shift's prior: SD over the largest shift
 _SIZES = np.geomspace(0.8, 2.5, 8)  # of the response at its own shift, over that at the marker
 _LEAST_SIZE = 0.1  # in SDs of the score
-# The prior of the mixture. Two classifiers share much of their noise, so neither counts in full.
-_MIXTURE, _WITH_EARLIER = np.array([0.5, 0.5, 0.0]), np.array([0.35, 0.35, 0.0, 0.6])
-_MIXTURE_SD = np.array([0.3, 0.3, 1.0, 0.4])
+_MIXTURE, _MIXTURE_SD = np.array([0.5, 0.5, 0.0]), np.array([0.3, 0.3, 1.0])  # its prior
+_EARLIER_WORTH = 40  # targets of today's that an earlier classifier is taken to be worth
 
 
 @dataclass(frozen=True)
@@ -232,7 +231,10 @@ def _mixture(features: Array, targets: Array) -> Array:
     They are the two templates' ratios, 1, and perhaps an earlier classifier's ratio.
     """
     odds, count = special.logit(targets.mean()), features.shape[1]
-    prior, sd = (_MIXTURE if count == 3 else _WITH_EARLIER), _MIXTURE_SD[:count]
+    prior, sd = _MIXTURE, _MIXTURE_SD
+    if count > len(prior):  # two classifiers share much of their noise, so neither counts in full
+        today = targets.sum() / (targets.sum() + _EARLIER_WORTH)
+        prior, sd = np.r_[today * prior, 1 - 0.6 * today], np.r_[sd * [today, today, 1], 0.4]
 
     def loss(weights: Array) -> tuple[float, Array]:
         logits, off = features @ weights + odds, (weights - prior) / sd

@@ -14,6 +14,7 @@ from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
 from stream_realign._classify.model import high_passed
+from stream_realign._signal.artefacts import trend, usual_steps
 from stream_realign._signal.resampling import resample
 
 _ABSURD = 1e4  # times a channel's usual difference: no longer a measurement
@@ -21,6 +22,7 @@ _BLOCK = 256  # samples whose gaps are filled from the same other channels
 _REFERENCE = 1000  # samples from which channels are predicted from each other
 _RECENT = 1000  # a channel that is missing from most of these last samples is left out
 _MOST_REPAIRS = 32
+_STEEP = 0.25  # of the usual difference: a steady rise that EEG does not have
 
 
 def read_steps(segment: SignalSegment, first: float, count: int, rate: float) -> Array:
@@ -39,11 +41,18 @@ def read_steps(segment: SignalSegment, first: float, count: int, rate: float) ->
     return steps
 
 
-def usual_steps(steps: Array) -> Array:
-    """Return each channel's usual difference in (time, channels), or NaN if it has none."""
-    ordered = np.sort(np.abs(steps), axis=0)  # NaN comes last
-    known = np.count_nonzero(~np.isnan(ordered), axis=0)
-    return np.asarray(np.take_along_axis(ordered, (3 * known // 4)[None], axis=0)[0])
+def without_drift(steps: Array) -> Array:
+    """Remove the trend from differences, (time, channels), if the signal drifts steeply.
+
+    An amplifier that has just been started can drift by millivolts a second. A classifier that has
+    never met that would score the drift, and the channel's gain would be misjudged. All channels
+    are treated alike, since a filter relies on their common part cancelling.
+    """
+    if not (rows := np.isfinite(steps).any(axis=1)).any():
+        return steps
+    drift = trend(steps)
+    steep = np.abs(drift[rows]).mean(axis=0) > _STEEP * usual_steps(steps - drift)
+    return steps - drift if 3 * steep.sum() > len(steep) else steps
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,7 @@ class Cleaner:
 
     @cached_property
     def sizes(self) -> Array:
-        """Each channel's usual difference, as `step_sizes` measures it."""
+        """Each channel's usual difference, as `usual_steps` measures it."""
         return np.asarray(self.bounds / _ABSURD)
 
     @classmethod

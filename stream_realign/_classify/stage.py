@@ -14,12 +14,12 @@ from stream_realign._classify import auc
 from stream_realign._classify.earlier import EarlierClassifier, Lent, Session
 from stream_realign._classify.fitting import FEWEST, Fitted
 from stream_realign._classify.model import Span, with_lapses
-from stream_realign._classify.signal import read_steps, usual_steps
+from stream_realign._classify.signal import read_steps, without_drift
 from stream_realign._classify.training_set import TrainingSet
 from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._core.stage import Scored, Stage, Summary, score_of
 from stream_realign._core.state import Calibration, Evidence, State, load, save
-from stream_realign._signal.artefacts import missing_channels
+from stream_realign._signal.artefacts import missing_channels, usual_steps
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.resampling import LOBES
 from stream_realign.config import Align, Classify
@@ -268,7 +268,7 @@ class ClassifyStage(Stage[_Prepared]):
             return _Prepared(score_of(raw))
         earlier, sizes, latencies = 0.0, None, []
         for each in self._earlier:
-            steps = _steps(segment, each.fitted)
+            steps = without_drift(_steps(segment, each.fitted))
             if sizes is None:
                 gains = self._gains(sizes := usual_steps(steps))
             if found := _ratio_and_shift(each.fitted, each.adapted(steps, self._channels, gains)):

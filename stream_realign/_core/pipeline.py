@@ -144,14 +144,15 @@ class Pipeline:
         No other thread may be using the intake meanwhile.
         """
         self.notes = [from_array(state[LOG_MISSING])] if LOG_MISSING in state else []
-        misfit = "it is a pool" if part(POOLED, state) else self.misfit(state)
+        misfit = self._why_borrowed(state)
         if misfit and same_session:
             raise UserError(
                 f"The model does not fit: {misfit}. "
                 "Use the stream and config that it was made with, or calibrate anew."
             )
         if misfit:
-            return self._borrow(state, misfit)
+            self.borrow(state)
+            return self.epochs.forget()
         model, old = _model_channels(from_array(state["about"])), self.intake
         if model.analysed != old.channels:
             self.intake = Intake(self.config, old.described, old.rate, self._unit, model)
@@ -175,17 +176,19 @@ class Pipeline:
         engine.analyses.restore(state, same_session)
         return engine
 
-    def _borrow(self, state: State, misfit: str) -> None:
+    def borrow(self, state: State) -> None:
         """Take as a prior a pool, or a model of other channels, another rate or other settings."""
         about, pooled = from_array(state["about"]), part(POOLED, state)
-        present = self._about(self.intake.channels)
+        present, misfit = self._about(self.intake.channels), self._why_borrowed(state)
         if reason := compatibility.why_no_prior(about, present, misfit):
             raise UserError(
                 f"The model does not fit: {reason}. Calibrate anew, or use another model."
             )
-        self.epochs.forget()
         self.analyses.borrow(pooled or self.saved_as(state, same_session=False).analyses.lend())
         self.notes += compatibility.prior_notes(about, present, "" if pooled else misfit)
+
+    def _why_borrowed(self, state: State) -> str:
+        return "it is a pool" if part(POOLED, state) else self.misfit(state)
 
     def _drive(self, events: Iterable[Message | RawEpoch]) -> list[Message]:
         messages: list[Message] = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._arrays import Array
-from stream_realign._channels import places_by_name
+from stream_realign._channels import common_channels, places_by_name
 from stream_realign._core.state import Calibration, Stateful
 from stream_realign._signal.artefacts import step_sizes
 from stream_realign._signal.layout import Layout
@@ -81,15 +81,12 @@ def stacked(parts: Sequence[Expected]) -> tuple[list[str], Array]:
 
     They are (parts, time, channels), with NaN where a part lacks a channel.
     """
-    first, names = parts[0], {n.casefold(): n for part in reversed(parts) for n in part.channels}
-    order = dict.fromkeys(names[name.casefold()] for part in parts for name in part.channels)
-    places = np.array([places_by_name(list(order), part.channels) for part in parts])
-    common = 2 * (places >= 0).sum(axis=0) >= len(parts)
+    first, (channels, places) = parts[0], common_channels([part.channels for part in parts])
     waveforms = [
         np.where(at >= 0, part.read(first.start, first.rate, len(first.waveform))[:, at], np.nan)
-        for part, at in zip(parts, places[:, common], strict=True)
+        for part, at in zip(parts, places, strict=True)
     ]
-    return np.array(list(order))[common].tolist(), np.array(waveforms)
+    return channels, np.array(waveforms)
 
 
 def merged(parts: Sequence[Expected], weights: Array | None = None) -> Expected:

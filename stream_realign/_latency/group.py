@@ -17,7 +17,7 @@ from stream_realign._latency.kept import KeptEpoch, Series
 from stream_realign._latency.model import LatencyModel
 from stream_realign._latency.templates import Waveforms
 from stream_realign._latency.verdict import FIRST_VERDICT
-from stream_realign._signal.artefacts import step_sizes
+from stream_realign._signal.artefacts import relative_gain, step_sizes
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.waveforms import tav
 from stream_realign.estimators._bayes import Bayes
@@ -110,8 +110,7 @@ class Group(Stateful):
         if self.scorer is not self._loaded or self.evidence.counts.any():
             return
         then, now = step_sizes(self._loaded.buffer.epochs), step_sizes(epoch[None])
-        live = (then > 0) & (now > 0)
-        if live.any() and not 1 / _SAME_GAIN < np.median(now[live] / then[live]) < _SAME_GAIN:
+        if relative_gain(now, then, _SAME_GAIN) != 1:
             self._loaded = self._make(LatencyModel)
             self._borrowed.expected = self.models.calibration.expected
 

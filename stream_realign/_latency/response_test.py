@@ -18,6 +18,7 @@ _ORDER = 4  # of the filter that all channels share; a few trials allow no more
 _WIDTHS = np.array([1, 2, 4, 8]) / 32  # the bumps' SDs, over the window's length
 _SIZE = 3.0  # standard errors: the size of bump that the test is best at finding
 _PATTERNS = 2
+_BLUR = 0.3  # of an expected waveform: the SD, over the largest delay
 _MOST_CHANNELS = 64  # beyond which neighbours' sums are tested, to bound the time
 
 
@@ -133,14 +134,24 @@ def _as_expected(waveform: Array, spectra: Array, sums: Array, length: int, reac
     """Return each draw's log Bayes factor for a waveform, delayed by up to `reach` either way.
 
     All are spectra: (cycles, channels), (cycles, blocks, channels) and (cycles, draws, channels).
+    People differ in fine detail, so it is blurred. They differ in their patterns too, so half of
+    the factor asks for the waveform on any one channel.
     """
-    power = ndimage.gaussian_filter1d(np.square(np.abs(spectra)).mean(axis=(1, 2)), 1.5)
-    rows = (spectra / np.sqrt(power)[:, None, None]).reshape(-1, spectra.shape[2])
-    covariance = (rows.T @ rows.conj()).real / len(rows) + 0.3 * np.eye(rows.shape[1])
-    reader = np.conj(waveform @ np.linalg.inv(covariance) / power[:, None])
-    sd = np.sqrt(np.square(np.abs(np.einsum("fc,fbc->fb", reader, spectra))).sum() / 2) + 1e-30
     lags, cycles = np.arange(-reach, reach + 1), np.arange(1, len(spectra) + 1)
+    power = ndimage.gaussian_filter1d(np.square(np.abs(spectra)).mean(axis=(1, 2)), 1.5)
+    blur = np.exp(-0.5 * (2 * np.pi * cycles / length * _BLUR * reach) ** 2)
+    reader = np.conj(waveform) * (blur / power)[:, None]
+    rows = (spectra * np.linalg.norm(reader, axis=1)[:, None, None]).reshape(-1, spectra.shape[2])
+    covariance = (rows.T @ rows.conj()).real
+    covariance += 0.1 * np.diag(covariance).mean() * np.eye(len(covariance))
+    joint = reader @ np.linalg.inv(covariance)
+
+    def read(given: Array) -> Array:
+        return np.dstack([given @ joint[:, :, None], given * reader[:, None]])
+
+    sd = np.sqrt(np.square(np.abs(read(spectra))).sum(axis=(0, 1)) / 2) + 1e-30
     delays = np.exp(2j * np.pi * lags[:, None] * cycles / length)
-    z = (delays @ np.einsum("fc,fdc->fd", reader, sums)).real / sd
-    prior = special.log_softmax(-2 * (lags / max(reach, 1)) ** 2)[:, None]
-    return np.asarray(special.logsumexp(prior + _SIZE * z - _SIZE**2 / 2, axis=0))
+    z = np.tensordot(delays, read(sums), 1).real / sd
+    prior = special.log_softmax(-2 * (lags / max(reach, 1)) ** 2)[:, None, None]
+    shares = np.r_[0.5, np.full(len(covariance), 0.5 / len(covariance))]
+    return np.asarray(special.logsumexp(prior + _SIZE * z - _SIZE**2 / 2, (0, 2), shares))

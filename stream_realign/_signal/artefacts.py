@@ -29,13 +29,39 @@ def channel_power(epochs: Array) -> Array:
     return np.asarray(epochs.var(axis=-2, dtype=np.float64))
 
 
-def step_sizes(epochs: Array) -> Array:
-    """Return each channel's usual change in one sample, from (trials, time, channels).
+def usual_steps(steps: Array) -> Array:
+    """Return each channel's usual difference in (time, channels), or NaN if it has none.
 
-    It measures a channel's gain, and drifts, blinks and responses hardly move it.
+    It measures a channel's gain, and blinks and responses hardly move it.
     """
-    steps = np.abs(np.diff(epochs[-50:], axis=1)).reshape(-1, epochs.shape[2])
-    return np.asarray(np.quantile(steps, 0.75, axis=0), np.float32)
+    ordered = np.sort(np.abs(steps), axis=0)  # NaN comes last
+    known = np.count_nonzero(~np.isnan(ordered), axis=0)
+    return np.asarray(np.take_along_axis(ordered, (3 * known // 4)[None], axis=0)[0])
+
+
+def trend(steps: Array) -> Array:
+    """Return the parabola through differences, (..., time, channels), where any are known."""
+    known = np.isfinite(steps)
+    rows = np.flatnonzero(known.any(axis=-1).reshape(-1, steps.shape[-2]).any(axis=0))
+    powers = np.vander(np.arange(steps.shape[-2]) / steps.shape[-2], 3)
+    fitted = np.linalg.pinv(powers[rows]) @ np.where(known, steps, 0)[..., rows, :]
+    return np.asarray(powers @ fitted, np.float32)
+
+
+def step_sizes(epochs: Array) -> Array:
+    """Return the `usual_steps` of the latest of (trials, time, channels), whatever their drift."""
+    steps = np.diff(epochs[-50:], axis=1)
+    return usual_steps((steps - trend(steps)).reshape(-1, epochs.shape[2])).astype(np.float32)
+
+
+def relative_gain(now: Array, then: Array, tolerance: float) -> float:
+    """Return the ratio of two days' `usual_steps`, or 1 if it lies within a factor of that.
+
+    One person's channels keep their ratios from day to day, so they share one gain.
+    """
+    live = (now > 0) & (then > 0)
+    gain = float(np.median(now[live] / then[live])) if live.any() else 1.0
+    return 1.0 if 1 / tolerance < gain < tolerance else gain
 
 
 @dataclass(frozen=True)

@@ -34,13 +34,21 @@ def lit(flash: str) -> Array:
     return np.asarray((rows if kind == "row" else columns) == int(number) - 1)
 
 
+def chances(evidence: Array, idle: float) -> Array:
+    """Turn the candidates' summed ratios, (..., candidates), into probabilities, with none last.
+
+    `idle` is the prior chance that the person attends to none.
+    """
+    none = np.full((*evidence.shape[:-1], 1), special.logit(idle) + math.log(evidence.shape[-1]))
+    return np.asarray(special.softmax(np.concatenate([evidence, none], axis=-1), axis=-1))
+
+
 class Letter:
     """The evidence for each letter. `idle` is the prior chance that the person attends to none."""
 
     def __init__(self, idle: float = 0.0) -> None:
-        self.flashes = 0
+        self.flashes, self._idle = 0, idle
         self._evidence = np.zeros(len(GRID))
-        self._none = float(special.logit(idle)) + math.log(len(GRID))
 
     def add(self, flash: str, log_likelihood_ratio: float | None) -> None:
         self.flashes += 1
@@ -49,11 +57,11 @@ class Letter:
     @property
     def best(self) -> str:
         """The likeliest letter. It is empty if none is likelier."""
-        return GRID[int(self._evidence.argmax())] * bool(self._evidence.max() > self._none)
+        return [*GRID, ""][int(chances(self._evidence, self._idle).argmax())]
 
     @property
     def probability(self) -> float:
-        return float(special.softmax(np.r_[self._evidence, self._none]).max())
+        return float(chances(self._evidence, self._idle).max())
 
 
 class Participant:

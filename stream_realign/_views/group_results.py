@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from stream_realign._arrays import Array
-from stream_realign._channels import places_by_name, unit_name
+from stream_realign._channels import common_channels, unit_name
 from stream_realign._views.averages import Averages, averages_of
 from stream_realign._views.session_view import ConditionView
 from stream_realign.messages import Quality
@@ -68,15 +68,13 @@ class GrandAverage:
         unit = Counter(unit_name(each.unit) for each in members.values()).most_common(1)[0][0]
         members = {name: each for name, each in members.items() if unit_name(each.unit) == unit}
         first = next(iter(members.values()))
-        names = list({c.casefold(): c for each in members.values() for c in each.channels}.values())
-        places = np.array([places_by_name(names, each.channels) for each in members.values()])
-        common = 2 * (places >= 0).sum(axis=0) >= len(members)
+        channels, places = common_channels([each.channels for each in members.values()])
         peaks = np.array([next(iter(each.peaks.values()), np.nan) for each in members.values()])
         delays = np.nan_to_num(peaks - np.nanmean(peaks) if np.isfinite(peaks).any() else peaks)
-        rows = list(zip(members.values(), places[:, common], delays, strict=True))
+        rows = list(zip(members.values(), places, delays, strict=True))
         plain = _mean([_read(e.plain, e.times, first.times, at) for e, at, _ in rows])
         realigned = _mean([_read(e.best, e.times - d, first.times, at) for e, at, d in rows])
-        return cls(first, np.array(names)[common].tolist(), plain, realigned, list(members))
+        return cls(first, channels, plain, realigned, list(members))
 
 
 def _read(waveform: Array, own: Array, times: Array, places: Array) -> Array:

@@ -127,3 +127,12 @@ def test_a_classifier_of_another_window_is_not_used_and_status_says_so(pool):
     engine = engine_for(today.recording, today.config | {"align": {"components": late}})
     engine.restore(pool, same_session=False)
     assert any("is not used" in warning for warning in engine.status_fields()["warnings"])
+
+
+@pytest.mark.parametrize("source", ["pool", "one model"])
+def test_an_amplifier_that_is_still_settling_does_not_upset_a_loaded_model(models, pool, source):
+    today = person(9)
+    samples, times = today.recording.samples, today.recording.stamps - today.recording.stamps[0]
+    drift = 3000 * samples.std() * np.exp(-times / 12) * np.sin(times / 2)
+    today = changed(today, samples=(samples + np.outer(drift, np.linspace(0.5, 1, 6))).astype("f"))
+    assert area(played(today, pool if source == "pool" else models[0], frozen=True)[1]) > 0.9

@@ -13,11 +13,12 @@ from stream_realign._adapters.lsl.inlets import Inlet, resolve
 from stream_realign._core.migrations import load_model
 from stream_realign._core.state import from_array
 from stream_realign._service.live.connector import Connector
+from stream_realign._service.live.service import Start
 from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Signal, Stream
 from stream_realign.messages import Detection, Onset, Quality, Template, Trial
 from tests.processes import command
-from tests.sessions import changed, of, reduction, rejected, run, trials, values
+from tests.sessions import changed, of, public, push, reduction, rejected, run, trials, values
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these send POSIX signals")
 SESSION = evoked.standard("mono", 4, 40, rate=250, spacing=2)
@@ -153,6 +154,20 @@ def test_a_source_that_dies_returns_and_then_changes(lab, rig):
     assert [trial.trial for trial in trials(lab.heard)] == list(range(1, before + 81))
     assert trials(lab.heard)[before + 40].status == "calibrating"
     assert from_array(load_model(lab.out / "model-old-1.npz")["versions"])["stimulus"] >= 54
+
+
+def test_a_source_that_comes_back_changed_starts_from_the_loaded_model_again(lab, rig, tmp_path):
+    push(engine := public(SESSION), SESSION.recording)
+    engine.save(model := tmp_path / "earlier.npz")
+    rig.serve(SESSION.config, Start(lab.out, model=model))
+    source = lab.replay(SESSION, speed=20)
+    lab.trial(2)
+    source.kill()
+    before = lab.state("stalled").counts["trials"]
+    lab.replay(SESSION, channels=["CH1"])
+    lab.warning("came back changed")
+    lab.trial(before + 3)
+    assert "calibrating" not in {trial.status for trial in trials(lab.heard)}
 
 
 def test_a_replay_is_stamped_as_the_config_expects(lab, rig, commands):

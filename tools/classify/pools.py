@@ -7,7 +7,6 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 from sklearn.metrics import roc_auc_score
 
 from stream_realign._adapters.files.recordings import read_recording
@@ -17,7 +16,7 @@ from stream_realign._core.pooling import make_pool
 from stream_realign._core.state import State
 from stream_realign._recording import Recording
 from stream_realign._simulation.session import jitter_reduction
-from stream_realign._simulation.speller import CERTAIN, CONFIG
+from stream_realign._simulation.speller import CERTAIN, CONFIG, chances
 from stream_realign.messages import Message, Quality, Score
 from tools import DATA, harness, spellers
 from tools.harness import in_parallel, table
@@ -142,16 +141,20 @@ def _starts(_: range) -> None:
 
 
 def _days(_: range) -> None:
-    _make_models([first := _LABS["panel"][0]])
-    starts = [(None, 10), (_MODELS[first], 0, True), (_MODELS[first], 10)]
-    days = ["A_day-2_run-1", "A_day-3_run-1"]
-    found = in_parallel(
-        _auc, [(day, *start, *[False] * (3 - len(start))) for day in days for start in starts]
-    )
-    rows = [[day[2:7], *(auc for auc, _ in found[3 * i :][:3])] for i, day in enumerate(days)]
+    _make_models(_LABS["panel"])
+    days = ["A_day-2_run-1", "A_day-3_run-1", *(f"{person}_day-1_run-2" for person in "CDI")]
+    cases = []
+    for day in days:
+        first = _MODELS[f"{day[0]}_day-1_run-1"]
+        cases += [(day, None, 10, False), (day, first, 0, True), (day, first, 10, False)]
+    found = in_parallel(_auc, cases)
+    rows = [
+        [day.replace("_", " "), *(auc for auc, _ in found[3 * i :][:3])]
+        for i, day in enumerate(days)
+    ]
     table(
-        "Person A, from day 1",
-        ["", "cold, 10 targets", "frozen", "from day 1, 10 targets"],
+        "From the same person's first run",
+        ["", "cold, 10 targets", "frozen", "loaded, 10 targets"],
         rows,
         3,
     )
@@ -248,9 +251,7 @@ def _children(seeds: range) -> None:
 
 def chosen(evidence: Array, may_be_idle: bool) -> int | None:
     """Return the first candidate to be certain, given running sums of (flashes, candidates)."""
-    odds = np.c_[evidence - np.log(evidence.shape[1]), np.zeros(len(evidence))]
-    chances = special.softmax(odds if may_be_idle else evidence, axis=1)
-    certain = np.argwhere(chances >= CERTAIN)
+    certain = np.argwhere(chances(evidence, 0.5 * may_be_idle) >= CERTAIN)
     return int(certain[0, 1]) if len(certain) and certain[0, 1] < evidence.shape[1] else None
 
 

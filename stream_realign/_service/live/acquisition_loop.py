@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from stream_realign._core.analyses import without_estimates
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.schedule import Submit
 from stream_realign._core.state import State, from_array
+from stream_realign._errors import UserError
 from stream_realign._latency.kept import EpochStore
 from stream_realign._service.health import Drift, Pace
 from stream_realign._service.live.connector import Connector
@@ -56,6 +58,7 @@ class AcquisitionLoop:
         self.notes: list[str] = []
         self._config, self._publish, self._worker, self._submit = config, publish, worker, submit
         self._recorder, self._saved, self._trials = recorder, saved, trials
+        self._prior = saved[0] if saved else None  # also for a signal that comes back changed
         self._epochs = recorder.epochs if recorder else EpochStore()
         self._now = lsl().local_clock
         self._prepared: tuple[Any, Pipeline] | None = None  # the connector's layout and engine
@@ -126,6 +129,9 @@ class AcquisitionLoop:
                 model = self._worker.call(old.state).result()
                 if not engine.misfit(model):
                     engine.restore(model, same_session=True)
+                elif self._prior:
+                    with suppress(UserError):  # `_retire` says that calibration starts again
+                        engine.borrow(self._prior)
             elif self._saved:
                 engine.restore(*self._saved)
             self._prepared = layout, engine
