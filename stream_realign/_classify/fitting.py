@@ -30,7 +30,7 @@ _WIDTHS = np.geomspace(0.03, 0.6, 10)  # of the shift's prior: SD over the large
 _SIZES = np.geomspace(0.8, 2.5, 8)  # of the response at its own shift, over that at the marker
 _LEAST_SIZE = 0.1  # in SDs of the score
 _MIXTURE, _MIXTURE_SD = np.array([0.5, 0.5, 0.0]), np.array([0.3, 0.3, 1.0])  # its prior
-_EARLIER_WORTH = 40  # targets of today's that an earlier classifier is taken to be worth
+_EARLIER_WORTH = 80  # targets of today's, for an earlier classifier that holds in full
 
 
 @dataclass(frozen=True)
@@ -228,21 +228,28 @@ def _learn_jitter(template: _Template, targets: Array, max_lag: int) -> tuple[Ar
 def _mixture(features: Array, targets: Array) -> Array:
     """Return the logistic regression that makes one calibrated ratio of (trials, features).
 
-    They are the two templates' ratios, 1, and perhaps an earlier classifier's ratio.
+    They are the two templates' ratios, 1, and perhaps an earlier classifier's ratio. The better
+    that one does alone, the more targets today's needs to count beside it. The two share much of
+    their noise, so neither then counts in full.
     """
-    odds, count = special.logit(targets.mean()), features.shape[1]
-    prior, sd = _MIXTURE, _MIXTURE_SD
-    if count > len(prior):  # two classifiers share much of their noise, so neither counts in full
-        today = targets.sum() / (targets.sum() + _EARLIER_WORTH)
-        prior, sd = np.r_[today * prior, 1 - 0.6 * today], np.r_[sd * [today, today, 1], 0.4]
+    prior, sd, least = _MIXTURE, _MIXTURE_SD, np.array([0.01, 0.01, -np.inf, 0])
+    if features.shape[1] > len(prior):
+        sd, count = np.r_[sd, 0.4], targets.sum()
+        alone = min(_logistic(features[:, 2:], targets, np.r_[0, 0.6], sd[2:], least[2:])[1], 1)
+        today = count / (count + _EARLIER_WORTH * alone**2)
+        prior, sd = np.r_[today * prior, alone * (1 - 0.6 * today)], sd * [today, today, 1, 1]
+    return _logistic(features, targets, prior, sd, least[: len(prior)])
+
+
+def _logistic(features: Array, targets: Array, prior: Array, sd: Array, least: Array) -> Array:
+    odds = special.logit(targets.mean())
 
     def loss(weights: Array) -> tuple[float, Array]:
         logits, off = features @ weights + odds, (weights - prior) / sd
         value = np.logaddexp(0, logits).sum() - logits[targets].sum() + off @ off / 2
         return value, (special.expit(logits) - targets) @ features + off / sd
 
-    bounds = [(0.01, None), (0.01, None), (None, None), (0, None)][:count]
-    return np.asarray(optimize.minimize(loss, prior, jac=True, bounds=bounds).x)
+    return np.asarray(optimize.minimize(loss, prior, jac=True, bounds=optimize.Bounds(least)).x)
 
 
 def _headroom(own: float, held_out: float) -> float:

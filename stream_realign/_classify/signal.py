@@ -22,7 +22,7 @@ _BLOCK = 256  # samples whose gaps are filled from the same other channels
 _REFERENCE = 1000  # samples from which channels are predicted from each other
 _RECENT = 1000  # a channel that is missing from most of these last samples is left out
 _MOST_REPAIRS = 32
-_STEEP = 0.25  # of the usual difference: a steady rise that EEG does not have
+_STEEP = 2.2  # usual differences, over the root of their number: a rise that noise seldom has
 
 
 def read_steps(segment: SignalSegment, first: float, count: int, rate: float) -> Array:
@@ -48,11 +48,12 @@ def without_drift(steps: Array) -> Array:
     never met that would score the drift, and the channel's gain would be misjudged. All channels
     are treated alike, since a filter relies on their common part cancelling.
     """
-    if not (rows := np.isfinite(steps).any(axis=1)).any():
-        return steps
-    drift = trend(steps)
-    steep = np.abs(drift[rows]).mean(axis=0) > _STEEP * usual_steps(steps - drift)
-    return steps - drift if 3 * steep.sum() > len(steep) else steps
+    known, drift = np.isfinite(steps), trend(steps)
+    counts = np.count_nonzero(known, axis=0)
+    rises = (np.abs(drift) * known).sum(axis=0) / np.sqrt(np.maximum(counts, 1))
+    sizes = _STEEP * usual_steps(steps - drift)
+    steep = 3 * np.count_nonzero(rises > sizes) > np.count_nonzero(counts) or any(rises > 4 * sizes)
+    return steps - drift if steep else steps
 
 
 @dataclass(frozen=True)

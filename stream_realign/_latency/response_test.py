@@ -135,7 +135,7 @@ def _as_expected(waveform: Array, spectra: Array, sums: Array, length: int, reac
 
     All are spectra: (cycles, channels), (cycles, blocks, channels) and (cycles, draws, channels).
     People differ in fine detail, so it is blurred. They differ in their patterns too, so half of
-    the factor asks for the waveform on any one channel.
+    the factor asks for just one of the channels to be as expected.
     """
     lags, cycles = np.arange(-reach, reach + 1), np.arange(1, len(spectra) + 1)
     power = ndimage.gaussian_filter1d(np.square(np.abs(spectra)).mean(axis=(1, 2)), 1.5)

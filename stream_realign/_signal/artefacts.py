@@ -40,18 +40,19 @@ def usual_steps(steps: Array) -> Array:
 
 
 def trend(steps: Array) -> Array:
-    """Return the parabola through differences, (..., time, channels), where any are known."""
+    """Return the parabola through each channel's known differences, (..., time, channels)."""
     known = np.isfinite(steps)
-    rows = np.flatnonzero(known.any(axis=-1).reshape(-1, steps.shape[-2]).any(axis=0))
-    powers = np.vander(np.arange(steps.shape[-2]) / steps.shape[-2], 3)
-    fitted = np.linalg.pinv(powers[rows]) @ np.where(known, steps, 0)[..., rows, :]
-    return np.asarray(powers @ fitted, np.float32)
+    powers = np.vander(np.linspace(-1, 1, steps.shape[-2]), 3)
+    grams = (powers.T * known.mT[..., None, :]) @ powers + 1e-6 * np.eye(3)
+    sums = np.where(known, steps, 0).mT @ powers
+    return np.asarray(powers @ np.linalg.solve(grams, sums[..., None])[..., 0].mT, np.float32)
 
 
 def step_sizes(epochs: Array) -> Array:
     """Return the `usual_steps` of the latest of (trials, time, channels), whatever their drift."""
     steps = np.diff(epochs[-50:], axis=1)
-    return usual_steps((steps - trend(steps)).reshape(-1, epochs.shape[2])).astype(np.float32)
+    steps = np.where(steps == 0, 0, steps - trend(steps))  # so that a stuck channel has none
+    return usual_steps(steps.reshape(-1, epochs.shape[2])).astype(np.float32)
 
 
 def relative_gain(now: Array, then: Array, tolerance: float) -> float:

@@ -7,6 +7,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from stream_realign import UserError
+from stream_realign._classify.fitting import _mixture
 from stream_realign._core.model_file import save_arrays
 from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
@@ -129,10 +130,21 @@ def test_a_classifier_of_another_window_is_not_used_and_status_says_so(pool):
     assert any("is not used" in warning for warning in engine.status_fields()["warnings"])
 
 
-@pytest.mark.parametrize("source", ["pool", "one model"])
-def test_an_amplifier_that_is_still_settling_does_not_upset_a_loaded_model(models, pool, source):
+@pytest.mark.parametrize(("source", "drifting"), [("pool", 6), ("one model", 6), ("one model", 2)])
+def test_an_amplifier_that_is_still_settling_does_not_upset_a_loaded_model(
+    models, pool, source, drifting
+):
     today = person(9)
     samples, times = today.recording.samples, today.recording.stamps - today.recording.stamps[0]
     drift = 3000 * samples.std() * np.exp(-times / 12) * np.sin(times / 2)
-    today = changed(today, samples=(samples + np.outer(drift, np.linspace(0.5, 1, 6))).astype("f"))
+    samples = samples + np.outer(drift, np.linspace(0.5, 1, 6) * (np.arange(6) < drifting))
+    samples[np.arange(len(samples)) % 250 < 3, 0] = np.nan
+    today = changed(today, samples=samples.astype("f"))
     assert area(played(today, pool if source == "pool" else models[0], frozen=True)[1]) > 0.9
+
+
+def test_a_useless_classifier_does_not_hold_todays_ratios_down():
+    rng, targets = np.random.default_rng(0), np.arange(96) % 6 == 0
+    own = 1.5 * (rng.normal(size=96) + 1.5 * targets) - 1.5**2 / 2
+    weights = _mixture(np.c_[own, own, np.ones(96), rng.normal(0, 2, 96)], targets)
+    assert weights[:2].sum() > 0.7 > 0.2 > weights[3]
