@@ -1,4 +1,4 @@
-"""Reading a model of any format. Nothing else knows how earlier releases saved theirs.
+"""Reading a model of any format. Only the migrations know how earlier releases saved theirs.
 
 Format 1 is first brought to format 2, and that to the declared fields of format 3. Until format 3,
 the arrays of the n-th condition were named `n/...`.
@@ -9,21 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib import recfunctions
-from scipy import special
 
 from stream_realign._acquisition.plan import layout_for
 from stream_realign._arrays import Array
 from stream_realign._classify.model import Span
+from stream_realign._core import onset_migrations
 from stream_realign._core.model_file import LOG_MISSING, load_arrays
 from stream_realign._core.state import State, as_array, from_array, key_name, nested, part, save
 from stream_realign._errors import UserError
 from stream_realign._latency.verdict import Tests
 from stream_realign._onsets import response
 from stream_realign._onsets.baselines import Baseline
-from stream_realign._onsets.bursts import unknown_response
 from stream_realign._onsets.power import Background
-from stream_realign._onsets.response_fit import FEWEST_TRIALS
 from stream_realign._signal.envelope import design
 from stream_realign._validation import convert
 from stream_realign.config import Align, Onsets
@@ -51,10 +48,8 @@ def _from_1(state: State, about: dict[str, Any]) -> State:
             state |= nested(f"{number}/align", _latency_from_1(old))
     if about["fit"]["onsets"]:
         fit, channels = about["fit"], len(about["fit"]["channels"])
-        settings = Onsets(**{k: fit[f"onsets.{k}"] for k in ("band", "task", "mains")})
-        filters = design(settings, fit["rate"], channels)
-        grid, width = response.grid_for(settings, filters, fit["rate"]), np.ptp(settings.band)
-        known = Background(channels, fit["rate"] / filters.step, float(width)).known
+        grid, width = _grid(fit), float(np.ptp(fit["onsets.band"]))
+        known = Background(channels, grid.pool / grid.period, width).known
         if len(state["baselines"]):
             scale = Baseline.of(state["baselines"])
             known[[0, -2, -1]] = scale.mean**2 + scale.sd**2
@@ -62,7 +57,7 @@ def _from_1(state: State, about: dict[str, Any]) -> State:
         state |= {"onsets/background": known, "onsets/reference": np.array([True, True])}
         for number in range(len(about["conditions"])):
             own = f"{number}/onsets"
-            state |= nested(own, _onsets_from_1(part(own, state), grid))
+            state |= nested(own, onset_migrations.from_1(part(own, state), grid))
     return state
 
 
@@ -84,37 +79,6 @@ def _latency_from_1(old: State) -> State:
     return new
 
 
-def _onsets_from_1(old: State, grid: response.Grid) -> State:
-    """It kept no trials, but each channel's evidence for some shapes, and its gains and onsets."""
-    rises, spans = np.transpose(
-        [(r, s) for r in (0.01, 0.06, 0.15) for s in np.geomspace(0.05, 0.6, 10) if r < 0.6 * s]
-    )
-    log_gains, seen = np.log([0.8, 2.5, 7.0, 18.0, 60.0]), old["gain"].sum(axis=1) >= 3
-    known = np.repeat(unknown_response(grid.share)[None], len(seen))
-    for channel in np.flatnonzero(seen):
-        shapes = special.softmax(old["shape"][channel] - 6.0 * (rises > 0.01))
-        rise, span = shapes @ rises, shapes @ spans
-        middle = response.BEFORE_MIDDLE * rise
-        gains, counts = old["gain"][channel], old["latency"][channel]
-        gain = np.average(log_gains, weights=gains)
-        size_sd = np.sqrt(np.average((log_gains - gain) ** 2, weights=gains))
-        times = (2 * np.arange(len(counts)) + 0.5) * grid.period / grid.pool - grid.first
-        low, centre, high = np.interp([0.16, 0.5, 0.84], np.cumsum(counts) / counts.sum(), times)
-        parameters = known["parameters"][channel]
-        parameters[: response.MIDDLE] = np.log(
-            [rise, 0.8 * span - middle, 0.4 * span, 1e-3, np.exp(gain), np.clip(size_sd, 0.3, 1)]
-        )
-        parameters[response.MIDDLE] = centre + middle
-        parameters[response.JITTER] = np.log(max((high - low) / 2, 0.02))
-        parameters[response.PRESENCE] = 1
-        known["lead"][channel], known["lead_sd"][channel] = middle, 0.005
-    return {
-        "responses": recfunctions.structured_to_unstructured(known),
-        "fewest": np.where(seen, min(int(old["learned"]), 25), FEWEST_TRIALS),  # to replace these
-        "locked_totals": old["locked"].transpose(2, 0, 1),
-    }
-
-
 def _from_2(old: State, about: dict[str, Any]) -> State:
     names, fit = about["conditions"], about["fit"]
     new = _renamed(old, {LOG_MISSING: LOG_MISSING, "channel_noise": "noise/usual"})
@@ -127,7 +91,7 @@ def _from_2(old: State, about: dict[str, Any]) -> State:
             new |= nested(f"latency/groups/{key_name(group[0])}", _latency_from_2(own))
         if own := part(f"{number}/onsets", old):
             model = f"onsets/models/calibration/conditions/{key_name(name)}"
-            new |= nested(model, _onsets_from_2(own))
+            new |= nested(model, _onsets_from_2(own, _grid(fit)))
             new |= _renamed(own, {"shared": f"onsets/reference/sums/{key_name(name)}"})
     if fit["onsets"]:
         averaging, settled = old["onsets/reference"].tolist()
@@ -189,11 +153,18 @@ def _bayes_from_2(old: State) -> State:
     return new | _renamed(old, {"limits": "limits"})
 
 
-def _onsets_from_2(old: State) -> State:
+def _grid(fit: dict[str, Any]) -> response.Grid:
+    settings = Onsets(**{key: fit[f"onsets.{key}"] for key in ("band", "task", "mains")})
+    filters = design(settings, fit["rate"], len(fit["channels"]))
+    return response.grid_for(settings, filters, fit["rate"])
+
+
+def _onsets_from_2(old: State, grid: response.Grid) -> State:
     moves = _under("", "learned", "p_screen", "network", "stats", "usual", "screening/due")
     moves |= _under("responses/", "power/", "fitted_at", "fewest") | {"history.": "history/"}
-    moves |= {"locked_totals": "locked/totals", "responses": "responses/table"}
+    moves |= {"locked_totals": "locked/totals"}
     new = _renamed(old, moves, "learned", "screening/due")
+    new |= nested("responses", onset_migrations.responses_from_2(old["responses"], grid))
     return new | {"responses/learned": new["learned"]}
 
 

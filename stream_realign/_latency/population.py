@@ -10,9 +10,9 @@ from scipy import special
 
 from stream_realign._arrays import Z_90, Array
 from stream_realign._latency.peaks import Named, Peak, main_peaks
-from stream_realign._latency.spread import difference, true_spread
 from stream_realign._latency.verdict import unexplained_variance
 from stream_realign._signal.posterior import FINE
+from stream_realign._signal.spread import difference, true_spread
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Trials
 from stream_realign.messages import Contrast

@@ -11,13 +11,13 @@ from stream_realign._arrays import Z_90, Array, Sliding, lower_median
 from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._core.stage import Summary
 from stream_realign._core.state import Calibration, Stateful
-from stream_realign._onsets import screening
+from stream_realign._onsets import screening, spikes
 from stream_realign._onsets.baselines import Baseline
 from stream_realign._onsets.bursts import mean_sd
 from stream_realign._onsets.detector import FIRST_THRESHOLD
 from stream_realign._onsets.locked_average import LockedAverage
 from stream_realign._onsets.power import pooled
-from stream_realign._onsets.response import JITTER, Grid
+from stream_realign._onsets.response import Grid
 from stream_realign._onsets.responses import Fits, Responses
 from stream_realign._onsets.windows import Windows
 from stream_realign.config import Onsets
@@ -85,16 +85,16 @@ class OnsetModel(Stateful):
         above = baseline.z(task, channels) >= thresholds
         crossed = above.any(axis=0)
         crossings = np.where(crossed, windows.start + above.argmax(axis=0) * step, np.nan)
-        power = pooled(task, self._grid.pool) / level[channels]
+        power, spiked = self._power(task, channels, level)
         bursts = self._responses.bursts.estimate(power, channels)
         likely, usable = bursts.log_odds > 0, self._usable(channels, bursts.log_odds, baseline)
         times = windows.start + np.vstack([bursts.onset, bursts.interval]) * self._rate * step
         times[:, ~((crossed | likely) & usable)] = np.nan
         centre, spread = self._usual[:, channels]
-        jitter = np.exp(self._responses.known["parameters"][channels, JITTER])
+        jitter = self._responses.known["jitter"][channels]
         spread = np.maximum(spread, jitter * (self._responses.known["trials"][channels] > 0))
         far = np.abs(times[0] - centre) > _OUTLIER * np.maximum(spread, 0.01)
-        odd = far | (crossed & ~likely & usable)
+        odd = far | spiked | (crossed & ~likely & usable)
         return Found(channels, crossings, times[0], times[1:], special.expit(bursts.log_odds), odd)
 
     def learn(
@@ -127,14 +127,25 @@ class OnsetModel(Stateful):
         followed = np.arange(self._channels)
         if self.p_screen is not None and self.learned > _UNSURE:
             followed = np.flatnonzero(self.p_screen < _PROMISING)
-        power = pooled(windows.task[:, followed], self._grid.pool) / level[followed]
-        self._responses.learn(power, followed)
+        self._responses.learn(self._power(windows.task[:, followed], followed, level)[0], followed)
         self._screening.start(self.learned, context, lambda: self._job(baseline, share))
         self._refresh(baseline)
 
     def conclude(self, share: Array) -> None:
         """Fit the task-related channels' responses to the very last trial."""
         self._responses.accept(self._responses.fitter(share, every=True)(self.network))
+
+    def _power(self, task: Array, channels: Array, level: Array) -> tuple[Array, Array]:
+        """Return these channels' power over the background's, and which had a spike taken out."""
+        power, spiked = (
+            pooled(task, self._grid.pool) / level[channels],
+            np.zeros(len(channels), bool),
+        )
+        if self._history:
+            peaks = self._history["baseline"].rows[:, :, channels].max(axis=1)
+            for place in np.flatnonzero(spikes.spiking(peaks, level[channels])):
+                spiked[place] = spikes.bridge(power[:, place], self._grid.period)
+        return power, spiked
 
     def _usable(self, channels: Array, log_odds: Array, baseline: Baseline) -> Array:
         """Return where an onset is worth giving. Before a fit, only that of a plain burst is."""
@@ -207,7 +218,7 @@ class OnsetModel(Stateful):
                 mean_onset=float(means[i]) if fitted else None,
                 mean_onset_interval=(float(low[i]), float(high[i])) if fitted else None,
                 rank=(int(first[i]), int(last[i])) if fitted else None,
-                jitter=math.exp(known["parameters"][i, JITTER]) if fitted else None,
+                jitter=float(known["jitter"][i]) if fitted else None,
                 single_trials=bool(informative[i]),
                 live_threshold=finite_or_none(live[channel]),
                 false_alarms=finite_or_none(alarms[channel]),

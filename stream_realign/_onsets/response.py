@@ -1,32 +1,44 @@
-"""The model of a channel's broadband response, whose parameters are learned from its trials.
+"""The model of a channel's broadband response.
 
 At each step of the task window, power over the baseline's is gamma distributed with the mean
 
-    m(t) = 1 + gain * size * shape(t - middle).
+    m(t) = 1 + size * shape(t - middle).
 
-The shape's amplitude rises in a line through `middle`, holds, and falls in a line to a sustained
-level, which may be anything from nothing to the whole. It is blurred as the filters blur it. The
-onset is the foot of the rise. `size` varies between trials, some trials have no response, and
-`middle` is Gaussian but for a few strays. Trials fix the middle of a rise far better than its foot,
-so with the middle as the parameter the others hardly depend on the length of the rise.
+The shape is free, and is learned from the trials. `size` varies between trials, and some trials
+have no response. `middle`, the middle of the first rise, is Gaussian but for a few strays.
 """
 
+from functools import cached_property
+
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from stream_realign._arrays import Array
 from stream_realign._signal.envelope import Filters, impulse_power
 from stream_realign.config import Onsets
 
-# The parameters. MIDDLE is in seconds from the first step, SUSTAINED (a share of the power) and
-# PRESENCE are log odds, and the rest are logarithms. LENGTH runs from mid-rise to mid-fall.
-RISE, LENGTH, FALL, SUSTAINED, GAIN, SIZE_SD, MIDDLE, JITTER, PRESENCE = range(9)
-USUAL = np.array([*np.log([0.02, 0.2, 0.1]), -2.5, *np.log([3, 0.4]), 0, np.log(0.04), 2.5])
-USUAL_SD = np.array([1.2, 1.0, 1.0, 2.0, 2.0, 0.6, 10.0, 1.0, 1.2])
+# What is known of one channel's response, beside its shape. Times are seconds.
+RESPONSE = np.dtype(
+    [
+        ("middle", np.float64),  # its mean, from the first step
+        ("jitter", np.float64),  # its SD
+        ("size_sd", np.float64),  # of the size's logarithm
+        ("presence", np.float64),  # the log odds of a response in a trial
+        ("share", np.float64),  # the independent samples in a step
+        ("cap", np.float64),  # power beyond this is taken for an artefact
+        ("trials", np.float64),  # that it was fitted to; 0 for a guess
+        ("error", np.float64),  # the SD to which a typical trial fixes its onset; 0 if unknown
+        ("lead", np.float64),  # from the onset to the middle
+        ("lead_sd", np.float64),  # its uncertainty, which all trials share
+        ("middle_sd", np.float64),  # the standard error of `middle`
+        ("jitter_sd", np.float64),  # and that of the logarithm of `jitter`
+    ]
+)
 SIZES = np.array([-(3**0.5), 0, 3**0.5])  # Gauss-Hermite nodes for the log size, in SDs
 SIZE_SHARES = np.array([1, 4, 1]) / 6
 BEFORE_MIDDLE = 0.6  # of the rise. The power is half way at 0.7, and a strong one's log sooner.
-_STRAYS = 0.02  # the share of onsets that may lie anywhere in the window
+RISES = np.geomspace(0.026, 0.3, 11) - 0.02  # seconds. A slower one has too vague an onset.
+STRAYS = 0.02  # the share of onsets that may lie anywhere in the window
 _STEP_RATE = 200.0
 _FINE = 2  # points to a step at which a shape is drawn
 
@@ -49,36 +61,46 @@ class Grid:
         places = (blur[0] + self.first - np.arange(self.pool)[:, None] / rate).ravel() / fine
         weights = np.tile(blur[1], self.pool) / self.pool
         before, after = int(1 - places.min()), int(places.max() + 1)
-        self._lags = np.arange(-_FINE * self.steps, _FINE * self.steps + before) * fine
-        self._size = fft.next_fast_len(len(self._lags) + after, real=True)
+        self.fine_lags = np.arange(-_FINE * self.steps, _FINE * self.steps + before) * fine
+        self._size = fft.next_fast_len(len(self.fine_lags) + after, real=True)
+        self.lags = np.arange(-self.steps, self.steps)  # those of a shape, in steps
+        self.padded = fft.next_fast_len(2 * self.steps, real=True)
         below, rest = np.floor(places).astype(int), places % 1
         kernel = np.bincount(below % self._size, weights * (1 - rest), self._size)
         kernel += np.bincount((below + 1) % self._size, weights * rest, self._size)
         self._blur = fft.rfft(kernel).astype(np.complex64)
 
-    def shapes(self, parameters: Array) -> Array:
-        """Return the shape of each row of parameters, at lags from `-steps` up to `steps`."""
-        rise, length, fall = np.exp(parameters[:, :SUSTAINED, None]).transpose(1, 0, 2)
-        sustained = special.expit(parameters[:, SUSTAINED, None])
-        lags = self._lags[np.searchsorted(self._lags, -BEFORE_MIDDLE * rise.max()) :]
-        up = np.minimum(np.maximum(BEFORE_MIDDLE + lags / rise, 0), 1)
-        down = np.minimum(np.maximum(0.5 - (lags - length) / fall, 0), 1)
-        power = np.zeros((len(parameters), self._size), np.float32)
-        end = len(self._lags)
-        power[:, end - len(lags) : end] = up * up * (sustained + (1 - sustained) * down * down)
-        blurred = fft.irfft(fft.rfft(power) * self._blur, self._size)
-        return np.asarray(np.maximum(blurred[:, : 2 * _FINE * self.steps : _FINE], 0))
+    def blurred(self, power: Array) -> Array:
+        """Turn power at the `fine_lags` into the shape that the filters make of it."""
+        blurred = fft.irfft(fft.rfft(power, self._size) * self._blur, self._size)
+        return np.maximum(blurred[..., : 2 * _FINE * self.steps : _FINE], 0, dtype=np.float32)
 
-    def prior(self, middle: Array, jitter: Array) -> tuple[Array, Array]:
+    @cached_property
+    def ramps(self) -> Array:
+        """For each of `RISES`, the shape of an amplitude that rises in a line to 1, and stays."""
+        return self.blurred(np.clip(BEFORE_MIDDLE + self.fine_lags / RISES[:, None], 0, 1) ** 2)
+
+    def spectra(self, power: Array) -> Array:
+        """Return trials, (..., steps), in the form that `matched` filters apply to."""
+        return np.asarray(fft.rfft(power.astype(np.float32, copy=False), self.padded))
+
+    def matched(self, excess: Array, share: Array | float) -> tuple[Array, Array]:
+        """Return the filter and the cost that give some shapes' log likelihood ratios."""
+        weights = np.zeros((*excess.shape[:-1], self.padded), np.float32)
+        weights[..., self.lags] = share * excess / (1 + excess)
+        cost = share * self.window_sums(np.log1p(excess, dtype=float))
+        return fft.rfft(weights).conj(), cost.astype(np.float32)
+
+    def scores(self, spectra: Array, filters: Array) -> Array:
+        """Return each trial's score, (trials, sizes, steps), with the middle at each step."""
+        return np.asarray(fft.irfft(spectra[:, None] * filters, self.padded)[..., : self.steps])
+
+    def prior(self, middle: Array, jitter: Array) -> tuple[Array, float]:
         """Return the Gaussian part of the prior over steps, (..., steps), and the strays' part."""
-        exponent = -0.5 * (self.times - middle[..., None]) ** 2 / self.variance(jitter)[..., None]
+        variance = jitter**2 + (self.period / 2) ** 2  # else its mean could not lie between steps
+        exponent = -0.5 * (self.times - middle[..., None]) ** 2 / variance[..., None]
         bell = np.exp(np.maximum(exponent - exponent.max(axis=-1, keepdims=True), -50))
-        bell *= (1 - _STRAYS) / bell.sum(axis=-1, keepdims=True)
-        return bell, np.array(_STRAYS / self.steps)
-
-    def variance(self, jitter: Array) -> Array:
-        """Return the prior's variance. A narrower one could not put its mean between two steps."""
-        return np.asarray(jitter**2 + (self.period / 2) ** 2)
+        return bell * (1 - STRAYS) / bell.sum(axis=-1, keepdims=True), STRAYS / self.steps
 
     def window_sums(self, by_lag: Array) -> Array:
         """Sum (..., lags) over the lags that lie in the window, for a middle at each step."""
@@ -86,9 +108,9 @@ class Grid:
         return np.asarray(total[..., : self.steps - 1 : -1] - total[..., self.steps - 1 :: -1])
 
 
-def gains(parameters: Array) -> Array:
-    """Return the gain at each of `SIZES`, (..., sizes)."""
-    return np.exp(parameters[..., GAIN, None] + np.exp(parameters[..., SIZE_SD, None]) * SIZES)
+def sizes(responses: Array) -> Array:
+    """Return the sizes that stand for all of a response's, (..., sizes, 1)."""
+    return np.exp(responses["size_sd"][..., None, None] * SIZES[:, None]).astype(np.float32)
 
 
 def grid_for(settings: Onsets, filters: Filters, signal_rate: float) -> Grid:

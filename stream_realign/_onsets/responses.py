@@ -9,10 +9,10 @@ from stream_realign._arrays import Array, Sliding
 from stream_realign._core.schedule import Schedule
 from stream_realign._core.state import Calibration, Stateful
 from stream_realign._onsets import response_fit
-from stream_realign._onsets.bursts import RESPONSE, BurstModel
-from stream_realign._onsets.response import Grid
+from stream_realign._onsets.bursts import BurstModel
+from stream_realign._onsets.response import RESPONSE, Grid
 
-Fits = tuple[int, dict[int, Array]]  # the trials learned by then, and a `RESPONSE` by channel
+Fits = tuple[int, dict[int, response_fit.Fit]]  # the trials learned by then, and fits by channel
 _MEMORY = 200
 _REFITS = Schedule(1.5, 175)
 _SETTLED = 0.004  # seconds; while the shape leaves the onsets less sure, at every chance
@@ -24,6 +24,7 @@ class Responses(Stateful):
     """Only channels that may have a response are followed, which keeps a saved model small."""
 
     _table: Calibration[Array]  # `known` as plain numbers
+    _shapes: Calibration[dict[int, Array]]  # of the channels that have been fitted
     _learned: Calibration[int]
     _power: Calibration[dict[int, Sliding]]  # by channel: (trials, steps)
     _fitted_at: Calibration[Array]  # the trials learned by then
@@ -33,15 +34,14 @@ class Responses(Stateful):
         self.bursts = BurstModel(grid, channels)
         self.mean_onsets = np.full(channels, np.nan)  # from the start of the task window
         self.informative = np.zeros(channels, bool)
-        self._grid, self._learned, self._power = grid, 0, {}
+        self._grid, self._learned, self._power, self._shapes = grid, 0, {}, {}
         self._fitted_at = np.zeros(channels, np.int64)
         self._fewest = np.full(channels, response_fit.FEWEST_TRIALS)
         self._table = recfunctions.structured_to_unstructured(self.known)
 
     def after_loading(self, same_session: bool) -> None:
         known = recfunctions.unstructured_to_structured(self._table, RESPONSE)
-        if (changed := np.flatnonzero(known != self.known)).size:
-            self._use(changed, known[changed])
+        self._use({channel: (known[channel], shape) for channel, shape in self._shapes.items()})
 
     @property
     def known(self) -> Array:
@@ -64,7 +64,7 @@ class Responses(Stateful):
 
         With `every`, a single new trial makes a channel due.
         """
-        then, learned, known = self._fitted_at, self._learned, self.known
+        then, learned, known, shapes = self._fitted_at, self._learned, self.known, self._shapes
         unsure = known["lead_sd"] > np.maximum(_SETTLED, _FEW_TRIALS / np.maximum(then, 1))
         due = learned >= np.array([_REFITS.after(count) for count in then.tolist()])
         due |= (learned > then) & (every | unsure)
@@ -77,7 +77,7 @@ class Responses(Stateful):
         def fit(channels: Array) -> Fits:
             fits = {}
             for c in filter(power.__contains__, channels.tolist()):
-                last = known["parameters"][c] if known["trials"][c] else None
+                last = (known[c, ...], shapes[c]) if known["trials"][c] else None
                 fits[c] = response_fit.fit(self._grid, power[c].astype(np.float32), share[c], last)
             return learned, {c: found for c, found in fits.items() if found is not None}
 
@@ -87,10 +87,14 @@ class Responses(Stateful):
         learned, found = fits
         if channels := [c for c in found if learned > self._fitted_at[c]]:
             self._fitted_at[channels], self._fewest[channels] = learned, response_fit.FEWEST_TRIALS
-            self._use(np.array(channels), np.array([found[c] for c in channels]))
+            self._use({channel: found[channel] for channel in channels})
 
-    def _use(self, channels: Array, responses: Array) -> None:
-        self.bursts.update(channels, responses)
+    def _use(self, fits: dict[int, response_fit.Fit]) -> None:
+        if not fits:
+            return
+        channels, (responses, shapes) = np.array([*fits]), zip(*fits.values(), strict=True)
+        self._shapes = self._shapes | dict(zip(fits, shapes, strict=True))
+        self.bursts.update(channels, np.array(responses), np.array(shapes))
         self._table = recfunctions.structured_to_unstructured(self.known)
         self.mean_onsets[channels] = self.bursts.mean_onsets(channels)
         self.informative[channels] = self.bursts.informative(channels)

@@ -5,6 +5,9 @@ and the envelope. The first difference stands in for one of the band-pass's zero
 nothing, and it means that an offset, a step or a NaN never enters the filters' state. The
 quadrature part of the envelope is a difference over half a period of the band's centre.
 
+A first difference that is suddenly far beyond the recent ones, such as a stimulation pulse's, is
+left out, since it would make the notches ring for a second.
+
 The reference comes after the filters. For a linear one the order makes no difference, and this way
 it can change without a transient, and a median is not decided by offsets and slow waves.
 """
@@ -22,6 +25,7 @@ from stream_realign.config import Onsets
 _ENVELOPE_RATE = 400.0
 _NOTCH_WIDTH = 2.0  # Hz
 _DEAD_AFTER = 0.05  # seconds without a change
+_PULSE, _FOLLOWING = np.float32(20), np.float32(0.02)  # times the mean difference of 50 samples
 _DITHER = np.float32(1e-25)  # keeps a silent channel's state clear of slow subnormal numbers
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
 
@@ -44,6 +48,7 @@ class State(NamedTuple):
 
     previous: Array
     idle: Array  # samples since the channel last changed
+    usual: Array  # the mean size of its recent changes; 0 before the first
     in_reference: Array  # 1 or 0
     averaging: Array  # (1,): whether the common average is subtracted at present
     neighbours: Array  # for a bipolar reference, the channel to subtract from each, or -1
@@ -121,6 +126,7 @@ def new_state(filters: Filters, channels: int, rows: int, block: int) -> State:
     return State(
         np.full(channels, np.nan, np.float32),
         np.zeros(channels, np.int32),
+        np.zeros(channels, np.float32),
         np.ones(channels, np.float32),
         np.array([filters.reference == "average"]),
         np.append(np.arange(1, channels), -1),
@@ -149,14 +155,15 @@ def advance(samples: Array, jumps: Array, seen: int, filters: Filters, state: St
     Where `jumps` is set, a sample does not continue the one before it.
     """
     sections, step, _, quadrature, _, reference, patience, refractory = filters
-    previous, idle, members, averaging, neighbours, first, second, band, analytic = state[:9]
+    previous, idle, usual, members, averaging, neighbours, first, second, band = state[:9]
+    analytic = state.analytic
     rows = _filter(
-        samples, jumps, seen, sections, step, quadrature, patience, previous, idle, first, second,
-        band, analytic,
+        samples, jumps, seen, sections, step, quadrature, patience, previous, idle, usual, first,
+        second, band, analytic,
     )  # fmt: skip
     if reference in ("median", "bipolar"):
         analytic[: 2 * rows] -= references.of(analytic[: 2 * rows], reference, members, neighbours)
-    return _detect(analytic, seen // step, rows, refractory, members, averaging, *state[9:])
+    return _detect(analytic, seen // step, rows, refractory, members, averaging, *state[10:])
 
 
 @kernel(fastmath=_FAST_MATH)
@@ -170,6 +177,7 @@ def _filter(
     patience: int,
     previous: Array,
     idle: Array,
+    usual: Array,
     first: Array,
     second: Array,
     band: Array,
@@ -187,7 +195,11 @@ def _filter(
             previous[c] = value
             change = change if abs(change) < largest else zero
             idle[c] = np.int32(idle[c] + (idle[c] < limit)) if change == zero else np.int32(0)
-            work[c] = change + _DITHER
+            size = abs(change)
+            level = usual[c] if usual[c] > zero else size
+            pull = _FOLLOWING * (min(size, _PULSE * level) - level)
+            usual[c] = level + (pull if size > zero else zero)
+            work[c] = (change if size <= _PULSE * level else zero) + _DITHER
         for s in range(len(sections)):
             b0, b1, b2 = sections[s, 0], sections[s, 1], sections[s, 2]
             a1, a2 = sections[s, 3], sections[s, 4]

@@ -21,10 +21,15 @@ def over_shifts(logs: Array, prior: Array | float = 1.0) -> tuple[Array, Array]:
     return (np.log(total) + top)[..., 0], joint / total
 
 
+def quantiles(posterior: Array, grid: Array, levels: Array) -> Array:
+    """Return the quantiles of each row of (trials, steps), as (levels, trials)."""
+    below, rows = posterior.cumsum(axis=1), np.arange(len(posterior))
+    steps = (below >= levels[:, None, None]).argmax(axis=2)
+    within = 0.5 - (below[rows, steps] - levels[:, None]) / posterior[rows, steps]
+    return np.asarray(grid[steps] + within * (grid[:2][-1] - grid[0]))
+
+
 def mean_and_interval(posterior: Array, grid: Array) -> tuple[Array, Array]:
     """Return the mean of each row of (trials, steps), and how far below and above it 90 % reach."""
-    mean, below, rows = posterior @ grid, posterior.cumsum(axis=1), np.arange(len(posterior))
-    levels, step = np.array([[0.05], [0.95]]), grid[:2][-1] - grid[0]
-    steps = (below >= levels[..., None]).argmax(axis=2)
-    within = 0.5 - (below[rows, steps] - levels) / posterior[rows, steps]
-    return mean, np.maximum((grid[steps] + within * step - mean) * [[-1], [1]], 0)
+    mean, ends = posterior @ grid, quantiles(posterior, grid, np.array([0.05, 0.95]))
+    return mean, np.maximum((ends - mean) * [[-1], [1]], 0)

@@ -5,7 +5,7 @@ import pytest
 
 from stream_realign import Engine, UserError
 from stream_realign._core.settings import parse_config
-from stream_realign._latency.spread import difference, true_spread
+from stream_realign._signal.spread import difference, true_spread
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import jitter_reduction
 from stream_realign.messages import Contrast, Early, Quality, Template, Trial

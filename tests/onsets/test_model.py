@@ -2,9 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
+from stream_realign._onsets.response_likelihood import evaluate
 
 from stream_realign._onsets import response, response_fit, screening
-from stream_realign._onsets.response_likelihood import evaluate
 from stream_realign._signal import envelope
 from stream_realign._simulation import ecog
 from stream_realign.config import Onsets

@@ -1,0 +1,97 @@
+"""Where in a free shape the response begins.
+
+An average of uncertainly aligned trials has blurred edges, so the onset is not read off it. Its
+start is replaced by a straight rise of the amplitude, and each length of rise is judged by the
+likelihood of the trials themselves. The onset is the foot of that rise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from stream_realign._arrays import Array
+from stream_realign._onsets.alignment import Alignment
+from stream_realign._onsets.response import BEFORE_MIDDLE, RISES
+from stream_realign._signal.lags import peak
+
+# The prior for the rise, over its logarithm: even, plus a bell for rises of a few ms. Those are
+# common, and weak trials cannot tell them from one of 30 ms.
+_SHARP, _SHARP_SD, _SHARP_HEIGHT = np.log(0.01), 0.6, 1.0
+_TRACED = 4.0  # the fall in log likelihood beyond which other rises are not tried
+_BEGUN, _OVER = 0.6, 0.7  # of the shape's peak: where the first burst has begun, and is over
+_SMOOTH, _REACH = 4, 30  # steps: for finding that burst, and to either side for its rise
+
+
+class Foot(NamedTuple):
+    """Times are seconds before the shape's lag 0."""
+
+    lead: float
+    sd: float
+    middle: float  # of the rise
+
+
+def foot_of(aligned: Alignment) -> Foot:
+    """Return the posterior mean and SD of the onset."""
+    grid, counts = aligned.grid, aligned.average[2]
+    level = ndimage.gaussian_filter1d(aligned.shape, _SMOOTH) * (counts > counts.max() / 2)
+    begun = int(np.argmax(level > _BEGUN * level.max()))
+    highest = np.maximum.accumulate(level[begun:])
+    length = max(int(np.argmax(np.r_[level[begun:], -1] < _OVER * np.r_[highest, 1])), 1)
+    burst = _Burst(begun - grid.steps, begun + length, float(highest[length - 1]))
+    first = int(np.argmax([_placed(aligned, ramp, burst)[2] for ramp in grid.ramps]))
+    found = {first: _tried(aligned, first, burst)}
+    for rises in (range(first - 1, -1, -1), range(first + 1, len(RISES))):
+        for rise in rises:
+            found[rise] = _tried(aligned, rise, burst)
+            if found[rise][0] < max(found.values())[0] - _TRACED:
+                break
+    known = sorted(found)
+    places = np.linspace(0, len(known) - 1, 100)
+    values, middles = np.transpose([found[rise] for rise in known])
+    curve = ndimage.map_coordinates(values - values.max(), [places], mode="nearest")
+    rises, middles = (
+        np.interp(places, range(len(known)), each) for each in (RISES[known], middles)
+    )
+    bell = _SHARP_HEIGHT * np.exp(-0.5 * ((np.log(rises) - _SHARP) / _SHARP_SD) ** 2)
+    weights = special.softmax(curve + np.log((1 + bell) * np.gradient(np.log(rises))))
+    leads = BEFORE_MIDDLE * rises - middles
+    lead = float(weights @ leads)
+    return Foot(lead, float(np.sqrt(weights @ (leads - lead) ** 2)), float(-weights @ middles))
+
+
+class _Burst(NamedTuple):
+    lag: int  # about where it rises
+    end: int  # its last place in the shape
+    height: float
+
+
+def _tried(aligned: Alignment, rise: int, burst: _Burst) -> tuple[float, float]:
+    """Return the log likelihood of one of `RISES`, and the lag of its middle in seconds."""
+    tried = aligned
+    for _ in range(2):
+        shape, lag, _ = _placed(tried, aligned.grid.ramps[rise], burst)
+        tried = aligned.under(shape)
+    return tried.value, lag * aligned.grid.period + tried.mean_middle - aligned.mean_middle
+
+
+def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, float, float]:
+    """Fit a ramp to the start of the average. Return the new shape, the ramp's lag, and the fit."""
+    mean, precision, _ = (each[: burst.end] for each in aligned.average)
+    samples = precision * np.square(1 + aligned.shape[: burst.end])
+    ramp = np.maximum.accumulate(ramp)
+    lags, places = burst.lag + np.arange(-_REACH, _REACH), np.arange(burst.end)
+    ramps, heights = (
+        ramp.take(places - lags[:, None], mode="clip"),
+        np.full(len(lags), burst.height),
+    )
+    for _ in range(2):
+        weights = samples * ramps / np.square(1 + heights[:, None] * ramps)
+        heights = np.maximum(weights @ mean / (np.vecdot(weights, ramps) + 1e-9), 0.05)
+    power = 1 + heights[:, None] * ramps
+    fits = -((1 + mean) / power + np.log(power)) @ samples
+    lag, shape = lags[0] + float(peak(fits)), aligned.shape.copy()
+    shape[: burst.end] = heights[fits.argmax()] * np.interp(
+        places - lag, np.arange(len(ramp)), ramp
+    )
+    return shape, lag, float(fits.max())
