@@ -45,6 +45,7 @@ class Epoch:
     source: SignalSegment
     lead: Array  # the `Layout.lead` samples before them
     absent: int  # how many samples, from the lead's first on, only repeat the first real one
+    level: Array  # (1, channels): what was subtracted from the samples
 
     @classmethod
     def of(cls, segment: SignalSegment, layout: Layout) -> "Epoch":
@@ -58,21 +59,40 @@ class Epoch:
         samples = _read(near, first, ahead + layout.length, layout.rate)
         start = ahead + layout.extent.start
         absent = min(max(round((near.start - first) * layout.rate), 0), start - 1)
-        samples -= level(samples[max(ahead - levelled, absent) : start])
+        samples -= (offset := level(samples[max(ahead - levelled, absent) : start]))
         kept = ahead - layout.lead
-        return cls(samples[ahead:], missing, segment, samples[kept:ahead], max(absent - kept, 0))
+        return cls(
+            samples[ahead:], missing, segment, samples[kept:ahead], max(absent - kept, 0), offset
+        )
 
     def noise(self, layout: Layout, since_previous: float) -> Array:
         """Return the samples between the last epoch and this one."""
+        samples = self._before(layout, since_previous, 0, AR_ORDER)
+        return np.asarray(samples - samples.mean(axis=0)) if len(samples) else samples
+
+    def approach(self, layout: Layout, since_previous: float) -> Array:
+        """Return the signal that a detector reads between the last epoch and this one.
+
+        It continues into this epoch. It is empty unless the two leave room for the windows.
+        """
+        extent = layout.extent
+        width = extent.stop - extent.start
+        fewest = max(2 * width + 2 * AR_ORDER - extent.start, width)
+        return np.asarray(
+            self._before(layout, since_previous, width + AR_ORDER, fewest) - self.level
+        )
+
+    def _before(self, layout: Layout, since_previous: float, overlap: int, fewest: int) -> Array:
+        """Read up to this epoch, from `overlap` samples before the end of the last."""
         first, high = layout.first / layout.rate, shifted_span(layout)[1]
-        if (first - high + since_previous) * layout.rate <= AR_ORDER:
+        earliest = high - since_previous - overlap / layout.rate
+        if (first - earliest) * layout.rate <= fewest:
             return self.samples[:0]
         source = _finite_around(self.source, self.missing, first, first)
-        count = int((first - max(source.start, high - since_previous)) * layout.rate)
-        if count <= AR_ORDER:
+        count = int((first - max(source.start, earliest)) * layout.rate)
+        if count <= fewest:
             return self.samples[:0]
-        samples = _read(source, first - count / layout.rate, count, layout.rate)
-        return np.asarray(samples - samples.mean(axis=0))
+        return _read(source, first - count / layout.rate, count, layout.rate)
 
 
 def level(samples: Array) -> Array:

@@ -41,6 +41,7 @@ class Fitted:
     cleaner: Cleaner
     matched_filter: Array  # (channels, taps)
     noise_rate: float  # in a sample
+    roughness: float = 0.0  # of its score on noise; 0 if that is not known
 
     @classmethod
     def of(
@@ -49,10 +50,12 @@ class Fitted:
         """Fit to the differences of a signal, as a `TrainingSet` keeps them."""
         cleaner = Cleaner.of(steps)
         classifier = fit_classifier(*cleaner(steps), markers, targets, span, earlier)
-        taps, rate = classifier.matched_filter()
+        taps, rate, roughness = classifier.matched_filter()
         whitener = classifier.whitener
         whitener = replace(whitener, noise=whitener.noise[:0].copy(), ordinary=np.zeros(0))
-        return cls(replace(classifier, whitener=whitener), cleaner, taps.T.copy(), rate)
+        return cls(
+            replace(classifier, whitener=whitener), cleaner, taps.T.copy(), rate, roughness[0]
+        )
 
 
 def fit_classifier(

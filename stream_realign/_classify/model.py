@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._detection.matched_filter import on_raw_signal, without_tail
+from stream_realign._detection.matched_filter import Filter, on_raw_signal, without_tail
 from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.posterior import FINE, fine_shifts, upsampler
@@ -129,15 +129,15 @@ class Classifier:
         fine = np.array(placed).mT @ upsampler(self.span.max_lag) * scale[:, None]
         return np.asarray(fine, np.float32)
 
-    def matched_filter(self) -> tuple[Array, float]:
-        """Return one linear filter for the raw signal, as `erp.matched_filter` does.
+    def matched_filter(self) -> Filter:
+        """Return one linear filter for the raw signal, as `matched_filter` does.
 
         It ends with the window. It needs the whitener's `noise`.
         """
         template = without_tail(np.tensordot(self.mixture[:2], self.filters, 1).astype(np.float32))
-        taps, rate = on_raw_signal(template, self.whitener)
+        taps, rate, roughness = on_raw_signal(template, self.whitener)
         on_steps = high_passed(np.pad(taps, ((_TAIL, 0), (0, 0)))[::-1])[::-1]
-        return -np.diff(np.pad(on_steps, ((1, 1), (0, 0))), axis=0), rate
+        return Filter(-np.diff(np.pad(on_steps, ((1, 1), (0, 0))), axis=0), rate, roughness)
 
     def score(self, epochs: Array, present: Array) -> tuple[Array, Array]:
         """Return each epoch's log likelihood ratio, and its mean shift in samples if a target.

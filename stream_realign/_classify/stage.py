@@ -213,6 +213,9 @@ class ClassifyStage(Stage[_Prepared]):
                 first = span.start + span.width - taps.shape[1]
                 summary.template["filter_start"] = first / span.rate
                 summary.template["noise_rate"] = fitted.noise_rate * span.rate
+                summary.template["roughness"] = (
+                    (fitted.roughness,) * 2 if fitted.roughness else None
+                )
 
     def conclude(self, frozen: bool) -> list[str]:
         before = self._fitted_to, self._auc

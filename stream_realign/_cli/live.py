@@ -1,4 +1,4 @@
-"""The commands that speak LSL: `run`, `replay` and `detect`."""
+"""The commands that speak LSL: `run` and `replay`."""
 
 import contextlib
 from pathlib import Path
@@ -8,13 +8,6 @@ import typer
 
 from stream_realign._cli import options
 from stream_realign._errors import UserError
-
-
-def _configure_lsl(local: bool) -> None:
-    from stream_realign._adapters.lsl.library import stay_local
-
-    if local:
-        stay_local()
 
 
 def run(
@@ -45,7 +38,7 @@ def run(
     if frozen and not (model or resume):
         raise UserError("--frozen needs a calibration to work from: give --model or --resume.")
     settings = load_config(config)
-    _configure_lsl(local)
+    options.configure_lsl(local)
     if out is None:
         warn(["nothing is saved without --out"])
     with contextlib.closing(Display()) as display:
@@ -81,38 +74,9 @@ def replay(
     settings = load_config(config) if config else None
     recording = read_recording(file, settings)
     warn(recording.notes)
-    _configure_lsl(local)
+    options.configure_lsl(local)
     player = Replay(recording, settings, speed)
     say(f"Offering {recording.name}; waiting for a consumer.")
     player.wait_for_consumers(stop)
     with progress("replay", len(recording.stamps)) as advance:
         player.play(speed, loop, stop, advance)
-
-
-def detect(
-    config: options.ConfigFile,
-    false_alarms: Annotated[
-        float, typer.Option(help="Allowed in a minute.", callback=options.positive)
-    ] = 1.0,
-    publish: Annotated[str, typer.Option(help="Where detections go.")] = "tcp://127.0.0.1:5572",
-    address: options.Address = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
-    local: options.Local = False,
-) -> None:
-    """Find responses in the live signal without markers, using the service's latest templates."""
-    stop = options.stop_on_signals()
-    from stream_realign._adapters.files.config_file import load_config
-    from stream_realign._adapters.zeromq.subscriber import Subscriber
-    from stream_realign._cli.terminal import Display
-    from stream_realign._service.detect import detect as run_detector
-
-    settings = load_config(config)
-    _configure_lsl(local)
-    with (
-        Subscriber(
-            address or settings.publish.address, ["template"], key=key, server_key=server_key
-        ) as templates,
-        contextlib.closing(Display()) as display,
-    ):
-        run_detector(settings, templates, publish, false_alarms, stop, display.take)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from stream_realign import __version__
-from stream_realign._cli import clients, demo, files, inspection, live
+from stream_realign._cli import clients, demo, detection, files, inspection, live
 from stream_realign._errors import UserError
 
 _COMPUTING = (
@@ -37,7 +37,7 @@ for command in (
     files.report,
     clients.listen,
     clients.control,
-    live.detect,
+    detection.detect,
     clients.monitor,
     clients.keys,
 ):

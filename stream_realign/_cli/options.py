@@ -41,3 +41,10 @@ def stop_on_signals() -> threading.Event:
         if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
             signal.signal(number, handle)
     return stop
+
+
+def configure_lsl(local: bool) -> None:
+    from stream_realign._adapters.lsl.library import stay_local
+
+    if local:
+        stay_local()

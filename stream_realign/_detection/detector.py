@@ -7,23 +7,17 @@ import numpy as np
 
 from stream_realign._acquisition.channels.selection import index_of
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
-from stream_realign._arrays import HUGE, Array
-from stream_realign._detection.matched_filter import peaks
+from stream_realign._arrays import HUGE, Array, Sliding, median
+from stream_realign._detection.matched_filter import bends, on_steps, threshold_for
+from stream_realign._detection.picker import Lobes, Picker, side_lobes
 from stream_realign._signal.lags import filtered
 from stream_realign._signal.resampling import LOBES, resample
 from stream_realign.config import Onsets
 from stream_realign.messages import Detection, Template
 
 _SETTLED = 2  # rows that a track needs before its first whole one
-_LEAST_WAIT = 2  # samples after a peak
-_LARGER, _NOISE = 1.5, 2.5  # a side lobe may be so many times the template's, plus so many z
-_LOBE = 1.0  # z: a lower side lobe is not waited for
-_BETTER = 1.0  # z by which a peak soon after a detection must exceed it
-
-
-def threshold_for(template: Template, false_alarms: float) -> float:
-    """Return the score that noise exceeds `false_alarms` times a minute."""
-    return math.sqrt(2 * max(math.log((template.noise_rate or 0) * 60 / false_alarms), 0.5))
+_FOLLOWED = 30  # seconds of signal by which the noise is judged
+_CHANCE = 1.5  # of its roughness, over the root of their samples
 
 
 @dataclass(frozen=True)
@@ -32,7 +26,7 @@ class _Filter:
 
     template: Template
     weights: Array  # (taps, channels): for the differences between samples, so offsets cancel
-    lobes: list[tuple[int, float]]  # peaks of the score before a response's own: samples, height
+    lobes: Lobes
 
     @classmethod
     def of(cls, template: Template) -> "_Filter":
@@ -40,27 +34,45 @@ class _Filter:
         assert template.filter_start is not None
         taps, times = template.arrays["matched_filter"].T, template.arrays["times"]
         taps = taps[: np.flatnonzero(taps.any(axis=1)).max(initial=0) + 1]
-        weights = np.cumsum(taps[::-1], axis=0, dtype=float)[::-1].astype(np.float32)
-        start, lead = round((times[0] - template.filter_start) * template.rate), len(times)
+        start, weights = round((times[0] - template.filter_start) * template.rate), on_steps(taps)
         response = template.arrays["realigned"].sum(axis=0).T
-        steps = np.pad(np.diff(response, axis=0), ((lead + start + 1, 0), (0, 0)))
-        scores = filtered(steps[: lead + len(taps)], weights)
-        lobes = [(lead - int(k), float(scores[k])) for k in peaks(scores) if scores[k] > _LOBE]
-        return cls(template, weights, lobes)
+        return cls(template, weights, side_lobes(weights, response, start))
 
-    def wait(self, score: float) -> int:
-        """Return how many samples must show that a peak was no side lobe of a later response."""
-        ahead = [lead + 1 for lead, height in self.lobes if score < _LARGER * height + _NOISE]
-        return max([_LEAST_WAIT, *ahead])
+
+class _NoiseLevel:
+    """By how much the noise has changed since the calibration. It is judged once a second."""
+
+    def __init__(self, rate: float) -> None:
+        self._second, self._factor, self._seen = max(round(rate), 8), 1.0, 0
+        self._last = np.zeros(0, np.float32)  # scores
+        self._bends = Sliding(np.zeros(0))  # over the calibration's greater roughness
+
+    def restart(self) -> None:
+        """Note that the next score does not continue the last."""
+        self._last = self._last[:0]
+
+    def scaled(self, scores: Array, roughness: tuple[float, float] | None) -> Array:
+        """Return scores in units of the present noise."""
+        if not (roughness and roughness[0] > 0):
+            return scores
+        parts, (low, high) = [], roughness
+        for part in np.split(scores, range(-self._seen % self._second, len(scores), self._second)):
+            parts.append(part / self._factor)
+            joined = np.r_[self._last, part]
+            new, self._last = bends(joined), joined[-2:]
+            self._bends.extend(new[new > 0] / high, _FOLLOWED * self._second)
+            self._seen += len(part)
+            if len(part) and self._seen % self._second == 0 and (count := len(self._bends.rows)):
+                level, chance = median(self._bends.rows), 1 + _CHANCE / math.sqrt(count)
+                self._factor = level / min(max(level, low / high / chance), chance)
+        return np.concatenate(parts)
 
 
 class Detector:
-    """A matched filter and a peak picker.
+    """A matched filter, whose score is scaled to the present noise, and a peak picker.
 
-    A peak counts as soon as the score has fallen, unless the template shows that it may be the side
-    lobe of a response that is still to come. For half a window after it, only a clearly higher one
-    counts. The signal's history is kept apart from the template, so a new `template` may be set
-    between any two chunks and applies from the next score on.
+    The signal's history is kept apart from the template, so a new `template` may be set between
+    any two chunks and applies from the next score on.
     """
 
     def __init__(
@@ -80,9 +92,7 @@ class Detector:
         self._reach = LOBES * max(self._stride, 1)
         self._next = 0  # the next sample on the template's time axis
         self._recent = np.zeros((0, len(self._picked)), np.float32)
-        self._best: tuple[int, Detection] | None = None  # with the sample at which it counts
-        self._told = (-1, 0.0)  # until which sample the last detection holds, and its score
-        self._previous = math.inf
+        self._picker, self._noise = Picker(), _NoiseLevel(template.rate)
 
     def accepts(self, template: Template) -> bool:
         """Return whether a template can take the present one's place."""
@@ -100,7 +110,8 @@ class Detector:
             taken, _, _ = self._front.advance(samples[:BLOCK], stamps[:BLOCK], math.inf)
             found += self._score_new_samples()
             if self._front.clock.note_break():
-                self._recent, self._previous = self._recent[:0], math.inf
+                self._recent, self._picker.previous = self._recent[:0], math.inf
+                self._noise.restart()
             samples, stamps = samples[taken:], stamps[taken:]
         return found
 
@@ -121,24 +132,14 @@ class Detector:
         with np.errstate(invalid="ignore", over="ignore"):
             steps = np.diff(self._recent[-count - len(weights) :], axis=0)
         scores = filtered(np.where(np.abs(steps) < HUGE, steps, np.float32(0)), weights)
-        numbered = enumerate(scores.tolist(), self._next - count)
-        return [found for sample, score in numbered if (found := self._pick(score, sample))]
-
-    def _pick(self, score: float, sample: int) -> Detection | None:
-        """Follow the score, whose filter's last tap lies at `sample`."""
-        threshold, previous = threshold_for(self.template, self.false_alarms), self._previous
-        self._previous = score
-        held = self._told[1] + _BETTER if sample <= self._told[0] else 0
-        if score > max(threshold, previous, held, self._best[1].score if self._best else 0):
-            self._best = (
-                sample + self._filter.wait(score),
-                self._detection(score, sample, threshold),
-            )
-        elif self._best and sample >= self._best[0]:
-            found, self._best = self._best[1], None
-            self._told = sample + len(self.template.arrays["times"]) // 2, found.score
-            return found
-        return None
+        template, first = self.template, self._next - count
+        threshold = threshold_for(60 * (template.noise_rate or 0), self.false_alarms)
+        scores, hold = (
+            self._noise.scaled(scores, template.roughness),
+            len(template.arrays["times"]) // 2,
+        )
+        found = self._picker.push(scores, first, threshold, self._filter.lobes, hold)
+        return [self._detection(peak.score, peak.sample, threshold) for peak in found]
 
     def _detection(self, score: float, sample: int, threshold: float) -> Detection:
         template, track = self.template, self._track

@@ -1,5 +1,8 @@
 """The filter that detects a template in the continuous signal."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from stream_realign._arrays import Array
@@ -12,13 +15,38 @@ _ENOUGH = 0.97  # of the template's energy: a detector does not wait for the res
 _CHI_MEDIAN = 0.455  # of a squared Gaussian
 
 
-def matched_filter(waveform: Array, weights: Array, whitener: Whitener) -> tuple[Array, float]:
+class Filter(NamedTuple):
+    """On noise, its score exceeds z about `rate * exp(-z**2 / 2)` times in a sample."""
+
+    taps: Array  # (time, channels), for the raw signal
+    rate: float
+    roughness: tuple[float, float]  # the score's, at rest and with responses: the lesser first
+
+
+def threshold_for(rate: float, false_alarms: float) -> float:
+    """Return the score that noise exceeds so often, given a `Filter.rate` in the same unit."""
+    return math.sqrt(2 * max(math.log(max(rate, 1e-9) / false_alarms), 0.5))
+
+
+def bends(scores: Array) -> Array:
+    """Return the sizes of a score's second differences. Their median is its roughness.
+
+    It follows the noise, hardly feels a response, and can be measured in a few seconds.
+    """
+    return np.abs(np.diff(scores, 2))
+
+
+def on_steps(taps: Array) -> Array:
+    """Return the same filter for the differences between samples, in which no offset is left."""
+    return np.asarray(np.cumsum(taps[::-1], axis=0, dtype=float)[::-1], np.float32)
+
+
+def matched_filter(waveform: Array, weights: Array, whitener: Whitener) -> Filter:
     """Return the filter that best finds a mean of trials, (time, channels), in the modelled noise.
 
     The filter ends with the waveform and starts earlier, with a baseline that makes its taps sum to
     zero in every channel, so that an offset does not move its score. Its last taps are zero where
-    little of the response is left. It is scaled so that on noise the score exceeds z about
-    `rate * exp(-z**2 / 2)` times in a sample; that rate is returned too.
+    little of the response is left.
     """
     share = weights / weights.sum()
     white = whitener(np.pad(waveform, ((AR_ORDER, 0), (0, 0)), mode="edge"))[AR_ORDER:]
@@ -33,11 +61,13 @@ def without_tail(template: Array) -> Array:
     return np.asarray(template * kept[:, None])
 
 
-def on_raw_signal(taps: Array, whitener: Whitener) -> tuple[Array, float]:
-    """Turn a filter for whitened samples into a scaled one for raw samples, with its noise rate."""
-    taps = taps / max(float(np.abs(taps).max()), 1e-30)
-    scale, rate = _on_noise(taps, whitener.noise)
-    return whitener.adjoint(taps / scale), rate
+def on_raw_signal(taps: Array, whitener: Whitener) -> Filter:
+    """Turn a filter for whitened samples into a scaled one for raw samples."""
+    taps, noise = taps / max(float(np.abs(taps).max()), 1e-30), whitener.noise
+    score = filtered(np.pad(noise, ((0, max(len(taps) + 2 - len(noise), 0)), (0, 0))), taps)
+    scale, rate = _on_noise(taps, noise, score)
+    roughness = float(np.median(bends(score))) / scale
+    return Filter(whitener.adjoint(taps / scale), rate, (roughness, roughness))
 
 
 def peaks(series: Array, reach: int = 1) -> Array:
@@ -46,12 +76,11 @@ def peaks(series: Array, reach: int = 1) -> Array:
     return np.flatnonzero(around.argmax(axis=1)[:-1] == reach)
 
 
-def _on_noise(taps: Array, noise: Array) -> tuple[float, float]:
+def _on_noise(taps: Array, noise: Array, score: Array) -> tuple[float, float]:
     """Return the two constants of Rice's formula for a filter's score on whitened noise.
 
     Real noise has heavier tails than a Gaussian, so the scale is fitted to the score's high peaks.
     """
-    score = filtered(np.pad(noise, ((0, max(len(taps) + 1 - len(noise), 0)), (0, 0))), taps)
     # Fitting the responses took some noise of their shape with it, so white noise is the floor.
     white = np.sqrt(np.square(taps).sum(axis=0) @ np.median(np.square(noise), axis=0) / _CHI_MEDIAN)
     spread = max(float(np.percentile(np.abs(score), 68.3)), float(white), 1e-6)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Z_90, Array
 from stream_realign._core.schedule import TrialContext
 from stream_realign._core.stage import Summary
 from stream_realign._core.state import Calibration, Carried, Evidence, Stateful
+from stream_realign._detection.forecast import Timed, forecast
 from stream_realign._latency.borrowed import Borrowed
 from stream_realign._latency.evidence import SessionEvidence
 from stream_realign._latency.expected import Expected, merged
@@ -123,6 +124,7 @@ class Group(Stateful):
         condition: int,
         epoch: Array,
         before: Array,
+        approach: Array,
         scored: Estimates | None,
     ) -> None:
         """Learn a trial that the calibration has `scored`."""
@@ -135,6 +137,7 @@ class Group(Stateful):
         for model in learners:
             own = scored if model is scorer else model.estimate(epoch, condition)
             model.learn(context, condition, epoch, before, own, scorer if scorer.ready else None)
+            model.buffer.note_approach(approach)
         self.evidence.add(session, context, published)
         if (
             self.borrows and self.evidence.counts.sum() > 1
@@ -195,6 +198,25 @@ class Group(Stateful):
             shifts = calibration.estimator.fitted.shifts.mean(axis=0)
             summary.peak = float(calibration.origin.latencies(shifts)[0])
 
+    def forecast(self, condition: str, frozen: bool) -> Array | None:
+        """Return how well a detector finds this session's trials: see `forecast`."""
+        session, scorer, number = self.models.session, self.scorer, self.names.index(condition)
+        if not (
+            session.ready and session.whitener and session.layout.extent == scorer.layout.extent
+        ):
+            return None
+        waveforms = scorer.templates.of(number) if frozen and self.models.apart else None
+        fixed = (
+            scorer.templates.filter_for(number, waveforms) if waveforms and scorer.ready else None
+        )
+        fitted = session.reference.bayes.fitted
+        assert fitted.low is not None
+        assert fitted.high is not None
+        errors = (fitted.high - fitted.low)[:, 0] / (2 * Z_90)
+        weights = session.reference.bayes.cleanness() * (session.trials._conditions == number)
+        trials = Timed(session.templates.signal(number), fitted.shifts[:, 0], errors, weights)
+        return forecast(trials, session.whitener, session.layout, fixed)
+
     def _add_template(
         self, summary: Summary, model: LatencyModel, number: int, waveforms: Waveforms
     ) -> None:
@@ -210,11 +232,12 @@ class Group(Stateful):
             "shifted": waveforms.shifted,
         }
         if model.ready and model is self.scorer:
-            taps, crossings = model.templates.filter_for(number, waveforms)
+            taps, crossings, roughness = model.templates.filter_for(number, waveforms)
             summary.arrays["matched_filter"] = taps.T
             summary.template |= {
                 "anchors": dict(zip(windows, model.origin.anchors.tolist(), strict=True)),
                 "noise_rate": crossings * layout.rate,
+                "roughness": roughness,
                 "filter_start": float(times[layout.extent][-1] - (len(taps) - 1) / layout.rate),
             }
 

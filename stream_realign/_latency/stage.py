@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from stream_realign._acquisition.epoch import Epoch, RawEpoch, repair_matrix
@@ -25,7 +26,7 @@ from stream_realign._validation import listing
 from stream_realign.config import Align
 from stream_realign.config._align import sharing
 from stream_realign.estimators._interface import Estimates
-from stream_realign.messages import Contrast, Early, Message, Ongoing, Quality
+from stream_realign.messages import Contrast, Early, Message, Ongoing, Quality, Template
 
 _FEWEST_TO_REJECT = 5  # trials that must be known before one is rejected for its power
 _FEWEST_SAMPLES = 4  # of a partial epoch
@@ -155,9 +156,10 @@ class LatencyStage(Stage[_Prepared]):
             for model in group.models.learners(context.frozen):
                 model.buffer.see(channel_power(epoch.samples))
         elif not context.rejected:
-            before = repair(epoch.noise(group.models.session.layout, raw.since_previous))
+            timing = group.models.session.layout, raw.since_previous
+            before, approach = repair(epoch.noise(*timing)), repair(epoch.approach(*timing))
             number = group.names.index(raw.condition)
-            group.learn(context, number, epoch.samples, before, estimates)
+            group.learn(context, number, epoch.samples, before, approach, estimates)
 
     def set_frozen(self, frozen: bool) -> None:
         self._frozen = frozen
@@ -180,7 +182,14 @@ class LatencyStage(Stage[_Prepared]):
         kept = [epoch for epoch in self._epochs.all() if epoch.condition in due]
         summaries, revisions = with_final_analysis(self._align, kept, summaries)
         self._revisions += revisions
-        return summaries
+        return [self._with_forecast(m) if isinstance(m, Template) else m for m in summaries]
+
+    def _with_forecast(self, template: Template) -> Template:
+        if (
+            table := self._group(template.condition).forecast(template.condition, self._frozen)
+        ) is None:
+            return template
+        return msgspec.structs.replace(template, arrays=template.arrays | {"detector": table})
 
     def take_revisions(self) -> list[Revision]:
         taken, self._revisions = self._revisions, []

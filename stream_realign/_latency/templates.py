@@ -8,7 +8,8 @@ import numpy as np
 from stream_realign._arrays import Array
 from stream_realign._core.schedule import Schedule
 from stream_realign._core.state import Calibration, Stateful
-from stream_realign._detection.matched_filter import matched_filter
+from stream_realign._detection.matched_filter import Filter, matched_filter
+from stream_realign._detection.rest import Stretches
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.waveforms import aligned_sum, component_waveforms, shifted
 
@@ -50,7 +51,7 @@ class Templates(Stateful):
     def __init__(self, model: "LatencyModel") -> None:
         self._model, self.shifted, self._held = model, False, {}
         self._current: dict[int, Waveforms] = {}
-        self._filters: dict[int, tuple[Array, float]] = {}
+        self._filters: dict[int, Filter] = {}
 
     def note_trial(self, renewed: bool) -> None:
         self._current = {} if renewed else self._current
@@ -79,16 +80,22 @@ class Templates(Stateful):
                     self._held = self._held | {condition: self._current[condition]}
         return self._current.get(condition)
 
-    def filter_for(self, condition: int, waveforms: Waveforms) -> tuple[Array, float]:
-        """Return the taps of the matched filter, and how often noise crosses zero in a sample."""
+    def filter_for(self, condition: int, waveforms: Waveforms) -> Filter:
+        """Return the matched filter, scaled by what its score does between the trials."""
         model, extent = self._model, self._model.layout.extent
         if condition not in self._filters:
             assert model.whitener
             fitted = shifted(waveforms.fitted, -model.origin.offset, extent.start, extent.stop)
-            self._filters[condition] = matched_filter(
-                fitted.sum(axis=0), waveforms.weights, model.whitener
-            )
+            modelled = matched_filter(fitted.sum(axis=0), waveforms.weights, model.whitener)
+            self._filters[condition] = self.signal(condition).scaled(modelled)
         return self._filters[condition]
+
+    def signal(self, condition: int) -> Stretches:
+        """Return the buffer's trials, with the rest before those of one condition."""
+        model = self._model
+        own = zip(model.buffer.approaches(), model.trials._conditions == condition, strict=True)
+        approaches = [approach[: None if wanted else 0] for approach, wanted in own]
+        return Stretches(approaches, model.buffer.epochs, model.layout.extent)
 
     def _average(self, rows: Array, count: int) -> Waveforms:
         model, layout = self._model, self._model.layout

@@ -9,6 +9,7 @@ from stream_realign._signal.whitening import MAX_ROWS, Whitener
 from stream_realign.estimators._interface import FOLDS, Grouping, Trials
 
 _FEW = 30
+_APPROACH_ROWS, _APPROACH_VALUES = 60_000, 1_000_000
 LONGEST_BLOCK = 8  # trials
 _SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
 
@@ -23,6 +24,8 @@ class TrialBuffer(Stateful):
     _seen_power: Calibration[Sliding]
     _between: Calibration[Sliding]  # (time, channels): the noise before the latest trials
     _lengths: Calibration[Sliding]  # of those stretches
+    _approaches: Calibration[Sliding]  # likewise, each trial's `Epoch.approach`
+    _approach_lengths: Calibration[Sliding]
 
     def __init__(self, length: int, channels: int, memory: int, conditions: int = 1) -> None:
         self.counts, self._memory = np.zeros(conditions, np.int64), memory
@@ -32,7 +35,8 @@ class TrialBuffer(Stateful):
         self._power, self._seen_power = (Sliding(np.zeros((0, channels))) for _ in range(2))
         self._labels = Sliding(np.zeros((0, 2), np.int64))
         self._between = Sliding(np.zeros((0, channels), np.float32))
-        self._lengths = Sliding(np.zeros(0, np.int64))
+        self._approaches = Sliding(self._between.rows)
+        self._lengths, self._approach_lengths = (Sliding(np.zeros(0, np.int64)) for _ in range(2))
 
     def after_loading(self, same_session: bool) -> None:
         seen = self._seen_power.rows
@@ -68,10 +72,18 @@ class TrialBuffer(Stateful):
         self.see(power := channel_power(epoch))
         self._epochs.append(epoch, self._memory)
         self._power.append(power, self._memory)
-        totals = np.cumsum(np.r_[0, len(between), self._lengths.rows[::-1]])
-        kept = min(int(np.searchsorted(totals, MAX_ROWS, "right")) - 1, self._memory)
-        self._lengths.append(np.array(len(between)), kept)
-        self._between.extend(between, totals[kept])
+        self._keep(self._between, self._lengths, between, MAX_ROWS)
+
+    def note_approach(self, approach: Array) -> None:
+        """Keep the signal that led up to the trial that was last appended."""
+        most = min(_APPROACH_ROWS, _APPROACH_VALUES // approach.shape[1])
+        self._keep(self._approaches, self._approach_lengths, approach, most)
+
+    def _keep(self, rows: Sliding, lengths: Sliding, new: Array, most: int) -> None:
+        totals = np.cumsum(np.r_[0, len(new), lengths.rows[::-1]])
+        kept = min(int(np.searchsorted(totals, most, "right")) - 1, self._memory)
+        lengths.append(np.array(len(new)), kept)
+        rows.extend(new, totals[kept])
 
     def trials(self, whitener: Whitener | None) -> Trials:
         assert self.criterion
@@ -91,5 +103,12 @@ class TrialBuffer(Stateful):
 
     def noise_before(self) -> list[Array]:
         """Return the stretch before each trial; empty for the oldest, which were let go."""
-        lengths = np.pad(self._lengths.rows, (len(self.epochs) - len(self._lengths.rows), 0))
-        return np.split(self._between.rows, np.cumsum(lengths)[:-1])
+        return self._by_trial(self._between, self._lengths)
+
+    def approaches(self) -> list[Array]:
+        """Likewise return what a detector reads before each trial."""
+        return self._by_trial(self._approaches, self._approach_lengths)
+
+    def _by_trial(self, rows: Sliding, lengths: Sliding) -> list[Array]:
+        padded = np.pad(lengths.rows, (len(self.epochs) - len(lengths.rows), 0))
+        return np.split(rows.rows, np.cumsum(padded)[:-1])

@@ -1,11 +1,11 @@
 """Where a trial's response began: the posterior under each channel's learned response.
 
 A threshold crossing is late by an amount that depends on the response's size and slope, and in a
-weak response it is mostly noise. The posterior median is neither: where a trial says little, it
-stays near the channel's usual onset, and its interval is as wide as the onsets' spread.
+weak response it is mostly noise. The posterior is neither: where a trial says little, it stays
+near the channel's usual onset, and its interval is as wide as the onsets' spread.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from stream_realign._onsets.response import RESPONSE, SIZE_SHARES, Grid, sizes
 from stream_realign._signal.shifts import over_shifts, quantiles
 
 _RELIABLE = 0.3  # the share of the onsets' variance that the estimates must explain
-_PRECISE = 0.05  # seconds: with an `error` below this, a trial's onset stands by itself
+_VAGUE = 0.06  # seconds of `error`, from which the estimate is the mean; below, nearer the median
+_DOUBT = (
+    5.0  # times `error`, over the root of the trials: the jitter that a shape may have absorbed
+)
+_PRECISE = 0.11  # seconds: with an `error` below this, a trial's onset stands by itself
 _STEADY = 0.25  # or else the error that all trials share, over the SD that the estimates explain
 
 
-@dataclass(frozen=True)
-class Bursts:
+class Bursts(NamedTuple):
     """One trial on some channels. Times are seconds from the task window's first sample."""
 
     onset: Array  # (channels,), given that there was a response
@@ -70,8 +73,11 @@ class BurstModel:
         total, joint = over_shifts(log_odds.reshape(len(channels), -1))
         posterior = joint.reshape(log_odds.shape).sum(axis=1, dtype=float)  # over the sizes
         middle, *ends = quantiles(posterior, grid.times, np.array([0.5, 0.05, 0.95]))
+        middle += np.minimum((responses["error"] / _VAGUE) ** 2, 1) * (
+            posterior @ grid.times - middle
+        )
         onset = grid.first + middle - responses["lead"]
-        reach = np.hypot(ends - middle, Z_90 * responses["lead_sd"])
+        reach = np.hypot(np.maximum((ends - middle) * [[-1], [1]], 0), Z_90 * responses["lead_sd"])
         return Bursts(onset, onset + reach * [[-1], [1]], total)
 
     def mean_onsets(self, channels: Array) -> Array:
@@ -98,6 +104,7 @@ class BurstModel:
         grid, share = self.grid, responses["share"][:, None, None]
         filters, cost = grid.matched(sizes(responses) * shapes[:, None], share)
         jitter = responses["jitter"] * np.exp(responses["jitter_sd"] ** 2 / 2)
+        jitter = np.hypot(jitter, _DOUBT * responses["error"] / np.sqrt(responses["trials"] + 1))
         bell, strays = grid.prior(responses["middle"], np.hypot(jitter, responses["middle_sd"]))
         prior = np.log(SIZE_SHARES[:, None] * (bell + strays)[:, None])
         return filters, (prior + responses["presence"][:, None, None] - cost).astype(np.float32)

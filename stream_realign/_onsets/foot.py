@@ -18,6 +18,7 @@ from stream_realign._signal.lags import peak
 # The prior for the rise, over its logarithm: even, plus a bell for rises of a few ms. Those are
 # common, and weak trials cannot tell them from one of 30 ms.
 _SHARP, _SHARP_SD, _SHARP_HEIGHT = np.log(0.01), 0.6, 1.0
+_BEFORE = np.array([150, 35])  # steps before the burst, which show the level that it rises from
 _TRACED = 4.0  # the fall in log likelihood beyond which other rises are not tried
 _BEGUN, _OVER = 0.6, 0.7  # of the shape's peak: where the first burst has begun, and is over
 _SMOOTH, _REACH = 4, 30  # steps: for finding that burst, and to either side for its rise
@@ -41,8 +42,8 @@ def foot_of(aligned: Alignment) -> Foot:
     burst = _Burst(begun - grid.steps, begun + length, float(highest[length - 1]))
     first = int(np.argmax([_placed(aligned, ramp, burst)[2] for ramp in grid.ramps]))
     found = {first: _tried(aligned, first, burst)}
-    for rises in (range(first - 1, -1, -1), range(first + 1, len(RISES))):
-        for rise in rises:
+    for side in (range(first - 1, -1, -1), range(first + 1, len(RISES))):
+        for rise in side:
             found[rise] = _tried(aligned, rise, burst)
             if found[rise][0] < max(found.values())[0] - _TRACED:
                 break
@@ -80,6 +81,9 @@ def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, floa
     mean, precision, _ = (each[: burst.end] for each in aligned.average)
     samples = precision * np.square(1 + aligned.shape[: burst.end])
     ramp = np.maximum.accumulate(ramp)
+    before = slice(*np.maximum(burst.lag + aligned.grid.steps - _BEFORE, 0))
+    floor = float(samples[before] @ mean[before] / (samples[before].sum() + 1))
+    mean = mean - floor
     lags, places = burst.lag + np.arange(-_REACH, _REACH), np.arange(burst.end)
     ramps, heights = (
         ramp.take(places - lags[:, None], mode="clip"),
@@ -88,10 +92,10 @@ def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, floa
     for _ in range(2):
         weights = samples * ramps / np.square(1 + heights[:, None] * ramps)
         heights = np.maximum(weights @ mean / (np.vecdot(weights, ramps) + 1e-9), 0.05)
-    power = 1 + heights[:, None] * ramps
-    fits = -((1 + mean) / power + np.log(power)) @ samples
+    power = 1 + floor + heights[:, None] * ramps
+    fits = -((1 + floor + mean) / power + np.log(power)) @ samples
     lag, shape = lags[0] + float(peak(fits)), aligned.shape.copy()
-    shape[: burst.end] = heights[fits.argmax()] * np.interp(
+    shape[: burst.end] = floor + heights[fits.argmax()] * np.interp(
         places - lag, np.arange(len(ramp)), ramp
     )
     return shape, lag, float(fits.max())

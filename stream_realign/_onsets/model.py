@@ -18,6 +18,7 @@ from stream_realign._onsets.detector import FIRST_THRESHOLD
 from stream_realign._onsets.locked_average import LockedAverage
 from stream_realign._onsets.power import pooled
 from stream_realign._onsets.response import Grid
+from stream_realign._onsets.response_fit import SHARP
 from stream_realign._onsets.responses import Fits, Responses
 from stream_realign._onsets.windows import Windows
 from stream_realign.config import Onsets
@@ -25,6 +26,7 @@ from stream_realign.messages import NetworkChannel
 
 _MEMORY = 200
 _FIRST_SCREEN = 7
+_YOUNG = 50  # trials
 _UNSURE = 25  # trials, after which channels that show no sign of a response are not followed
 _PROMISING = 0.15  # the screen's p-value
 _PLAIN, _UNMISTAKABLE = 4.0, 15.0  # log odds of a burst: where most trials have one, and elsewhere
@@ -69,8 +71,23 @@ class OnsetModel(Stateful):
             jobs, "the screening of channels", _FIRST_SCREEN, Schedule(0.2, 25)
         )
 
-    def estimate(self, windows: Windows, peaks: Array, baseline: Baseline, level: Array) -> Found:
-        """Find a trial's onsets, given the task window's `peaks` and the background's power."""
+    @property
+    def young(self) -> bool:
+        """Whether it has too few trials to know the shape of a slow response."""
+        return self.learned < _YOUNG
+
+    def estimate(
+        self,
+        windows: Windows,
+        peaks: Array,
+        baseline: Baseline,
+        level: Array,
+        together: "OnsetModel",
+    ) -> Found:
+        """Find a trial's onsets, given the task window's `peaks` and the background's power.
+
+        While it is `young`, slow responses are timed by the model of all conditions `together`.
+        """
         alive = np.isfinite(baseline.z(peaks) + level)
         if self.p_screen is None:
             channels = np.flatnonzero(alive & (baseline.z(peaks) >= FIRST_THRESHOLD))
@@ -85,9 +102,22 @@ class OnsetModel(Stateful):
         above = baseline.z(task, channels) >= thresholds
         crossed = above.any(axis=0)
         crossings = np.where(crossed, windows.start + above.argmax(axis=0) * step, np.nan)
-        power, spiked = self._power(task, channels, level)
-        bursts = self._responses.bursts.estimate(power, channels)
-        likely, usable = bursts.log_odds > 0, self._usable(channels, bursts.log_odds, baseline)
+        power, spiked = (
+            pooled(task, self._grid.pool) / level[channels],
+            self._spiking(channels, baseline),
+        )
+        for place in np.flatnonzero(spiked):
+            spiked[place] = spikes.bridge(power[:, place], self._grid.period)
+        bursts, others = self._responses.bursts.estimate(power, channels), together._responses
+        usable = self._usable(channels, bursts.log_odds, baseline)
+        known = others.known[channels]
+        lent = self.young & (known["error"] > SHARP) & (known["trials"] > self.learned)
+        if lent.any():
+            borrowed = others.bursts.estimate(power[:, lent], channels[lent])
+            for own, theirs in zip(bursts, borrowed, strict=True):
+                own[..., lent] = theirs
+            usable[lent] = others.bursts.usable[channels[lent]]
+        likely = bursts.log_odds > 0
         times = windows.start + np.vstack([bursts.onset, bursts.interval]) * self._rate * step
         times[:, ~((crossed | likely) & usable)] = np.nan
         centre, spread = self._usual[:, channels]
@@ -127,25 +157,22 @@ class OnsetModel(Stateful):
         followed = np.arange(self._channels)
         if self.p_screen is not None and self.learned > _UNSURE:
             followed = np.flatnonzero(self.p_screen < _PROMISING)
-        self._responses.learn(self._power(windows.task[:, followed], followed, level)[0], followed)
+        self._responses.learn(
+            pooled(windows.task[:, followed], self._grid.pool) / level[followed], followed
+        )
         self._screening.start(self.learned, context, lambda: self._job(baseline, share))
         self._refresh(baseline)
 
-    def conclude(self, share: Array) -> None:
+    def conclude(self, baseline: Baseline, share: Array) -> None:
         """Fit the task-related channels' responses to the very last trial."""
-        self._responses.accept(self._responses.fitter(share, every=True)(self.network))
+        fit = self._responses.fitter(share, every=True)
+        self._responses.accept(fit(self.network, self._spiking(self.network, baseline)))
 
-    def _power(self, task: Array, channels: Array, level: Array) -> tuple[Array, Array]:
-        """Return these channels' power over the background's, and which had a spike taken out."""
-        power, spiked = (
-            pooled(task, self._grid.pool) / level[channels],
-            np.zeros(len(channels), bool),
-        )
-        if self._history:
-            peaks = self._history["baseline"].rows[:, :, channels].max(axis=1)
-            for place in np.flatnonzero(spikes.spiking(peaks, level[channels])):
-                spiked[place] = spikes.bridge(power[:, place], self._grid.period)
-        return power, spiked
+    def _spiking(self, channels: Array, baseline: Baseline) -> Array:
+        if not self._history:
+            return np.zeros(len(channels), bool)
+        peaks = self._history["baseline"].rows[:, :, channels].max(axis=1)
+        return spikes.spiking(peaks, baseline.mean[channels])
 
     def _usable(self, channels: Array, log_odds: Array, baseline: Baseline) -> Array:
         """Return where an onset is worth giving. Before a fit, only that of a plain burst is."""
@@ -162,10 +189,12 @@ class OnsetModel(Stateful):
     def _job(self, baseline: Baseline, share: Array) -> Callable[[], tuple[Array, Fits]]:
         """Return the job that screens the channels, and fits those that pass."""
         bins, fit = self._history["bins"].rows, self._responses.fitter(share)
+        spiking = self._spiking(np.arange(self._channels), baseline)
 
         def job() -> tuple[Array, Fits]:
             p_screen = screening.screen(baseline.z(bins))
-            return p_screen, fit(np.flatnonzero(p_screen < screening.SCREEN_LEVEL))
+            passed = np.flatnonzero(p_screen < screening.SCREEN_LEVEL)
+            return p_screen, fit(passed, spiking[passed])
 
         return job
 

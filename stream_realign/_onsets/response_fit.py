@@ -5,7 +5,8 @@ is smoothed as much as its noise calls for at each lag, so sharp edges stay.
 
 Neighbouring steps of power are correlated, so each counts for a share of a sample. That share is
 right for a weak response, which is judged over many steps. The edge of a strong one is judged over
-a few, which tell more than their share, so the fit would blur it. The share grows with the gain.
+a few, which tell more than their share, so the fit would blur it. Where the edge is sharp, the
+share grows with the gain.
 """
 
 import numpy as np
@@ -22,6 +23,7 @@ FEWEST_TRIALS = 5
 _ARTEFACT = 1.6  # times the upper decile of the trials' mean power
 _CAP = 2.0  # times the upper quartile of the trials' peak power
 _SHARPER, _STRONG = 0.47, 1.3  # the most by which the share grows, and the gain for half of that
+SHARP = 0.04  # seconds: the resolution of such an edge
 _TURNS = 10, 5  # from a first guess, and from an earlier fit
 _SETTLED = 25  # trials, from which on a fit starts from the last
 _WIDTHS = 2.0 ** np.arange(6)  # steps: the SDs by which the average may be smoothed
@@ -46,14 +48,15 @@ def fit(grid: Grid, power: Array, share: float, last: Fit | None) -> Fit | None:
     power = np.minimum(power, cap, dtype=np.float32)
     anew = last is None or last[0]["trials"] < _SETTLED or last[1].max() < 1
     response, shape = _first_guess(grid, power) if anew or not last else (last[0].copy(), last[1])
-    gain = np.log(shape.max() / _STRONG + 1e-9)
-    response["share"] = share * (1 + _SHARPER * special.expit(6 * gain))
-    spectra = grid.spectra(power)
+    response["share"], spectra = share, grid.spectra(power)
     aligned = Alignment.of(grid, spectra, response, shape)
     for turn in range(turns := _TURNS[not anew]):
         mean, precision, counts = aligned.average
         shape = _smoothed(mean, precision) * (counts > _SEEN * counts.max())
         _learn_population(aligned, response)
+        if turn == 2 and aligned.resolution() < SHARP:
+            gain = np.log(shape.max() / _STRONG + 1e-9)
+            response["share"] = share * (1 + _SHARPER * special.expit(6 * gain))
         tried = []
         for size_sd in _SIZE_SDS if turn == turns // 2 else [response["size_sd"].item()]:
             response["size_sd"] = size_sd

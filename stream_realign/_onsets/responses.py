@@ -8,7 +8,7 @@ from numpy.lib import recfunctions
 from stream_realign._arrays import Array, Sliding
 from stream_realign._core.schedule import Schedule
 from stream_realign._core.state import Calibration, Stateful
-from stream_realign._onsets import response_fit
+from stream_realign._onsets import response_fit, spikes
 from stream_realign._onsets.bursts import BurstModel
 from stream_realign._onsets.response import RESPONSE, Grid
 
@@ -59,10 +59,10 @@ class Responses(Stateful):
                 kept[channel].append(row, _MEMORY)
         self._power = kept
 
-    def fitter(self, share: Array, every: bool = False) -> Callable[[Array], Fits]:
+    def fitter(self, share: Array, every: bool = False) -> Callable[[Array, Array], Fits]:
         """Return a function, safe on another thread, that fits those of some channels that are due.
 
-        With `every`, a single new trial makes a channel due.
+        It also takes which of them have spikes. With `every`, one new trial makes a channel due.
         """
         then, learned, known, shapes = self._fitted_at, self._learned, self.known, self._shapes
         unsure = known["lead_sd"] > np.maximum(_SETTLED, _FEW_TRIALS / np.maximum(then, 1))
@@ -74,11 +74,14 @@ class Responses(Stateful):
             if due[channel] and len(kept.rows) >= self._fewest[channel]
         }
 
-        def fit(channels: Array) -> Fits:
+        def fit(channels: Array, spiking: Array) -> Fits:
             fits = {}
             for c in filter(power.__contains__, channels.tolist()):
+                trials = power[c].astype(np.float32)
+                for trial in trials if c in channels[spiking] else ():
+                    spikes.bridge(trial, self._grid.period)
                 last = (known[c, ...], shapes[c]) if known["trials"][c] else None
-                fits[c] = response_fit.fit(self._grid, power[c].astype(np.float32), share[c], last)
+                fits[c] = response_fit.fit(self._grid, trials, share[c], last)
             return learned, {c: found for c, found in fits.items() if found is not None}
 
         return fit

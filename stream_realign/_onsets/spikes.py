@@ -10,17 +10,17 @@ from scipy import ndimage
 from stream_realign._arrays import Array
 
 _LARGE = 30.0  # times the background's power
-_OFTEN = 0.08  # of the baselines, and at least two
+_OFTEN = 0.05  # of the baselines
 _BRIEF, _AROUND = 10.0, 0.15  # times the median power in so many seconds
 _BEFORE = 0.02  # seconds of a spike before its peak
-_RINGING, _DECAY = 0.03, 0.08  # the notches ring at this share of its power, for so many seconds
+_RINGING, _DECAY = 0.008, 0.08  # the notches ring at this share of its power, for so many seconds
 _BESIDE = 0.05  # seconds to either side that fill the gap
 
 
-def spiking(peaks: Array, level: Array) -> Array:
-    """Return which channels have spikes, from the baselines' envelope peaks, (trials, channels)."""
-    counts = np.count_nonzero(peaks > np.sqrt(_LARGE * level), axis=0)
-    return np.asarray(counts >= max(2, _OFTEN * len(peaks)))
+def spiking(peaks: Array, usual: Array) -> Array:
+    """Return which channels have spikes, from the envelope's peak in each baseline and its mean."""
+    counts = np.count_nonzero(peaks > np.sqrt(_LARGE) * usual, axis=0)
+    return np.asarray(counts > _OFTEN * len(peaks))
 
 
 def bridge(power: Array, period: float) -> bool:

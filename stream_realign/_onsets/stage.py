@@ -38,17 +38,25 @@ class _Models(Stateful):
 
     baselines: Calibration[Baselines]
     conditions: Calibration[dict[str, OnsetModel]]
+    together: Calibration[OnsetModel]  # of all conditions, while one of several is young
 
     def __init__(
         self, names: list[str], baselines: Callable[[], Baselines], model: Callable[[], OnsetModel]
     ) -> None:
         self.baselines, self.conditions = baselines(), {name: model() for name in names}
+        self.together = model()
+
+    def learners(self, condition: str) -> list[OnsetModel]:
+        own = self.conditions[condition]
+        return [own, self.together] if own.young and len(self.conditions) > 1 else [own]
 
     def examine(
         self, condition: str, windows: Windows, peaks: Array, power: BaselinePower
     ) -> _Prepared:
         scale = self.baselines.for_trial(windows.baseline)
-        found = self.conditions[condition].estimate(windows, peaks, scale, power.expected)
+        found = self.conditions[condition].estimate(
+            windows, peaks, scale, power.expected, self.together
+        )
         return _Prepared(windows, peaks, power, found)
 
 
@@ -118,9 +126,8 @@ class OnsetStage(Stage[_Prepared]):
                 self._withdrawn = list(map(self._no_network, self._conditions))
                 break
             share = baselines.background.share(self._grid.period)
-            models.conditions[raw.condition].learn(
-                windows, found, scale, power.expected, share, context
-            )
+            for model in models.learners(raw.condition):
+                model.learn(windows, found, scale, power.expected, share, context)
         if not context.frozen:
             self._hand_over(raw.trial)
 
@@ -150,8 +157,10 @@ class OnsetStage(Stage[_Prepared]):
 
     def conclude(self, frozen: bool) -> list[str]:
         for models in self.models.learners(frozen):
+            share = models.baselines.background.share(self._grid.period)
             for model in models.conditions.values():
-                model.conclude(models.baselines.background.share(self._grid.period))
+                if scale := models.baselines.current:
+                    model.conclude(scale, share)
         return [name for name, model in self.models.session.conditions.items() if model.learned]
 
     def reset(self, conditions: list[str], everything: bool) -> list[Message]:
@@ -159,6 +168,7 @@ class OnsetStage(Stage[_Prepared]):
         self.models = Carried(self._models) if everything else self.models
         for models in self.models.learners(frozen=False):
             models.conditions |= {name: self._model() for name in conditions}
+            models.together = self._model()
         known = [name for name in conditions if self._networks.pop(name, None)]
         return list(map(self._no_network, known))
 

@@ -1,41 +1,120 @@
-"""The downstream detector as a process: signal from LSL, templates from ZeroMQ, `detection` out.
+"""The downstream detector: templates from the service or a model, a signal from LSL or a file.
 
-It is an ordinary subscriber, and a model for detectors of your own.
+Live, it is an ordinary subscriber, and a model for detectors of your own.
 """
 
+import math
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
+from pathlib import Path
+
+import msgspec
 
 from stream_realign._adapters.lsl.inlets import StreamLostError
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._adapters.zeromq.subscriber import Subscriber
+from stream_realign._arrays import Array
+from stream_realign._core.migrations import load_model
+from stream_realign._core.pipeline import POOLED, Pipeline
+from stream_realign._core.state import from_array, part
 from stream_realign._detection.detector import Detector
 from stream_realign._errors import UserError
+from stream_realign._recording import Recording
 from stream_realign._service.live.connector import Connector
 from stream_realign._service.warm_up import compile_kernels, one_blas_thread
+from stream_realign._validation import convert, listing
 from stream_realign.config import Config, Onsets
-from stream_realign.messages import Message, Status, Template
+from stream_realign.messages import Detection, Message, Status, Template
 
 _POLL = 0.02
+_CHUNK = 10.0  # seconds of a file
+
+
+class Detectors:
+    """A detector for each condition whose template has a filter."""
+
+    def __init__(self, band: Onsets | None, false_alarms: float) -> None:
+        self.templates: dict[str, Template] = {}
+        self._band, self._false_alarms = band or Onsets(), false_alarms
+        self._running: dict[str, Detector] = {}
+
+    @classmethod
+    def of_model(cls, path: Path, config: Config, false_alarms: float) -> "Detectors":
+        """Take the templates of a saved model. An envelope is made as it was then."""
+        fit = from_array((state := load_model(path))["about"])["fit"]
+        if part(POOLED, state):
+            raise UserError(
+                f"{path} is a pool, which knows nothing of this signal's noise. Run a session "
+                "with it as --model, and give detect that session's model."
+            )
+        if not fit["align"]:
+            raise UserError(f"{path} has no templates: its config had no `align` section.")
+        then = {key[7:]: value for key, value in fit.items() if key.startswith("onsets.")}
+        band = convert(msgspec.to_builtins(config.onsets or Onsets()) | then, Onsets)
+        detectors = cls(band, false_alarms)
+        for message in Pipeline.saved_as(state, same_session=True).analyses.announce():
+            if isinstance(message, Template) and message.condition in config.conditions:
+                detectors.take(message)
+        if not detectors.templates:
+            raise UserError(
+                f"{path} has no calibrated template for {listing(config.conditions)}. Its "
+                f"conditions are {listing(from_array(state['about'])['conditions'])}, and each "
+                "needs some trials."
+            )
+        return detectors
+
+    def take(self, message: Message) -> None:
+        if isinstance(message, Template) and "matched_filter" in message.arrays:
+            self.templates[message.condition] = message
+
+    def restart(self) -> None:
+        """Begin with another signal."""
+        self._running = {}
+
+    def push(
+        self, names: list[str], rate: float, samples: Array, stamps: Array
+    ) -> Iterator[Detection]:
+        for condition, template in self.templates.items():
+            detector = self._running.get(condition)
+            if detector is None or not detector.accepts(template):
+                detector = Detector(template, names, rate, self._false_alarms, self._band)
+            self._running[condition], detector.template = detector, template
+            yield from detector.push(samples, stamps)
+
+
+def search(
+    recording: Recording,
+    detectors: Detectors,
+    stop: threading.Event,
+    advance: Callable[[int], None],
+) -> list[Detection]:
+    """Return the detections in a recording, as far as it came before `stop` was set."""
+    one_blas_thread()
+    found, size = list[Detection](), math.ceil(_CHUNK * recording.rate)
+    for first in range(0, len(recording.stamps), size):
+        samples, stamps = (a[first : first + size] for a in (recording.samples, recording.stamps))
+        found += detectors.push(recording.channels, recording.rate, samples, stamps)
+        advance(len(stamps))
+        if stop.is_set():
+            break
+    return sorted(found, key=lambda detection: detection.time)
 
 
 def detect(
     config: Config,
-    templates: Subscriber,
+    detectors: Detectors,
+    service: Subscriber | None,
     address: str,
-    false_alarms: float,
     stop: threading.Event,
     watch: Callable[[Message], None],
 ) -> None:
-    """Detect every condition whose template has a filter, until `stop` is set."""
-    if config.align is None:
+    """Search the live signal until `stop` is set, with the latest templates of any `service`."""
+    if service and config.align is None:
         raise UserError("detect needs templates, so the config needs an `align` section.")
     one_blas_thread()
-    latest: dict[str, Template] = {}
-    detectors: dict[str, Detector] = {}
     reading, told = None, None
     with (
         closing(SocketFactory(config.publish)) as sockets,
@@ -47,13 +126,12 @@ def detect(
         while not stop.is_set():
             if connector.fatal:
                 raise connector.fatal
-            while message := templates.receive(0):
-                if isinstance(message, Template) and "matched_filter" in message.arrays:
-                    latest[message.condition] = message
-            inlet = connector.inlet
-            if inlet is not reading:
-                reading, detectors = inlet, {}
-            if (status := _status(connector, bool(latest))) != told:
+            while service and (message := service.receive(0)):
+                detectors.take(message)
+            if (inlet := connector.inlet) is not reading:
+                reading = inlet
+                detectors.restart()
+            if (status := _status(connector, bool(detectors.templates))) != told:
                 told = status
                 watch(publisher.publish(status))
             publisher.greet()
@@ -65,16 +143,8 @@ def detect(
             except StreamLostError:
                 connector.drop(inlet)
                 continue
-            for condition, template in latest.items():
-                detector = detectors.get(condition)
-                if detector is None or not detector.accepts(template):
-                    band = config.onsets or Onsets()
-                    detector = Detector(
-                        template, inlet.channels, inlet.stream.rate, false_alarms, band
-                    )
-                detectors[condition], detector.template = detector, template
-                for detection in detector.push(samples, stamps):
-                    watch(publisher.publish(detection))
+            for detection in detectors.push(inlet.channels, inlet.stream.rate, samples, stamps):
+                watch(publisher.publish(detection))
         publisher.publish(Status(state="stopped"))
 
 

@@ -7,6 +7,7 @@ from bokeh.layouts import column, row
 
 from stream_realign._views import findings, markup, text
 from stream_realign._views.alignment_figures import AlignmentFigures
+from stream_realign._views.detector_figure import DetectorFigure
 from stream_realign._views.onset_figures import OnsetFigures
 from stream_realign._views.onset_table import OnsetTable
 from stream_realign._views.plotting import escaped
@@ -37,7 +38,13 @@ class _Section:
         onsets = bool(view.network and view.network.channels)
         if view.network and not onsets:
             self._words.text += markup.caption("No onsets are drawn: no channel is task-related.")
-        wanted = {AlignmentFigures: view.quality, OnsetFigures: onsets, OnsetTable: view.network}
+        forecast = view.template and "detector" in view.template.arrays
+        wanted = {
+            AlignmentFigures: view.quality,
+            DetectorFigure: forecast,
+            OnsetFigures: onsets,
+            OnsetTable: view.network,
+        }
         for kind in wanted:
             if wanted[kind] and kind not in self._parts:
                 self._parts[kind] = kind()

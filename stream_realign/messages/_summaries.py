@@ -38,6 +38,9 @@ class Template(Message, frozen=True, kw_only=True):
     filter_start, noise_rate : float or None
         The time of the matched filter's first tap. On noise its score exceeds z about ``noise_rate
         * exp(-z**2 / 2)`` times a second.
+    roughness : tuple of float or None
+        The range of the score's median absolute second difference in the calibration. Beyond it,
+        the noise has changed in proportion.
     trace_channel : str or None
         The channel of ``traces``.
     envelope_channels : list of str
@@ -68,6 +71,7 @@ class Template(Message, frozen=True, kw_only=True):
     nave: dict[str, int] = {}
     shifted: bool = True
     channel_units: list[str] = []
+    roughness: tuple[float, float] | None = None
 
 
 class Quality(Message, frozen=True, kw_only=True):

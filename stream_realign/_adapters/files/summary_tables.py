@@ -1,11 +1,21 @@
-"""The tables of a whole session: its conditions, contrasts, onsets and scores."""
+"""The tables of a whole session: its conditions, contrasts, onsets, scores and detections."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
 from stream_realign._channels import unit_name
-from stream_realign.messages import Contrast, Message, Network, Quality, Score, Template, Trial
+from stream_realign.messages import (
+    Contrast,
+    Detection,
+    Message,
+    Network,
+    Quality,
+    Score,
+    Template,
+    Trial,
+)
 from stream_realign.messages._summaries import responds, units_of
 
 TOPICS = ("trial", "quality", "contrast", "network", "score")
@@ -61,6 +71,20 @@ COLUMNS: dict[str, dict[str, tuple[str, str | None]]] = {
         "task_hit_rate": ("The share of trials that cross the threshold in the task window", None),
         "baseline_hit_rate": ("The share of trials that cross it in the baseline", None),
     },
+    "detector": {
+        "condition": ("The condition", None),
+        "false_alarms": ("What `detect --false-alarms` allows in a minute of rest", None),
+        "hits": ("The share of held-out responses that are then found within 150 ms", None),
+        "timing_sd": ("The SD of those detections about the responses", "s"),
+        "plain_hits": ("The same share with the marker-locked average as the template", None),
+        "plain_timing_sd": ("The same SD with that template", "s"),
+    },
+    "detections": {
+        "onset": ("The response's main peak, from the first sample", "s"),
+        "duration": ("Always 0", "s"),
+        "trial_type": ("The condition whose template was found", None),
+        "score": ("The matched filter's score, in units of the noise", None),
+    },
     "scores": {
         "onset": ("The marker, from the first sample", "s"),
         "duration": ("Always 0", "s"),
@@ -80,13 +104,16 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
     networks: dict[str, Network] = {}
     contrasts: dict[tuple[str, ...], Contrast] = {}
     units: dict[str, str] = {}
-    scores = []
+    scores, forecasts = [], {}
     for m in messages:
         match m:
             case Trial():
                 counts.setdefault(m.condition, [0, 0])[m.status == "rejected"] += 1
             case Template():
                 units |= zip(m.channels, units_of(m), strict=True)
+                forecasts[m.condition] = (
+                    m.arrays["detector"].tolist() if "detector" in m.arrays else []
+                )
             case Quality():
                 if not m.trials and m.condition in qualities and qualities[m.condition].trials:
                     counts[m.condition] = [0, 0]  # it was reset
@@ -107,6 +134,11 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
         ],
         "contrasts": [_contrast(contrast, qualities) for contrast in contrasts.values()],
         "onsets": [row for network in networks.values() for row in _onsets(network)],
+        "detector": [
+            [name, *(None if math.isnan(value) else f"{value:.3g}" for value in row)]
+            for name in sorted(forecasts)
+            for row in forecasts[name]
+        ],
         "scores": [
             [s.time - start, 0, s.condition, s.marker, s.time, s.log_likelihood_ratio, s.latency]
             for s in sorted(scores, key=lambda score: score.time)
@@ -114,8 +146,17 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
     }
     for name, rows in tables.items():
         if rows:
-            yield f"{name}.tsv", b"".join(map(tsv_line, [COLUMNS[name], *rows]))
-            yield f"{name}.json", tsv_sidecar(COLUMNS[name])
+            yield from _files(name, rows)
+
+
+def detection_table(found: list[Detection], start: float) -> list[tuple[str, bytes]]:
+    """Return the name and content of `detect`'s table, and of its sidecar."""
+    return _files("detections", [[d.time - start, 0, d.condition, d.score] for d in found])
+
+
+def _files(name: str, rows: list[Any]) -> list[tuple[str, bytes]]:
+    table = b"".join(map(tsv_line, [COLUMNS[name], *rows]))
+    return [(f"{name}.tsv", table), (f"{name}.json", tsv_sidecar(COLUMNS[name]))]
 
 
 def _figure(value: float | None) -> str | None:
