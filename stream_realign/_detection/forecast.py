@@ -9,28 +9,32 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from stream_realign._arrays import Array
 from stream_realign._detection.matched_filter import Filter, matched_filter, on_steps, threshold_for
 from stream_realign._detection.picker import Lobes, Picker, side_lobes
 from stream_realign._detection.rest import Stretches
 from stream_realign._signal.layout import Layout
+from stream_realign._signal.posterior import FINE, fine_shifts
+from stream_realign._signal.shifts import quantiles
 from stream_realign._signal.waveforms import aligned_sum
 from stream_realign._signal.whitening import GROUPS, Whitener
 
 _FALSE_ALARMS = 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0  # a minute
-HIT = 0.15  # seconds from the response
+_HIT = 0.15  # seconds from the response
+_LEVELS = (np.arange(40) + 0.5) / 40  # the quantiles that stand for a posterior
 _FEWEST = 10  # trials
 
 
-class Timed(NamedTuple):
-    """Trials, with their estimated shifts and those estimates' SDs in samples."""
+class Timed:
+    """Trials, from the `mass` of each one's posterior over the fine shifts. Shifts are samples."""
 
-    signal: Stretches
-    shifts: Array
-    errors: Array
-    weights: Array  # 0 for a trial of another condition
+    def __init__(self, signal: Stretches, mass: Array, weights: Array) -> None:
+        posterior = np.maximum(mass, 0, dtype=float) + 1e-20
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        grid = fine_shifts(mass.shape[1] // (2 * FINE))
+        self.signal, self.weights = signal, weights  # 0 for a trial of another condition
+        self.shifts, self.possible = posterior @ grid, quantiles(posterior, grid, _LEVELS).T
 
 
 class _Searched(NamedTuple):
@@ -87,7 +91,7 @@ def _hits(
     trials: Timed, searched: dict[int, _Searched], false_alarms: float, layout: Layout
 ) -> tuple[float, float]:
     """Return the share of hits, and the SD of their timing in seconds."""
-    extent, near = trials.signal.extent, HIT * layout.rate
+    extent, near = trials.signal.extent, _HIT * layout.rate
     hold, by_trial = (extent.stop - extent.start) // 2, {}
     for row, (scores, rate, lobes) in searched.items():
         threshold, picker = threshold_for(rate * layout.rate * 60, false_alarms), Picker()
@@ -99,8 +103,7 @@ def _hits(
         return 0.0, math.nan
     offset = np.median([errors[np.abs(errors).argmin()] for errors in by_trial.values()])
     errors = np.array([e[np.abs(e - offset).argmin()] - offset for e in by_trial.values()])
-    levels = special.ndtri((np.arange(40) + 0.5) / 40)
-    possible = errors[:, None] + trials.errors[list(by_trial), None] * levels
+    possible = errors[:, None] + (trials.shifts[:, None] - trials.possible)[list(by_trial)]
     hits = np.abs(possible) <= near
     spread = float(possible[hits].std()) / layout.rate if hits.any() else math.nan
     return float(hits.mean(axis=1).sum()) / len(searched), spread

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_realign._arrays import Z_90, Array
+from stream_realign._arrays import Array
 from stream_realign._core.schedule import TrialContext
 from stream_realign._core.stage import Summary
 from stream_realign._core.state import Calibration, Carried, Evidence, Stateful
@@ -209,12 +209,9 @@ class Group(Stateful):
         fixed = (
             scorer.templates.filter_for(number, waveforms) if waveforms and scorer.ready else None
         )
-        fitted = session.reference.bayes.fitted
-        assert fitted.low is not None
-        assert fitted.high is not None
-        errors = (fitted.high - fitted.low)[:, 0] / (2 * Z_90)
-        weights = session.reference.bayes.cleanness() * (session.trials._conditions == number)
-        trials = Timed(session.templates.signal(number), fitted.shifts[:, 0], errors, weights)
+        bayes = session.reference.bayes
+        weights = bayes.cleanness() * (session.trials._conditions == number)
+        trials = Timed(session.templates.signal(number), bayes.components[0].mass, weights)
         return forecast(trials, session.whitener, session.layout, fixed)
 
     def _add_template(

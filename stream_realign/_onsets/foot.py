@@ -19,6 +19,7 @@ from stream_realign._signal.lags import peak
 # common, and weak trials cannot tell them from one of 30 ms.
 _SHARP, _SHARP_SD, _SHARP_HEIGHT = np.log(0.01), 0.6, 1.0
 _BEFORE = np.array([150, 35])  # steps before the burst, which show the level that it rises from
+_NOT_STRAIGHT = 0.07  # of a rise: the error from taking it, and the burst after it, for straight
 _TRACED = 4.0  # the fall in log likelihood beyond which other rises are not tried
 _BEGUN, _OVER = 0.6, 0.7  # of the shape's peak: where the first burst has begun, and is over
 _SMOOTH, _REACH = 4, 30  # steps: for finding that burst, and to either side for its rise
@@ -58,7 +59,8 @@ def foot_of(aligned: Alignment) -> Foot:
     weights = special.softmax(curve + np.log((1 + bell) * np.gradient(np.log(rises))))
     leads = BEFORE_MIDDLE * rises - middles
     lead = float(weights @ leads)
-    return Foot(lead, float(np.sqrt(weights @ (leads - lead) ** 2)), float(-weights @ middles))
+    variance = weights @ ((leads - lead) ** 2 + (_NOT_STRAIGHT * rises) ** 2)
+    return Foot(lead, float(np.sqrt(variance)), float(-weights @ middles))
 
 
 class _Burst(NamedTuple):

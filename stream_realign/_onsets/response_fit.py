@@ -31,6 +31,7 @@ _JUDGED_OVER = 12  # steps: the SD of the stretch over which those are compared
 _ROUGHNESS = 3.0  # what one more degree of freedom costs there, in squared errors
 _SEEN = 0.25  # of the trials: the shape ends where fewer have it within the task window
 _SIZE_SDS = 0.15, 0.4, 0.8
+_BEFORE_WINDOW = 0.03  # seconds: an earlier onset would be unseen
 _PRESENCE = 2.5  # the log odds that are expected
 
 
@@ -72,7 +73,8 @@ def fit(grid: Grid, power: Array, share: float, last: Fit | None) -> Fit | None:
     middle = np.clip(response["middle"] - foot.middle, 0, grid.times[-1])
     moved = round(float(middle - response["middle"]) / grid.period)
     response["middle"] += moved * grid.period
-    response["lead"], response["lead_sd"] = foot.lead + moved * grid.period, foot.sd
+    response["lead"] = min(foot.lead + moved * grid.period, response["middle"] + _BEFORE_WINDOW)
+    response["lead_sd"] = foot.sd
     return response, ndimage.shift(shape, -moved, order=0)
 
 

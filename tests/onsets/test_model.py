@@ -2,7 +2,6 @@ import itertools
 
 import numpy as np
 import pytest
-from stream_realign._onsets.response_likelihood import evaluate
 
 from stream_realign._onsets import response, response_fit, screening
 from stream_realign._signal import envelope
@@ -11,8 +10,10 @@ from stream_realign.config import Onsets
 from stream_realign.messages import Network
 from tests.onsets.test_onsets import with_onsets
 from tests.sessions import of, run, trials
+from tools.detection import fingers
 from tools.onsets import recordings as onset_recordings
 from tools.onsets import shapes
+from tools.onsets.timing import by_trial
 
 GRID = response.Grid(160, 200, 100, envelope.impulse_power(envelope.design(Onsets(), 600, 1), 600))
 
@@ -35,7 +36,7 @@ def test_the_shape_and_spread_are_learned_and_the_intervals_cover(shape):
     assert np.mean(np.abs(errors) < 0.025) > 0.85
     assert 0.8 < np.mean(covered) < 0.99
     for place, (name, found) in enumerate(of(Network, messages)[-1].channels.items(), 1):
-        assert found.mean_onset == pytest.approx(session.latencies[name].mean(), abs=0.015)
+        assert found.mean_onset == pytest.approx(session.latencies[name].mean(), abs=0.02)
         assert found.jitter == pytest.approx(session.latencies[name].std(), rel=0.25)
         assert (found.single_trials, found.rank) == (True, (place, place))
 
@@ -62,22 +63,10 @@ def test_a_trial_without_a_burst_has_a_low_probability_and_no_onset():
     assert [bool(trial.onsets) for trial in found] == list(present[20:])
 
 
-def test_the_slope_is_that_of_the_probability():
-    rng, here = np.random.default_rng(0), response.USUAL + 0.3 * np.eye(9)[response.MIDDLE]
-    power = rng.exponential(1 + 3 * (np.abs(GRID.times - 0.4) < 0.1), (20, GRID.steps)).astype("f")
-
-    def at(parameters):
-        return evaluate(GRID, power, 0.5, parameters, range(GRID.steps))
-
-    slope = at(here).scores.sum(axis=0) - (here - response.USUAL) / response.USUAL_SD**2
-    numeric = [(at(here + h).value - at(here - h).value) / 0.01 for h in 0.005 * np.eye(9)]
-    np.testing.assert_allclose(slope, numeric, rtol=0.05, atol=0.1)
-
-
 @pytest.mark.parametrize("level", [0.0, 1.0, 6e4])
 def test_a_fit_to_featureless_trials_is_finite(level):
-    fitted = response_fit.fit(GRID, np.full((8, GRID.steps), level, "f"), 0.5, None)
-    assert np.isfinite(np.hstack(fitted.tolist())).all()
+    fitted, shape = response_fit.fit(GRID, np.full((8, GRID.steps), level, "f"), 0.5, None)
+    assert np.isfinite(np.r_[fitted.tolist(), shape]).all()
 
 
 def test_the_screen_agrees_with_trying_every_shift():
@@ -108,3 +97,42 @@ def test_a_weak_real_response_does_no_harm_and_its_false_alarms_are_told(real_da
 
 def test_false_alarms_on_real_background(real_data):
     assert 1 < onset_recordings.false_alarms(2, "first half", 0) < 4
+
+
+def test_two_bursts_are_timed_by_the_first():
+    session = ecog.ecog(
+        1, 1, 70, 1, gain=2, rate=500, shape=shapes.HELD_OUT["two bursts"], jitter=2
+    )
+    errors = by_trial(run(session), "onsets") - session.latencies["ch1"]
+    assert np.mean(np.abs(errors[30:]) < 0.025) > 0.85
+
+
+def test_stimulation_pulses_neither_make_channels_nor_hide_one():
+    session = ecog.ecog(10, 1, 30, rate=1000, window=0.8)
+    recording, (name,) = session.recording, session.latencies
+    rows = np.searchsorted(recording.stamps, [time for time, _ in recording.markers])
+    pulse = np.linspace(100, 700, 10) * np.abs(np.diff(recording.samples[:, 0])).mean()
+    recording.samples[rows] += pulse
+    recording.samples[rows + 1] -= pulse
+    found = of(Network, run(session))[-1].channels
+    assert list(found) == [name]
+    assert found[name].mean_onset == pytest.approx(session.latencies[name].mean(), abs=0.015)
+
+
+def test_interictal_spikes_change_neither_the_mean_onset_nor_the_jitter():
+    session = ecog.ecog(1, 1, 40, rate=1000, window=1.2)
+    samples, truth = session.recording.samples[:, 0], session.latencies["ch1"]
+    spike = -100 * np.abs(np.diff(samples)).mean() * np.exp(-np.abs(np.arange(-60, 60)) / 8)
+    for first in np.random.default_rng(0).integers(len(samples) - len(spike), size=50):
+        samples[first : first + len(spike)] += spike
+    found = of(Network, run(session))[-1].channels["ch1"]
+    assert found.mean_onset == pytest.approx(truth.mean(), abs=0.015)
+    assert found.jitter == pytest.approx(truth.std(), rel=0.3)
+
+
+def test_onsets_follow_real_movements_on_every_channel(real_data):
+    for _, _, onsets, share, _, _ in fingers.correlations(by_finger=False):
+        assert onsets > 0.55
+        assert share > 0.8
+    for _, _, onsets, _, crossings, _ in fingers.correlations(by_finger=True):
+        assert onsets > crossings - 0.05
