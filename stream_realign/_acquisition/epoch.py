@@ -34,6 +34,7 @@ class RawEpoch:
     since_previous: float = math.inf  # seconds since this condition's last marker
     sample: float | None = None  # the marker's place among all the samples given, from 0
     until: float | None = None  # for a partial epoch: from the marker to its last sample
+    since_any: float = math.inf  # seconds since the last marker of any condition
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Epoch:
         samples = self._before(layout, since_previous, 0, AR_ORDER)
         return np.asarray(samples - samples.mean(axis=0)) if len(samples) else samples
 
-    def approach(self, layout: Layout, since_previous: float) -> Array:
+    def approach(self, layout: Layout, since_any: float) -> Array:
         """Return the signal that a detector reads between the last epoch and this one.
 
         It continues into this epoch. It is empty unless the two leave room for the windows.
@@ -78,9 +79,7 @@ class Epoch:
         extent = layout.extent
         width = extent.stop - extent.start
         fewest = max(2 * width + 2 * AR_ORDER - extent.start, width)
-        return np.asarray(
-            self._before(layout, since_previous, width + AR_ORDER, fewest) - self.level
-        )
+        return np.asarray(self._before(layout, since_any, width + AR_ORDER, fewest) - self.level)
 
     def _before(self, layout: Layout, since_previous: float, overlap: int, fewest: int) -> Array:
         """Read up to this epoch, from `overlap` samples before the end of the last."""

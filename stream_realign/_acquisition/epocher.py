@@ -172,6 +172,7 @@ class Epocher:
         plan, front = self.plan, self.front
         at = self._locate(raw, plan.needed, self._margin)
         earlier = raw.time - self._previous.get(raw.condition, -math.inf)
+        raw = replace(raw, since_any=raw.time - max(self._previous.values(), default=-math.inf))
         self._previous[raw.condition] = raw.time
         bad = self.bad_spans.reason(raw.time + plan.needed[0], raw.time + plan.needed[1])
         if bad or at is None:
@@ -191,7 +192,9 @@ class Epocher:
         elif onsets:
             envelope = front.envelope.cut(at, min(low, onsets.task[0] + LOCKED[0]), high)
         marker = raw.trial, raw.condition, raw.marker, raw.time
-        return RawEpoch(*marker, None, potential, envelope, abs(earlier), at.index)
+        return RawEpoch(
+            *marker, None, potential, envelope, abs(earlier), at.index, None, abs(raw.since_any)
+        )
 
     def _why_missing(self, time: float, reason: str | None) -> str:
         clock = self.front.clock

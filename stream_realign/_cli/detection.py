@@ -5,11 +5,12 @@ import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import msgspec
 import typer
 
 from stream_realign._cli import options
 from stream_realign._errors import UserError
-from stream_realign.config import Config
+from stream_realign.config import Config, Markers
 
 if TYPE_CHECKING:
     from stream_realign._service.detect import Detectors
@@ -36,8 +37,10 @@ def detect(
     local: options.Local = False,
 ) -> None:
     """Find responses without markers, by a model's templates or the service's latest ones."""
-    if file and not (model and out):
-        raise UserError("To search a file, give --model with a calibration, and --out.")
+    if file and not model:
+        raise UserError("To search a file, give --model: the output folder of a calibration.")
+    if file and not out:
+        raise UserError("To search a file, give --out: a new folder for detections.tsv.")
     if out and not file:
         raise UserError("--out is for a file. Live, save what `listen --json` prints.")
     stop = options.stop_on_signals()
@@ -66,16 +69,28 @@ def detect(
 def _search(
     file: Path, settings: Config, detectors: "Detectors", out: Path, stop: threading.Event
 ) -> None:
-    from stream_realign._adapters.files.output import require_unused
+    import numpy as np
+
     from stream_realign._adapters.files.recordings import read_recording
     from stream_realign._adapters.files.summary_tables import detection_table
     from stream_realign._cli.terminal import progress, say, warn
     from stream_realign._service.detect import search
+    from stream_realign._validation import listing
     from stream_realign._views.text import counted
 
-    require_unused(out)
-    recording = read_recording(file, settings)
-    warn(recording.notes)
+    if out.exists() and not (out.is_dir() and not any(out.iterdir())):
+        raise UserError(f"{out} already exists and is not empty. Choose another folder for --out.")
+    recording = read_recording(file, msgspec.structs.replace(settings, markers=Markers()))
+    used = {name for template in detectors.templates.values() for name in template.channels}
+    dead = [
+        n
+        for n, row in zip(recording.channels, recording.samples.T, strict=True)
+        if n in used and not np.nanstd(row) > 0
+    ]
+    warn(
+        recording.notes
+        + [f"{listing(dead)} has no signal, so fewer responses will be found"] * bool(dead)
+    )
     if recording.epoch:
         raise UserError(f"{file} holds epochs. detect searches a continuous recording.")
     with progress("detect", len(recording.stamps)) as advance:

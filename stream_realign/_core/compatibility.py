@@ -55,6 +55,10 @@ def config_of(about: dict[str, Any]) -> dict[str, Any]:
     align["contrasts"] = [[group[0], other] for group in align["contrasts"] for other in group[1:]]
     config = {"conditions": {name: [str(i)] for i, name in enumerate(about["conditions"])}}
     sections: dict[str, Any] = {"align": align, "signal": {"channels": fit["channels"]}}
+    if align["feature"] == "envelope" and fit["onsets"]:  # the envelope's settings
+        sections["onsets"] = {
+            key[7:]: value for key, value in fit.items() if key.startswith("onsets.")
+        }
     if "classify" in fit:
         sections["classify"] = dict(zip(("target", "other"), fit["classify"], strict=True))
     return config | sections

@@ -33,13 +33,24 @@ def load_model(path: Path) -> State:
         raise UserError(f"{path} is not a model. Use the model.npz of an output folder.")
     try:
         if (version := state.pop("format", None)) is None:
-            return state
+            return _without_trapezoids(state)
         about = from_array(state["about"])
         about = {"listed": about["fit"]["channels"], "left_out": []} | about
         about["fit"].setdefault("align.contrasts", [])
         return _from_2(_from_1(state, about) if version == 1 else state, about)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise UserError(f"{path} is a damaged model: {error!r}") from None
+
+
+def _without_trapezoids(state: State) -> State:
+    """Format 3 at first kept the broadband responses as format 2 did."""
+    for name in [name for name in state if name.endswith("/responses/table")]:
+        if state[name].shape[1] != len(response.RESPONSE):
+            grid = _grid(from_array(state["about"])["fit"])
+            state |= nested(
+                name.removesuffix("/table"), onset_migrations.responses_from_2(state[name], grid)
+            )
+    return state
 
 
 def _from_1(state: State, about: dict[str, Any]) -> State:

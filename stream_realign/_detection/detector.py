@@ -17,6 +17,7 @@ from stream_realign.messages import Detection, Template
 
 _SETTLED = 2  # rows that a track needs before its first whole one
 _FOLLOWED = 30  # seconds of signal by which the noise is judged
+_FLAT, _LEAP = 0.1, 6.0  # times the noise: a stuck signal, and a rise that is followed at once
 _CHANCE = 1.5  # of its roughness, over the root of their samples
 
 
@@ -40,12 +41,16 @@ class _Filter:
 
 
 class _NoiseLevel:
-    """By how much the noise has changed since the calibration. It is judged once a second."""
+    """By how much the noise has changed since the calibration. It is judged once a second.
+
+    Until it has been, every score is 0.
+    """
 
     def __init__(self, rate: float) -> None:
-        self._second, self._factor, self._seen = max(round(rate), 8), 1.0, 0
+        self._second, self._factor, self._seen = max(round(rate), 8), math.inf, 0
         self._last = np.zeros(0, np.float32)  # scores
         self._bends = Sliding(np.zeros(0))  # over the calibration's greater roughness
+        self._new = np.zeros(0)  # those of the present second
 
     def restart(self) -> None:
         """Note that the next score does not continue the last."""
@@ -60,12 +65,22 @@ class _NoiseLevel:
             parts.append(part / self._factor)
             joined = np.r_[self._last, part]
             new, self._last = bends(joined), joined[-2:]
-            self._bends.extend(new[new > 0] / high, _FOLLOWED * self._second)
+            self._new = np.r_[self._new, new / high]
             self._seen += len(part)
-            if len(part) and self._seen % self._second == 0 and (count := len(self._bends.rows)):
-                level, chance = median(self._bends.rows), 1 + _CHANCE / math.sqrt(count)
-                self._factor = level / min(max(level, low / high / chance), chance)
+            if len(part) and self._seen % self._second == 0:
+                self._judge(low / high)
         return np.concatenate(parts)
+
+    def _judge(self, low: float) -> None:
+        latest, self._new = self._new, self._new[:0]
+        level = median(self._bends.rows) if len(self._bends.rows) else 0.0
+        if not len(latest) or median(latest) <= _FLAT * level:
+            return
+        self._bends.extend(
+            latest, len(latest) if median(latest) > _LEAP * level else _FOLLOWED * self._second
+        )
+        level, chance = median(self._bends.rows), 1 + _CHANCE / math.sqrt(len(self._bends.rows))
+        self._factor = level / min(max(level, low / chance), chance)
 
 
 class Detector:
@@ -80,7 +95,9 @@ class Detector:
     ) -> None:
         assert template.rate
         self.template, self.false_alarms = template, false_alarms
-        self._picked = [index_of(name, names, "the template") for name in template.channels]
+        self._picked = [
+            index_of(name, names, "the template's channels") for name in template.channels
+        ]
         envelope = template.feature == "envelope"
         history = 2 * (BLOCK / rate + LOBES / template.rate) + 2
         kept = (None, band) if envelope else (4 * template.rate, None)

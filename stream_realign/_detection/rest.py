@@ -59,5 +59,5 @@ class Stretches:
         if not _FEWEST <= count <= len(highs):
             return 1.0
         promised = np.sqrt(2 * np.log(crossings / (np.arange(count) + 0.7)))
-        excess = np.log(max(float(np.mean(highs[:count] / promised)), 0.2))
+        excess = np.log(max(float(np.mean(highs[:count] / promised)), 0.05))
         return float(np.exp(excess**3 / (excess**2 + _ERROR**2 / count)))

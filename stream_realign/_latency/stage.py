@@ -156,8 +156,9 @@ class LatencyStage(Stage[_Prepared]):
             for model in group.models.learners(context.frozen):
                 model.buffer.see(channel_power(epoch.samples))
         elif not context.rejected:
-            timing = group.models.session.layout, raw.since_previous
-            before, approach = repair(epoch.noise(*timing)), repair(epoch.approach(*timing))
+            layout = group.models.session.layout
+            before = repair(epoch.noise(layout, raw.since_previous))
+            approach = repair(epoch.approach(layout, raw.since_any))
             number = group.names.index(raw.condition)
             group.learn(context, number, epoch.samples, before, approach, estimates)
 

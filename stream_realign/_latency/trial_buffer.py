@@ -9,7 +9,7 @@ from stream_realign._signal.whitening import MAX_ROWS, Whitener
 from stream_realign.estimators._interface import FOLDS, Grouping, Trials
 
 _FEW = 30
-_APPROACH_ROWS, _APPROACH_VALUES = 60_000, 1_000_000
+_APPROACH_ROWS, _APPROACH_VALUES = 60_000, 2_000_000
 LONGEST_BLOCK = 8  # trials
 _SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
 

@@ -19,7 +19,7 @@ _DOUBT = (
     5.0  # times `error`, over the root of the trials: the jitter that a shape may have absorbed
 )
 _PRECISE = 0.11  # seconds: with an `error` below this, a trial's onset stands by itself
-_STEADY = 0.25  # or else the error that all trials share, over the SD that the estimates explain
+_STEADY = 0.15  # or else the error that all trials share, over the SD that the estimates explain
 
 
 class Bursts(NamedTuple):

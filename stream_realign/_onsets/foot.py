@@ -31,6 +31,7 @@ class Foot(NamedTuple):
     lead: float
     sd: float
     middle: float  # of the rise
+    likeliest: Alignment  # under the shape that begins with the likeliest rise
 
 
 def foot_of(aligned: Alignment) -> Foot:
@@ -46,11 +47,11 @@ def foot_of(aligned: Alignment) -> Foot:
     for side in (range(first - 1, -1, -1), range(first + 1, len(RISES))):
         for rise in side:
             found[rise] = _tried(aligned, rise, burst)
-            if found[rise][0] < max(found.values())[0] - _TRACED:
+            if found[rise][0] < max(each[0] for each in found.values()) - _TRACED:
                 break
     known = sorted(found)
     places = np.linspace(0, len(known) - 1, 100)
-    values, middles = np.transpose([found[rise] for rise in known])
+    values, middles = np.transpose([found[rise][:2] for rise in known])
     curve = ndimage.map_coordinates(values - values.max(), [places], mode="nearest")
     rises, middles = (
         np.interp(places, range(len(known)), each) for each in (RISES[known], middles)
@@ -60,7 +61,9 @@ def foot_of(aligned: Alignment) -> Foot:
     leads = BEFORE_MIDDLE * rises - middles
     lead = float(weights @ leads)
     variance = weights @ ((leads - lead) ** 2 + (_NOT_STRAIGHT * rises) ** 2)
-    return Foot(lead, float(np.sqrt(variance)), float(-weights @ middles))
+    return Foot(
+        lead, float(np.sqrt(variance)), float(-weights @ middles), found[known[values.argmax()]][2]
+    )
 
 
 class _Burst(NamedTuple):
@@ -69,13 +72,13 @@ class _Burst(NamedTuple):
     height: float
 
 
-def _tried(aligned: Alignment, rise: int, burst: _Burst) -> tuple[float, float]:
-    """Return the log likelihood of one of `RISES`, and the lag of its middle in seconds."""
+def _tried(aligned: Alignment, rise: int, burst: _Burst) -> tuple[float, float, Alignment]:
+    """Return the log likelihood of one of `RISES`, its middle's lag in seconds, and the fit."""
     tried = aligned
     for _ in range(2):
         shape, lag, _ = _placed(tried, aligned.grid.ramps[rise], burst)
         tried = aligned.under(shape)
-    return tried.value, lag * aligned.grid.period + tried.mean_middle - aligned.mean_middle
+    return tried.value, lag * aligned.grid.period + tried.mean_middle - aligned.mean_middle, tried
 
 
 def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, float, float]:
@@ -84,7 +87,7 @@ def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, floa
     samples = precision * np.square(1 + aligned.shape[: burst.end])
     ramp = np.maximum.accumulate(ramp)
     before = slice(*np.maximum(burst.lag + aligned.grid.steps - _BEFORE, 0))
-    floor = float(samples[before] @ mean[before] / (samples[before].sum() + 1))
+    floor = max(float(samples[before] @ mean[before] / (samples[before].sum() + 1)), -0.2)
     mean = mean - floor
     lags, places = burst.lag + np.arange(-_REACH, _REACH), np.arange(burst.end)
     ramps, heights = (

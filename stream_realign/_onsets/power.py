@@ -11,7 +11,7 @@ from stream_realign._signal.artefacts import UNUSUAL
 _BLOCK = 0.05  # seconds
 _RUN = 4  # blocks over which the fluctuation is measured, since neighbours are correlated
 _SPIKE = 4.0  # times the median block's power
-_LARGEST = 10.0  # times the level: what one block can count for in the fluctuation
+_LARGEST = 10.0  # times the level: a baseline with such a block has a spike, not fluctuation
 _RECENT = 0.2  # the weight of the latest baseline in the recent level
 _LAST = 5  # baselines, whose median the recent level stays within a factor of 2 of
 _RECENT_WORTH = 1.0  # seconds of a trial's own baseline that count as much as the recent level
@@ -71,10 +71,10 @@ class Background(Stateful):
         level = recent + (own - recent) * np.maximum(1 / np.maximum(count, 1), _RECENT)
         relative = blocks / power.expected.astype(np.float32)
         run = min(_RUN, len(blocks))
-        sums = np.cumsum(np.minimum(relative, _LARGEST) - 1, axis=0)
+        sums = np.cumsum(relative - 1, axis=0)
         sums[run:] = sums[run:] - sums[:-run]
         seen = np.square(sums[run - 1 :]).mean(axis=0) / run
-        usable = alive & (relative.mean(axis=0) < UNUSUAL)
+        usable = alive & (relative.mean(axis=0) < UNUSUAL) & (relative.max(axis=0) < _LARGEST)
         seen = np.minimum(seen, _SPIKE * variance)
         variance = variance + np.where(usable, seen - variance, 0) / np.minimum(count + 1, _MEMORY)
         last = np.vstack([self.known[4:], np.where(alive, blocks.mean(axis=0), np.nan)])

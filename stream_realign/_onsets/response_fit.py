@@ -32,6 +32,7 @@ _ROUGHNESS = 3.0  # what one more degree of freedom costs there, in squared erro
 _SEEN = 0.25  # of the trials: the shape ends where fewer have it within the task window
 _SIZE_SDS = 0.15, 0.4, 0.8
 _BEFORE_WINDOW = 0.03  # seconds: an earlier onset would be unseen
+_PLAINER = 6.0  # the log likelihood that a free start must gain over a straight rise, to be used
 _PRESENCE = 2.5  # the log odds that are expected
 
 
@@ -65,6 +66,11 @@ def fit(grid: Grid, power: Array, share: float, last: Fit | None) -> Fit | None:
         aligned = max(tried, key=lambda each: each.value)
         response["size_sd"] = aligned.response["size_sd"]
     foot = foot_of(aligned)
+    if foot.likeliest.value > aligned.value - _PLAINER:
+        ahead = foot.likeliest.mean_middle - aligned.mean_middle
+        foot = foot._replace(lead=foot.lead + ahead, middle=foot.middle + ahead)
+        aligned, shape = foot.likeliest, np.maximum(foot.likeliest.shape, 0)
+        _learn_population(aligned, response)
     response["share"], response["cap"], response["trials"] = share, cap, len(power)
     response["error"] = Alignment.of(grid, spectra[:1], response, shape).resolution()
     responses = aligned.posterior.sum() + 1

@@ -10,8 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-import msgspec
-
 from stream_realign._adapters.lsl.inlets import StreamLostError
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
@@ -25,7 +23,7 @@ from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._service.live.connector import Connector
 from stream_realign._service.warm_up import compile_kernels, one_blas_thread
-from stream_realign._validation import convert, listing
+from stream_realign._validation import listing
 from stream_realign.config import Config, Onsets
 from stream_realign.messages import Detection, Message, Status, Template
 
@@ -51,11 +49,13 @@ class Detectors:
                 "with it as --model, and give detect that session's model."
             )
         if not fit["align"]:
-            raise UserError(f"{path} has no templates: its config had no `align` section.")
-        then = {key[7:]: value for key, value in fit.items() if key.startswith("onsets.")}
-        band = convert(msgspec.to_builtins(config.onsets or Onsets()) | then, Onsets)
-        detectors = cls(band, false_alarms)
-        for message in Pipeline.saved_as(state, same_session=True).analyses.announce():
+            raise UserError(
+                f"{path} has no templates, since its config had no `align` section. Add one, with "
+                "`feature: envelope` for high gamma, and calibrate again."
+            )
+        engine = Pipeline.saved_as(state, same_session=True)
+        detectors = cls(engine.config.onsets, false_alarms)
+        for message in engine.analyses.announce():
             if isinstance(message, Template) and message.condition in config.conditions:
                 detectors.take(message)
         if not detectors.templates:

@@ -26,6 +26,7 @@ _ENVELOPE_RATE = 400.0
 _NOTCH_WIDTH = 2.0  # Hz
 _DEAD_AFTER = 0.05  # seconds without a change
 _PULSE, _FOLLOWING = np.float32(20), np.float32(0.02)  # times the mean difference of 50 samples
+_FLANK, _FLANK_LASTS = np.float32(4), 0.008  # the same limit for so many seconds after a pulse
 _DITHER = np.float32(1e-25)  # keeps a silent channel's state clear of slow subnormal numbers
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # all but the flags that assume no NaN
 
@@ -49,6 +50,7 @@ class State(NamedTuple):
     previous: Array
     idle: Array  # samples since the channel last changed
     usual: Array  # the mean size of its recent changes; 0 before the first
+    since_pulse: Array  # samples
     in_reference: Array  # 1 or 0
     averaging: Array  # (1,): whether the common average is subtracted at present
     neighbours: Array  # for a bipolar reference, the channel to subtract from each, or -1
@@ -127,6 +129,7 @@ def new_state(filters: Filters, channels: int, rows: int, block: int) -> State:
         np.full(channels, np.nan, np.float32),
         np.zeros(channels, np.int32),
         np.zeros(channels, np.float32),
+        np.full(channels, np.inf, np.float32),
         np.ones(channels, np.float32),
         np.array([filters.reference == "average"]),
         np.append(np.arange(1, channels), -1),
@@ -155,15 +158,15 @@ def advance(samples: Array, jumps: Array, seen: int, filters: Filters, state: St
     Where `jumps` is set, a sample does not continue the one before it.
     """
     sections, step, _, quadrature, _, reference, patience, refractory = filters
-    previous, idle, usual, members, averaging, neighbours, first, second, band = state[:9]
-    analytic = state.analytic
+    previous, idle, usual, since_pulse, members, averaging, neighbours = state[:7]
+    first, second, band, analytic = state[7:11]
     rows = _filter(
-        samples, jumps, seen, sections, step, quadrature, patience, previous, idle, usual, first,
-        second, band, analytic,
+        samples, jumps, seen, sections, step, quadrature, patience, previous, idle, usual,
+        since_pulse, first, second, band, analytic,
     )  # fmt: skip
     if reference in ("median", "bipolar"):
         analytic[: 2 * rows] -= references.of(analytic[: 2 * rows], reference, members, neighbours)
-    return _detect(analytic, seen // step, rows, refractory, members, averaging, *state[10:])
+    return _detect(analytic, seen // step, rows, refractory, members, averaging, *state[11:])
 
 
 @kernel(fastmath=_FAST_MATH)
@@ -178,6 +181,7 @@ def _filter(
     previous: Array,
     idle: Array,
     usual: Array,
+    since_pulse: Array,
     first: Array,
     second: Array,
     band: Array,
@@ -186,6 +190,7 @@ def _filter(
     """Fill `analytic`, with NaN for dead channels; return how many envelope samples it holds."""
     channels, depth, rows = len(previous), len(band), 0
     zero, gain, limit = np.float32(0), np.float32(quadrature), np.int32(patience)
+    flank = np.float32(patience * _FLANK_LASTS / _DEAD_AFTER)
     for t in range(len(samples)):
         index = seen + t
         work, largest = band[index % depth], zero if jumps[t] else HUGE
@@ -197,9 +202,11 @@ def _filter(
             idle[c] = np.int32(idle[c] + (idle[c] < limit)) if change == zero else np.int32(0)
             size = abs(change)
             level = usual[c] if usual[c] > zero else size
-            pull = _FOLLOWING * (min(size, _PULSE * level) - level)
+            since_pulse[c] = zero if size > _PULSE * level else since_pulse[c] + np.float32(1)
+            most = level * (_FLANK if since_pulse[c] < flank else _PULSE)
+            pull = _FOLLOWING * (min(size, most) - level)
             usual[c] = level + (pull if size > zero else zero)
-            work[c] = (change if size <= _PULSE * level else zero) + _DITHER
+            work[c] = (change if size <= most else zero) + _DITHER
         for s in range(len(sections)):
             b0, b1, b2 = sections[s, 0], sections[s, 1], sections[s, 2]
             a1, a2 = sections[s, 3], sections[s, 4]

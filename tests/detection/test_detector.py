@@ -6,7 +6,7 @@ from stream_realign._detection.detector import Detector
 from stream_realign._simulation import evoked
 from stream_realign.config import Onsets
 from stream_realign.messages import Template
-from tests.sessions import of, run
+from tests.sessions import changed, of, run
 from tools.detection import fingers
 from tools.harness import marker_times
 
@@ -87,3 +87,35 @@ def test_a_file_and_its_replay_give_the_same_detections(lab, commands):
     live = [heard.receive(60) for _ in onsets]
     np.testing.assert_allclose([d.score for d in live], scores, atol=1e-3)
     np.testing.assert_allclose(np.diff([d.time for d in live]), np.diff(onsets), atol=1e-3)
+
+
+@pytest.mark.parametrize("trouble", ["another gain", "a stuck signal"])
+def test_no_flood_of_detections_follows(calibrated, trouble):
+    noise = evoked.standard("mono", 0, 30, 5, rate=250).recording
+    if trouble == "another gain":
+        noise.samples[:] *= 1e4
+    else:
+        noise.samples[2500:15000] = 3.7
+    found = Detector(calibrated, ["ch1"], 250, 0.5, Onsets()).push(noise.samples, noise.stamps)
+    assert sum(detection.score > 5 for detection in found) <= 1
+
+
+def test_another_conditions_responses_are_not_taken_for_rest():
+    session = evoked.standard("mono", 1, 60, 0, rate=250)
+    markers = [(time, "ab"[i % 2]) for i, (time, _) in enumerate(session.recording.markers)]
+    session = changed(session, {"conditions": {"a": ["a"], "b": ["b"]}}, markers=markers)
+    table = of(Template, run(session))[-1].arrays["detector"]
+    assert table[table[:, 0] == 2, 1] > 0.8
+
+
+def test_a_model_of_another_band_searches_a_file_without_markers(lab, commands):
+    session = evoked.standard("mono", 0, 20, rate=250)
+    recording = session.recording
+    for row in np.searchsorted(recording.stamps, marker_times(recording) + 0.2):
+        recording.samples[row : row + 40, 0] += 5 * np.sin(0.7 * np.arange(40))
+    align = session.config["align"] | {"feature": "envelope"}
+    lab.configure(session.config | {"align": align, "onsets": {"band": [15, 40]}})
+    commands.run("analyze", lab.record(session), "--config", lab.config, "--out", lab.out)
+    bare, found = lab.record(session, markers=[]), lab.folder / "found"
+    commands.run("detect", bare, "--config", lab.config, "--model", lab.out, "--out", found)
+    assert len((found / "detections.tsv").read_text().splitlines()) > 18

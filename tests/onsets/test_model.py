@@ -63,7 +63,7 @@ def test_a_trial_without_a_burst_has_a_low_probability_and_no_onset():
     assert [bool(trial.onsets) for trial in found] == list(present[20:])
 
 
-@pytest.mark.parametrize("level", [0.0, 1.0, 6e4])
+@pytest.mark.parametrize("level", [0.0, 1.0, 6e4, 0.1 + 5 * (np.abs(GRID.times - 0.5) < 0.1)])
 def test_a_fit_to_featureless_trials_is_finite(level):
     fitted, shape = response_fit.fit(GRID, np.full((8, GRID.steps), level, "f"), 0.5, None)
     assert np.isfinite(np.r_[fitted.tolist(), shape]).all()
@@ -121,13 +121,13 @@ def test_stimulation_pulses_neither_make_channels_nor_hide_one():
 
 def test_interictal_spikes_change_neither_the_mean_onset_nor_the_jitter():
     session = ecog.ecog(1, 1, 40, rate=1000, window=1.2)
-    samples, truth = session.recording.samples[:, 0], session.latencies["ch1"]
+    samples, clean = session.recording.samples[:, 0], of(Network, run(session))[-1].channels["ch1"]
     spike = -100 * np.abs(np.diff(samples)).mean() * np.exp(-np.abs(np.arange(-60, 60)) / 8)
     for first in np.random.default_rng(0).integers(len(samples) - len(spike), size=50):
         samples[first : first + len(spike)] += spike
     found = of(Network, run(session))[-1].channels["ch1"]
-    assert found.mean_onset == pytest.approx(truth.mean(), abs=0.015)
-    assert found.jitter == pytest.approx(truth.std(), rel=0.3)
+    assert found.mean_onset == pytest.approx(clean.mean_onset, abs=0.015)
+    assert found.jitter == pytest.approx(clean.jitter, rel=0.2)
 
 
 def test_onsets_follow_real_movements_on_every_channel(real_data):
