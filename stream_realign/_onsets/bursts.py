@@ -18,7 +18,7 @@ _VAGUE = 0.06  # seconds of `error`, from which the estimate is the mean; below,
 _DOUBT = (
     5.0  # times `error`, over the root of the trials: the jitter that a shape may have absorbed
 )
-_PRECISE = 0.11  # seconds: with an `error` below this, a trial's onset stands by itself
+_PRECISE = 0.095  # seconds: with an `error` below this, a trial's onset stands by itself
 _STEADY = 0.15  # or else the error that all trials share, over the SD that the estimates explain
 
 
