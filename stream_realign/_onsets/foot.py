@@ -36,12 +36,7 @@ class Foot(NamedTuple):
 
 def foot_of(aligned: Alignment) -> Foot:
     """Return the posterior mean and SD of the onset."""
-    grid, counts = aligned.grid, aligned.average[2]
-    level = ndimage.gaussian_filter1d(aligned.shape, _SMOOTH) * (counts > counts.max() / 2)
-    begun = int(np.argmax(level > _BEGUN * level.max()))
-    highest = np.maximum.accumulate(level[begun:])
-    length = max(int(np.argmax(np.r_[level[begun:], -1] < _OVER * np.r_[highest, 1])), 1)
-    burst = _Burst(begun - grid.steps, begun + length, float(highest[length - 1]))
+    grid, burst = aligned.grid, _Burst.first_in(aligned)
     first = int(np.argmax([_placed(aligned, ramp, burst)[2] for ramp in grid.ramps]))
     found = {first: _tried(aligned, first, burst)}
     for side in (range(first - 1, -1, -1), range(first + 1, len(RISES))):
@@ -70,6 +65,15 @@ class _Burst(NamedTuple):
     lag: int  # about where it rises
     end: int  # its last place in the shape
     height: float
+
+    @classmethod
+    def first_in(cls, aligned: Alignment) -> "_Burst":
+        counts = aligned.average[2]
+        level = ndimage.gaussian_filter1d(aligned.shape, _SMOOTH) * (counts > counts.max() / 2)
+        begun = int(np.argmax(level > _BEGUN * level.max()))
+        highest = np.maximum.accumulate(level[begun:])
+        length = max(int(np.argmax(np.r_[level[begun:], -1] < _OVER * np.r_[highest, 1])), 1)
+        return cls(begun - aligned.grid.steps, begun + length, float(highest[length - 1]))
 
 
 def _tried(aligned: Alignment, rise: int, burst: _Burst) -> tuple[float, float, Alignment]:

@@ -100,9 +100,7 @@ def test_false_alarms_on_real_background(real_data):
 
 
 def test_two_bursts_are_timed_by_the_first():
-    session = ecog.ecog(
-        1, 1, 70, 1, gain=2, rate=500, shape=shapes.HELD_OUT["two bursts"], jitter=2
-    )
+    session = ecog.ecog(1, 1, 70, 1, gain=2, rate=500, shape=shapes.OTHERS["two bursts"], jitter=2)
     errors = by_trial(run(session), "onsets") - session.latencies["ch1"]
     assert np.mean(np.abs(errors[30:]) < 0.025) > 0.85
 

@@ -7,15 +7,14 @@ import numpy as np
 from stream_realign._arrays import Array
 from stream_realign._simulation.ecog import trapezoid
 
-# The shapes on which the defaults were chosen.
 SHAPES: dict[str, Callable[[Array], Array]] = {
     "10 ms rise": trapezoid(0.01, 0.2),
     "50 ms rise": trapezoid(0.05, 0.2),
     "100 ms rise, 400 ms long": trapezoid(0.1, 0.4),
     "sustained": trapezoid(0.2, 1.1, 0.2),
 }
-# No default was chosen on these, and the model can draw only the first of them exactly.
-HELD_OUT: dict[str, Callable[[Array], Array]] = {
+# Further shapes, most of which are no trapezoids.
+OTHERS: dict[str, Callable[[Array], Array]] = {
     "30 ms rise, 120 ms long": trapezoid(0.03, 0.12),
     "exponential decay": lambda t: (
         np.clip(t / 0.02, 0, 1) * np.exp(-np.maximum(t - 0.02, 0) / 0.25)

@@ -13,10 +13,10 @@ from stream_realign.messages import Message, Network
 from tools import DATA, harness
 from tools.harness import in_parallel, run, table, trials_of
 from tools.latency import peers
-from tools.onsets.shapes import HELD_OUT, SHAPES
+from tools.onsets.shapes import OTHERS, SHAPES
 
 _GAINS = (1.5, 2.0, 3.0, 4.0)
-_SHAPES = SHAPES | HELD_OUT
+_SHAPES = SHAPES | OTHERS
 _SEEDS, _SCORED, _NEAR = 6, slice(40, None), 0.025
 _MEAN, _SD = 0.4, 0.1  # of the true onsets
 
@@ -106,7 +106,6 @@ def shapes(seed: int) -> None:
     for shape in _SHAPES:
         results = np.array(in_parallel(_one_shape, [(shape, seed + s) for s in range(_SEEDS)]))
         error, covered, mean_covered, ours, *told = results.mean(axis=0)
-        name = shape + " (held out)" * (shape in HELD_OUT)
-        rows.append([name, ours, results[:, 3].min(), max(told), error, covered, mean_covered])
+        rows.append([shape, ours, results[:, 3].min(), max(told), error, covered, mean_covered])
     header = ["shape", "within 25 ms", "worst session", "told the shape", "median error, ms"]
-    table("Gain 2, trials 41 on", [*header, "intervals cover", "the mean's cover"], rows)
+    table("Gain 2, trials 41 on", [*header, "intervals cover", "the mean's cover"], rows, 3)
