@@ -37,7 +37,7 @@ class Foot(NamedTuple):
 def foot_of(aligned: Alignment) -> Foot:
     """Return the posterior mean and SD of the onset."""
     grid, burst = aligned.grid, _Burst.first_in(aligned)
-    first = int(np.argmax([_placed(aligned, ramp, burst)[2] for ramp in grid.ramps]))
+    first = 2 * int(np.argmax([_placed(aligned, ramp, burst)[2] for ramp in grid.ramps[::2]]))
     found = {first: _tried(aligned, first, burst)}
     for side in (range(first - 1, -1, -1), range(first + 1, len(RISES))):
         for rise in side:
@@ -92,8 +92,9 @@ def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, floa
     ramp = np.maximum.accumulate(ramp)
     before = slice(*np.maximum(burst.lag + aligned.grid.steps - _BEFORE, 0))
     floor = max(float(samples[before] @ mean[before] / (samples[before].sum() + 1)), -0.2)
-    mean = mean - floor
-    lags, places = burst.lag + np.arange(-_REACH, _REACH), np.arange(burst.end)
+    lags = burst.lag + np.arange(-_REACH, _REACH)
+    first = int(np.clip(lags[0] + np.argmax(ramp > 1e-4), 0, burst.end - 1))  # none rises sooner
+    places, mean, samples = np.arange(first, burst.end), mean[first:] - floor, samples[first:]
     ramps, heights = (
         ramp.take(places - lags[:, None], mode="clip"),
         np.full(len(lags), burst.height),
@@ -102,9 +103,9 @@ def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, floa
         weights = samples * ramps / np.square(1 + heights[:, None] * ramps)
         heights = np.maximum(weights @ mean / (np.vecdot(weights, ramps) + 1e-9), 0.05)
     power = 1 + floor + heights[:, None] * ramps
-    fits = -((1 + floor + mean) / power + np.log(power)) @ samples
+    flat = (1 + floor + mean) / (1 + floor) + np.log1p(floor)
+    fits = (flat - (1 + floor + mean) / power - np.log(power)) @ samples
     lag, shape = lags[0] + float(peak(fits)), aligned.shape.copy()
-    shape[: burst.end] = floor + heights[fits.argmax()] * np.interp(
-        places - lag, np.arange(len(ramp)), ramp
-    )
+    shape[: burst.end] = floor
+    shape[places] += heights[fits.argmax()] * np.interp(places - lag, np.arange(len(ramp)), ramp)
     return shape, lag, float(fits.max())

@@ -25,6 +25,7 @@ _CAP = 2.0  # times the upper quartile of the trials' peak power
 _SHARPER, _STRONG = 0.3, 1.3  # the most by which the share grows, and the gain for half of that
 SHARP = 0.04  # seconds: the resolution of such an edge
 _TURNS = 10, 5  # from a first guess, and from an earlier fit
+_CONVERGED = 1.0  # the change in log likelihood at which the fit of a sharp response ends
 _SETTLED = 25  # trials, from which on a fit starts from the last
 _WIDTHS = 2.0 ** np.arange(6)  # steps: the SDs by which the average may be smoothed
 _JUDGED_OVER = 12  # steps: the SD of the stretch over which those are compared
@@ -52,19 +53,21 @@ def fit(grid: Grid, power: Array, share: float, last: Fit | None) -> Fit | None:
     response, shape = _first_guess(grid, power) if anew or not last else (last[0].copy(), last[1])
     response["share"], spectra = share, grid.spectra(power)
     aligned = Alignment.of(grid, spectra, response, shape)
-    for turn in range(turns := _TURNS[not anew]):
+    for turn in range(_TURNS[not anew]):
         mean, precision, counts = aligned.average
         shape = _smoothed(mean, precision) * (counts > _SEEN * counts.max())
         _learn_population(aligned, response)
-        if turn == 2 and aligned.resolution() < SHARP:
+        if turn == 1 and aligned.resolution() < SHARP:
             gain = np.log(shape.max() / _STRONG + 1e-9)
             response["share"] = share * (1 + _SHARPER * special.expit(6 * gain))
         tried = []
-        for size_sd in _SIZE_SDS if turn == turns // 2 else [response["size_sd"].item()]:
+        for size_sd in _SIZE_SDS if turn == 2 else [response["size_sd"].item()]:
             response["size_sd"] = size_sd
             tried.append(Alignment.of(grid, spectra, response, shape))
-        aligned = max(tried, key=lambda each: each.value)
+        before, aligned = aligned.value, max(tried, key=lambda each: each.value)
         response["size_sd"] = aligned.response["size_sd"]
+        if turn >= 2 and response["share"] > share and abs(aligned.value - before) < _CONVERGED:
+            break
     foot = foot_of(aligned)
     if foot.likeliest.value > aligned.value - _PLAINER:
         ahead = foot.likeliest.mean_middle - aligned.mean_middle
