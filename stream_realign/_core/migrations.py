@@ -45,7 +45,7 @@ def load_model(path: Path) -> State:
 def _without_trapezoids(state: State) -> State:
     """Format 3 at first kept the broadband responses as format 2 did."""
     for name in [name for name in state if name.endswith("/responses/table")]:
-        if state[name].shape[1] != len(response.RESPONSE):
+        if state[name].shape[1] != len(response.RESPONSE.descr):
             grid = _grid(from_array(state["about"])["fit"])
             state |= nested(
                 name.removesuffix("/table"), onset_migrations.responses_from_2(state[name], grid)
