@@ -17,8 +17,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from stream_realign._arrays import Array
+from stream_realign._signal.artefacts import weight
 from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER, ComponentWindow
 from stream_realign._signal.posterior import by_lag
@@ -31,6 +33,7 @@ BETS = len(STAKES) + 1
 _MARGIN, _AT_MOST, _RISKED = 5.0, 8.0, 0.7  # of the e-value that trusts the noise model
 _CLEAR = 8.0  # the least size of the response, in units of the noise, for that e-value
 _AMPLITUDE = 2.5  # SDs of noise; cutting there takes 2 % of the variance along one direction
+_ORDINARY = 1.5  # times a residual's usual power
 _COMPARED = 32  # earlier trials at most
 
 
@@ -76,16 +79,13 @@ def judge_trial(
 ) -> Judged:
     """Judge the last trial. None of these trials may have had a part in the `probes`."""
     earlier = np.flatnonzero(conditions[:-1] == conditions[-1])[-_COMPARED:]
-    trial, weights = white.samples[-1], white.weights[-1, :, None]
-    total, held = white.samples[earlier].sum(axis=0), white.weights[earlier].sum(axis=0)[:, None]
-    residual = (trial * held - weights * total) / (weights + held + np.float32(1e-20))
-    residual = residual[AR_ORDER:]
+    residual = _residual(white, earlier)
     for probe in probes:
         # A large change of amplitude would fill the other rotations, and hide any jitter.
         axis, limit = probe.usual[conditions[-1]], _AMPLITUDE * float(probe.noise) ** 0.5
         change = float(axis @ residual.ravel())
         residual -= (change - min(max(change, -limit), limit)) * axis.reshape(residual.shape)
-    series = np.array([trial[AR_ORDER:], residual])
+    series = np.array([white.samples[-1, AR_ORDER:], residual])
     z = np.zeros((2, series.shape[1]))
     for probe, window in zip(probes, windows, strict=True):
         scores, reader = _scores(series, probe.template, window), probe.readers[conditions[-1]]
@@ -101,6 +101,25 @@ def judge_trial(
     bets = STAKES[:, None] * z[:, None]
     rotated = bets[..., 0] - np.log(np.exp(bets).sum(axis=2) / z.shape[1])
     return Judged(np.column_stack([rotated, np.log(trusting)]), z[1])
+
+
+def _residual(white: Whitened, earlier: Array) -> Array:
+    """Return the last trial less the mean of the `earlier` ones, with artefacts weighted down.
+
+    A slow wave lowers the weights most at an epoch's ends, where it is farthest from its level.
+    The window in the middle would then vary most, as it does with jitter. So a sample gets its
+    weight back unless the whitened signal itself is unusual there.
+    """
+    trial, weights = white.samples[-1, AR_ORDER:], white.weights[-1, AR_ORDER:] + 1e-20
+    if not earlier.size:
+        return np.zeros_like(trial)
+    total, held = (each[earlier, AR_ORDER:].sum(axis=0) for each in (white.samples, white.weights))
+    difference = trial / weights[:, None] - total / (held + 1e-20)[:, None]
+    weights, power = weights * held / (weights + held), np.vecdot(difference, difference)
+    around = ndimage.uniform_filter1d(power, len(power) // 4 + 1, mode="wrap")
+    limit = _ORDINARY * (weights @ power) / (weights.sum() + 1e-20) + 1e-30
+    restored = weight(around, limit) * (earlier.size / (earlier.size + 1))
+    return np.asarray(difference * np.maximum(weights, restored)[:, None], np.float32)
 
 
 def _reader(component: Component, usual: Array, prior: Array, size: float) -> Array:

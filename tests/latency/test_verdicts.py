@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from stream_realign._latency.rotations import STAKES, Judged
 from stream_realign._latency.verdict import Tests as Running
@@ -91,3 +92,15 @@ def test_large_responses_count_in_the_size_of_the_template():
 
 def test_jitter_is_found_beside_large_changes_of_amplitude():
     assert of(Quality, run(evoked.two_components(2, 100)))[-1].verdict == "aligned"
+
+
+def test_slow_waves_are_no_evidence_for_jitter():
+    session = evoked.standard("mono", 0, 200, rate=125, spacing=1.2)
+    rng, count = np.random.default_rng(0), len(session.recording.stamps)
+    sections = signal.butter(4, [0.2, 0.5], "bandpass", fs=125, output="sos")
+    waves = signal.sosfilt(sections, rng.standard_normal(count)) ** 3
+    samples = session.recording.samples
+    samples = samples + (5 * samples.std() * waves / waves.std())[:, None].astype("f")
+    qualities = of(Quality, run(changed(session, samples=samples)))
+    assert min(quality.p_value or 1 for quality in qualities) > 0.01
+    assert all(quality.response != "present" for quality in qualities)
