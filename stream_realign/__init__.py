@@ -8,8 +8,6 @@ or MNE.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from stream_realign import _kernel_cache
-
 if TYPE_CHECKING:
     from stream_realign._adapters.files.config_file import load_config
     from stream_realign._adapters.files.to_mne import to_evoked
@@ -41,8 +39,6 @@ _HOMES = {
     "realign": "_adapters.realignment",
     "to_evoked": "_adapters.files.to_mne",
 }
-
-_kernel_cache.allow_no_cache()
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import threading
-import zipfile
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
@@ -18,14 +17,13 @@ SET, SERIES = b"a recording", np.array([1.5, -2.1, 3], "<f4")
 
 @pytest.fixture
 def served(tmp_path, monkeypatch):
-    """Serve a plain file and a zipped table where two datasets lie, and return the first."""
+    """Serve a plain file and a table where two datasets lie, and return the first."""
     plain = tmp_path / "host/sccn/eeglab/HEAD/sample_data/a.set"
-    zipped = tmp_path / "host/mayabarlevy/miniProject2/HEAD/mini_project_2_data.zip"
-    for path in (plain, zipped):
+    table = tmp_path / "host/mayabarlevy/miniProject2/HEAD/brain_data_channel_one.csv"
+    for path in (plain, table):
         path.parent.mkdir(parents=True)
     plain.write_bytes(SET)
-    with zipfile.ZipFile(zipped, "w") as archive:
-        archive.writestr("data/brain_data_channel_one.csv", "1.5\r\n-2.1\r\n3\r\n")
+    table.write_bytes(b"1.5\r\n-2.1\r\n3\r\n")
     np.save(converted := io.BytesIO(), SERIES)
     files = {"eeglab-tutorial/a.set": SET, "ecog-background/b.npy": converted.getvalue()}
     lines = [f"{hashlib.sha256(content).hexdigest()}  {name}\n" for name, content in files.items()]

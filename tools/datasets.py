@@ -6,10 +6,9 @@ They go to the folder that STREAM_REALIGN_DATA names, or else to the user's cach
 import argparse
 import io
 import sys
-import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 import pooch
@@ -29,8 +28,7 @@ class Source:
     credit: str
     licence: str = "none stated"
     revision: str = "HEAD"
-    archive: str = ""  # a zip file there, if the data has to be converted from one
-    member: str = ""  # the CSV file in that archive
+    column: str = ""  # a CSV file there, if the data has to be converted from one
 
 
 SOURCES = {
@@ -58,8 +56,7 @@ SOURCES = {
         "mayabarlevy/miniProject2",
         "",
         "shared by mayabarlevy",
-        archive="mini_project_2_data.zip",
-        member="brain_data_channel_one.csv",
+        column="brain_data_channel_one.csv",
     ),
     "ecog-gripforce": Source(
         "neuromodulation/py_neuromodulation",
@@ -87,7 +84,7 @@ def registry() -> pooch.Pooch:
     for name in checksums:
         dataset, file = name.split("/")
         source = SOURCES[dataset]
-        parts = [HOST, source.repository, source.revision, source.folder, source.archive or file]
+        parts = [HOST, source.repository, source.revision, source.folder, source.column or file]
         urls[name] = "/".join(filter(None, parts))
     return pooch.create(DATA, base_url="", registry=checksums, urls=urls)
 
@@ -99,16 +96,15 @@ def fetch(dataset: str) -> list[str]:
 
     def convert(url: str, target: str, _: pooch.Pooch) -> None:
         download(url, content := io.BytesIO(), files)
-        with zipfile.ZipFile(content) as archive, Path(target).open("wb") as file:
-            members = {PurePosixPath(name).name: name for name in archive.namelist()}
-            column = np.loadtxt(io.BytesIO(archive.read(members[source.member])))
+        column = np.loadtxt(io.BytesIO(content.getvalue()))
+        with Path(target).open("wb") as file:
             np.save(file, column.astype("<f4"))
 
     for name in files.registry_files:
         if name.startswith(f"{dataset}/"):
             try:
-                files.fetch(name, downloader=convert if source.archive else download)
-            except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+                files.fetch(name, downloader=convert if source.column else download)
+            except (OSError, ValueError) as error:
                 problems.append(f"{name} could not be had from {files.get_url(name)}: {error}")
     folder = DATA / dataset
     if folder.is_dir() and not any(folder.iterdir()):  # an empty one would pass for fetched

@@ -35,6 +35,7 @@ class RawEpoch:
     sample: float | None = None  # the marker's place among all the samples given, from 0
     until: float | None = None  # for a partial epoch: from the marker to its last sample
     since_any: float = math.inf  # seconds since the last marker of any condition
+    timing_sd: float = 0.0  # of what the stamps may have added to the session's latencies
 
 
 @dataclass(frozen=True)

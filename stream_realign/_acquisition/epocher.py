@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from stream_realign._acquisition.clock.floor import Floor
 from stream_realign._acquisition.clock.sample_clock import Position
 from stream_realign._acquisition.clock.stamps import StampCheck, describe_mismatch
 from stream_realign._acquisition.epoch import RawEpoch
@@ -58,8 +59,10 @@ class _Pending:
 class Epocher:
     """Holds markers until their windows are complete."""
 
-    def __init__(self, config: Config, plan: Plan, front: FrontEnd, rate: float) -> None:
-        self.plan, self.front, self._config = plan, front, config
+    def __init__(
+        self, config: Config, plan: Plan, front: FrontEnd, floor: Floor, rate: float
+    ) -> None:
+        self.plan, self.front, self._floor, self._config = plan, front, floor, config
         self.stamps, self.bad_spans = StampCheck(rate), BadSpans()
         self._serials = itertools.count()
         self._pending: list[_Pending] = []
@@ -191,10 +194,11 @@ class Epocher:
             envelope = front.envelope.cut(at, wide, high)
         elif onsets:
             envelope = front.envelope.cut(at, min(low, onsets.task[0] + LOCKED[0]), high)
-        marker = raw.trial, raw.condition, raw.marker, raw.time
-        return RawEpoch(
-            *marker, None, potential, envelope, abs(earlier), at.index, None, abs(raw.since_any)
-        )
+        if raw.trial and raw.sample is None:
+            self._floor.place(raw.trial, at.index, raw.time)
+        marker = raw.trial, raw.condition, raw.marker, raw.time, None
+        timing = abs(earlier), at.index, None, abs(raw.since_any), self._floor.timing_sd
+        return RawEpoch(*marker, potential, envelope, *timing)
 
     def _why_missing(self, time: float, reason: str | None) -> str:
         clock = self.front.clock

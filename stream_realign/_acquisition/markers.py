@@ -1,15 +1,12 @@
-"""From marker labels to conditions, and from a trigger channel to labels."""
+"""From marker labels to conditions, with each event counted once."""
 
 import bisect
 import heapq
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 
-import numpy as np
-
-from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._validation import listing, suggestion
@@ -25,7 +22,7 @@ class Conditions:
     def __init__(self, conditions: Mapping[str, list[str]]) -> None:
         self._conditions = conditions
         self.literal: dict[str, str] = {}
-        self._patterns: list[tuple[re.Pattern[str], str]] = []
+        self._patterns: list[tuple[re.Pattern[str], str, str]] = []  # with the name and the text
         for name, entries in conditions.items():
             if not entries:
                 raise UserError(f"conditions.{name} lists no marker. Give it at least one label.")
@@ -37,13 +34,29 @@ class Conditions:
                     )
                 if "*" in label or "?" in label:
                     escaped = re.escape(label).replace(r"\*", ".*").replace(r"\?", ".")
-                    self._patterns.append((re.compile(escaped, re.DOTALL), name))
+                    self._patterns.append((re.compile(escaped, re.DOTALL), name, label))
 
     def match(self, label: str) -> str | None:
         """Return the label's condition, if it has one."""
         if label in self.literal:
             return self.literal[label]
-        return next((name for pattern, name in self._patterns if pattern.fullmatch(label)), None)
+        return next((name for pattern, name, _ in self._patterns if pattern.fullmatch(label)), None)
+
+    def describe_hidden(self, labels: Collection[str]) -> str | None:
+        """Say which condition gets none of these labels because another takes those that fit it."""
+        matched = {self.match(label) for label in labels}
+        for pattern, name, text in self._patterns:
+            if name not in matched and (label := next(filter(pattern.fullmatch, labels), None)):
+                taker = self.match(label)
+                if label in self.literal:
+                    return f"The condition {name!r} gets no trial, since {taker!r} lists {label!r}."
+                first = next(entry for each, _, entry in self._patterns if each.fullmatch(label))
+                return (
+                    f"The condition {name!r} gets no trial: the earlier pattern {first!r} of "
+                    f"{taker!r} also fits {label!r}, and takes it from {text!r}. Put {name!r} "
+                    "first under `conditions`, or make that pattern narrower."
+                )
+        return None
 
     def describe_unmatched(self, labels: Iterable[str]) -> str | None:
         """Say which conditions match none of these labels, and what there is instead."""
@@ -53,6 +66,8 @@ class Conditions:
         if not missing:
             return None
         wanted = self._conditions[missing[0]]
+        if hidden := self.describe_hidden(counts):
+            return hidden
         return (
             f"No marker matches the condition {listing(missing)}, which looks for "
             f"{listing(wanted)}.{suggestion(wanted[0], counts)} "
@@ -132,40 +147,3 @@ def merge_sources(
         for source, markers in enumerate(sources)
     ]
     return list(heapq.merge(*kept, key=lambda marker: marker[0]))
-
-
-class Trigger:
-    """Finds the moments at which a trigger channel takes a new code.
-
-    The level that the channel starts at is its idle level, until it is seen at 0. Idle bits that
-    stay set during a pulse are not part of the code.
-    """
-
-    def __init__(self, mask: int | None) -> None:
-        self._mask = -1 if mask is None else mask
-        self._last: int | None = None
-        self._idle = 0
-        self._level = math.nan  # the last value, as it came
-
-    def edges(self, values: Array) -> list[tuple[int, str]]:
-        """Return the index and label of each new code among the next values."""
-        if len(values) and values[0] == self._level and (values == self._level).all():
-            return []
-        self._level = values[-1] if len(values) else self._level
-        finite = np.flatnonzero(np.abs(values) < 2.0**62)
-        whole = values[finite] if values.dtype.kind in "iub" else np.rint(values[finite])
-        codes = whole.astype(np.int64) & self._mask
-        if not codes.size:
-            return []
-        if self._last is None:
-            self._last = self._idle = int(codes[0])
-        found = []
-        for i in np.flatnonzero(np.diff(codes, prepend=self._last)):
-            code = int(codes[i])
-            if code == 0:
-                self._idle = 0
-            elif code != self._idle:
-                label = code & ~self._idle if code & self._idle == self._idle else code
-                found.append((int(finite[i]), str(label)))
-        self._last = int(codes[-1])
-        return found

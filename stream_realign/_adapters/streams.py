@@ -99,6 +99,11 @@ def is_brain_type(kind: str) -> bool:
     return bool(_BRAIN.fullmatch(kind.casefold()))
 
 
+def is_one_hot(stream: Description) -> bool:
+    """Return whether a stream's values are no labels: mne-lsl sends each annotation's duration."""
+    return stream.numeric and stream.type.casefold() == "annotations"
+
+
 def is_named(wanted: Stream) -> bool:
     """Return whether the config says anything of which stream it wants."""
     return bool(wanted.name or wanted.type or wanted.source_id)
@@ -215,7 +220,6 @@ def label_of(
     readings = [labels[i] for i in active]
     if stream.numeric:
         hot = [names[i] for i in active]
-        one_hot = stream.type.casefold() == "annotations"
-        readings = hot if one_hot else readings + hot
+        readings = hot if is_one_hot(stream) else readings + hot
     wanted = (label for label in readings if match(label) is not None)
     return next(wanted, readings[0] if readings else None)

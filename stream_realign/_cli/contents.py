@@ -9,20 +9,27 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_realign._acquisition.channels.kinds import type_of
-from stream_realign._acquisition.channels.selection import describe_left_out, select_channels
+from stream_realign._acquisition.channels.selection import (
+    describe_left_out,
+    select_channels,
+    unique_names,
+)
 from stream_realign._acquisition.clock.stamps import describe_mismatch
 from stream_realign._adapters.files.bids import bids_recordings
+from stream_realign._adapters.files.group import find_sessions
 from stream_realign._adapters.files.recordings import (
     is_study_folder,
     is_xdf,
     read_recording,
+    recordings_in,
     require_file,
 )
-from stream_realign._adapters.files.triggers import codes_of, named_codes, trigger_channels
+from stream_realign._adapters.files.triggers import named_codes, trigger_channels
 from stream_realign._adapters.streams import (
     SECONDS_PER,
     Description,
     is_named,
+    is_one_hot,
     matching,
     measured_rate,
 )
@@ -32,6 +39,7 @@ from stream_realign._cli.draft import SHOWN, Draft
 from stream_realign._cli.terminal import say, warn
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
+from stream_realign._validation import listing
 from stream_realign.config import Config, Onsets, Stream
 
 _LISTEN = 2.5  # seconds of a live signal, by which its channels and its stamps are judged
@@ -42,8 +50,8 @@ def show_recording(path: Path, config: Config | None, need_signal: bool) -> Draf
     require_file(path)
     config = config or Config(conditions={"all": ["*"]}, onsets=Onsets())
     draft = Draft(config.signal, config.markers)
-    groups = bids_recordings(path) if is_study_folder(path) else {}
-    if len(groups) > 1:
+    groups = find_sessions([path]) if is_study_folder(path) else {}
+    if len(groups) > 1 or (groups and not bids_recordings(path) and recordings_in(path)):
         for name, runs in groups.items():
             say(f"{name}: {len(runs)} {'run' if len(runs) == 1 else 'runs'}")
         path = next(iter(groups.values()))[0]
@@ -85,10 +93,14 @@ def show_live(config: Config | None, local: bool) -> Draft:
     chosen, triggers = draft.choose_signal(streams), []
     for stream in streams:
         say(str(stream))
-        if stream is not chosen and not stream.suits("signal"):
+        declares = stream in matching(streams, draft.markers, "markers") and stream.numeric
+        if stream is not chosen and not stream.suits("signal") and not declares:
             continue
         try:
             inlet = Inlet(stream, Stream())
+            if declares and stream is not chosen:
+                _take_declared(draft, stream, inlet.channels)
+                continue
             _show_channels(inlet.described)
             if stream is chosen and stream.numeric:
                 triggers = [c.name for c in inlet.described if type_of(c) == "stim"]
@@ -113,6 +125,16 @@ def show_live(config: Config | None, local: bool) -> Draft:
             draft.take_triggers(triggers)
             draft.remarks.append("No marker stream was visible, so the trigger channels are read.")
     return draft
+
+
+def _take_declared(draft: Draft, stream: Description, names: list[str]) -> None:
+    """A marker stream with a channel for each kind of event has their labels in its header."""
+    unnamed = unique_names([], len(names))
+    if is_one_hot(stream) or len(names) > 1:
+        labels = [name for name, blank in zip(names, unnamed, strict=True) if name != blank]
+        draft.labels.update(dict.fromkeys(labels, 0))
+        if labels:
+            say(f"  labels: {listing(labels)}")
 
 
 def _judge_live(
@@ -172,10 +194,10 @@ def _time_markers(draft: Draft, signal: Description, sources: Sequence[Descripti
 def _markers(recording: Recording, draft: Draft) -> list[tuple[float, str]]:
     """Return the markers. Where only a trigger channel has any, the draft names it."""
     if not recording.markers and not draft.markers.file and draft.markers.channel is None:
-        coded = [
-            c for c in trigger_channels(recording) if codes_of(recording, c, draft.markers.mask)
-        ]
-        draft.take_triggers([recording.channels[column] for column in coded])
+        names = [recording.channels[column] for column in trigger_channels(recording)]
+        draft.take_triggers(
+            [name for name in names if named_codes(recording, replace(draft.markers, channel=name))]
+        )
     return named_codes(recording, draft.markers) or recording.markers
 
 

@@ -108,7 +108,8 @@ class Draft:
         """Take the commonest label that may be a stimulus's, and list the others as comments."""
         common = self.labels.most_common(SHOWN)
         lines = [
-            f"  # {_quoted(label[:60] or 'unlabelled')}: [{_quoted(label)}]  # {count} markers"
+            f"  # {_quoted(label[:60] or 'unlabelled')}: [{_quoted(label)}]  # "
+            + (f"{count} markers" if count else "declared by its stream")
             for label, count in common
         ]
         if not common or (common[0][1] == 1 and len(self.labels) > SHOWN):

@@ -72,7 +72,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        app(inspection.with_default_config_name(sys.argv[1:]), prog_name="stream-realign")
+        # On Windows, Typer expands wildcards only in the arguments that it reads for itself.
+        sys.argv[1:] = inspection.with_default_config_name(sys.argv[1:])
+        app(prog_name="stream-realign")
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except UserError as error:

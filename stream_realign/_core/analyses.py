@@ -81,6 +81,7 @@ class Analyses:
                 config.classify, align, layout, intake.channels, intake.rate, jobs
             )
         self._faults, self._channels = jobs.faults, intake.channels
+        self._floor, self._epochs = intake.floor, epochs
         self._sharing = sharing(align.contrasts if align else [], names)
         self._versions = dict.fromkeys(names, 0)  # of each condition's template
         self._of_signal: dict[str, Any] = {
@@ -150,6 +151,7 @@ class Analyses:
     def conclude(self) -> list[Message]:
         """Make the final analysis, and return the summaries that it has changed."""
         changed: set[str] = set()
+        self._epochs.place(self._floor.placings())
         self._keep()
         for name, stage in self.stages.items():
             with self._guarded(name, "in the last verdict"):
@@ -193,6 +195,7 @@ class Analyses:
 
     def state(self) -> State:
         """Return the calibration and the session's evidence, as far as they are sound."""
+        self._epochs.place(self._floor.placings())  # for a final analysis after a crash
         self._keep()
         state = {"versions": as_array(self._versions)}
         for name, good in self._good.items():

@@ -13,11 +13,14 @@ from stream_realign._acquisition.channels.selection import (
     require_within_limits,
     select_channels,
 )
+from stream_realign._acquisition.clock.counter import LOOK, SampleCounter
+from stream_realign._acquisition.clock.floor import Floor
 from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
-from stream_realign._acquisition.markers import Duplicates, Trigger, is_response, matcher
+from stream_realign._acquisition.markers import Conditions, Duplicates, is_response, matcher
 from stream_realign._acquisition.plan import make_plan
+from stream_realign._acquisition.trigger import Edge, Trigger, describe_falls
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 from stream_realign._errors import UserError
@@ -29,6 +32,7 @@ from stream_realign.messages import Onset
 
 _MOST_UNMATCHED = 200  # distinct labels that are counted
 _LONGEST_LABEL = 200
+_PATIENCE = 5  # unmatched markers before a condition with none of its own is reported
 
 
 class Intake:
@@ -53,18 +57,20 @@ class Intake:
         self.units = [channel.unit or unit for channel in self.selection.details]
         self.plan = plan = make_plan(config, rate, self.units)
         self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)
-        self.epocher = Epocher(config, plan, self.front, rate)
+        self._counter, self.floor = SampleCounter(), Floor(self.front.clock, rate)
+        self.epocher = Epocher(config, plan, self.front, self.floor, rate)
         self.onset_detector = OnsetDetector(config.onsets, self.front, self.channels, rate)
         self.monitor = ChannelMonitor(self.selection, plan, rate)
         self.trials = 0  # the last trial number given out
         self.matched: Counter[str] = Counter()
         self.unmatched: Counter[str] = Counter()
+        self.labels: set[str] = set()  # some of those that have matched
         self.duplicates = Duplicates(rate)
         self._config, self._width = config, len(channels)
         self._picked = None if picked == list(range(len(channels))) else np.array(picked)
         self._match, self._is_response = matcher(config), is_response(config.markers)
         self.responses: deque[tuple[float, str]] = deque(maxlen=10 * MAX_MARKER_RATE)
-        self._triggers = {i: Trigger(config.markers.mask) for i in self.selection.triggers}
+        self._triggers = {i: Trigger(config.markers) for i in self.selection.triggers}
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._unreferenced: tuple[list[int], Array] | None = None  # noisy, with their weights
         self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
@@ -77,6 +83,15 @@ class Intake:
         """Return the trials whose windows are not yet complete."""
         return [raw for raw in self.epocher.waiting() if raw.trial]
 
+    def warnings(self) -> list[str | None]:
+        """Return what `status` should say of the markers and their timing."""
+        conditions, unmatched = self._config.conditions, dict(self.unmatched)
+        problem = Conditions(conditions).describe_hidden(self.labels.copy())
+        if not problem and sum(unmatched.values()) >= (_PATIENCE if self.matched else 1):
+            silent = {name: each for name, each in conditions.items() if name not in self.matched}
+            problem = Conditions(silent).describe_unmatched(unmatched)
+        return [problem, describe_falls(self._triggers.values(), self._match), self.floor.warning()]
+
     def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
         """Take (time, channels) and their stamps."""
         if (
@@ -88,21 +103,25 @@ class Intake:
                 f"Expected samples of shape (time, {self._width}) and one stamp for each, "
                 f"but got shapes {samples.shape} and {stamps.shape}."
             )
-        edges = self._edges(samples) if self._triggers else ()
+        # What is to be done once the clock has so many samples: a loss, or a trigger's event.
+        stops: list[tuple[int, int, Edge | int]] = [
+            (sample, self._width, lost) for sample, lost in self._counter.losses(samples)
+        ]
+        for column, trigger in self._triggers.items():
+            stops += [(e.known_at + 1, column, e) for e in trigger.edges(samples[:, column])]
         if self._picked is not None:
             samples = samples.take(self._picked, axis=1)
         samples = np.ascontiguousarray(samples, np.float32)
         stamps = np.ascontiguousarray(stamps, np.float64)
         self.epocher.stamps.see(stamps)
-        start = 0
-        for index, label, column in edges:
-            yield from self._run(samples[start : index + 1], stamps[start : index + 1])
-            sample = self.front.clock.count - 1
-            time = self.front.clock.time_of(sample)
-            yield from self._take_marker(label, time, ("channel", column), sample)
-            start = index + 1
-        if start:
-            samples, stamps = samples[start:], stamps[start:]
+        for count, column, stop in sorted(stops):
+            rows = count - self.samples_seen
+            yield from self._run(samples[:rows], stamps[:rows])
+            samples, stamps = samples[rows:], stamps[rows:]
+            if isinstance(stop, Edge):
+                yield from self._take_edge(column, stop)
+            else:
+                self.front.clock.skip(stop, stamps[0])
         yield from self._run(samples, stamps)
 
     def push_marker(
@@ -119,8 +138,12 @@ class Intake:
 
     def end(self, reason: str) -> Iterator[RawEpoch]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
+        for column, trigger in self._triggers.items():
+            for edge in trigger.last_edges():
+                yield from self._take_edge(column, edge)
+        self.floor.read()
         self.front.clock.interrupt()
-        return self.give_up(math.inf, reason)
+        yield from self.give_up(math.inf, reason)
 
     def give_up(self, until: float, reason: str) -> Iterator[RawEpoch]:
         """Stop waiting for the windows that should have been complete by `until`."""
@@ -145,6 +168,8 @@ class Intake:
         if condition:
             self.trials += 1
             self.matched[condition] += 1
+            if len(self.labels) < _MOST_UNMATCHED:
+                self.labels.add(label)
         number = self.trials if condition else 0
         raw = RawEpoch(
             number, condition, label, time if math.isfinite(time) else 0.0, sample=sample
@@ -159,20 +184,17 @@ class Intake:
             self.epocher.hold(raw)
             yield from self._complete()
 
-    def _edges(self, samples: Array) -> list[tuple[int, str, int]]:
-        """Return the row, label and column of each new code in the trigger channels, in order."""
-        return sorted(
-            (index, label, column)
-            for column, trigger in self._triggers.items()
-            for index, label in trigger.edges(samples[:, column])
-        )
+    def _take_edge(self, column: int, edge: Edge) -> Iterator[RawEpoch]:
+        time = self.front.clock.time_of(edge.sample)
+        return self._take_marker(edge.label, time, ("channel", column), edge.sample)
 
     def _run(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
         front, onset_detector, behaviour = self.front, self.onset_detector, self.monitor.behaviour
+        floor = self.floor
         while len(stamps):
             until = self.epocher.due
             seen, was_running = front.clock.count, front.clock.running
-            size = onset_detector.limit(min(BLOCK, behaviour.limit(seen)))
+            size = onset_detector.limit(min(BLOCK, behaviour.limit(seen), floor.due - seen))
             block, times = samples, stamps
             if size < len(stamps):
                 block, times = samples[:size], stamps[:size]
@@ -186,6 +208,7 @@ class Intake:
                 onsets = onset_detector.onsets(found, self.pending())
                 yield from (onset for onset in onsets if onset.channel not in noisy)
             if stopped:
+                front.clock.counted = seen + taken > LOOK and self._counter.column is not None
                 ends = front.clock.note_break()
                 if ends and ends[1] < ends[0]:
                     if was_running:  # else `end` settled them, and any since are new
@@ -193,6 +216,8 @@ class Intake:
                     if front.clock.latest < ends[0] - 1:
                         front.clock.forget_segments_after(front.clock.latest)
                 yield from self._complete()
+            if seen + taken == floor.due:
+                floor.read()
             if taken == len(stamps):
                 return
             samples, stamps = samples[taken:], stamps[taken:]

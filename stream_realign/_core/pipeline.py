@@ -12,7 +12,6 @@ from stream_realign._acquisition.channels.selection import (
     select_channels,
 )
 from stream_realign._acquisition.epoch import RawEpoch
-from stream_realign._acquisition.markers import Conditions
 from stream_realign._channels import Channel
 from stream_realign._core import compatibility
 from stream_realign._core.analyses import Analyses
@@ -30,7 +29,6 @@ from stream_realign.messages import Message
 _RATE_TOLERANCE = 0.02
 _LATE = 5.0  # seconds of late stamps before they are reported
 POOLED = "pooled"  # the part of a pool's state that the stages borrow
-_PATIENCE = 5  # unmatched markers before a condition with none of its own is reported
 
 
 class Pipeline:
@@ -77,15 +75,15 @@ class Pipeline:
 
     def status_fields(self) -> dict[str, Any]:
         """Return the fields of `status` that the engine knows. Any thread may ask."""
-        config, intake, analyses = self.config, self.intake, self.analyses
+        intake, analyses = self.intake, self.analyses
         clock, nominal = intake.front.clock, intake.rate
-        unmatched, matched = dict(intake.unmatched), dict(intake.matched)
+        unmatched = dict(intake.unmatched)
         warnings = [intake.epocher.stamps.problem or intake.epocher.stamps.mismatch]
         if clock.count > 5 * nominal and abs(clock.rate / nominal - 1) > _RATE_TOLERANCE:
             warnings.append(
                 f"the signal comes at {clock.rate:.1f} Hz, not the {nominal:g} Hz it declares"
             )
-        if clock.running and clock.late_for > _LATE:
+        if clock.running and clock.late_for > _LATE and not clock.counted:
             warnings.append(
                 f"the signal's stamps have been late for {clock.late_for:.0f} s, as on a congested "
                 "link. Its samples are timed by counting, which is wrong if any were lost"
@@ -103,15 +101,12 @@ class Pipeline:
             warnings.append(f"flat or NaN in the last trial, and not relied on: {listing(dead)}")
             if len(dead) + len(for_now) < len(intake.channels):
                 left_out |= dict.fromkeys(dead, "it was flat or NaN in the last trial")
-        if sum(unmatched.values()) >= (_PATIENCE if matched else 1):
-            silent = {
-                name: labels for name, labels in config.conditions.items() if name not in matched
-            }
-            warnings.append(Conditions(silent).describe_unmatched(unmatched))
+        warnings += intake.warnings()
         counts = {"samples": clock.count, "trials": intake.trials, "pending": len(intake.pending())}
         counts |= {status: analyses.counts[status] for status in ("ok", "calibrating", "rejected")}
         return {
             "rate": clock.rate if clock.count > nominal else None,
+            "timing_sd": intake.floor.timing_sd,
             "counts": counts
             | {
                 "unmatched": sum(unmatched.values()),

@@ -6,11 +6,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._arrays import Array
 from stream_realign._core.stage import Revision
 from stream_realign._latency.final import FEWEST, Final
 from stream_realign._latency.kept import Stored
 from stream_realign._latency.origin import by_component
+from stream_realign._latency.timing import allowing_for_stamps, placed_anew
 from stream_realign._signal.waveforms import (
     aligned_sum,
     component_waveforms,
@@ -35,7 +37,7 @@ _OF_THE_FIT = (
 
 
 def with_final_analysis(
-    align: Align, kept: Iterable[Stored], summaries: list[Message]
+    align: Align, kept: Iterable[Stored], placings: dict[int, Placing], summaries: list[Message]
 ) -> tuple[list[Message], list[Revision]]:
     """Return the last running `summaries` revised, and every trial's final estimates.
 
@@ -54,12 +56,14 @@ def with_final_analysis(
         latest, concluded = concluded.isdisjoint(names), concluded.union(names)
         if len(epochs) < FEWEST:
             continue
+        epochs, timing_sd = placed_anew(epochs, placings)
         final = Final(align, epochs)
         running = sum(
             m.trials for m in summaries if isinstance(m, Quality) and m.condition in names
         )
         if latest and running and len(epochs) >= _NEARLY_ALL * running:
-            summaries = _revised(final, summaries, expected.load().samples if expected else None)
+            waveform = expected.load().samples if expected else None
+            summaries = _revised(final, summaries, waveform, timing_sd)
         revisions += [
             (epoch.trial, by_component(values, final.layout.windows))
             for epoch, values, used in zip(epochs, final.values, final.used, strict=True)
@@ -68,7 +72,9 @@ def with_final_analysis(
     return summaries, revisions
 
 
-def _revised(final: Final, summaries: list[Message], expected: Array | None) -> list[Message]:
+def _revised(
+    final: Final, summaries: list[Message], expected: Array | None, timing_sd: float
+) -> list[Message]:
     found, revised = final.findings(expected=expected), []
     for message in summaries:
         if isinstance(message, Contrast) and message.conditions[0] in final.names:
@@ -80,7 +86,7 @@ def _revised(final: Final, summaries: list[Message], expected: Array | None) -> 
             fields = found.fields[message.condition]
             if rows.size and isinstance(message, Quality):
                 fields = {name: {} for name in _OF_THE_FIT} | fields | _variances(final, rows)
-                message = msgspec.structs.replace(message, **fields)
+                message = msgspec.structs.replace(message, **allowing_for_stamps(fields, timing_sd))
             elif rows.size and isinstance(message, Template) and "realigned" in message.arrays:
                 message = _with_averages(message, final, rows, fields)
         revised.append(message)

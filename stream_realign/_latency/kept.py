@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._acquisition.epoch import Epoch
 from stream_realign._arrays import Array
 from stream_realign._signal.layout import AR_ORDER, Layout
@@ -71,16 +72,24 @@ class EpochStore:
     def __init__(self) -> None:
         self._epochs: list[KeptEpoch] = []
         self._values = 0
+        self._placings: dict[int, Placing] = {}
 
     def add(self, epoch: KeptEpoch) -> None:
         self._values += epoch.samples.size + epoch.before.size
         self._epochs.append(epoch)
         if self._values > _MOST_VALUES:
-            self._epochs = []
+            self._epochs, self._placings = [], {}
+
+    def place(self, placings: dict[int, Placing]) -> None:
+        """Note how well some trials were placed among the samples, by their numbers."""
+        self._placings |= placings
+
+    def placings(self) -> dict[int, Placing]:
+        return dict(self._placings)
 
     def forget(self) -> None:
         """Begin another session."""
-        self._epochs, self._values = [], 0
+        self._epochs, self._values, self._placings = [], 0, {}
 
     def all(self) -> Sequence[Stored]:
         """Return the epochs in the order in which they were added."""

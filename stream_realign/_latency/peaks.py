@@ -19,6 +19,7 @@ from stream_realign.estimators._series import leading_pattern
 
 _FOOT = 0.3  # of a peak's height: where its lobe ends
 _TOP_WIDTH = 2.0  # how far below the top a point may be and still be the peak, in units of noise
+_RIPPLE = 0.08  # and as a share of the top, however clear: a filter makes a plateau ring so much
 _NOISE_TRIALS = 30  # from which each channel's noise is measured
 _FINE = 16  # steps in one sample
 _DRAWS = 100
@@ -153,5 +154,5 @@ def highest_lobes(heights: Array, places: Array) -> tuple[Array, Array]:
     low = heights < top - (1 - _FOOT) * np.abs(top)
     lobes = np.cumsum(low, axis=1)
     own = (lobes == np.take_along_axis(lobes, heights.argmax(axis=1)[:, None], axis=1)) & ~low
-    odds = np.exp((heights - top) / _TOP_WIDTH) * own
+    odds = np.exp((heights - top) / np.maximum(_TOP_WIDTH, _RIPPLE * top)) * own
     return np.asarray(odds @ places / odds.sum(axis=1)), own

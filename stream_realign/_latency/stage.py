@@ -18,6 +18,7 @@ from stream_realign._latency.final import FEWEST
 from stream_realign._latency.group import Group
 from stream_realign._latency.kept import EpochStore, KeptEpoch, needs_noise
 from stream_realign._latency.model import LatencyModel
+from stream_realign._latency.timing import allowing_for_stamps
 from stream_realign._limits import MAX_MARKER_RATE
 from stream_realign._signal.artefacts import channel_power
 from stream_realign._signal.layout import AR_ORDER, Layout
@@ -61,7 +62,7 @@ class LatencyStage(Stage[_Prepared]):
         self._revisions: list[Revision] = []  # not yet written
         self._unconcluded = set(conditions)  # those whose latest results are not the final ones
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
-        self._frozen = False
+        self._frozen, self._timing_sd = False, 0.0
         self.clear()
 
     def clear(self) -> None:
@@ -139,6 +140,7 @@ class LatencyStage(Stage[_Prepared]):
 
     def keep(self, raw: RawEpoch, prepared: _Prepared) -> None:
         group, epoch = self._group(raw.condition), prepared.epoch
+        self._timing_sd = raw.timing_sd
         group.evidence.began = group.evidence.began or raw.trial
         series, before = group.series, None
         if needs_noise(int(group.evidence.counts.sum()), series):
@@ -169,6 +171,7 @@ class LatencyStage(Stage[_Prepared]):
 
     def describe(self, summary: Summary) -> None:
         (group := self._group(summary.condition)).describe(summary)
+        summary.quality = allowing_for_stamps(summary.quality, self._timing_sd)
         self._unconcluded.update(group.names)
 
     def conclude(self, frozen: bool) -> list[str]:
@@ -181,7 +184,9 @@ class LatencyStage(Stage[_Prepared]):
     def finalise(self, summaries: list[Message]) -> list[Message]:
         due, self._unconcluded = self._unconcluded, set()
         kept = [epoch for epoch in self._epochs.all() if epoch.condition in due]
-        summaries, revisions = with_final_analysis(self._align, kept, summaries)
+        summaries, revisions = with_final_analysis(
+            self._align, kept, self._epochs.placings(), summaries
+        )
         self._revisions += revisions
         return [self._with_forecast(m) if isinstance(m, Template) else m for m in summaries]
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from stream_realign._latency.timing import BY_STAMPS
 from stream_realign._views.averages import averages_of
 from stream_realign._views.session_view import ConditionView, SessionView
 from stream_realign._views.text import counted, ms, ms_range, p_value, size
@@ -20,6 +21,7 @@ _FINE = 0.1  # seconds: in a shorter window, times are given to a tenth of a mil
 _FEW = 20  # trials, in which a response may well be missed
 _FEW_REJECTED = 3
 _UNLIKE = "Their waveforms differ, so these peaks may not be the same component."
+_SHOWN = 0.0005  # seconds of uncertainty in the time stamps
 _STEADY = 0.01  # seconds of jitter in an onset
 _UNSURE = 0.1  # seconds: the width of a mean latency's interval that calls for advice
 _ENOUGH = 0.1  # the share of a template's power that may be noise
@@ -62,6 +64,13 @@ def of_session(view: SessionView) -> list[Finding]:
     found = [_contrast(contrast, view) for contrast in view.contrasts.values()]
     if (classified := view.classified) and classified.quality:
         found.append(_classifier(classified.quality, bool(view.status and view.status.frozen)))
+    if view.status and (sd := view.status.timing_sd or 0) >= _SHOWN:
+        detail = (
+            "This is the SD of the error in the markers' places among the samples, as they were "
+            "published. Jitter and its interval allow for it. The link's shortest delay is "
+            "not in it, and is part of every latency."
+        )
+        found.append(Finding("note", f"The time stamps are uncertain by {ms(sd, True)}", detail))
     return found + _not_comparable(view)
 
 
@@ -170,6 +179,10 @@ def _not_aligned(quality: Quality, timing: str, widths: dict[str, float]) -> Fin
     unproven = f"Realigning has not been shown to help ({p_value(quality.p_value)})"
     if quality.p_value is not None and quality.p_value < 0.01:
         unproven = "The estimates remove too little of it to be worth realigning"
+    if any(warning.startswith(BY_STAMPS) for warning in quality.warnings):
+        advice = "The estimates vary, but the signal's time stamps are as uncertain as that."
+        headline = "A response, but the time stamps could explain its jitter"
+        return Finding("open", headline, f"{timing} {advice}")
     if any(low > _MARKED for low, _ in intervals):
         return Finding(
             "open",

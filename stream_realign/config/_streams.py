@@ -108,6 +108,9 @@ class Markers(Stream, frozen=True, kw_only=True):
         The states of a BCI2000 file that make markers.
     response : list of str, default []
         The labels of the participant's responses, from which trials get their ``response_time``.
+    consecutive : bool, optional
+        Whether a trigger channel makes an event when some of its bits fall and others stay. By
+        default it does, unless one of two overlapping codes has ended.
 
     Examples
     --------
@@ -123,3 +126,4 @@ class Markers(Stream, frozen=True, kw_only=True):
     column: str | None = None
     states: list[str] | None = None
     response: list[str] = []
+    consecutive: bool | None = None

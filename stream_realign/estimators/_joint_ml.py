@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numba import njit
 
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
+from stream_realign._signal.kernel import compiled
 from stream_realign._signal.lags import peak
 from stream_realign._signal.layout import ComponentWindow
 from stream_realign._signal.shrinkage import spectrum
@@ -120,7 +120,7 @@ def _optimal(level: float, aligned: Array, weights: Array) -> _Criterion:
     return _Criterion(level, axes * np.sqrt(pair), (axes * own) @ axes.T)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _ascend(features: Array, own: Array, lags: Array) -> float:
     """Move one delay at a time, in place, until none gains. Return the criterion."""
     total = np.zeros(features.shape[2])
@@ -142,7 +142,7 @@ def _ascend(features: Array, own: Array, lags: Array) -> float:
     return float(height)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _exhaustive(pairs: Array, own: Array) -> Array:
     """Try every combination of delays, given pair terms (trials, trials, lags, lags)."""
     count, choices = own.shape

@@ -10,10 +10,10 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
-from numba import njit
 from scipy import linalg
 
 from stream_realign._arrays import Array
+from stream_realign._signal.kernel import compiled
 from stream_realign._signal.layout import ComponentWindow
 from stream_realign.estimators._interface import Trials
 from stream_realign.estimators._series import (
@@ -128,7 +128,7 @@ def cross_correlations(a: Array, b: Array) -> Array:
     return np.asarray(b @ np.ascontiguousarray(moved.mT), np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _normal_equations(
     lags: Array, bends: Array, scale: Array, shifts: Array
 ) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ def _normal_equations(
     return system, pull
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
+@compiled(fastmath=True, error_model="numpy", _nrt=False)
 def _peaks(
     table: Array,
     gains: Array,

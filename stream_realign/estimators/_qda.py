@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
-from numba import njit
 
 from stream_realign._arrays import Array
+from stream_realign._signal.kernel import compiled
 from stream_realign._signal.lags import peak
 from stream_realign._signal.layout import ComponentWindow
 from stream_realign.estimators._interface import Trials
@@ -87,7 +87,7 @@ class Qda(SeriesEstimator):
         return windows(series, span)[:, :, points.astype(int)].astype(np.float64)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def tightest_half(gram: Array) -> Array:
     """Grow a set from each trial by adding the nearest to its mean; return the least variable."""
     count = len(gram)

@@ -32,6 +32,8 @@ class Status(Message, frozen=True, kw_only=True):
         Those that are analysed.
     left_out : dict of str to str
         Every other channel, with the reason.
+    timing_sd : float or None
+        The SD of the error that the signal's time stamps may have added to the latencies.
     """
 
     topic = "status"
@@ -48,3 +50,4 @@ class Status(Message, frozen=True, kw_only=True):
     sequence: dict[str, int] = {}
     channels: list[str] = []
     left_out: dict[str, str] = {}
+    timing_sd: float | None = None

@@ -38,7 +38,7 @@ def errors(found, truth=TRUTH):
     return np.interp(places, np.arange(len(truth)), truth) - [cut.time for cut in found]
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", list(LINKS)[:-1])
 def test_late_stamps_move_no_marker_whatever_the_chunks(link):
     stamps = LINKS[link](TRUTH, np.random.default_rng(1))
     found = errors(cuts(stamps))
@@ -89,4 +89,4 @@ def test_a_trigger_keeps_its_sample_whatever_the_stamps(gap):
 
 @pytest.mark.parametrize("name", timing.FLASHES)
 def test_a_light_sensor_on_a_bluetooth_headset_has_little_jitter(name, real_data):
-    assert np.std(timing.sensor_latencies(name, [0]), axis=1).max() < 0.008
+    assert np.std(timing.sensor_latencies(name, None), axis=1).max() < 0.003

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 from stream_realign._acquisition.epocher import BadSpans
-from stream_realign._acquisition.markers import Duplicates, Trigger, merge_sources
+from stream_realign._acquisition.markers import Conditions, Duplicates, merge_sources
+from stream_realign._acquisition.trigger import Trigger
+from stream_realign._adapters.files.triggers import codes_of
 from stream_realign._core.intake import Intake
 from stream_realign._core.settings import parse_config
 from stream_realign._labels import marker_label
 from stream_realign._simulation import evoked
+from stream_realign.config import Markers
 from tests.sessions import changed, rejected, run, trials
 
 STAMPS = np.arange(4000) / 100
@@ -93,10 +96,19 @@ def test_only_recent_events_are_remembered():
     ("code", "dtype"), [(2**24 + 1, "i4"), (2**24 + 1, "f8"), (2**53 + 1, "i8")]
 )
 def test_large_codes_survive(code, dtype):
-    values = np.array([0, code, 0], dtype)
-    assert Trigger(None).edges(values) == [(1, str(code))]
+    values = np.array([0, code, 0, 0], dtype)
+    assert codes_of(values, np.arange(4), Trigger(Markers())) == [(1, str(code))]
     assert marker_label(values[1]) == str(code)
     config = CONFIG | {"conditions": {"a": [code], "b": [code - 1]}, "markers": {"channel": "in"}}
     intake = Intake(parse_config(config), ["in", "Cz"], 100)
     list(intake.push_samples(np.c_[values, values], STAMPS[:3]))
     assert intake.matched == {"a": 1}
+
+
+def test_a_pattern_that_hides_another_is_named():
+    conditions = {"target": ["*target"], "other": ["*nontarget"]}
+    intake = Intake(parse_config({"conditions": conditions, "align": CONFIG["align"]}), ["Cz"], 100)
+    assert not [*intake.push_marker("a target", 1), *filter(None, intake.warnings())]
+    list(intake.push_marker("a nontarget", 2))
+    assert "the earlier pattern '*target'" in intake.warnings()[0]
+    assert Conditions(conditions).describe_unmatched(intake.labels) == intake.warnings()[0]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_realign import UserError
-from stream_realign._acquisition.markers import Conditions, Trigger
+from stream_realign._acquisition.markers import Conditions
 from stream_realign._adapters.streams import Description, label_of
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import in_order
@@ -209,10 +209,6 @@ def test_a_trigger_channel(idle, mask, clean):
     messages = run(session, size=13)
     np.testing.assert_allclose(values(messages), values(clean), atol=1e-5)
     assert of(Template, messages)[-1].channels == ["Cz"]
-
-
-def test_a_recording_that_starts_inside_a_pulse():
-    assert Trigger(None).edges(np.array([3, 3, 0, 3, np.nan, 3, 7, 0])) == [(3, "3"), (6, "7")]
 
 
 @pytest.mark.parametrize("dead", [np.nan, np.inf, 32767.0])

@@ -14,6 +14,7 @@ import scipy.io
 
 from stream_realign import UserError
 from stream_realign._acquisition.channels.selection import select_channels
+from stream_realign._adapters.files.bids import bids_recordings
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._channels import Channel
 from tests.adapters.test_recordings import config
@@ -240,3 +241,46 @@ def test_files_of_other_programs(name, channels, rate, markers, real_data):
     if name == "tiny_bids":
         good = select_channels(recording.described).details
         assert (len(good), all(channel.position for channel in good)) == (63, True)
+
+
+@pytest.mark.parametrize(("named", "label"), [("3", "3"), ("*", "3"), ("3000000", "3000000")])
+def test_an_edf_trigger_without_a_unit_keeps_its_codes(named, label, tmp_path):
+    codes = np.repeat([0.0, 3, 0], [100, 5, 95])
+    signals = [edfio.EdfSignal(np.sin(np.arange(200.0)), 100, label="Cz", physical_dimension="uV")]
+    signals += [edfio.EdfSignal(codes, 100, label="Marker")]
+    edfio.Edf(signals).write(tmp_path / "a.edf")
+    recording = read_recording(tmp_path / "a.edf", config(conditions={"a": [named]}))
+    assert recording.markers == [(1.0, label)]
+
+
+@pytest.mark.parametrize(
+    ("variables", "labels"),
+    [
+        ({"events": [101, 251]}, "11"),
+        ({"events": [[101, 4], [251, 7]]}, "47"),
+        ({"events": [[101, 0, 4], [251, 0, 7]]}, "47"),
+        ({"event_samples": [[101], [251]], "codes": [4, 7]}, "47"),
+        ({"onsets": [1.0, 2.5], "event_types": np.array(["a", "b"], object)}, "ab"),
+    ],
+)
+@pytest.mark.parametrize("kind", [object, str])
+def test_matlab_lists_of_events_and_names_of_channels(variables, labels, kind, tmp_path):
+    signal = {
+        "data": np.ones((3, 400)),
+        "fs": 100,
+        "chan_names": np.array(["Cz", "Pz", "EOG"], kind),
+    }
+    scipy.io.savemat(tmp_path / "a.mat", signal | variables)
+    recording = read_recording(tmp_path / "a.mat")
+    assert recording.markers == list(zip([1.0, 2.5], labels, strict=True))
+    assert recording.channels == ["Cz", "Pz", "EOG"]
+
+
+def test_a_bids_run_counts_once_however_many_copies_it_has(tmp_path):
+    (folder := tmp_path / "sub-1/meg").mkdir(parents=True)
+    names = [f"sub-1_task-a_run-{run}{proc}_meg.fif" for run in "12" for proc in ("", "_proc-sss")]
+    for name in names:
+        (folder / name).touch()
+    assert [path.name for path in bids_recordings(tmp_path)["sub-1_task-a"]] == names[1::2]
+    (folder / names[3]).unlink()
+    assert [path.name for path in bids_recordings(tmp_path)["sub-1_task-a"]] == names[::2]

@@ -344,3 +344,12 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(name, edits, tmp_pa
     (tmp_path / name).write_bytes(content)
     with contextlib.suppress(UserError):
         assert read(tmp_path / name)
+
+
+@pytest.mark.parametrize(("title", "signal"), [("sample_rate,250\n", {}), ("", {"rate": 250})])
+def test_a_column_of_times_may_count_samples(title, signal, tmp_path):
+    rows = [f"{i + 1},{i % 7}.5,1.5,2.5,3.5,{code}" for i, code in enumerate("0001333100")]
+    (tmp_path / "a.csv").write_text(f"{title}timestamp,Fz,Cz,Pz,Oz,Trigger\n" + "\n".join(rows))
+    recording = read_recording(tmp_path / "a.csv", config(signal=signal))
+    np.testing.assert_allclose(np.diff(recording.stamps), 0.004)
+    assert (recording.rate, recording.markers) == (250, [(recording.stamps[3], "3")])

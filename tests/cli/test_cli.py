@@ -8,6 +8,7 @@ import pytest
 
 from stream_realign import UserError
 from stream_realign._adapters.files.session_log import read_trials
+from stream_realign._cli import main
 from stream_realign._simulation import presets
 from stream_realign._simulation.session import jitter_reduction
 from stream_realign.estimators._registry import available
@@ -105,3 +106,11 @@ def test_markers_cannot_steer_the_terminal(tmp_path, commands, capsys):
     (tmp_path / "a.csv").write_text("time,Cz,marker\n0,1,\x1b[31m[red]\n0.01,2,0\n0.02,1,0\n")
     commands.run("inspect", tmp_path / "a.csv")
     assert "\\x1b[31m[red]" in capsys.readouterr().out
+
+
+def test_typer_reads_the_arguments_itself_and_so_expands_wildcards_on_windows(monkeypatch):
+    given = []
+    monkeypatch.setattr(main, "app", lambda *args, **_: given.append((args, sys.argv[1:])))
+    monkeypatch.setattr(sys, "argv", ["stream-realign", "inspect", "--write-config"])
+    main.main()
+    assert given == [((), ["inspect", "--write-config", "config.yaml"])]

@@ -10,6 +10,7 @@ from stream_realign import UserError, load_config
 from stream_realign._adapters.lsl import inlets
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._cli import contents
+from tests.raws import p3, recorded
 from tests.xdf_files import SAMPLES, STAMPS, TIMES, amplifier, markers, stream, write
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -122,3 +123,23 @@ def test_a_live_draft_takes_the_eeg_and_judges_its_channels(commands, monkeypatc
 def test_a_headset_with_unlabelled_sensors(name, real_data, commands):
     excluded = draft(commands, real_data / "photodiode" / name).signal.exclude
     assert [int(name.lstrip("chUnkow")) for name in excluded] == list(range(9, 18))
+
+
+def test_a_plain_folder_is_listed_and_its_first_recording_drafted(commands, tmp_path, capsys):
+    for name in ("anna", "ben"):
+        recorded([p3()] * 3).save(tmp_path / f"{name}_raw.fif", verbose="error")
+    (tmp_path / "notes.txt").write_text("Two people.")
+    assert draft(commands, tmp_path).conditions == {"go": ["go"]}
+    assert "anna: 1 run\nben: 1 run\n" in capsys.readouterr().out
+
+
+def test_a_live_draft_lists_the_labels_that_a_stream_declares(commands, monkeypatch, tmp_path):
+    pylsl, name = lsl(), uuid.uuid4().hex
+    info = pylsl.StreamInfo(name, "annotations", 2, 0, "double64", name)
+    info.set_channel_labels(["rt", "square"])
+    outlet = pylsl.StreamOutlet(info)
+    found = [inlets.describe(info) for info in pylsl.resolve_byprop("name", name, 1, 30)]
+    monkeypatch.setattr(inlets, "resolve", lambda wait: found)
+    assert draft(commands).conditions == {"square": ["square"]}
+    assert '# "rt": ["rt"]' in (tmp_path / "draft.yaml").read_text()
+    del outlet

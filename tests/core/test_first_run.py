@@ -1,5 +1,6 @@
 """Compiling on the first run."""
 
+import os
 import subprocess
 import sys
 
@@ -35,3 +36,17 @@ def test_progress_is_told_while_a_kernel_of_ours_compiles():
 def test_kernels_are_imported_with_no_folder_for_their_cache():
     printed = subprocess.check_output([sys.executable, "-c", NOWHERE_TO_WRITE])
     assert printed.strip() == b"imported"
+
+
+def test_a_damaged_cache_is_compiled_anew(tmp_path):
+    script = "import numpy; from stream_realign._signal.resampling import resample; "
+    script += "print(resample(numpy.full((1, 1), 2.0), 0, 1, 1))"
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for damaged in ("*.nbi", "*.nbc", "nothing"):
+        assert (
+            subprocess.check_output([sys.executable, "-c", script], env=settings).strip()
+            == b"[[2.]]"
+        )
+        assert all(path.stat().st_size for path in tmp_path.rglob("*.nb?"))
+        for path in tmp_path.rglob(damaged):
+            path.write_bytes(b"")

@@ -38,6 +38,16 @@ def _congested(times: Array, rng: Rng) -> Array:
     return bursts(times, 8, queue + rng.exponential(0.005, len(since)))
 
 
+def _always_congested(times: Array, rng: Rng) -> Array:
+    """Add a delay that wanders between 0 and 0.25 s, and is seldom small."""
+    since = times[::10] - times[0]
+    knots = np.arange(0, since[-1] + 20, 20)
+    usual = np.interp(since, knots, rng.uniform(0.03, 0.15, len(knots)))
+    return bursts(
+        times, 10, np.abs(usual + lfilter([1], [1, -0.97], rng.normal(0, 0.007, len(since))))
+    )
+
+
 LINKS: dict[str, Callable[[Array, Rng], Array]] = {
     "exact stamps": lambda times, _: times,
     "symmetric noise of 4 ms": lambda times, rng: times + rng.normal(0, 0.004, len(times)),
@@ -47,4 +57,5 @@ LINKS: dict[str, Callable[[Array, Rng], Array]] = {
     "bursts of 250": _bursts_of(250, 0.003),
     "stalls of up to 2 s": _stalls,
     "25 s of congestion": _congested,
+    "congested throughout": _always_congested,
 }

@@ -48,43 +48,48 @@ def _photodiode(_: int) -> None:
     harness.table("A light sensor, from trial 21 on", header, rows)
 
 
-def _errors(link: Callable[[Array, np.random.Generator], Array], gap: float, seed: int) -> Array:
-    """Return how much too early each marker is placed, in ms; NaN if its trial is rejected."""
+def _errors(
+    link: Callable[[Array, np.random.Generator], Array],
+    gap: float,
+    seed: int,
+    counted: bool = False,
+) -> Array:
+    """Return how much too early each marker is placed, in ms: when published, and in the end.
+
+    It is NaN for a trial that is rejected. A third row is the `timing_sd` that is claimed.
+    """
     rng, index = np.random.default_rng(seed), np.arange(_SECONDS * _RATE)
     lost = np.sort(rng.uniform(0.1, 0.95, 4)) * len(index)
-    truth = 1000 + index / (_RATE * rng.uniform(0.998, 1.002)) + gap * np.searchsorted(lost, index)
-    intake = Intake(parse_config(_CONFIG), ["sensor"], _RATE)
-    cuts = [
-        cut
-        for t in np.arange(truth[0] + 5, truth[-1] - 3, 1.03)
-        for cut in intake.push_marker(1, t)
-    ]
-    cuts += intake.push_samples(np.zeros((len(index), 1)), link(truth, rng))  # type: ignore[arg-type]
+    number = index + round(gap * _RATE) * np.searchsorted(lost, index)
+    truth = 1000 + number / (_RATE * rng.uniform(0.998, 1.002))
+    intake = Intake(parse_config(_CONFIG), ["sensor", "counter"], _RATE)
+    cuts = [cut for t in 1005 + 1.03 * np.arange(_SECONDS - 10) for cut in intake.push_marker(1, t)]
+    cuts += intake.push_samples(np.c_[0 * index, counted * number], link(truth, rng))  # type: ignore[arg-type]
+    cuts += intake.end("the end")
     places = np.array([np.nan if cut.reason else cut.sample for cut in cuts])
-    return np.asarray(
-        1000 * (np.array([cut.time for cut in cuts]) - np.interp(places, index, truth))
-    )
+    early = np.array([cut.time for cut in cuts]) - np.interp(places, index, truth)
+    placings = intake.floor.placings()
+    late = [placings[cut.trial].late if cut.trial in placings else 0 for cut in cuts]
+    return 1000 * np.array([early, early + late, np.full(len(cuts), intake.floor.timing_sd)])
 
 
 def _links(seed: int) -> None:
     rows = []
     for name, link in LINKS.items():
-        whole, broken = (
-            [_errors(link, gap, s) for s in range(seed, seed + _SEEDS)] for gap in (0.0, 0.2)
+        whole, *broken = (
+            np.array([_errors(link, gap, s, counted) for s in range(seed, seed + _SEEDS)])
+            for gap, counted in ((0.0, False), (0.2, False), (0.2, True))
         )
-        spreads, errors = np.array([np.nanstd(e) for e in whole]), np.concatenate(broken)
-        rows.append(
-            [
-                name,
-                float(np.nanmean(np.concatenate(whole))),
-                float(spreads.mean()),
-                float(spreads.max()),
-                100 * float(np.isnan(errors).mean()),
-                100 * float((np.abs(errors) > 30).mean()),
-            ]
-        )
-    header = ["link", "bias, ms", "SD, ms", "worst SD", "with gaps: rejected, %", "30 ms off, %"]
-    harness.table(f"{_SEEDS} sessions of {_SECONDS} s at {_RATE} Hz", header, rows)
+        spreads = np.nanstd(whole, axis=2)
+        row = [name, np.nanmean(whole[:, 0]), spreads[:, 0].mean(), spreads[:, 0].max()]
+        row += [whole[:, 2].mean(), spreads[:, 1].mean(), spreads[:, 1].max()]
+        row += [100 * np.isnan(broken[0][:, 0]).mean()]
+        for errors in (each[:, 0] for each in broken):
+            row += [100 * np.mean(np.abs(errors - np.nanmedian(errors, 1)[:, None]) > 30)]
+        rows.append(row)
+    header = ["link", "bias", "SD", "worst", "`timing_sd`", "final SD", "worst"]
+    header += ["with losses: rejected, %", "30 ms off, %", "with a counter"]
+    harness.table(f"{_SEEDS} sessions of {_SECONDS} s at {_RATE} Hz, in ms", header, rows, 1)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ import math
 from numba import njit
 
 from stream_realign._arrays import Array
+from stream_realign._signal.kernel import kernel
 
 BLOCK = 0.25  # seconds
 LONGEST_BURST = 5.0  # seconds of samples that may arrive at once
@@ -36,7 +37,7 @@ SIZE, _LOW, _LOW_AT, _HIGH, _SUM, _RISES, FIELDS = range(20, 27)  # of the prese
 SETTLED, LINE, GUESS, STEP, STAMP, COLUMNS = range(6)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@kernel()
 def tick(stamps: Array, until: float, s: Array, ring: Array, jumps: Array) -> tuple[int, bool]:
     """Time samples up to the first that settles at or after `until`, or that needs a review.
 

@@ -87,8 +87,12 @@ class LateRun:
         self._rise = 0.0  # the largest from one offset to the next in the last block
         self._fell = False  # whether the stamps have caught up at all
 
-    def review(self, stamps: Stamps) -> Finding:
-        """Take the next block of late stamps."""
+    def review(self, stamps: Stamps, counted: bool) -> Finding:
+        """Take the next block of late stamps.
+
+        If the samples are `counted`, only a long and steady step is a gap: a program may number
+        them after some were lost.
+        """
         block, gate = stamps.offsets[-min(stamps.block, stamps.unsettled) :], stamps.gate
         low, before = float(block.min()), self._lows[-1] if self._lows else 0.0
         self._starts.append(stamps.count - len(block))
@@ -105,15 +109,15 @@ class LateRun:
         steady, held = (stamps.count - since) * stamps.period, stamps.unsettled * stamps.period
         wanted = min(3 * stamps.spread / low * (3 if self._fell else 1), _STEADY)
         far = low > _FAR * stamps.spread + LEAP
-        if (sudden and (steady >= wanted or (far and held >= 1 and not self._fell))) or (
-            steady >= LONGEST_BURST
-        ):
+        stepped = sudden and (steady >= wanted or (far and held >= 1 and not self._fell))
+        if (stepped and not counted) or steady >= LONGEST_BURST:
             level = float(np.median(self._lows[self._starts.index(since) :]))
             return self._gap(stamps, level)
+        patience = LONGEST_BURST * (1 + counted)
         lasted = (stamps.count - self.start) * stamps.period
         if lasted >= _RAMP and (turn := self._another_rate(stamps)):
             return turn
-        if lasted > _PATIENCE or (far and held > LONGEST_BURST and not falling):
+        if (lasted > _PATIENCE and not counted) or (far and held > patience and not falling):
             return Finding(Action.BREAK, self._starts[-1], low, 0.0)
         if (far and (sudden or falling)) or (sudden and held < _HOLD and not self._fell):
             return Finding(Action.WAIT)

@@ -24,6 +24,7 @@ from stream_realign._arrays import Array
 __all__ = ["Clock", "Position", "tick"]
 
 _RESET = 1.0  # seconds
+_SLIGHT = 0.02  # seconds: a trial may span a counted loss up to this, if the stamps cannot show it
 _DOUBT = 0.003  # the SD of a rate that is in doubt, as a share of the nominal one
 _MOVES, _MOVES_WITHIN = (
     4,
@@ -61,6 +62,9 @@ class Clock:
         self.state[[line.P11, line.FRESH, line.GATE]] = (line.RATE_ERROR / rate) ** 2, 1, line.LEAP
         self.ring = np.zeros((history, line.COLUMNS))
         self.gaps = 0
+        self.counted = False  # whether a channel counts the samples, so that it would show a loss
+        self.counted_from = 0  # the first sample since the last gap of unknown length
+        self._lost: deque[tuple[int, int]] = deque(maxlen=1000)  # a sample, and all lost before it
         self._nominal = 1 / rate
         self._segments: deque[Segment] = deque()
         self._late = LateRun(0)
@@ -94,6 +98,47 @@ class Clock:
         """For how many seconds every stamp has been late."""
         return (self.count - 1 - float(self.state[line.TOUCHED])) * self._nominal
 
+    @property
+    def scatter(self) -> float:
+        """The SD of the earliest stamps around the line; 0 if the line follows their mean."""
+        s = self.state
+        return 0.0 if s.item(line.SYMMETRIC) > 0.5 else float(s.item(line.VARIANCE) ** 0.5)
+
+    @property
+    def error(self) -> float:
+        """The SD of the line's error, if the stamps' delay does not wander."""
+        return float(max(min(self.state.item(line.P00), self.state.item(line.VARIANCE)), 0) ** 0.5)
+
+    def number_of(self, index: int) -> int:
+        """Return a recent sample's place among all that the counter has counted."""
+        return index + next((lost for at, lost in reversed(self._lost) if at <= index), 0)
+
+    def earliest_since(self, first: int) -> tuple[int, float, float]:
+        """Return the sample whose stamp was least late, that stamp, and its time on the line."""
+        stamps, times = self.ring[self._rows(first, self.count)][:, [line.STAMP, line.LINE]].T
+        row = int(np.argmin(stamps - times))
+        return self.count - len(stamps) + row, float(stamps[row]), float(times[row])
+
+    def hold_to(self, time: float, period: float) -> None:
+        """Take a better line, on which the last sample is at `time`."""
+        s = self.state
+        later = time - s[line.ORIGIN] - s[line.TIME]
+        s[[line.TIME, line.OFFSET]] += later, -later
+        s[[line.PERIOD, line.P00, line.P01, line.P11]] = period, 0, 0, 0
+
+    def skip(self, lost: int, stamp: float) -> None:
+        """Note samples `lost` before the next, unless its `stamp` leaves no time for them."""
+        s, count = self.state, self.count
+        missing, gate = lost * s[line.PERIOD], s[line.GATE]
+        time = s[line.ORIGIN] + s[line.TIME] + missing + s[line.PERIOD]
+        if not self.running or not stamp > time - max(gate, s[line.SPREAD]):
+            return
+        self._lost.append((count, self.number_of(count) - count + lost))
+        s[line.TIME] += missing
+        if missing > min(gate, _SLIGHT):
+            self._settle(count - int(s[line.UNSETTLED]), count)
+            self._start_segment(count, count)
+
     def time_of(self, index: int) -> float:
         """Return the best guess at a recent sample's time, even if it has not settled."""
         return float(self.ring.item(index % len(self.ring), line.GUESS))
@@ -121,7 +166,10 @@ class Clock:
             self._settle(stop, finding.first)
         elif finding.action is not Action.WAIT:
             self._move(finding)
-        return self._start_segment(stop, finding.first) if finding.action is Action.BREAK else None
+        if finding.action is not Action.BREAK:
+            return None
+        self.counted_from = finding.first
+        return self._start_segment(stop, finding.first)
 
     def forget_segments_after(self, time: float) -> None:
         """Keep a marker from being found among samples whose times will come round again."""
@@ -176,7 +224,7 @@ class Clock:
         else:
             if self._late.start != s[line.TOUCHED] + 1:
                 self._late = LateRun(int(s[line.TOUCHED]) + 1)
-            finding = self._late.review(stamps)
+            finding = self._late.review(stamps, self.counted)
         if finding.offset and finding.slope is None and s[line.SYMMETRIC] > 0.5:
             return replace(finding, offset=float(np.median(offsets[finding.first - count :])))
         return finding

@@ -1,6 +1,7 @@
 """The layout of a BIDS folder: its recordings, and the files that describe each."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 _DATA = re.compile(
@@ -32,9 +33,26 @@ def bids_recordings(folder: Path) -> dict[str, list[Path]]:
             groups.setdefault((key, _suffix(path)), []).append(path)
     keys = [key for key, _ in groups]
     return {
-        key if keys.count(key) == 1 else f"{key}_{kind}": paths
+        key if keys.count(key) == 1 else f"{key}_{kind}": _each_once(paths)
         for (key, kind), paths in groups.items()
     }
+
+
+def _each_once(paths: list[Path]) -> list[Path]:
+    """Leave out a run's copies: in another format, or processed, as by MaxFilter.
+
+    A session's runs should be alike, so the version that most runs have is taken. Among equals
+    a processed one is, since that is what the lab has made for its analysis.
+    """
+    versions = {path: (entities(path).get("proc", ""), path.suffix) for path in paths}
+    counts = Counter(versions.values())
+    runs: dict[str, list[Path]] = {}
+    for path in paths:
+        runs.setdefault(re.sub(r"_proc-[^_.]+", "", path.stem), []).append(path)
+    return [
+        max(copies, key=lambda path: (counts[versions[path]], versions[path]))
+        for copies in runs.values()
+    ]
 
 
 def sidecars(recording: Path, ending: str) -> list[Path]:

@@ -1,7 +1,8 @@
 """epochs.bin: the epochs that a session keeps for its final analysis.
 
 Each is a record as in `change_log`. Its body is a line of JSON, and then the samples of the epoch
-and of the signal before it, as little-endian float32 of shape (time, channels).
+and of the signal before it, as little-endian float32 of shape (time, channels). A body that is
+a JSON list instead says how well some trials were placed; the last word on a trial counts.
 """
 
 import threading
@@ -12,10 +13,12 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._core.change_log import bodies, framed
 from stream_realign._latency.kept import EpochStore, KeptEpoch, Series, Stored
 
 _MOST_WAITING = 256_000_000  # bytes that wait in memory for a disk that is full
+_Placings = list[tuple[int, Placing]]
 
 
 class _Header(msgspec.Struct, frozen=True):
@@ -49,12 +52,22 @@ class EpochLog(EpochStore):
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
-        self._waiting: deque[KeptEpoch] = deque()
+        self._waiting: deque[KeptEpoch | _Placings] = deque()
+        self._placings: dict[int, Placing] = {}  # as they were last written
         self._end: int | None = None  # of the last whole record, once the file has been read
 
     def add(self, epoch: KeptEpoch) -> None:
         if len(self._waiting) * epoch.samples.nbytes < _MOST_WAITING:
             self._waiting.append(epoch)
+
+    def place(self, placings: dict[int, Placing]) -> None:
+        rounded = {n: Placing(round(late, 4), round(sd, 4)) for n, (late, sd) in placings.items()}
+        if changed := [item for item in rounded.items() if self._placings.get(item[0]) != item[1]]:
+            self._waiting.append(changed)
+        self._placings = rounded
+
+    def placings(self) -> dict[int, Placing]:
+        return dict(item for each in self._records() if isinstance(each, list) for item in each)
 
     def forget(self) -> None:
         """A folder is one session, whatever calibration it begins with."""
@@ -75,23 +88,32 @@ class EpochLog(EpochStore):
                     self._waiting.popleft()
 
     def all(self) -> list[Stored]:
+        return [record for record in self._records() if not isinstance(record, list)]
+
+    def _records(self) -> list[Stored | _Placings]:
         with self._lock:
             return [*self._read()[0], *self._waiting.copy()]
 
-    def _read(self) -> tuple[list[_OnDisk], int]:
-        found, end = [], 0
+    def _read(self) -> tuple[list[_OnDisk | _Placings], int]:
+        found: list[_OnDisk | _Placings] = []
+        end = 0
         known: dict[Series, Series] = {}
         if self._path.exists():
             with self._path.open("rb") as file:
                 for body in bodies(file):
                     line, end = body[: body.index(b"\n") + 1], file.tell()
+                    if line.startswith(b"["):
+                        found.append(msgspec.json.decode(line, type=_Placings))
+                        continue
                     h, size = msgspec.json.decode(line, type=_Header), len(body) - len(line)
                     about = h.trial, h.condition, known.setdefault(h.series, h.series), h.absent
                     found.append(_OnDisk(*about, self._path, end - size, size))
         return found, end
 
 
-def _record(epoch: KeptEpoch) -> bytes:
+def _record(epoch: KeptEpoch | _Placings) -> bytes:
+    if isinstance(epoch, list):
+        return framed(msgspec.json.encode(epoch) + b"\n")
     header = _Header(epoch.trial, epoch.condition, epoch.series, epoch.absent)
     samples = np.concatenate([epoch.samples, epoch.before], dtype="<f4")
     return framed(msgspec.json.encode(header) + b"\n" + samples.tobytes())

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from stream_realign._adapters.files.bids import bids_recordings, entities
+from stream_realign._adapters.files.recordings import is_study_folder, recordings_in
 from stream_realign._adapters.files.session_log import MODEL
 from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
 from stream_realign._core.model_file import replacing
@@ -28,11 +29,12 @@ _PROBLEM = {"problem": ("Why a recording of this session was not analysed, or no
 def find_sessions(paths: Sequence[Path], join: bool = False) -> dict[str, list[Path]]:
     """Return each session's recordings in order, under a name that can be its folder's.
 
-    A BIDS folder has a session for each person, visit and task. Files in one folder whose names
-    differ only in a run number, such as `run-2`, are a session too. With `join`, all are one.
+    A BIDS folder has a session for each person, visit and task; any other folder stands for its
+    recordings. Files in one folder whose names differ only in a run number, such as `run-2`, are
+    a session too. With `join`, all are one.
     """
     groups: dict[tuple[Path, str], list[Path]] = {}
-    for path in paths:
+    for path in (each for given in paths for each in _within(given)):
         if path.is_dir() and (found := bids_recordings(path)):
             groups |= {(path.resolve(), f"{name}.bids"): runs for name, runs in found.items()}
         else:
@@ -48,6 +50,11 @@ def find_sessions(paths: Sequence[Path], join: bool = False) -> dict[str, list[P
     if join:
         return {"joined": [run for runs in groups.values() for run in runs]}
     return dict(zip(_names(list(groups)), groups.values(), strict=True))
+
+
+def _within(path: Path) -> list[Path]:
+    plain = is_study_folder(path) and not bids_recordings(path)
+    return (plain and recordings_in(path)) or [path]
 
 
 def find_models(paths: Sequence[Path]) -> dict[str, Path]:

@@ -9,6 +9,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from stream_realign._acquisition.channels.kinds import type_of
 from stream_realign._adapters.files import edf_pauses
 from stream_realign._adapters.files.epoch_files import from_epochs
 from stream_realign._adapters.files.events import Annotation, split_annotations
@@ -38,6 +39,9 @@ def read_with_mne(path: Path, match: Match) -> Recording:
         samples = _samples(source, scale)
     if not len(samples):
         raise UserError(f"{path} holds no samples that can be read. Check that it is whole.")
+    for column, name in enumerate(source.ch_names):
+        if details[name].unit == "uV" and type_of(details[name]) == "stim":
+            details[name] = replace(details[name], unit=_as_codes(samples[:, column], match))
     rate, said = float(source.info["sfreq"]), " ".join(str(w.message) for w in caught)
     if short := len(samples) < source.n_times or any(sign in said for sign in _DAMAGE):
         notes.append(
@@ -66,6 +70,22 @@ def read_with_mne(path: Path, match: Match) -> Recording:
         details=details,
         bad_spans=spans,
     )
+
+
+def _as_codes(microvolts: Array, match: Match) -> str:
+    """Give a trigger channel its own values back, in place, and return its unit.
+
+    MNE takes one with no unit for volts. A config that names the codes in millions keeps them.
+    """
+    values = np.unique(microvolts).astype(float)
+    codes = np.rint(values / 1e6)
+    if not codes.any() or not (np.abs(values / 1e6 - codes) < 0.05).all():
+        return "uV"
+    plain, millions = ({match(marker_label(v)) for v in each if v} for each in (codes, values))
+    if millions - plain - {None}:
+        return "uV"
+    microvolts[:] = np.rint(microvolts / 1e6)
+    return ""
 
 
 def _annotations(raw: Any, path: Path) -> list[Annotation]:

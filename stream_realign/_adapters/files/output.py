@@ -135,7 +135,7 @@ class OutputFolder:
             *self.templates.values(),
             *{q.condition: q for q in qualities}.values(),
         ]
-        self.concluded, finals = with_final_analysis(align, kept, last)
+        self.concluded, finals = with_final_analysis(align, kept, self.epochs.placings(), last)
         self.templates = {t.condition: t for t in self.concluded if isinstance(t, Template)}
         known = log.read_finals(self.path)
         self.note(Entry(trial=n, final=final) for n, final in finals if known.get(n) != final)

@@ -1,9 +1,11 @@
 """Opening any recording. The readers of the large libraries are imported only when needed."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import msgspec
 import numpy as np
 
 from stream_realign._acquisition.markers import is_response, matcher
@@ -26,6 +28,10 @@ if TYPE_CHECKING:
 
 _BDF_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's own status above these
 _FOLDER_FORMATS = (".ds", ".mff", ".mefd")
+_RECORDING = re.compile(
+    r"(?<!-ave)\.(xdfz?|[ebg]df|vhdr|set|fif|cnt|cdt|mat|dat|ds|mff|mefd|con|sqd|snirf)(\.gz)?$",
+    re.I,
+)
 
 
 def is_xdf(path: Path) -> bool:
@@ -35,6 +41,15 @@ def is_xdf(path: Path) -> bool:
 def is_study_folder(path: Path) -> bool:
     """Return whether a path is a folder of recordings, and not one recording kept as a folder."""
     return path.is_dir() and path.suffix.lower() not in _FOLDER_FORMATS
+
+
+def recordings_in(folder: Path) -> list[Path]:
+    """Return a plain folder's recordings, one file for each. Tables count only if nothing else."""
+    paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    found = [path for path in paths if _RECORDING.search(path.name)]
+    tables = [p for p in paths if re.search(r"(?<!events)\.(csv|tsv|txt)$", p.name, re.I)]
+    headers = {path.stem for path in found if path.suffix.lower() == ".vhdr"}
+    return [p for p in found if p.suffix.lower() != ".dat" or p.stem not in headers] or tables
 
 
 def require_file(path: Path) -> None:
@@ -67,7 +82,7 @@ def read_recording(
     if is_xdf(path) or recording.epoch:  # a stream's trigger channel must be named, as it must live
         return _with_responses(recording, markers)
     mask = markers.mask or (_BDF_TRIGGER_BITS if path.suffix.lower() == ".bdf" else None)
-    return with_trigger_markers(recording, mask, match)
+    return with_trigger_markers(recording, msgspec.structs.replace(markers, mask=mask), match)
 
 
 def _with_events(
@@ -136,7 +151,7 @@ def _read(
 
         return read_xdf(loaded or load_xdf(path), signal, markers, match)
     if suffix in (".csv", ".tsv", ".txt"):
-        return read_text_signal(path, signal, markers)
+        return read_text_signal(path, signal, markers, match)
     if suffix == ".mat":
         from stream_realign._adapters.files.matlab import read_matlab
 
@@ -150,11 +165,11 @@ def _read(
 
 
 def _read_runs(folder: Path, config: Config | None) -> Recording:
-    groups = bids_recordings(folder)
+    groups = bids_recordings(folder) or {p.name: [p] for p in recordings_in(folder)}
     if not groups:
         raise UserError(
-            f"{folder} is a folder with no BIDS recording, such as sub-01_task-a_eeg.edf. "
-            "Name the recording's own file."
+            f"{folder} is a folder with no BIDS recording, such as sub-01_task-a_eeg.edf, and "
+            "no other that is known by its ending. Name the recording's own file."
         )
     name, runs = next(iter(groups.items()))
     if len(groups) > 1:

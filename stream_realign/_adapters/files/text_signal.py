@@ -9,10 +9,11 @@ import numpy as np
 
 from stream_realign._acquisition.channels.selection import index_of, unique_names
 from stream_realign._acquisition.markers import merge_sources
+from stream_realign._acquisition.trigger import Trigger, describe_falls
 from stream_realign._adapters.files.table import MISSING, Row, Table, is_number, open_table
 from stream_realign._adapters.files.text_layouts import Layout, find_layout
-from stream_realign._adapters.files.triggers import named_channels
-from stream_realign._adapters.streams import SECONDS_PER, measured_rate
+from stream_realign._adapters.files.triggers import codes_of, named_channels
+from stream_realign._adapters.streams import SECONDS_PER, Match, measured_rate
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
@@ -20,10 +21,11 @@ from stream_realign._recording import Recording, narrowed
 from stream_realign.config import Markers, Signal
 
 _BLOCK = 5000
+_CODE = re.compile(r"[1-9][0-9]{0,17}")
 _LEAST_RATE = 1 / 0.15  # Hz; below this, times of no stated unit are more likely milliseconds
 
 
-def read_text_signal(path: Path, signal: Signal, markers: Markers) -> Recording:
+def read_text_signal(path: Path, signal: Signal, markers: Markers, match: Match) -> Recording:
     """Read a table with a row for each sample, and perhaps columns of times and of markers."""
     with open_table(path) as table:
         names = unique_names(table.header, len(table.header))
@@ -47,7 +49,7 @@ def read_text_signal(path: Path, signal: Signal, markers: Markers) -> Recording:
             rows = list(itertools.islice(table.rows, _BLOCK))
     samples, rate = np.concatenate(blocks), signal.rate or layout.rate
     if layout.time is not None:
-        stamps = _stamps(table, layout.time, np.concatenate(times), signal, dated)
+        stamps = _stamps(table, layout.time, np.concatenate(times), signal, dated, rate)
     elif rate:
         stamps = np.arange(count) / rate
     else:
@@ -55,7 +57,9 @@ def read_text_signal(path: Path, signal: Signal, markers: Markers) -> Recording:
             f"{path} has no column of times among {table.header[:20]}. "
             "Name one `time`, or give the sampling rate as `signal.rate` in the config."
         )
-    events = [_events(table, layout, column, cells, stamps) for column, cells in marked.items()]
+    triggers = {column: Trigger(markers) for column in marked}
+    events = [_events(table, layout, c, marked[c], stamps, triggers[c]) for c in marked]
+    table.notes += filter(None, [describe_falls(triggers.values(), match)])
     if (kept := _sample_rows(layout, samples, stamps)) is not None:
         samples, stamps = samples[kept], stamps[kept]
     if len(stamps) < 2:
@@ -94,13 +98,22 @@ def _label(cell: str, table: Table) -> str | None:
 
 
 def _events(
-    table: Table, layout: Layout, column: int, marked: list[tuple[int, Row]], stamps: Array
+    table: Table,
+    layout: Layout,
+    column: int,
+    marked: list[tuple[int, Row]],
+    stamps: Array,
+    trigger: Trigger,
 ) -> list[tuple[float, str]]:
     """Return a column's markers. One that is held for several samples is one event."""
+    texts = [_label(cells[column], table) or "" for _, (_, cells) in marked]
+    if layout.dates is None and not layout.event_rows and all(map(_CODE.fullmatch, texts)):
+        codes = np.zeros(1 + len(stamps), np.int64)  # a column is idle at 0, however it begins
+        codes[[1 + index for index, _ in marked]] = list(map(int, texts))
+        return codes_of(codes, np.r_[0, stamps], trigger)
     events: list[tuple[float, str]] = []
     last = -2, ""
-    for index, (line, cells) in marked:
-        label = _label(cells[column], table) or ""
+    for (index, (line, cells)), label in zip(marked, texts, strict=True):
         if layout.dates is not None:
             labels, dates = label.split(":"), cells[layout.dates].split(":")
             if len(labels) != len(dates):
@@ -123,13 +136,18 @@ def _sample_rows(layout: Layout, samples: Array, stamps: Array) -> Array | None:
     return None
 
 
-def _stamps(table: Table, column: int, times: Array, signal: Signal, dated: bool) -> Array:
+def _stamps(
+    table: Table, column: int, times: Array, signal: Signal, dated: bool, rate: float | None
+) -> Array:
     if not np.isfinite(times).all():
         row = np.flatnonzero(~np.isfinite(times))[0] + 1
         raise UserError(f"{table.path}: sample {row} has no time. Fill it in or delete the row.")
     if dated:  # a time of day starts again at midnight
         return times + 86400 * np.r_[0, np.cumsum(np.diff(times) < -80000)]
     in_ms = re.search(r"ms\W?$", table.header[column], re.I) or 1e11 < times[0] < 1e14
+    counts = (times % 1 == 0).all() and np.median(np.diff(times)) == 1
+    if counts and rate and not in_ms and signal.time_unit == "s":  # it numbers the samples
+        return times / rate
     return times * SECONDS_PER["ms" if in_ms and signal.time_unit == "s" else signal.time_unit]
 
 
@@ -139,6 +157,6 @@ def _measured(table: Table, layout: Layout, stamps: Array, dated: bool) -> float
         raise UserError(
             f"{table.path}: the column {table.header[layout.time or 0]!r} gives "
             f"{1 / rate if rate else 0:g} s between samples. If it counts milliseconds, set "
-            "`signal.time_unit: ms`; else set `signal.rate`."
+            "`signal.time_unit: ms`. If it counts samples, or is right, set `signal.rate`."
         )
     return rate

@@ -7,8 +7,10 @@ import numpy as np
 
 from stream_realign._acquisition.channels.kinds import type_of
 from stream_realign._acquisition.channels.selection import index_of, named_channels
-from stream_realign._acquisition.markers import Duplicates, Trigger, merge_sources
+from stream_realign._acquisition.markers import Duplicates, merge_sources
+from stream_realign._acquisition.trigger import Trigger, describe_falls
 from stream_realign._adapters.streams import Match
+from stream_realign._arrays import Array
 from stream_realign._recording import Recording
 from stream_realign.config import Markers
 
@@ -33,24 +35,26 @@ def trigger_channels(recording: Recording) -> list[int]:
     return columns
 
 
-def codes_of(recording: Recording, column: int, mask: int | None) -> list[tuple[float, str]]:
-    """Return the (time, label) of each new code in one channel."""
-    edges = Trigger(mask).edges(recording.samples[:, column])
-    return [(float(recording.stamps[index]), label) for index, label in edges]
+def codes_of(values: Array, stamps: Array, trigger: Trigger) -> list[tuple[float, str]]:
+    """Return the (time, label) of each event in a whole channel."""
+    edges = trigger.edges(values) + trigger.last_edges()
+    return [(float(stamps[edge.sample]), edge.label) for edge in edges]
 
 
 def named_codes(recording: Recording, markers: Markers) -> list[tuple[float, str]]:
     """Return the markers that the engine will find in the channels of `markers.channel`."""
     columns = [index_of(c, recording.channels, "markers.channel") for c in named_channels(markers)]
-    return merge_sources([codes_of(recording, c, markers.mask) for c in columns], recording.rate)
+    coded = [codes_of(recording.samples[:, c], recording.stamps, Trigger(markers)) for c in columns]
+    return merge_sources(coded, recording.rate)
 
 
-def with_trigger_markers(recording: Recording, mask: int | None, match: Match) -> Recording:
+def with_trigger_markers(recording: Recording, settings: Markers, match: Match) -> Recording:
     """Add every trigger channel's codes. An event that two sources report counts once.
 
     Annotations often spell a code another way, so two labels of one condition are one event too.
     """
-    coded = [codes_of(recording, column, mask) for column in trigger_channels(recording)]
+    triggers = {column: Trigger(settings) for column in trigger_channels(recording)}
+    coded = [codes_of(recording.samples[:, c], recording.stamps, t) for c, t in triggers.items()]
     if not any(coded):
         return recording
     duplicates = Duplicates(recording.rate, remembered=None)
@@ -60,9 +64,10 @@ def with_trigger_markers(recording: Recording, mask: int | None, match: Match) -
         for time, label in events
         if not duplicates.is_copy(repr((match(label),)) if match(label) else label, time, source)
     ]
-    copies = [f"{duplicates.count} trigger codes repeat another marker, and count once"]
+    copies = f"{duplicates.count} trigger codes repeat another marker, and count once"
+    notes = copies * bool(duplicates.count), describe_falls(triggers.values(), match)
     return replace(
         recording,
         markers=sorted(markers, key=lambda marker: marker[0]),
-        notes=recording.notes + copies * bool(duplicates.count),
+        notes=recording.notes + [note for note in notes if note],
     )

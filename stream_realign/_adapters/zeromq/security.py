@@ -5,12 +5,13 @@ import ipaddress
 import os
 import re
 import socket as system_socket
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
 import zmq
 import zmq.auth
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils import z85
 
 from stream_realign._errors import UserError
 from stream_realign.config import Publish
@@ -90,19 +91,29 @@ class SocketFactory:
 
     def __init__(self, settings: Publish) -> None:
         self._settings = settings
-        self._keys, self._authenticator = None, None
+        self._keys, self._admitting, self._closed = None, None, threading.Event()
         if curve := settings.curve:
             self._keys = _read_key(curve.key, secret=True)
             self._clients = {_read_key(client, secret=False)[0] for client in curve.clients}
         self._context = zmq.Context()
         if curve:
-            self._authenticator = ThreadAuthenticator(self._context)
-            self._authenticator.start()
-            self._authenticator.configure_curve_callback(_ZAP_DOMAIN, self)
+            requests = self._context.socket(zmq.REP)
+            requests.bind("inproc://zeromq.zap.01")
+            self._admitting = threading.Thread(target=self._admit, args=(requests,), daemon=True)
+            self._admitting.start()
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """Tell pyzmq's authenticator whether a client's key is on the list."""
-        return key in self._clients
+    def _admit(self, requests: zmq.Socket) -> None:
+        """Tell libzmq whether each client's key is on the list, as ZeroMQ's RFC 27 has it.
+
+        pyzmq's own authenticator needs an event loop that Windows does not start by default.
+        """
+        with requests:
+            while not self._closed.is_set():
+                if requests.poll(100):
+                    version, number, _, _, _, mechanism, *keys = requests.recv_multipart()
+                    listed = mechanism == b"CURVE" and z85.encode(keys[0]) in self._clients
+                    code = b"200" if listed else b"400"
+                    requests.send_multipart([version, number, code, b"", b"", b""])
 
     def bind(
         self, kind: int, address: str, place: str, options: dict[zmq.SocketOption, int]
@@ -134,8 +145,9 @@ class SocketFactory:
         return socket
 
     def close(self) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
+        self._closed.set()
+        if self._admitting:
+            self._admitting.join()
         self._context.destroy()
 
 

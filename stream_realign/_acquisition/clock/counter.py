@@ -1,0 +1,47 @@
+"""Finding lost samples from a channel that counts them, as many wireless amplifiers send."""
+
+import numpy as np
+
+from stream_realign._arrays import Array
+
+LOOK = 32  # samples in which a counter is looked for
+_STEPS = (1, 2)  # OpenBCI's 16 channels take two packets a sample
+_REGULAR = 0.85  # of the steps
+
+
+class SampleCounter:
+    """A counter that falls to 0 or 1 starts again. Any other fall has passed a power of two."""
+
+    def __init__(self) -> None:
+        self.column: int | None = None
+        self._first: Array | None = None  # the samples so far, while there are too few
+        self._count, self._step, self._last, self._range = 0, 1, 0.0, 0.0
+
+    def losses(self, samples: Array) -> list[tuple[int, int]]:
+        """Return each sample that follows a loss, counted from the first, and how many are lost."""
+        first, self._count = self._count, self._count + len(samples)
+        if first < LOOK:
+            self._look(samples[: LOOK - first])
+            samples, first = samples[LOOK - first :], LOOK
+        if self.column is None or not len(samples):
+            return []
+        values = np.concatenate([[self._last], samples[:, self.column]], dtype=float)
+        steps, self._last = values[1:] - values[:-1], values[-1]
+        found = []
+        for row in np.flatnonzero(steps != self._step).tolist():
+            step = steps[row]
+            if step < 0 and values[row] < 2**24:
+                self._range = max(self._range, 2 ** np.ceil(np.log2(max(values[row], 1))))
+                step += self._range if values[row + 1] > 1 else np.nan  # else it starts again
+            if self._step < step < np.inf and values[row + 1] < 2**24:  # as float32 holds it
+                found.append((first + row, round(step / self._step) - 1))
+        return found
+
+    def _look(self, samples: Array) -> None:
+        seen = samples.astype(float) if self._first is None else np.r_[self._first, samples]
+        self._first = seen if len(seen) < LOOK else None
+        for step in _STEPS if len(seen) == LOOK else ():
+            with np.errstate(invalid="ignore"):
+                regular = np.flatnonzero((np.diff(seen, axis=0) == step).mean(axis=0) > _REGULAR)
+            if regular.size and self.column is None:
+                self.column, self._step, self._last = int(regular[0]), step, seen[-1, regular[0]]

@@ -1,0 +1,75 @@
+"""A link whose delay wanders: the counter, the line under all stamps, and what is then claimed."""
+
+import numpy as np
+import pytest
+
+from stream_realign._acquisition.clock.counter import SampleCounter
+from stream_realign._acquisition.clock.floor import Placing
+from stream_realign._adapters.files.epoch_log import EpochLog
+from stream_realign._core.pipeline import Pipeline
+from stream_realign._core.playback import play
+from stream_realign._latency.timing import allowing_for_stamps
+from stream_realign._recording import Recording
+from stream_realign.messages import Quality
+from tools.acquisition.links import LINKS
+from tools.acquisition.timing import _errors
+
+CONGESTED = LINKS["congested throughout"]
+
+
+@pytest.mark.parametrize("size", [1, 7, 1000])
+@pytest.mark.parametrize(("step", "wraps"), [(1, 2**30), (1, 256), (2, 256)])
+def test_a_counter_tells_how_many_samples_were_lost(step, wraps, size):
+    numbers = np.delete(np.arange(900), np.r_[100:103, 500:520])
+    samples = np.c_[np.sin(numbers), step * numbers % wraps]
+    counter = SampleCounter()
+    found = [loss for i in range(0, 900, size) for loss in counter.losses(samples[i : i + size])]
+    assert (counter.column, found) == (1, [(100, 3), (497, 20)])
+
+
+def test_with_a_counter_samples_lost_during_congestion_move_no_marker():
+    blind, counted = (_errors(LINKS["25 s of congestion"], 0.2, 1, c)[0] for c in (False, True))
+    assert np.nanmax(np.abs(counted)) < 5 < 30 < np.nanmax(np.abs(blind))
+    assert np.isnan(counted).sum() < 8
+
+
+def test_all_stamps_place_markers_better_and_the_error_is_owned_up_to():
+    live, final, claimed = np.transpose([_errors(CONGESTED, 0, s) for s in range(6)], (1, 0, 2))
+    assert final.std(axis=1).mean() < 0.6 * live.std(axis=1).mean()
+    assert 0.6 < claimed.mean() / live.std(axis=1).mean() < 2
+
+
+def test_wandering_stamps_do_not_pass_for_jitter():
+    rng, times, events = np.random.default_rng(0), np.arange(8000) / 100, 3 + np.arange(70.0)
+    response = sum(np.exp(-0.5 * ((times - event - 0.35) / 0.03) ** 2) for event in events)
+    samples = rng.normal(0, 1, (8000, 2)) + 15 * response[:, None]
+    recording = Recording(
+        samples, CONGESTED(times, rng), 100, ["Cz", "Pz"], [(e, "a") for e in events]
+    )
+    align = {"components": {"p3": {"window": [0.1, 0.5], "max_shift": 0.15}}}
+    engine = Pipeline({"conditions": {"a": ["a"]}, "align": align}, recording.channels, 100)
+    last = [m for _, some in play(engine, recording) for m in some if isinstance(m, Quality)][-1]
+    assert (last.response, last.verdict) == ("present", "no_gain")
+    assert last.jitter_interval["p3"][0] == 0
+    assert last.jitter["p3"] < 0.01
+    status = engine.status_fields()
+    assert status["timing_sd"] > 0.005
+    assert any("stamps wander" in warning for warning in status["warnings"])
+
+
+def test_a_jitter_far_beyond_the_stamps_error_stands():
+    fields = {"verdict": "aligned", "peak": {"p": 0.3}, "peak_interval": {"p": (0.3, 0.3)}}
+    fields |= {"jitter": {"p": 0.05}, "jitter_interval": {"p": (0.04, 0.06)}}
+    kept = allowing_for_stamps(fields, 0.01)
+    assert (kept["verdict"], kept["jitter"]["p"]) == ("aligned", pytest.approx(0.049, abs=1e-4))
+    assert kept["peak_interval"]["p"] == pytest.approx((0.2836, 0.3164), abs=1e-4)
+    assert allowing_for_stamps(fields, 0.03)["verdict"] == "no_gain"
+
+
+def test_the_placings_outlast_a_crash(tmp_path):
+    log = EpochLog(tmp_path / "epochs.bin")
+    log.place({1: Placing(0.02, 0.01), 2: Placing(0.03, 0.01)})
+    log.place({2: Placing(-0.01, 0.005)})
+    log.flush()
+    again = EpochLog(tmp_path / "epochs.bin")
+    assert (again.placings(), again.all()) == ({1: (0.02, 0.01), 2: (-0.01, 0.005)}, [])
