@@ -28,7 +28,7 @@ class Sliding:
     def extend(self, new: Array, keep: int) -> None:
         if self._stop + len(new) > len(self._store):
             rows = self.rows
-            self._store = np.empty((len(rows) * 5 // 4 + len(new) + 8, *rows.shape[1:]), rows.dtype)
+            self._store = np.empty((len(rows) * 3 // 2 + len(new) + 8, *rows.shape[1:]), rows.dtype)
             self._store[: len(rows)] = rows
             self._start, self._stop = 0, len(rows)
         if len(new):
@@ -50,3 +50,9 @@ def lower_median(values: Array) -> Array:
         return np.asarray(ordered[(len(values) - 1) // 2])
     middle = np.maximum(np.count_nonzero(~np.isnan(values), axis=0) - 1, 0) // 2
     return np.asarray(np.take_along_axis(ordered, np.asarray(middle)[None], axis=0)[0])
+
+
+def softmax(logs: Array, axis: int = -1) -> Array:
+    """Return chances from their logarithms, without the overhead of scipy's for short arrays."""
+    odds = np.exp(logs - logs.max(axis=axis, keepdims=True))
+    return np.asarray(odds / odds.sum(axis=axis, keepdims=True))

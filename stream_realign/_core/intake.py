@@ -104,9 +104,9 @@ class Intake:
                 f"but got shapes {samples.shape} and {stamps.shape}."
             )
         # What is to be done once the clock has so many samples: a loss, or a trigger's event.
-        stops: list[tuple[int, int, Edge | int]] = [
-            (sample, self._width, lost) for sample, lost in self._counter.losses(samples)
-        ]
+        stops: list[tuple[int, int, Edge | int]] = []
+        if not self._counter.absent:
+            stops += [(sample, self._width, n) for sample, n in self._counter.losses(samples)]
         for column, trigger in self._triggers.items():
             stops += [(e.known_at + 1, column, e) for e in trigger.edges(samples[:, column])]
         if self._picked is not None:
@@ -208,7 +208,7 @@ class Intake:
                 onsets = onset_detector.onsets(found, self.pending())
                 yield from (onset for onset in onsets if onset.channel not in noisy)
             if stopped:
-                front.clock.counted = seen + taken > LOOK and self._counter.column is not None
+                front.clock.counted = seen + taken > LOOK and not self._counter.absent
                 ends = front.clock.note_break()
                 if ends and ends[1] < ends[0]:
                     if was_running:  # else `end` settled them, and any since are new

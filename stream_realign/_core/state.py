@@ -11,7 +11,7 @@ it. Arrays further inside must never change.
 
 import json
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, Generic, TypeVar, Union, get_args, get_origin, get_type_hints
 from urllib.parse import quote, unquote
@@ -103,7 +103,10 @@ def part(prefix: str, state: State) -> State:
 
 def as_array(plain: Any) -> Array:
     """Hold numbers, text, lists and dictionaries as the bytes of their JSON."""
-    text = json.dumps(msgspec.to_builtins(plain, enc_hook=lambda number: number.item()))
+    if type(plain) in (int, bool):
+        text = str(plain).lower()
+    else:
+        text = json.dumps(msgspec.to_builtins(plain, enc_hook=lambda number: number.item()))
     return np.frombuffer(text.encode(), np.uint8)
 
 
@@ -111,6 +114,7 @@ def from_array(array: Array) -> Any:
     return json.loads(array.tobytes())
 
 
+@lru_cache(maxsize=4096, typed=True)
 def key_name(key: object) -> str:
     """Return a dictionary's key, which may be a user's text, as one step of a path."""
     return quote(str(key), safe="").replace(".", "%2E")
@@ -138,25 +142,37 @@ def _is_plain(kind: Any) -> bool:
     return kind in (bool, int, float, str, Any, ...)
 
 
+@cache
+def _steps(owner: Any) -> list[tuple[str, str, Any]]:
+    """Return each saved field's name, its step in a path, and its type; None if that is plain."""
+    fields = _declared(owner).items()
+    return [(n, n.lstrip("_"), None if _is_plain(kind) else kind) for n, (kind, _) in fields]
+
+
 def _put(state: State, path: str, value: Any, kind: Any) -> None:
-    if value is None:
-        return
-    if _is_plain(kind):
-        state[path[1:]] = as_array(value)
-    elif isinstance(value, np.ndarray | Sliding):
-        state[path[1:]] = value.rows if isinstance(value, Sliding) else value
-    elif kind == State:
-        state |= nested(path[1:], value)
-    elif isinstance(value, dict | list):
+    """Save a value that is not plain."""
+    if isinstance(value, np.ndarray):
+        state[path] = value
+    elif isinstance(value, Sliding):
+        state[path] = value.rows
+    elif isinstance(value, dict) and kind == State:
+        state |= nested(path, value)
+    elif isinstance(value, (dict, list)):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            _put(state, f"{path}/{key_name(key)}", item, get_args(kind)[-1])
-    else:
+            _put(state, f"{path}/{key_name(key)}", item, kind.__args__[-1])
+    elif value is not None:
         if mutable := isinstance(value, Stateful):
             value.before_saving()
-        for name, (inner, _) in _declared(value.__class__).items():
-            item = getattr(value, name)
-            item = item.copy() if mutable and isinstance(item, np.ndarray) else item
-            _put(state, f"{path}/{name.lstrip('_')}", item, inner)
+        path += "/" * bool(path)
+        for name, step, inner in _steps(value.__class__):
+            if (item := getattr(value, name)) is None:
+                continue
+            if inner is None:
+                state[path + step] = as_array(item)
+            elif isinstance(item, np.ndarray):
+                state[path + step] = item.copy() if mutable else item
+            else:
+                _put(state, path + step, item, inner)
 
 
 def _take(state: State, name: str, kind: Any, present: Any, same_session: bool) -> Any:

@@ -65,7 +65,7 @@ def on_raw_signal(taps: Array, whitener: Whitener) -> Filter:
     """Turn a filter for whitened samples into a scaled one for raw samples."""
     taps, noise = taps / max(float(np.abs(taps).max()), 1e-30), whitener.noise
     score = filtered(np.pad(noise, ((0, max(len(taps) + 2 - len(noise), 0)), (0, 0))), taps)
-    scale, rate = _on_noise(taps, noise, score)
+    scale, rate = _on_noise(taps, whitener.medians, score)
     roughness = float(np.median(bends(score))) / scale
     return Filter(whitener.adjoint(taps / scale), rate, (roughness, roughness))
 
@@ -76,13 +76,14 @@ def peaks(series: Array, reach: int = 1) -> Array:
     return np.flatnonzero(around.argmax(axis=1)[:-1] == reach)
 
 
-def _on_noise(taps: Array, noise: Array, score: Array) -> tuple[float, float]:
+def _on_noise(taps: Array, medians: Array, score: Array) -> tuple[float, float]:
     """Return the two constants of Rice's formula for a filter's score on whitened noise.
 
     Real noise has heavier tails than a Gaussian, so the scale is fitted to the score's high peaks.
+    `medians` are those of each channel's squares.
     """
     # Fitting the responses took some noise of their shape with it, so white noise is the floor.
-    white = np.sqrt(np.square(taps).sum(axis=0) @ np.median(np.square(noise), axis=0) / _CHI_MEDIAN)
+    white = np.sqrt(np.square(taps).sum(axis=0) @ medians / _CHI_MEDIAN)
     spread = max(float(np.percentile(np.abs(score), 68.3)), float(white), 1e-6)
     rate = max(int(np.count_nonzero(np.diff(score > 0))), 2) / 2 / len(score)
     highs = np.sort(score[peaks(score, len(taps) // 4 + 1)])[::-1]

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, softmax
 from stream_realign._onsets.response import SIZE_SHARES, STRAYS, Grid, sizes
 
 
@@ -25,15 +25,18 @@ class Alignment:
     @classmethod
     def of(cls, grid: Grid, spectra: Array, response: Array, shape: Array) -> "Alignment":
         filters, cost = grid.matched(sizes(response) * shape, float(response["share"]))
-        logs = grid.scores(spectra, filters)
-        logs += (np.log(SIZE_SHARES)[:, None] + response["presence"] - cost).astype(np.float32)
+        logs = grid.scores(spectra, filters) + (
+            np.log(SIZE_SHARES)[:, None] + response["presence"] - cost
+        ).astype(np.float32)
         top = np.maximum(logs.max(axis=(1, 2)), 0)
         logs -= top[:, None, None]
         likelihoods = np.exp(np.maximum(logs, -30, out=logs), out=logs)
         return cls(grid, spectra, response.copy(), shape, likelihoods, np.exp(-top), top.sum())
 
     def under(self, shape: Array) -> "Alignment":
-        return self.of(self.grid, self.spectra, self.response, shape)
+        other = self.of(self.grid, self.spectra, self.response, shape)
+        vars(other)["_prior"] = self._prior
+        return other
 
     @cached_property
     def _prior(self) -> Array:
@@ -47,7 +50,11 @@ class Alignment:
     @cached_property
     def posterior(self) -> Array:
         """(trials, sizes, steps). What a trial lacks of 1 is the chance that it has no response."""
-        return np.asarray(self.likelihoods * self._prior / self._totals[:, None, None])
+        return np.asarray(self.likelihoods * (self._prior / self._totals[:, None])[:, None])
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.asarray(self.posterior.sum(axis=0))
 
     @property
     def value(self) -> float:
@@ -56,7 +63,7 @@ class Alignment:
 
     @property
     def mean_middle(self) -> float:
-        counts = self.posterior.sum(axis=(0, 1)) + 1e-20
+        counts = self._counts.sum(axis=0) + 1e-20
         return float(counts @ self.grid.times / counts.sum())
 
     def of_middles(self) -> Array:
@@ -69,11 +76,10 @@ class Alignment:
     def average(self) -> tuple[Array, Array, Array]:
         """At each lag: the realigned trials' shape, its precision, and how many trials reach it."""
         grid, size = self.grid, sizes(self.response)
-        turned = grid.spectra(self.posterior).conj()
-        sums = fft.irfft(np.einsum("tsf,tf->sf", turned, self.spectra), grid.padded)[:, grid.lags]
-        counts = fft.irfft(turned.sum(axis=0) * grid.spectra(np.ones(grid.steps)), grid.padded)
-        counts = np.maximum(counts[:, grid.lags], 1e-4)
-        weights = self.response["share"] * np.square(size / (1 + size * self.shape))
+        products = np.vecdot(grid.spectra(self.posterior), self.spectra[:, None], axis=0)
+        sums = fft.irfft(products, grid.padded).take(grid.lags, axis=1)
+        counts = np.maximum(grid.lag_sums(self._counts), 1e-4).astype(np.float32)
+        weights = float(self.response["share"]) * np.square(size / (1 + size * self.shape))
         precision = (weights * counts).sum(axis=0)
         mean = (weights * (sums - counts) / size).sum(axis=0) / precision
         return mean, precision, counts.sum(axis=0)
@@ -86,6 +92,6 @@ class Alignment:
         )
         power = 1 + self.shape[grid.steps - middle : 2 * grid.steps - middle]
         filters, cost = grid.matched(self.shape, float(self.response["share"]))
-        posterior = special.softmax(grid.scores(grid.spectra(power[None]), filters)[0, 0] - cost)
+        posterior = softmax(grid.scores(grid.spectra(power[None]), filters)[0, 0] - cost)
         low, high = np.interp([0.16, 0.84], np.cumsum(posterior) - posterior / 2, grid.times)
         return float(high - low) / 2

@@ -8,9 +8,9 @@ likelihood of the trials themselves. The onset is the foot of that rise.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, softmax
 from stream_realign._onsets.alignment import Alignment
 from stream_realign._onsets.response import BEFORE_MIDDLE, RISES
 from stream_realign._signal.lags import peak
@@ -52,7 +52,7 @@ def foot_of(aligned: Alignment) -> Foot:
         np.interp(places, range(len(known)), each) for each in (RISES[known], middles)
     )
     bell = _SHARP_HEIGHT * np.exp(-0.5 * ((np.log(rises) - _SHARP) / _SHARP_SD) ** 2)
-    weights = special.softmax(curve + np.log((1 + bell) * np.gradient(np.log(rises))))
+    weights = softmax(curve + np.log((1 + bell) * np.gradient(np.log(rises))))
     leads = BEFORE_MIDDLE * rises - middles
     lead = float(weights @ leads)
     variance = weights @ ((leads - lead) ** 2 + (_NOT_STRAIGHT * rises) ** 2)
@@ -89,22 +89,21 @@ def _placed(aligned: Alignment, ramp: Array, burst: _Burst) -> tuple[Array, floa
     """Fit a ramp to the start of the average. Return the new shape, the ramp's lag, and the fit."""
     mean, precision, _ = (each[: burst.end] for each in aligned.average)
     samples = precision * np.square(1 + aligned.shape[: burst.end])
-    ramp = np.maximum.accumulate(ramp)
     before = slice(*np.maximum(burst.lag + aligned.grid.steps - _BEFORE, 0))
     floor = max(float(samples[before] @ mean[before] / (samples[before].sum() + 1)), -0.2)
     lags = burst.lag + np.arange(-_REACH, _REACH)
-    first = int(np.clip(lags[0] + np.argmax(ramp > 1e-4), 0, burst.end - 1))  # none rises sooner
+    first = min(max(int(lags[0] + (ramp > 1e-4).argmax()), 0), burst.end - 1)  # none rises sooner
     places, mean, samples = np.arange(first, burst.end), mean[first:] - floor, samples[first:]
     ramps, heights = (
         ramp.take(places - lags[:, None], mode="clip"),
-        np.full(len(lags), burst.height),
+        np.full(len(lags), burst.height, np.float32),
     )
+    weighted = samples * ramps
     for _ in range(2):
-        weights = samples * ramps / np.square(1 + heights[:, None] * ramps)
+        weights = weighted / np.square(1 + heights[:, None] * ramps)
         heights = np.maximum(weights @ mean / (np.vecdot(weights, ramps) + 1e-9), 0.05)
-    power = 1 + floor + heights[:, None] * ramps
-    flat = (1 + floor + mean) / (1 + floor) + np.log1p(floor)
-    fits = (flat - (1 + floor + mean) / power - np.log(power)) @ samples
+    gains = 1 + (heights / (1 + floor))[:, None] * ramps
+    fits = ((1 - 1 / gains) * (1 + mean / (1 + floor)) - np.log(gains)) @ samples
     lag, shape = lags[0] + float(peak(fits)), aligned.shape.copy()
     shape[: burst.end] = floor
     shape[places] += heights[fits.argmax()] * np.interp(places - lag, np.arange(len(ramp)), ramp)

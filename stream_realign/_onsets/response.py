@@ -78,7 +78,8 @@ class Grid:
     @cached_property
     def ramps(self) -> Array:
         """For each of `RISES`, the shape of an amplitude that rises in a line to 1, and stays."""
-        return self.blurred(np.clip(BEFORE_MIDDLE + self.fine_lags / RISES[:, None], 0, 1) ** 2)
+        power = np.clip(BEFORE_MIDDLE + self.fine_lags / RISES[:, None], 0, 1) ** 2
+        return np.maximum.accumulate(self.blurred(power), axis=1)
 
     def spectra(self, power: Array) -> Array:
         """Return trials, (..., steps), in the form that `matched` filters apply to."""
@@ -87,25 +88,34 @@ class Grid:
     def matched(self, excess: Array, share: Array | float) -> tuple[Array, Array]:
         """Return the filter and the cost that give some shapes' log likelihood ratios."""
         weights = np.zeros((*excess.shape[:-1], self.padded), np.float32)
-        weights[..., self.lags] = share * excess / (1 + excess)
-        cost = share * self.window_sums(np.log1p(excess, dtype=float))
+        by_lag = excess / (1 + excess) * np.float32(share)
+        weights[..., : self.steps] = by_lag[..., self.steps :]
+        weights[..., -self.steps :] = by_lag[..., : self.steps]
+        cost = share * self.window_sums(np.log1p(excess))
         return fft.rfft(weights).conj(), cost.astype(np.float32)
 
     def scores(self, spectra: Array, filters: Array) -> Array:
         """Return each trial's score, (trials, sizes, steps), with the middle at each step."""
-        return np.asarray(fft.irfft(spectra[:, None] * filters, self.padded)[..., : self.steps])
+        products = spectra[:, None] * filters
+        return np.asarray(fft.irfft(products, self.padded, overwrite_x=True)[..., : self.steps])
 
     def prior(self, middle: Array, jitter: Array) -> tuple[Array, float]:
         """Return the Gaussian part of the prior over steps, (..., steps), and the strays' part."""
         variance = jitter**2 + (self.period / 2) ** 2  # else its mean could not lie between steps
-        exponent = -0.5 * (self.times - middle[..., None]) ** 2 / variance[..., None]
+        times = self.times.astype(middle.dtype, copy=False)
+        exponent = np.square(times - middle[..., None]) * (-0.5 / variance[..., None])
         bell = np.exp(np.maximum(exponent - exponent.max(axis=-1, keepdims=True), -50))
         return bell * (1 - STRAYS) / bell.sum(axis=-1, keepdims=True), STRAYS / self.steps
 
     def window_sums(self, by_lag: Array) -> Array:
         """Sum (..., lags) over the lags that lie in the window, for a middle at each step."""
-        total = np.cumsum(by_lag, axis=-1)
+        total = by_lag.cumsum(axis=-1, dtype=float)
         return np.asarray(total[..., : self.steps - 1 : -1] - total[..., self.steps - 1 :: -1])
+
+    def lag_sums(self, by_middle: Array) -> Array:
+        """Sum (..., steps) over the middles for which each lag lies in the window: (..., lags)."""
+        total = by_middle.cumsum(axis=-1, dtype=float)[..., ::-1]
+        return np.concatenate([total[..., :1] - total, total], axis=-1)
 
 
 def sizes(responses: Array) -> Array:

@@ -9,10 +9,12 @@ a few, which tell more than their share, so the fit would blur it. Where the edg
 share grows with the gain.
 """
 
-import numpy as np
-from scipy import ndimage, special
+from functools import cache
 
-from stream_realign._arrays import Z_90, Array
+import numpy as np
+from scipy import fft, ndimage, special
+
+from stream_realign._arrays import Z_90, Array, softmax
 from stream_realign._onsets.alignment import Alignment
 from stream_realign._onsets.foot import foot_of
 from stream_realign._onsets.response import RESPONSE, Grid
@@ -84,7 +86,7 @@ def fit(grid: Grid, power: Array, share: float, last: Fit | None) -> Fit | None:
     response["middle"] += moved * grid.period
     response["lead"] = min(foot.lead + moved * grid.period, response["middle"] + _BEFORE_WINDOW)
     response["lead_sd"] = foot.sd
-    return response, ndimage.shift(shape, -moved, order=0)
+    return response, ndimage.shift(shape, -moved, order=0) if moved else shape
 
 
 def _quantile(values: Array, level: float) -> float:
@@ -109,23 +111,31 @@ def _first_guess(grid: Grid, power: Array) -> Fit:
 
 def _smoothed(mean: Array, precision: Array) -> Array:
     """Mix smoothings of several widths, at each lag by how well each predicts the lags near it."""
-    both, fits, losses = np.array([precision * mean, precision]), [], []
-    for width in _WIDTHS:
-        total, weight = ndimage.gaussian_filter1d(both, width)
-        fits.append(total / weight)
-        freedom = np.minimum(precision / weight / (np.sqrt(2 * np.pi) * width), 1)
-        losses.append(precision * (mean - fits[-1]) ** 2 + _ROUGHNESS * freedom)
-    near = ndimage.gaussian_filter1d(losses, _JUDGED_OVER) * np.sqrt(2 * np.pi) * _JUDGED_OVER
-    return np.maximum((special.softmax(-near / 4, 0) * fits).sum(axis=0), 0, dtype=np.float32)
+    gains = _gaussian_gains(len(mean))
+    total, weight = fft.idct(fft.dct([precision * mean, precision])[:, None] * gains[:-1])
+    weight = np.maximum(weight, precision.min())
+    fits, lengths = total / weight, np.sqrt(2 * np.pi) * _WIDTHS[:, None]
+    freedom = np.minimum(precision / weight / lengths, 1)
+    losses = precision * (mean - fits) ** 2 + _ROUGHNESS * freedom
+    near = fft.idct(fft.dct(losses) * gains[-1]) * (np.sqrt(2 * np.pi) * _JUDGED_OVER)
+    return np.maximum((softmax(-near / 4, 0) * fits).sum(axis=0), 0, dtype=np.float32)
+
+
+@cache
+def _gaussian_gains(count: int) -> Array:
+    """Return what smoothing by `_WIDTHS`, and then `_JUDGED_OVER`, leaves of each cosine."""
+    impulse = np.arange(count) == 0.0
+    smoothed = [ndimage.gaussian_filter1d(1.0 * impulse, sd) for sd in (*_WIDTHS, _JUDGED_OVER)]
+    return np.asarray(fft.dct(smoothed) / fft.dct(1.0 * impulse))
 
 
 def _learn_population(aligned: Alignment, response: Array) -> None:
     """Set the middles' mean and SD, and the share of trials with a response."""
     grid, likelihoods, sum_of = aligned.grid, aligned.of_middles(), aligned.posterior.sum()
-    near = response["middle"] + response["jitter"] * np.linspace(-1, 1, 21) / 2
-    near = np.clip(near + grid.period * np.linspace(-1, 1, 21), 0, grid.times[-1])
-    bells = grid.prior(near, np.full(len(near), response["jitter"]))[0].astype(np.float32)
-    response["middle"] = special.softmax(np.log(likelihoods @ bells.T + 1e-30).sum(axis=0)) @ near
+    near = response["middle"] + (response["jitter"] / 2 + grid.period) * (np.arange(-10, 11) / 10)
+    near = near.clip(0, grid.times[-1])
+    bells = grid.prior(near.astype("f"), response["jitter"].astype("f"))[0]
+    response["middle"] = softmax(np.log(likelihoods @ bells.T + 1e-30).sum(axis=0)) @ near
     spread = true_spread(likelihoods, float(response["middle"]) / grid.period)
     response["jitter"] = (value := max(spread.value, 0.05)) * grid.period
     response["jitter_sd"] = min(np.log(value / max(spread.low, 1e-9)) / Z_90, 1)

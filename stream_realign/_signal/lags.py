@@ -40,7 +40,9 @@ def _over_lags(
 ) -> None:
     """The array that the task fills must be contiguous float32 already."""
     flat = [
-        np.require(a, np.float32, ["C", "W"]).reshape(len(a), -1)
+        np.array(a, np.float32, order="C", copy=None if a.flags.writeable else True).reshape(
+            len(a), -1
+        )
         for a in (epochs, templates, by_lag)
     ]
     _loop(task, *flat, np.ascontiguousarray(folds, np.int64), first, epochs.shape[2])
@@ -53,7 +55,18 @@ def _loop(
     size = np.uint64(templates.shape[1])  # unsigned indices need no check, and vectorise
     for i in range(len(epochs)):
         epoch, template = epochs[i], templates[folds[i]]
-        for lag in range(by_lag.shape[1]):
+        # Four lags at a time read the template once.
+        fours = by_lag.shape[1] // 4 * 4 if task == _SCORE else 0
+        for lag in range(0, fours, 4):
+            at, on = np.uint64((first + lag) * step), np.uint64(step)
+            a = b = c = d = np.float32(0)
+            for j in range(size):
+                a += epoch[at + j] * template[j]
+                b += epoch[at + on + j] * template[j]
+                c += epoch[at + on + on + j] * template[j]
+                d += epoch[at + on + on + on + j] * template[j]
+            by_lag[i, lag], by_lag[i, lag + 1], by_lag[i, lag + 2], by_lag[i, lag + 3] = a, b, c, d
+        for lag in range(fours, by_lag.shape[1]):
             at, weight = np.uint64((first + lag) * step), by_lag[i, lag]
             if task == _SCORE:
                 total = np.float32(0)
@@ -73,6 +86,10 @@ def peak(scores: Array) -> Array:
     best = scores.argmax(axis=-1)
     if scores.shape[-1] < 3:
         return best.astype(float)
+    if scores.ndim == 1:  # the same, with less overhead
+        near = scores[max(int(best) - 1, 0) : best + 2].tolist()
+        bent = len(near) == 3 and 2 * near[1] - near[0] - near[2]
+        return np.asarray(best + (0.5 * (near[2] - near[0]) / bent if bent > 0 else 0.0))
     inner = np.clip(best, 1, scores.shape[-1] - 2)
     around = np.take_along_axis(scores, inner[..., None] + np.arange(-1, 2), axis=-1).astype(float)
     left, middle, right = np.moveaxis(around, -1, 0)

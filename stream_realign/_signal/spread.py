@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, softmax
 from stream_realign._signal.lags import peak
 
-_WIDTHS = 100  # candidate SDs
+_WIDTHS = np.linspace(0, 1, 100) ** 2  # candidate SDs, over half the grid
 _LEAST_WIDTH = 0.04  # of the grid: the narrowest spread by which a trial's pull is measured
 _TAIL = 0.05
 _UNLIKELY = 3.0  # a log likelihood this far below the best
@@ -29,7 +29,9 @@ class Interval(NamedTuple):
 
 def _gaussians(steps: int, means: Array | float, widths: Array | float) -> Array:
     """Return Gaussians cut to the grid, (steps, candidates)."""
-    exponents = -0.5 * ((np.arange(steps)[:, None] - means) / widths) ** 2
+    exponents = np.square(np.arange(steps)[:, None] - means, dtype="f") * np.float32(
+        -0.5 / widths**2
+    )
     densities = np.exp(np.maximum(exponents - exponents.max(axis=0), -30))
     return np.asarray(densities / densities.sum(axis=0), np.float32)
 
@@ -41,12 +43,12 @@ def _log_likelihoods(likelihoods: Array, candidates: Array) -> Array:
 def true_spread(likelihoods: Array, mean: float) -> Interval:
     """Return the SD of the true shifts about `mean`."""
     steps = likelihoods.shape[1]
-    candidates = _gaussians(steps, mean, 0.05 + np.linspace(0, 1, _WIDTHS) ** 2 * steps / 2)
-    grid = np.arange(steps, dtype=float)
+    candidates = _gaussians(steps, mean, 0.05 + _WIDTHS * steps / 2)
+    grid = np.arange(steps, dtype="f") - np.float32(min(max(mean, 0), steps - 1))
     spreads = np.sqrt(np.maximum(grid**2 @ candidates - (grid @ candidates) ** 2, 0))
     fit = _log_likelihoods(likelihoods, candidates).sum(axis=0, dtype=float)
-    places = np.linspace(0, spreads[-1], 20 * _WIDTHS)
-    below = special.softmax(np.interp(places, spreads, fit)).cumsum()
+    places = np.linspace(0, spreads[-1], 20 * len(_WIDTHS))
+    below = softmax(np.interp(places, spreads, fit)).cumsum()
     value, low, high = np.interp([0.5, _TAIL, 1 - _TAIL], below, places).tolist()
     # No jitter at all is the end of the range, which an interval between percentiles never holds.
     if fit.max() - fit[0] < special.ndtri(_TAIL) ** 2 / 2:

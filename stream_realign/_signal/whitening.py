@@ -75,6 +75,15 @@ class Whitener:
         return max(float(np.median([piece.mean() for piece in pieces])), 1e-3)
 
     @cached_property
+    def medians(self) -> Array:
+        """Each channel's median square of whitened noise."""
+        squares = np.square(self.noise.T, order="C")
+        squares.sort()
+        return np.asarray(
+            squares[:, [(len(self.noise) - 1) // 2, len(self.noise) // 2]].mean(axis=1)
+        )
+
+    @cached_property
     def clean_noise(self) -> Array:
         """The whitened noise with its artefacts weighted down."""
         return np.asarray(self.noise * self.ordinary[:, None] / np.sqrt(self.ordinary.mean()), "f")
@@ -97,7 +106,7 @@ def centred(white: Array) -> Array:
 
 def _scaled(samples: Array, gains: Array) -> Array:
     scaled = samples * gains
-    return np.asarray(np.maximum(np.minimum(scaled, _MOST, out=scaled), -_MOST, out=scaled))
+    return np.asarray(scaled.clip(-_MOST, _MOST, out=scaled))
 
 
 def _product(samples: Array, matrix: Array) -> Array:
@@ -184,8 +193,10 @@ def _ordinariness(samples: Array) -> Array:
     The larger an artefact is, the less it adds to the covariance of the weighted samples.
     """
     weights = np.ones(len(samples), np.float32)
-    for series, limit in ((np.diff(samples, axis=0, prepend=samples[:1]), UNUSUAL), (samples, 4)):
-        power = np.convolve(np.vecdot(series, series), np.ones(2 * AR_ORDER + 1), "same") + 1e-9
+    pieces = (samples[first : first + 257] for first in range(0, len(samples), 256))  # in cache
+    steps = [np.vecdot(step, step) for step in (piece[1:] - piece[:-1] for piece in pieces)]
+    for squares, limit in ((np.hstack([0, *steps]), UNUSUAL), (np.vecdot(samples, samples), 4)):
+        power = np.convolve(squares, np.ones(2 * AR_ORDER + 1), "same") + 1e-9
         np.minimum(weights, weight(power[: len(weights)], limit * np.median(power)), out=weights)
     return weights
 

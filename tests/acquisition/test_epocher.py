@@ -101,7 +101,7 @@ def test_large_codes_survive(code, dtype):
     assert marker_label(values[1]) == str(code)
     config = CONFIG | {"conditions": {"a": [code], "b": [code - 1]}, "markers": {"channel": "in"}}
     intake = Intake(parse_config(config), ["in", "Cz"], 100)
-    list(intake.push_samples(np.c_[values, values], STAMPS[:3]))
+    list(intake.push_samples(np.c_[values, values], STAMPS[:4]))
     assert intake.matched == {"a": 1}
 
 

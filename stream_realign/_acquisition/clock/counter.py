@@ -14,6 +14,7 @@ class SampleCounter:
 
     def __init__(self) -> None:
         self.column: int | None = None
+        self.absent = False  # known once there have been `LOOK` samples
         self._first: Array | None = None  # the samples so far, while there are too few
         self._count, self._step, self._last, self._range = 0, 1, 0.0, 0.0
 
@@ -45,3 +46,4 @@ class SampleCounter:
                 regular = np.flatnonzero((np.diff(seen, axis=0) == step).mean(axis=0) > _REGULAR)
             if regular.size and self.column is None:
                 self.column, self._step, self._last = int(regular[0]), step, seen[-1, regular[0]]
+        self.absent = len(seen) == LOOK and self.column is None

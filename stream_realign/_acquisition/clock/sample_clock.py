@@ -115,7 +115,8 @@ class Clock:
 
     def earliest_since(self, first: int) -> tuple[int, float, float]:
         """Return the sample whose stamp was least late, that stamp, and its time on the line."""
-        stamps, times = self.ring[self._rows(first, self.count)][:, [line.STAMP, line.LINE]].T
+        rows = self.ring.take(np.arange(first, self.count), axis=0, mode="wrap")
+        stamps, times = rows[:, line.STAMP], rows[:, line.LINE]
         row = int(np.argmin(stamps - times))
         return self.count - len(stamps) + row, float(stamps[row]), float(times[row])
 
