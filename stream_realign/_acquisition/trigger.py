@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_realign._acquisition.markers import is_response
 from stream_realign._arrays import Array
 from stream_realign._validation import listing
 from stream_realign.config import Markers
@@ -29,10 +30,12 @@ class Trigger:
     The level that the channel starts at is its idle level, until it is seen at 0. Idle bits that
     stay set during a pulse are not part of the code. A value that is passed for one sample, while
     the lines switch from one code to the next, is none. Nor is what remains when one of two
-    overlapping codes ends; those are counted in `falls`.
+    overlapping codes ends; those are counted in `falls`. Two codes that keep alternating are no
+    overlap if `match` gives both a condition.
     """
 
-    def __init__(self, markers: Markers) -> None:
+    def __init__(self, markers: Markers, match: Callable[[str], object] = lambda _: None) -> None:
+        self._match, self._is_response = match, is_response(markers)
         self.falls: Counter[str] = Counter()
         self._mask, self._consecutive = markers.mask or -1, markers.consecutive
         self._count, self._level = 0, math.nan  # of the values, and the last as it came
@@ -90,7 +93,7 @@ class Trigger:
         if code in (0, self._idle):
             self._idle, self._overlapping, self._alternations = code, False, 0
             return None
-        label = str(code & ~self._idle if code & self._idle == self._idle else code)
+        label = self._label(code)
         if before in (0, self._idle) or self._consecutive:
             return label
         if code & ~before:
@@ -100,18 +103,22 @@ class Trigger:
         if self._consecutive is None:
             if not self._overlapping or self._alternations >= _ALTERNATIONS:
                 return label
-            self._alternations += 2 * lasted >= earlier
-            self.falls[label] += 1
+            self._alternations += 2 * lasted >= earlier and bool(self._match(self._label(before)))
+            if self._match(label) or self._is_response(label):
+                self.falls[label] += 1
         return None
 
+    def _label(self, code: int) -> str:
+        return str(code & ~self._idle if code & self._idle == self._idle else code)
 
-def describe_falls(triggers: Iterable[Trigger], match: Callable[[str], object]) -> str | None:
-    """Say that codes of a condition were not taken for events, if any were not."""
-    falls = {k: n for trigger in triggers for k, n in dict(trigger.falls).items() if match(k)}
+
+def describe_falls(triggers: Iterable[Trigger]) -> str | None:
+    """Say that codes which the config uses were not taken for events, if any were not."""
+    falls = {k: n for trigger in triggers for k, n in dict(trigger.falls).items()}
     if not falls:
         return None
     return (
         f"the trigger fell to {listing(falls)} {sum(falls.values())} times as an overlapping code "
-        "ended, which makes no trial. If those are events, set `markers.consecutive: true`; if "
-        "not, `false`"
+        "ended, which is no event. If those are events, set `markers.consecutive: true`; if "
+        "not, `false`, or leave the other code's bits out with `markers.mask`"
     )

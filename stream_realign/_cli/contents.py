@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -54,8 +55,9 @@ def show_recording(path: Path, config: Config | None, need_signal: bool) -> Draf
     if len(groups) > 1 or (groups and not bids_recordings(path) and recordings_in(path)):
         for name, runs in groups.items():
             say(f"{name}: {len(runs)} {'run' if len(runs) == 1 else 'runs'}")
-        path = next(iter(groups.values()))[0]
-        say(f"The first is {path}:")
+        firsts = [runs[0] for runs in groups.values()]
+        path = next((first for first in firsts if _opens(first, config)), firsts[0])
+        say(f"The first that can be read is {path}:")
     if not is_xdf(path):
         recording = read_recording(path, config)
         seconds = len(recording.stamps) / recording.rate
@@ -79,6 +81,15 @@ def show_recording(path: Path, config: Config | None, need_signal: bool) -> Draf
     if not draft.labels:
         warn(["the recording has no markers. `markers.file` can name a table of events"])
     return draft
+
+
+def _opens(path: Path, config: Config) -> bool:
+    """A folder often holds tables and MATLAB files that are no recordings."""
+    with suppress(UserError):
+        return path.suffix.lower() not in (".mat", ".csv", ".tsv", ".txt") or bool(
+            read_recording(path, config)
+        )
+    return False
 
 
 def show_live(config: Config | None, local: bool) -> Draft:

@@ -34,6 +34,7 @@ from stream_realign.config import Config
 from stream_realign.config._align import sharing
 from stream_realign.messages import Message, Quality, Template, Trial
 
+_PLACED_WITHIN = 0.004  # seconds
 _KEEP_EVERY = 1.0  # seconds of signal between good states, and so the most that a fault undoes
 
 
@@ -195,7 +196,9 @@ class Analyses:
 
     def state(self) -> State:
         """Return the calibration and the session's evidence, as far as they are sound."""
-        self._epochs.place(self._floor.placings())  # for a final analysis after a crash
+        self._epochs.place(
+            self._floor.placings(), _PLACED_WITHIN
+        )  # for a final analysis after a crash
         self._keep()
         state = {"versions": as_array(self._versions)}
         for name, good in self._good.items():

@@ -70,7 +70,7 @@ class Intake:
         self._picked = None if picked == list(range(len(channels))) else np.array(picked)
         self._match, self._is_response = matcher(config), is_response(config.markers)
         self.responses: deque[tuple[float, str]] = deque(maxlen=10 * MAX_MARKER_RATE)
-        self._triggers = {i: Trigger(config.markers) for i in self.selection.triggers}
+        self._triggers = {i: Trigger(config.markers, self._match) for i in self.selection.triggers}
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._unreferenced: tuple[list[int], Array] | None = None  # noisy, with their weights
         self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
@@ -90,7 +90,7 @@ class Intake:
         if not problem and sum(unmatched.values()) >= (_PATIENCE if self.matched else 1):
             silent = {name: each for name, each in conditions.items() if name not in self.matched}
             problem = Conditions(silent).describe_unmatched(unmatched)
-        return [problem, describe_falls(self._triggers.values(), self._match), self.floor.warning()]
+        return [problem, describe_falls(self._triggers.values()), self.floor.warning()]
 
     def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
         """Take (time, channels) and their stamps."""
@@ -105,7 +105,7 @@ class Intake:
             )
         # What is to be done once the clock has so many samples: a loss, or a trigger's event.
         stops: list[tuple[int, int, Edge | int]] = []
-        if not self._counter.absent:
+        if self._counter.counts:
             stops += [(sample, self._width, n) for sample, n in self._counter.losses(samples)]
         for column, trigger in self._triggers.items():
             stops += [(e.known_at + 1, column, e) for e in trigger.edges(samples[:, column])]
@@ -201,6 +201,7 @@ class Intake:
             if behaviour.columns:
                 block = self.monitor.blank_samples(block)
             taken, stopped, found = front.advance(block, times, until)
+            front.clock.has_counter = LOOK < seen + taken < self._counter.until
             if seen + taken > behaviour.start:
                 behaviour.see(samples[:taken], seen)
             if found:
@@ -208,7 +209,6 @@ class Intake:
                 onsets = onset_detector.onsets(found, self.pending())
                 yield from (onset for onset in onsets if onset.channel not in noisy)
             if stopped:
-                front.clock.counted = seen + taken > LOOK and not self._counter.absent
                 ends = front.clock.note_break()
                 if ends and ends[1] < ends[0]:
                     if was_running:  # else `end` settled them, and any since are new

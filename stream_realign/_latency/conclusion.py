@@ -83,10 +83,10 @@ def _revised(
             rows = np.flatnonzero(
                 final.used & (final.conditions == final.names.index(message.condition))
             )
-            fields = found.fields[message.condition]
+            fields = allowing_for_stamps(found.fields[message.condition], timing_sd)
             if rows.size and isinstance(message, Quality):
                 fields = {name: {} for name in _OF_THE_FIT} | fields | _variances(final, rows)
-                message = msgspec.structs.replace(message, **allowing_for_stamps(fields, timing_sd))
+                message = msgspec.structs.replace(message, **fields)
             elif rows.size and isinstance(message, Template) and "realigned" in message.arrays:
                 message = _with_averages(message, final, rows, fields)
         revised.append(message)

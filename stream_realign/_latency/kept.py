@@ -80,9 +80,10 @@ class EpochStore:
         if self._values > _MOST_VALUES:
             self._epochs, self._placings = [], {}
 
-    def place(self, placings: dict[int, Placing]) -> None:
-        """Note how well some trials were placed among the samples, by their numbers."""
-        self._placings |= placings
+    def place(self, placings: dict[int, Placing], within: float = 0.0) -> None:
+        """Note how well some trials were placed. A change `within` so many seconds may be left."""
+        if self._epochs:
+            self._placings |= placings
 
     def placings(self) -> dict[int, Placing]:
         return dict(self._placings)

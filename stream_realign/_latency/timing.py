@@ -63,5 +63,5 @@ def allowing_for_stamps(fields: dict[str, Any], sd: float) -> dict[str, Any]:
     if any(low for low, _ in spreads.values()) and not any(low for low, _ in intervals.values()):
         note = f"{BY_STAMPS}: their own error has an SD of about {1000 * sd:.2g} ms"
         revised["warnings"] = [*fields.get("warnings", []), note]
-        return fields | revised | {"verdict": "no_gain"}
+        revised["verdict"] = fields["verdict"].replace("aligned", "no_gain")
     return fields | revised

@@ -76,7 +76,7 @@ class Alignment:
     def average(self) -> tuple[Array, Array, Array]:
         """At each lag: the realigned trials' shape, its precision, and how many trials reach it."""
         grid, size = self.grid, sizes(self.response)
-        products = np.vecdot(grid.spectra(self.posterior), self.spectra[:, None], axis=0)
+        products = np.vecdot(grid.spectra(self.posterior).T, self.spectra.T[:, None]).T
         sums = fft.irfft(products, grid.padded).take(grid.lags, axis=1)
         counts = np.maximum(grid.lag_sums(self._counts), 1e-4).astype(np.float32)
         weights = float(self.response["share"]) * np.square(size / (1 + size * self.shape))

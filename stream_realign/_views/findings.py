@@ -66,9 +66,9 @@ def of_session(view: SessionView) -> list[Finding]:
         found.append(_classifier(classified.quality, bool(view.status and view.status.frozen)))
     if view.status and (sd := view.status.timing_sd or 0) >= _SHOWN:
         detail = (
-            "This is the SD of the error in the markers' places among the samples, as they were "
-            "published. Jitter and its interval allow for it. The link's shortest delay is "
-            "not in it, and is part of every latency."
+            "This is the SD of the error in the markers' places among the samples during the "
+            "session. The final analysis uses all stamps, and its jitter allows for the error that "
+            "is left. The link's shortest delay is part of every latency."
         )
         found.append(Finding("note", f"The time stamps are uncertain by {ms(sd, True)}", detail))
     return found + _not_comparable(view)

@@ -6,13 +6,15 @@ import pytest
 from stream_realign._acquisition.clock.counter import SampleCounter
 from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._adapters.files.epoch_log import EpochLog
+from stream_realign._core.intake import Intake
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
+from stream_realign._core.settings import parse_config
 from stream_realign._latency.timing import allowing_for_stamps
 from stream_realign._recording import Recording
 from stream_realign.messages import Quality
 from tools.acquisition.links import LINKS
-from tools.acquisition.timing import _errors
+from tools.acquisition.timing import _CONFIG, _errors
 
 CONGESTED = LINKS["congested throughout"]
 
@@ -73,3 +75,39 @@ def test_the_placings_outlast_a_crash(tmp_path):
     log.flush()
     again = EpochLog(tmp_path / "epochs.bin")
     assert (again.placings(), again.all()) == ({1: (0.02, 0.01), 2: (-0.01, 0.005)}, [])
+
+
+def placed(stamps, counter, times):
+    """Return the trials that are kept, and their placings. Markers come after their samples."""
+    intake, cuts = Intake(parse_config(_CONFIG), ["Cz", "counter"], 250), []
+    for rows in np.array_split(np.arange(len(stamps)), 40):
+        cuts += intake.push_samples(np.c_[0 * rows, counter[rows]], stamps[rows])
+        while len(times) and times[0] < stamps[rows[-1]] - 2:
+            cuts, times = [*cuts, *intake.push_marker(1, times[0])], times[1:]
+    cuts += intake.end("the end")
+    return [cut for cut in cuts if not cut.reason], intake.floor.placings()
+
+
+def test_a_trial_from_before_a_gap_is_not_judged_by_the_stamps_after_it():
+    truth = np.arange(30_000) / 250 + 20 * (np.arange(30_000) >= 15_000)
+    stamps = np.concatenate(
+        [CONGESTED(half, np.random.default_rng(1)) for half in np.split(truth, 2)]
+    )
+    _, placings = placed(stamps, 0 * truth, np.arange(3, 135, 0.5))
+    assert 0.01 < max(abs(placing.late) for placing in placings.values()) < 0.3
+
+
+@pytest.mark.parametrize("kind", ["numbers the rows", "comes round"])
+def test_a_counter_that_misses_a_loss_does_no_harm(kind):
+    lost = (
+        np.r_[3000:3375, 4100:4103]
+        if kind == "comes round"
+        else np.r_[:15_000][np.r_[:15_000] % 1000 > 974]
+    )
+    numbers = np.delete(np.arange(15_000), lost)
+    counter = numbers % 256 if kind == "comes round" else np.arange(len(numbers))
+    blind, counted = (
+        placed(numbers / 250, c, np.arange(3, 55, 0.7))[0] for c in (0 * counter, counter)
+    )
+    assert len(counted) >= len(blind) - 1
+    assert max(abs(numbers[round(cut.sample)] / 250 - cut.time) for cut in counted) < 0.003

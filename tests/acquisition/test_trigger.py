@@ -12,8 +12,8 @@ from stream_realign.messages import Trial
 ALIGN = {"components": {"p3": {"window": [0.1, 0.5], "max_shift": 0.1}}}
 
 
-def events(values, size, **settings):
-    trigger = Trigger(Markers(**settings))
+def events(values, size, used="1", **settings):
+    trigger = Trigger(Markers(**settings), used.__contains__)
     values = np.array([float(v.replace("-", "nan")) for v in values])
     found = [e for i in range(0, len(values), size) for e in trigger.edges(values[i : i + size])]
     return {edge.sample: edge.label for edge in found + trigger.last_edges()}
@@ -44,7 +44,8 @@ def test_each_event_is_found_once_at_its_first_sample(values, right, size):
 
 
 def test_a_port_that_alternates_between_two_codes_is_followed():
-    assert list(events("0" + "111333" * 5, 7).values()) == list("13331313")
+    assert list(events("0" + "111333" * 5, 7, used="13").values()) == list("13331313")
+    assert list(events("0" + "111555" * 5, 7).values()) == list("155555")  # a button, five times
 
 
 def test_the_config_settles_what_a_falling_bit_means():

@@ -258,6 +258,9 @@ def test_an_edf_trigger_without_a_unit_keeps_its_codes(named, label, tmp_path):
     [
         ({"events": [101, 251]}, "11"),
         ({"events": [[101, 4], [251, 7]]}, "47"),
+        ({"pos": np.ones((3, 3)), "stim": 4, "events": [[101, 251], [4, 7]]}, "47"),
+        ({"events": [[4, 101, 0.35], [7, 251, 0.4]]}, "47"),
+        ({"event_times_ms": [1000, 2500]}, "11"),
         ({"events": [[101, 0, 4], [251, 0, 7]]}, "47"),
         ({"event_samples": [[101], [251]], "codes": [4, 7]}, "47"),
         ({"onsets": [1.0, 2.5], "event_types": np.array(["a", "b"], object)}, "ab"),

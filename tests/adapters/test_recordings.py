@@ -353,3 +353,16 @@ def test_a_column_of_times_may_count_samples(title, signal, tmp_path):
     recording = read_recording(tmp_path / "a.csv", config(signal=signal))
     np.testing.assert_allclose(np.diff(recording.stamps), 0.004)
     assert (recording.rate, recording.markers) == (250, [(recording.stamps[3], "3")])
+
+
+@pytest.mark.parametrize("title", ["sample_rate: 2.048kHz", "Sampling rate: 1,000 Hz"])
+def test_a_title_does_not_overrule_the_times(title, tmp_path):
+    rows = [f"{i / 100},{i % 7}.5,1.5,2.5,3.5" for i in range(20)]
+    (tmp_path / "a.csv").write_text(f"{title}\ntime,Fz,Cz,Pz,Oz\n" + "\n".join(rows))
+    assert read_recording(tmp_path / "a.csv").rate == 100
+
+
+def test_trigger_codes_keep_their_order_when_the_times_start_again(tmp_path):
+    rows = [f"{i % 50 / 100},{i % 7}.5,{ {30: 1, 60: 2}.get(i, 0) }" for i in range(100)]
+    (tmp_path / "a.csv").write_text("time,Cz,TRG\n" + "\n".join(rows))
+    assert read_recording(tmp_path / "a.csv").markers == [(0.3, "1"), (0.1, "2")]

@@ -128,7 +128,8 @@ def test_a_headset_with_unlabelled_sensors(name, real_data, commands):
 def test_a_plain_folder_is_listed_and_its_first_recording_drafted(commands, tmp_path, capsys):
     for name in ("anna", "ben"):
         recorded([p3()] * 3).save(tmp_path / f"{name}_raw.fif", verbose="error")
-    (tmp_path / "notes.txt").write_text("Two people.")
+    for other in ("notes.txt", "anna-eve.fif", "anna_raw-1.fif"):
+        (tmp_path / other).touch()
     assert draft(commands, tmp_path).conditions == {"go": ["go"]}
     assert "anna: 1 run\nben: 1 run\n" in capsys.readouterr().out
 

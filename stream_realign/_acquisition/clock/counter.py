@@ -1,5 +1,7 @@
 """Finding lost samples from a channel that counts them, as many wireless amplifiers send."""
 
+import math
+
 import numpy as np
 
 from stream_realign._arrays import Array
@@ -14,7 +16,9 @@ class SampleCounter:
 
     def __init__(self) -> None:
         self.column: int | None = None
-        self.absent = False  # known once there have been `LOOK` samples
+        self.until = math.inf  # the sample from which there is no counter
+        self.counts = True  # or may prove to
+        self._stuck = 0  # steps that were no count
         self._first: Array | None = None  # the samples so far, while there are too few
         self._count, self._step, self._last, self._range = 0, 1, 0.0, 0.0
 
@@ -28,13 +32,19 @@ class SampleCounter:
             return []
         values = np.concatenate([[self._last], samples[:, self.column]], dtype=float)
         steps, self._last = values[1:] - values[:-1], values[-1]
-        found = []
+        found, narrow = [], samples.dtype == np.float32  # which holds no larger whole numbers
         for row in np.flatnonzero(steps != self._step).tolist():
             step = steps[row]
-            if step < 0 and values[row] < 2**24:
+            if not step or not math.isfinite(step) or (narrow and values[row + 1] >= 2**24):
+                self._stuck += 1
+                if self._stuck > LOOK:
+                    self.until, self.counts = first + row, False
+                    break
+                continue
+            if step < 0:
                 self._range = max(self._range, 2 ** np.ceil(np.log2(max(values[row], 1))))
                 step += self._range if values[row + 1] > 1 else np.nan  # else it starts again
-            if self._step < step < np.inf and values[row + 1] < 2**24:  # as float32 holds it
+            if step > self._step:
                 found.append((first + row, round(step / self._step) - 1))
         return found
 
@@ -46,4 +56,5 @@ class SampleCounter:
                 regular = np.flatnonzero((np.diff(seen, axis=0) == step).mean(axis=0) > _REGULAR)
             if regular.size and self.column is None:
                 self.column, self._step, self._last = int(regular[0]), step, seen[-1, regular[0]]
-        self.absent = len(seen) == LOOK and self.column is None
+        if len(seen) == LOOK and self.column is None:
+            self.until, self.counts = LOOK, False

@@ -90,9 +90,10 @@ class LateRun:
     def review(self, stamps: Stamps, counted: bool) -> Finding:
         """Take the next block of late stamps.
 
-        If the samples are `counted`, only a long and steady step is a gap: a program may number
-        them after some were lost.
+        If the samples are `counted` and the stamps noisy, only a long and steady step is a gap: a
+        program may number the samples after some were lost.
         """
+        counted &= stamps.spread > stamps.period / 2
         block, gate = stamps.offsets[-min(stamps.block, stamps.unsettled) :], stamps.gate
         low, before = float(block.min()), self._lows[-1] if self._lows else 0.0
         self._starts.append(stamps.count - len(block))

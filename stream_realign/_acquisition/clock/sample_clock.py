@@ -24,6 +24,7 @@ from stream_realign._arrays import Array
 __all__ = ["Clock", "Position", "tick"]
 
 _RESET = 1.0  # seconds
+_WRAPPED = 0.5  # seconds: with a later stamp, a counter may have come round in the loss
 _SLIGHT = 0.02  # seconds: a trial may span a counted loss up to this, if the stamps cannot show it
 _DOUBT = 0.003  # the SD of a rate that is in doubt, as a share of the nominal one
 _MOVES, _MOVES_WITHIN = (
@@ -62,7 +63,7 @@ class Clock:
         self.state[[line.P11, line.FRESH, line.GATE]] = (line.RATE_ERROR / rate) ** 2, 1, line.LEAP
         self.ring = np.zeros((history, line.COLUMNS))
         self.gaps = 0
-        self.counted = False  # whether a channel counts the samples, so that it would show a loss
+        self.has_counter = self._uncounted_gap = False
         self.counted_from = 0  # the first sample since the last gap of unknown length
         self._lost: deque[tuple[int, int]] = deque(maxlen=1000)  # a sample, and all lost before it
         self._nominal = 1 / rate
@@ -97,6 +98,11 @@ class Clock:
     def late_for(self) -> float:
         """For how many seconds every stamp has been late."""
         return (self.count - 1 - float(self.state[line.TOUCHED])) * self._nominal
+
+    @property
+    def counted(self) -> bool:
+        """Whether a channel counts the samples, and has shown every loss so far."""
+        return self.has_counter and not self._uncounted_gap
 
     @property
     def scatter(self) -> float:
@@ -134,6 +140,9 @@ class Clock:
         time = s[line.ORIGIN] + s[line.TIME] + missing + s[line.PERIOD]
         if not self.running or not stamp > time - max(gate, s[line.SPREAD]):
             return
+        if stamp > time + _WRAPPED:
+            self.interrupt()
+            return
         self._lost.append((count, self.number_of(count) - count + lost))
         s[line.TIME] += missing
         if missing > min(gate, _SLIGHT):
@@ -163,6 +172,7 @@ class Clock:
             finding, stop = Finding(Action.BREAK, count - 1, s[line.OFFSET]), min(stop, count - 1)
         else:
             finding = self._review(block)
+            self._uncounted_gap |= finding.action is Action.BREAK and 0 < finding.offset < _WRAPPED
         if finding.action is Action.SETTLE:
             self._settle(stop, finding.first)
         elif finding.action is not Action.WAIT:

@@ -18,6 +18,7 @@ from stream_realign._core.change_log import bodies, framed
 from stream_realign._latency.kept import EpochStore, KeptEpoch, Series, Stored
 
 _MOST_WAITING = 256_000_000  # bytes that wait in memory for a disk that is full
+_MOST_RECORDS = 1000  # that wait, beyond which only the last placings join them
 _Placings = list[tuple[int, Placing]]
 
 
@@ -60,11 +61,17 @@ class EpochLog(EpochStore):
         if len(self._waiting) * epoch.samples.nbytes < _MOST_WAITING:
             self._waiting.append(epoch)
 
-    def place(self, placings: dict[int, Placing]) -> None:
-        rounded = {n: Placing(round(late, 4), round(sd, 4)) for n, (late, sd) in placings.items()}
-        if changed := [item for item in rounded.items() if self._placings.get(item[0]) != item[1]]:
-            self._waiting.append(changed)
-        self._placings = rounded
+    def place(self, placings: dict[int, Placing], within: float = 0.0) -> None:
+        known = {n: self._placings.get(n, Placing(0.0, 0.0)) for n in placings}
+        changed = {
+            n: new
+            for n, new in placings.items()
+            if max(abs(new.late - known[n].late), abs(new.sd - known[n].sd)) > within
+        }
+        self._placings = known
+        if changed and (len(self._waiting) < _MOST_RECORDS or not within):
+            self._placings |= changed
+            self._waiting.append([*changed.items()])
 
     def placings(self) -> dict[int, Placing]:
         return dict(item for each in self._records() if isinstance(each, list) for item in each)

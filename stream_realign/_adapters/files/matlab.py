@@ -8,9 +8,9 @@ import numpy as np
 import scipy.io
 
 from stream_realign._acquisition.channels.selection import index_of, named_channels, unique_names
+from stream_realign._adapters.files.matlab_events import event_list, read_list, texts_of
 from stream_realign._channels import Channel
 from stream_realign._errors import UserError
-from stream_realign._labels import marker_label
 from stream_realign._limits import MAX_CHANNELS
 from stream_realign._recording import Recording, narrowed
 from stream_realign._validation import listing
@@ -18,15 +18,6 @@ from stream_realign.config import Markers, Signal
 
 _RATE = re.compile(r"fs|sr|srate|sfreq|fsample|rate|sampl(e|ing)_?(rate|freq(uency)?)", re.I)
 _CODES = re.compile(r"trig(gers?)?|markers?|events?|stim(ulus)?_?(code)?|labels?", re.I)
-_EVENTS = re.compile(
-    r"(events?|trig(gers?)?|markers?|stim(ulus)?)(_?(samples?|idx|ind(ex|ices)|pos(itions?)?"
-    r"|latenc(y|ies)|onsets?|times?))?|onsets?|latenc(y|ies)|pos|trials?",
-    re.I,
-)
-_LABELS = re.compile(
-    r"((events?|trig(gers?)?|markers?|stim(ulus)?)_?)?(codes?|types?|labels?|values?|ids?)|typ|y",
-    re.I,
-)
 _CHANNELS = re.compile(r"(ch|chan|channel|electrode)s?_?(names?|labels?)?|labels?|clab", re.I)
 _LAYOUT = (
     "Save it with `save('name.mat', 'y', 'fs', 'trig', '-v7')`, where `y` is samples by channels, "
@@ -52,12 +43,12 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
     count = max(largest.shape)
     vectors = [n for n, a in arrays.items() if a.size == count == max(a.shape)]
     codes = list(filter(_CODES.fullmatch, vectors))
-    listed = [] if codes or markers.file else [n for n in arrays if _EVENTS.fullmatch(n)]
+    listed = None if codes or markers.file or named_channels(markers) else event_list(arrays, count)
     if markers.channel is not None:
         codes += [name for name in vectors if name in named_channels(markers) and name not in codes]
     elif markers.column and not markers.file:
         column = names[index_of(markers.column, names, "markers.column")]
-        codes, listed = ([column], []) if column in vectors else ([], [column])
+        codes, listed = ([column], None) if column in vectors else ([], column)
     others = [a for name, a in arrays.items() if a.size == largest.size and name not in codes]
     if len(others) != 1:
         raise UserError(
@@ -69,10 +60,17 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
     if not rate:
         raise UserError(f"{path} has no variable `fs`. Give the sampling rate as `signal.rate`.")
     width = samples.shape[1]
-    named = (_texts(loaded[name]) for name in names if _CHANNELS.fullmatch(name))
+    named = [texts_of(loaded[n]) for n in names if _CHANNELS.fullmatch(n) and n not in arrays]
     labels = next((texts for texts in named if len(texts) == width), [""] * width)
+    asked = {*(signal.channels or []), *signal.exclude, *named_channels(markers)}
+    if asked & set(unique_names([], width)) - set(labels):  # the config knows them by their places
+        labels = [""] * width
     channels = unique_names(labels + codes, width + len(codes))
-    events, notes = _events(path, loaded, listed[0], rate, count) if listed else ([], [])
+    events, notes = read_list(loaded, listed, markers, rate, count) if listed else ([], [])
+    if not (listed or codes or markers.file):
+        notes.append(f"which of {listing(names)} holds events is not known: set `markers.column`")
+    if named and width not in map(len, named):
+        notes.append(f"the file's names are not used, since it has {width} channels")
     return Recording(
         samples=narrowed(np.column_stack([samples, *(arrays[name].ravel() for name in codes)])),
         stamps=np.arange(count) / rate,
@@ -83,39 +81,6 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
         name=path.stem,
         details={name: Channel(name, "stim") for name in channels[samples.shape[1] :]},
     )
-
-
-def _events(
-    path: Path, loaded: dict[str, Any], name: str, rate: float, count: int
-) -> tuple[list[tuple[float, str]], list[str]]:
-    """Read a list of sample numbers. The codes are its last column, or a variable as long."""
-    table = np.atleast_2d(loaded[name])
-    if not _is_real(table) or table.ndim > 2 or min(table.shape) > 3:
-        raise UserError(f"{path}: {name!r} is no list of events. {_LAYOUT}")
-    table = table.T if table.shape[1] > 3 or len(table) == 1 else table
-    if not table.size:
-        return [], []
-    places = table[:, 0].astype(float)
-    lists = (_texts(v) for n, v in loaded.items() if n != name and _LABELS.fullmatch(n))
-    labels = _texts(table[:, -1]) if table.shape[1] > 1 else None
-    labels = labels or next((each for each in lists if len(each) == len(places)), None)
-    if not np.isfinite(places).all():
-        raise UserError(f"{path}: an event in {name!r} has no sample number. Fill it in.")
-    if places.max() <= count / rate and (places % 1).any():
-        times, unit = places, "seconds"
-    else:
-        first = int(places.min() > 0)
-        times, unit = (places - first) / rate, f"sample numbers from {first}"
-    events = zip(times.tolist(), labels or ["1"] * len(times), strict=True)
-    note = f"markers are taken from {name!r}, as {unit}. `markers.column` names another variable"
-    return sorted(events, key=lambda event: event[0]), [note]
-
-
-def _texts(value: Any) -> list[str]:
-    """Return the labels in a cell array, in the rows of a matrix of characters, or in a vector."""
-    is_vector = np.size(value) == max(np.shape(value), default=0)
-    cells = [np.ravel(cell) for cell in np.ravel(value)] if is_vector else []
-    return [marker_label(cell[0]).strip() if cell.size == 1 else "" for cell in cells]
 
 
 def _is_real(value: Any) -> bool:

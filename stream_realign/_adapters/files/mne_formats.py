@@ -10,6 +10,7 @@ import mne
 import numpy as np
 
 from stream_realign._acquisition.channels.kinds import type_of
+from stream_realign._acquisition.channels.selection import index_of, named_channels
 from stream_realign._adapters.files import edf_pauses
 from stream_realign._adapters.files.epoch_files import from_epochs
 from stream_realign._adapters.files.events import Annotation, split_annotations
@@ -21,13 +22,14 @@ from stream_realign._channels import Channel
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._recording import Recording, narrowed
+from stream_realign.config import Markers
 
 _BLOCK_VALUES = 2_000_000
 _DAMAGE = ("does not match the file size", "Invalid tag", "truncated")
 _OUTSIDE = re.compile(r"Omitted (\d+) annotation")
 
 
-def read_with_mne(path: Path, match: Match) -> Recording:
+def read_with_mne(path: Path, settings: Markers, match: Match) -> Recording:
     """Read a file. Volts become microvolts, and annotations become markers or bad spans."""
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
@@ -39,8 +41,9 @@ def read_with_mne(path: Path, match: Match) -> Recording:
         samples = _samples(source, scale)
     if not len(samples):
         raise UserError(f"{path} holds no samples that can be read. Check that it is whole.")
+    named = {index_of(c, source.ch_names, "markers.channel") for c in named_channels(settings)}
     for column, name in enumerate(source.ch_names):
-        if details[name].unit == "uV" and type_of(details[name]) == "stim":
+        if details[name].unit == "uV" and (column in named or type_of(details[name]) == "stim"):
             details[name] = replace(details[name], unit=_as_codes(samples[:, column], match))
     rate, said = float(source.info["sfreq"]), " ".join(str(w.message) for w in caught)
     if short := len(samples) < source.n_times or any(sign in said for sign in _DAMAGE):

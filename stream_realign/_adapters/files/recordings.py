@@ -29,8 +29,12 @@ if TYPE_CHECKING:
 _BDF_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's own status above these
 _FOLDER_FORMATS = (".ds", ".mff", ".mefd")
 _RECORDING = re.compile(
-    r"(?<!-ave)\.(xdfz?|[ebg]df|vhdr|set|fif|cnt|cdt|mat|dat|ds|mff|mefd|con|sqd|snirf)(\.gz)?$",
+    r"\.(xdfz?|[ebg]df|vhdr|set|fif|cnt|cdt|mat|dat|ds|mff|mefd|con|sqd|snirf)(\.gz)?$",
     re.I,
+)
+# MNE's other files, and the later parts of one that it has split.
+_NO_RECORDING = re.compile(
+    r"([-_](ave|ica|trans|eve|cov|fwd|inv|proj|annot|src|bem|sol)|(raw|epo|meg|eeg)-\d+)\.fif(\.gz)?$"
 )
 
 
@@ -48,6 +52,7 @@ def recordings_in(folder: Path) -> list[Path]:
     paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     found = [path for path in paths if _RECORDING.search(path.name)]
     tables = [p for p in paths if re.search(r"(?<!events)\.(csv|tsv|txt)$", p.name, re.I)]
+    found = [path for path in found if not _NO_RECORDING.search(path.name)]
     headers = {path.stem for path in found if path.suffix.lower() == ".vhdr"}
     return [p for p in found if p.suffix.lower() != ".dat" or p.stem not in headers] or tables
 
@@ -161,7 +166,7 @@ def _read(
         return read_bci2000(path, markers)
     from stream_realign._adapters.files.mne_formats import read_with_mne
 
-    return read_with_mne(path, match)
+    return read_with_mne(path, markers, match)
 
 
 def _read_runs(folder: Path, config: Config | None) -> Recording:

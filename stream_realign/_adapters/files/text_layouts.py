@@ -33,7 +33,7 @@ def find_layout(table: Table, rows: list[Row], marker: int | None) -> Layout:
     if marker is not None and layout.markers != [marker]:
         layout.markers, layout.dates = [marker], None
         layout.channels = [column for column in layout.channels if column != marker]
-    layout.rate = layout.rate or _declared(table, "sampl(?:e|ing)[ _]?rate")
+    layout.rate = layout.rate or _declared(table, "sample rate")
     return layout
 
 
@@ -42,9 +42,17 @@ def _named(table: Table, pattern: str) -> list[int]:
 
 
 def _declared(table: Table, name: str) -> float | None:
-    pattern = rf"{name}\W*?[=:,;\t][ \"]*(\d{{1,9}}(?:[.,]\d+)?)(?! ?k|\d)"
-    found = re.search(pattern, "".join(table.preamble), re.I)
-    return float(found[1].replace(table.decimal, ".").split(",")[0]) if found else None
+    found = re.search(rf"{name}\s*=\s*(\d{{1,9}}\.?\d*)", "".join(table.preamble), re.I)
+    return float(found[1]) if found else None
+
+
+def titled_rate(table: Table) -> float | None:
+    """Return a rate in Hz that is plainly given above the header, as in `sample_rate,250`."""
+    number = r"(\d{2,6}+(?:\.\d++|,\d{1,2}(?!\d))?+)(?![.,]\d|\d| ?k)"
+    found = re.search(
+        rf"sampl(?:e|ing)[ _]?rate\W*?[=:,;\t][ \"]*{number}", "".join(table.preamble), re.I
+    )
+    return float(found[1].replace(",", ".")) if found else None
 
 
 def _openvibe(table: Table, rows: list[Row]) -> Layout | None:

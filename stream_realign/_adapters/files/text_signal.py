@@ -11,7 +11,7 @@ from stream_realign._acquisition.channels.selection import index_of, unique_name
 from stream_realign._acquisition.markers import merge_sources
 from stream_realign._acquisition.trigger import Trigger, describe_falls
 from stream_realign._adapters.files.table import MISSING, Row, Table, is_number, open_table
-from stream_realign._adapters.files.text_layouts import Layout, find_layout
+from stream_realign._adapters.files.text_layouts import Layout, find_layout, titled_rate
 from stream_realign._adapters.files.triggers import codes_of, named_channels
 from stream_realign._adapters.streams import SECONDS_PER, Match, measured_rate
 from stream_realign._arrays import Array
@@ -21,6 +21,7 @@ from stream_realign._recording import Recording, narrowed
 from stream_realign.config import Markers, Signal
 
 _BLOCK = 5000
+_IN_MS = re.compile(r"ms\W?$", re.I)
 _CODE = re.compile(r"[1-9][0-9]{0,17}")
 _LEAST_RATE = 1 / 0.15  # Hz; below this, times of no stated unit are more likely milliseconds
 
@@ -48,18 +49,25 @@ def read_text_signal(path: Path, signal: Signal, markers: Markers, match: Match)
             count += len(rows)
             rows = list(itertools.islice(table.rows, _BLOCK))
     samples, rate = np.concatenate(blocks), signal.rate or layout.rate
-    if layout.time is not None:
-        stamps = _stamps(table, layout.time, np.concatenate(times), signal, dated, rate)
-    elif rate:
+    column = np.concatenate(times) if times else np.zeros(0)
+    if (
+        layout.time is not None
+        and _counts_samples(table, layout.time, column, signal)
+        and (rate := rate or titled_rate(table))
+    ):
+        stamps = column / rate
+    elif layout.time is not None:
+        stamps = _stamps(table, layout.time, column, signal, dated)
+    elif rate := rate or titled_rate(table):
         stamps = np.arange(count) / rate
     else:
         raise UserError(
             f"{path} has no column of times among {table.header[:20]}. "
             "Name one `time`, or give the sampling rate as `signal.rate` in the config."
         )
-    triggers = {column: Trigger(markers) for column in marked}
+    triggers = {column: Trigger(markers, match) for column in marked}
     events = [_events(table, layout, c, marked[c], stamps, triggers[c]) for c in marked]
-    table.notes += filter(None, [describe_falls(triggers.values(), match)])
+    table.notes += filter(None, [describe_falls(triggers.values())])
     if (kept := _sample_rows(layout, samples, stamps)) is not None:
         samples, stamps = samples[kept], stamps[kept]
     if len(stamps) < 2:
@@ -136,18 +144,19 @@ def _sample_rows(layout: Layout, samples: Array, stamps: Array) -> Array | None:
     return None
 
 
-def _stamps(
-    table: Table, column: int, times: Array, signal: Signal, dated: bool, rate: float | None
-) -> Array:
+def _counts_samples(table: Table, column: int, times: Array, signal: Signal) -> bool:
+    in_seconds = signal.time_unit == "s" and not _IN_MS.search(table.header[column])
+    whole = (np.abs(times) < 1e9).all() and (times % 1 == 0).all()
+    return bool(in_seconds and whole and np.median(np.diff(times)) == 1)
+
+
+def _stamps(table: Table, column: int, times: Array, signal: Signal, dated: bool) -> Array:
     if not np.isfinite(times).all():
         row = np.flatnonzero(~np.isfinite(times))[0] + 1
         raise UserError(f"{table.path}: sample {row} has no time. Fill it in or delete the row.")
     if dated:  # a time of day starts again at midnight
         return times + 86400 * np.r_[0, np.cumsum(np.diff(times) < -80000)]
-    in_ms = re.search(r"ms\W?$", table.header[column], re.I) or 1e11 < times[0] < 1e14
-    counts = (times % 1 == 0).all() and np.median(np.diff(times)) == 1
-    if counts and rate and not in_ms and signal.time_unit == "s":  # it numbers the samples
-        return times / rate
+    in_ms = _IN_MS.search(table.header[column]) or 1e11 < times[0] < 1e14
     return times * SECONDS_PER["ms" if in_ms and signal.time_unit == "s" else signal.time_unit]
 
 

@@ -1,5 +1,6 @@
 """The markers in a recording's trigger channels."""
 
+import heapq
 import re
 from dataclasses import replace
 
@@ -53,21 +54,25 @@ def with_trigger_markers(recording: Recording, settings: Markers, match: Match) 
 
     Annotations often spell a code another way, so two labels of one condition are one event too.
     """
-    triggers = {column: Trigger(settings) for column in trigger_channels(recording)}
+    triggers = {column: Trigger(settings, match) for column in trigger_channels(recording)}
     coded = [codes_of(recording.samples[:, c], recording.stamps, t) for c, t in triggers.items()]
     if not any(coded):
         return recording
     duplicates = Duplicates(recording.rate, remembered=None)
-    markers = [
-        (time, label)
+    kept = [
+        [
+            (time, label)
+            for time, label in events
+            if not duplicates.is_copy(
+                repr((match(label),)) if match(label) else label, time, source
+            )
+        ]
         for source, events in enumerate([recording.markers, *coded])
-        for time, label in events
-        if not duplicates.is_copy(repr((match(label),)) if match(label) else label, time, source)
     ]
     copies = f"{duplicates.count} trigger codes repeat another marker, and count once"
-    notes = copies * bool(duplicates.count), describe_falls(triggers.values(), match)
+    notes = copies * bool(duplicates.count), describe_falls(triggers.values())
     return replace(
         recording,
-        markers=sorted(markers, key=lambda marker: marker[0]),
+        markers=list(heapq.merge(*kept, key=lambda marker: marker[0])),  # the clock may be reset
         notes=recording.notes + [note for note in notes if note],
     )
