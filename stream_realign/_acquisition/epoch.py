@@ -1,7 +1,7 @@
 """A marker's stretch of signal as it is cut, and as an epoch on the estimators' time axis."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -48,6 +48,7 @@ class Epoch:
     lead: Array  # the `Layout.lead` samples before them
     absent: int  # how many samples, from the lead's first on, only repeat the first real one
     level: Array  # (1, channels): what was subtracted from the samples
+    _read_before: dict[int, Array] = field(default_factory=dict)  # by the layout's first sample
 
     @classmethod
     def of(cls, segment: SignalSegment, layout: Layout) -> "Epoch":
@@ -88,11 +89,13 @@ class Epoch:
         earliest = high - since_previous - overlap / layout.rate
         if (first - earliest) * layout.rate <= fewest:
             return self.samples[:0]
-        source = _finite_around(self.source, self.missing, first, first)
-        count = int((first - max(source.start, earliest)) * layout.rate)
-        if count <= fewest:
-            return self.samples[:0]
-        return _read(source, first - count / layout.rate, count, layout.rate)
+        if (signal := self._read_before.get(layout.first)) is None:
+            source = _finite_around(self.source, self.missing, first, first)
+            count = max(int((first - source.start) * layout.rate), 0)
+            signal = _read(source, first - count / layout.rate, count, layout.rate)
+            self._read_before[layout.first] = signal
+        count = int(min((first - earliest) * layout.rate, len(signal)))
+        return signal[-count:] if count > fewest else self.samples[:0]
 
 
 def level(samples: Array) -> Array:

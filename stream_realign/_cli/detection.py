@@ -71,6 +71,7 @@ def _search(
 ) -> None:
     import numpy as np
 
+    from stream_realign._adapters.files.output import require_unused
     from stream_realign._adapters.files.recordings import read_recording
     from stream_realign._adapters.files.summary_tables import detection_table
     from stream_realign._cli.terminal import progress, say, warn
@@ -78,8 +79,7 @@ def _search(
     from stream_realign._validation import listing
     from stream_realign._views.text import counted
 
-    if out.exists() and not (out.is_dir() and not any(out.iterdir())):
-        raise UserError(f"{out} already exists and is not empty. Choose another folder for --out.")
+    require_unused(out, resumable=False)
     recording = read_recording(file, msgspec.structs.replace(settings, markers=Markers()))
     used = {name for template in detectors.templates.values() for name in template.channels}
     dead = [

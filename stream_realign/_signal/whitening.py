@@ -49,6 +49,11 @@ class Whitener:
         """Return (..., channels) in units of each channel's noise."""
         return _scaled(samples, self.gains)
 
+    def both(self, samples: Array) -> tuple[Array, Array]:
+        """Return (..., time, channels) whitened, and `scaled`."""
+        scaled = self.scaled(samples)
+        return self._apply(scaled, self.taps[-1]), scaled
+
     def held_out(self, epochs: Array, first: int) -> Array:
         """Whiten the trials numbered from `first`, each by a model that was not fitted to it."""
         white = np.empty(epochs.shape, np.float32)
@@ -92,7 +97,8 @@ class Whitener:
         if not self.basis.size:
             return _filter(samples, taps)
         white = _product(_filter(_product(samples, self.basis), taps), self.basis.T)
-        history = np.pad(samples, [(0, 0)] * (samples.ndim - 2) + [(AR_ORDER, 0), (0, 0)])
+        zeros = np.zeros((*samples.shape[:-2], AR_ORDER, samples.shape[-1]), samples.dtype)
+        history = np.concatenate([zeros, samples], axis=-2)
         recent = np.lib.stride_tricks.sliding_window_view(history, AR_ORDER + 1, axis=-2)
         white += recent @ self.rest[::-1].copy()
         return white
@@ -106,6 +112,8 @@ def centred(white: Array) -> Array:
 
 def _scaled(samples: Array, gains: Array) -> Array:
     scaled = samples * gains
+    if scaled.size and scaled.min() > -_MOST and scaled.max() < _MOST:  # quicker than writing
+        return np.asarray(scaled)
     return np.asarray(scaled.clip(-_MOST, _MOST, out=scaled))
 
 

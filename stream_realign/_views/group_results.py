@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from stream_realign._arrays import Array
 from stream_realign._channels import common_channels, unit_name
@@ -25,6 +24,8 @@ class Mean(NamedTuple):
     def of(cls, values: list[float]) -> "Mean":
         if len(values) < 2 or not np.ptp(values):
             return cls(float(np.mean(values)))
+        from scipy import stats  # it takes long to import, and a single report has no use for it
+
         test = stats.ttest_1samp(values, 0)
         low, high = test.confidence_interval(0.9)
         return cls(float(np.mean(values)), (float(low), float(high)), float(test.pvalue))

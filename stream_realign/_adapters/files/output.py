@@ -44,12 +44,12 @@ class _Log:
                     del self.unwritten[: file.write(self.unwritten)]
 
 
-def require_unused(path: Path) -> None:
+def require_unused(path: Path, resumable: bool = True) -> None:
     """A folder that holds anything is never written over."""
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        resume = f", or carry on a live session with `run --resume {path}`" * resumable
         raise UserError(
-            f"{path} already exists and is not empty. Choose another folder for --out, or carry on "
-            f"a live session with `run --resume {path}`."
+            f"{path} already exists and is not empty. Choose another folder for --out{resume}."
         )
 
 

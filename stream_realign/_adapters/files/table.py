@@ -188,7 +188,9 @@ def _header_and_start(rows: list[Row], path: Path, named: int | None) -> tuple[i
         return named, named + 1 + _is_units(rows[named + 1 : named + 2])
     numeric = [i for i, count in enumerate(counts) if count]
     if not numeric:
-        raise UserError(f"{path} has no rows of numbers. Is it the right file?")
+        raise UserError(
+            f"{path} has no rows of numbers, and no known header. Is it the right file?"
+        )
     typical = numeric[-min(len(numeric), 20) // 2]
     wide = [i for i in range(typical + 1) if 2 * _width(rows[i]) >= _width(rows[typical])]
     first = next(i for i in wide if counts[i] >= counts[typical])

@@ -113,7 +113,7 @@ class Bayes(Estimator, Stateful):
     def _score(self, epochs: Array, condition: int, seen: int | None = None) -> _Unseen:
         """Score unseen epochs of one condition, or only their first `seen` samples."""
         labels = Labels(*(np.full(len(epochs), value) for value in (FOLDS, self._ahead, condition)))
-        white, raw = self._whitener(epochs), self._whitener.scaled(epochs)
+        white, raw = self._whitener.both(epochs)
         power = local_power(white[:, :seen], raw[:, :seen], self.layout.rate)
         weighted = self._weighted(white, raw, power, labels.folds)
         scored = self._infer_unseen(weighted, labels)
