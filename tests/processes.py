@@ -56,8 +56,9 @@ class Lab(ExitStack):
 
     def start(self, *arguments, program=COMMAND):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.PIPE}
+        settings = os.environ.copy()  # a service on another thread may be changing the real ones
         process = subprocess.Popen(
-            [*program, *map(str, arguments)], text=True, cwd=self.folder, **pipes
+            [*program, *map(str, arguments)], text=True, cwd=self.folder, env=settings, **pipes
         )
         self.enter_context(process)
         self.callback(process.kill)
