@@ -16,7 +16,7 @@ from stream_realign.config import Stream
 Role = Literal["signal", "markers"]
 Match = Callable[[str], Any]  # gives None for a label that the config has no use for
 SECONDS_PER = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
-LATENCIES = "Latencies"  # the type of the stream that we publish, which is never read back
+LATENCIES = "Latencies"  # how the types of our own streams begin. They are never read back
 _SURELY_BRAIN = 6  # the highest rank
 
 # Patterns for the words of a stream's type or name.
@@ -49,6 +49,10 @@ class Description:
         return self._carries_markers() if role == "markers" else self.rank > 0
 
     @property
+    def is_ours(self) -> bool:
+        return self.type.partition("/")[0] == LATENCIES
+
+    @property
     def rank(self) -> int:
         """How surely it is the brain signal: the higher the surer, and 0 if it cannot be."""
         kind, name = _words(self.type), _words(self.name)
@@ -69,7 +73,7 @@ class Description:
         kind, name = _words(self.type), _words(self.name)
         if _EVENTS.search(kind):
             return True
-        if _SENSOR.search(kind) or self.type == LATENCIES:
+        if _SENSOR.search(kind) or self.is_ours:
             return False
         if not self.numeric:
             return True
@@ -121,7 +125,7 @@ def matching(streams: Sequence[Description], wanted: Stream, role: Role) -> list
         if wanted.name in (None, stream.name)
         and wanted.source_id in (None, stream.source_id)
         and (wanted.type is None or wanted.type.casefold() == stream.type.casefold())
-        and stream.type != LATENCIES
+        and not stream.is_ours
     ]
     suited = [stream for stream in found if stream.suits(role)]
     if role == "signal":

@@ -116,7 +116,9 @@ class LatencyStage(Stage[_Prepared]):
             return Scored()
         self._answered.append(raw.trial)
         fields: dict[str, Any] = {"components": model.describe(found), "elapsed": raw.until}
-        return Scored(before=[Early(trial=raw.trial, condition=raw.condition, **fields)])
+        return Scored(
+            before=[Early(trial=raw.trial, condition=raw.condition, time=raw.time, **fields)]
+        )
 
     def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
         model, number = self._calibration(raw.condition)

@@ -11,6 +11,7 @@ from contextlib import closing
 from pathlib import Path
 
 from stream_realign._adapters.lsl.inlets import StreamLostError
+from stream_realign._adapters.lsl.outlets import EventOutlets
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._adapters.zeromq.subscriber import Subscriber
@@ -121,6 +122,7 @@ def detect(
         closing(Publisher(sockets, address, uuid.uuid4().hex[:12], place="--publish")) as publisher,
         closing(Connector(config.signal)) as connector,
     ):
+        outlets = EventOutlets(config.publish.lsl, ["detection"])
         compile_kernels(config)
         connector.start()
         while not stop.is_set():
@@ -144,7 +146,8 @@ def detect(
                 connector.drop(inlet)
                 continue
             for detection in detectors.push(inlet.channels, inlet.stream.rate, samples, stamps):
-                watch(publisher.publish(detection))
+                outlets.push(published := publisher.publish(detection))
+                watch(published)
         publisher.publish(Status(state="stopped"))
 
 

@@ -34,7 +34,8 @@ class Publish(_Section, frozen=True, kw_only=True):
     unprotected : bool, default False
         Allow an address that other machines can reach without `curve`.
     lsl : str, optional
-        The name of an LSL stream of latencies to offer as well.
+        The name of an LSL stream of latencies to offer as well. Other events get streams whose
+        names begin with it.
     """
 
     address: str = "tcp://127.0.0.1:5570"

@@ -83,6 +83,8 @@ class Early(Message, frozen=True, kw_only=True):
         As in `Trial`.
     elapsed : float
         From the marker to the last sample used.
+    time : float or None
+        The marker's. Earlier releases did not give it.
     """
 
     topic = "early"
@@ -90,6 +92,7 @@ class Early(Message, frozen=True, kw_only=True):
     condition: str
     components: dict[str, ComponentEstimate] = {}
     elapsed: float
+    time: float | None = None
 
 
 class Ongoing(Message, frozen=True, kw_only=True):

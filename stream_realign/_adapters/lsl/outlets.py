@@ -1,6 +1,6 @@
-"""The streams that we offer: a replayed recording, and latencies for LabRecorder."""
+"""The streams that we offer: a replayed recording, and the results of single events."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import msgspec
@@ -10,7 +10,7 @@ from stream_realign._adapters.stream_header import channel_fields
 from stream_realign._adapters.streams import LATENCIES, SECONDS_PER
 from stream_realign._recording import Recording
 from stream_realign.config import Stream
-from stream_realign.messages import Trial
+from stream_realign.messages import Detection, Early, Message, Onset, Score, Trial
 
 
 def signal_outlet(recording: Recording, wanted: Stream, speed: float | None = None) -> Any:
@@ -51,11 +51,22 @@ def stamper(wanted: Stream) -> Callable[[Any], Any]:
     return lambda times: (times + offset) / SECONDS_PER[wanted.time_unit]
 
 
-class LatencyOutlet:
-    """One sample of JSON for each trial, stamped with its marker's time."""
+class EventOutlets:
+    """A stream for each topic, with a sample of JSON for each message, stamped with its `time`.
 
-    def __init__(self, name: str) -> None:
-        self._outlet = text_outlet(name, LATENCIES)
+    That of `trial` has the `name` itself. Without a name there are none.
+    """
 
-    def push(self, trial: Trial) -> None:
-        self._outlet.push_sample([msgspec.json.encode(trial).decode()], trial.time)
+    def __init__(self, name: str | None, topics: Iterable[str]) -> None:
+        self._outlets = {
+            topic: text_outlet(name, LATENCIES)
+            if topic == "trial"
+            else text_outlet(f"{name}-{topic}", f"{LATENCIES}/{topic}")
+            for topic in topics
+            if name
+        }
+
+    def push(self, message: Message) -> None:
+        if outlet := self._outlets.get(message.topic):
+            assert isinstance(message, Trial | Early | Score | Onset | Detection)
+            outlet.push_sample([msgspec.json.encode(message).decode()], message.time)

@@ -17,7 +17,7 @@ from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.output import create_folder
-from stream_realign._adapters.lsl.outlets import LatencyOutlet
+from stream_realign._adapters.lsl.outlets import EventOutlets
 from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Request
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
@@ -34,7 +34,7 @@ from stream_realign._service.live.connector import stream_status
 from stream_realign._service.live.recorder import Recorder
 from stream_realign._service.live.trial_worker import TrialWorker
 from stream_realign.config import Config
-from stream_realign.messages import Message, Status, Trial
+from stream_realign.messages import Message, Status
 
 _TICK = 0.05
 _STATUS_EVERY = 1.0
@@ -76,7 +76,7 @@ class Service:
                 factory, config.publish.control, self.publisher, self._obey
             )
             stack.callback(self.control.close)
-            self._latencies = LatencyOutlet(config.publish.lsl) if config.publish.lsl else None
+            self._outlets = EventOutlets(config.publish.lsl, _event_topics(config))
             if start.out and not start.resume:
                 create_folder(start.out, config, "live", start.model)
             self.recorder = Recorder(start.out) if start.out else None
@@ -211,8 +211,7 @@ class Service:
 
     def _publish(self, message: Message) -> None:
         message = self.publisher.publish(message)
-        if self._latencies and isinstance(message, Trial):
-            self._latencies.push(message)
+        self._outlets.push(message)
         if self._watch:
             self._watch(message)
 
@@ -241,6 +240,12 @@ class Service:
         if request.verb == "reset":
             self._worker.emit(engine, engine.reset(request.condition))
         return {}
+
+
+def _event_topics(config: Config) -> list[str]:
+    early = config.align and config.align.early
+    sent = {"trial": True, "early": early, "score": config.classify, "onset": config.onsets}
+    return [topic for topic in sent if sent[topic]]
 
 
 def _starting_point(start: Start) -> tuple[tuple[State, bool] | None, list[RawEpoch], int]:
