@@ -79,7 +79,9 @@ def judge_trial(
 ) -> Judged:
     """Judge the last trial. None of these trials may have had a part in the `probes`."""
     earlier = np.flatnonzero(conditions[:-1] == conditions[-1])[-_COMPARED:]
-    residual = _residual(white, earlier)
+    # A stretch of broken signal, in which trials are alike, is no evidence of anything.
+    intact = min(2 * float(white.weights[-1, AR_ORDER:].mean()), 1.0) ** 2
+    residual = _residual(white, earlier) * np.float32(intact)
     for probe in probes:
         # A large change of amplitude would fill the other rotations, and hide any jitter.
         axis, limit = probe.usual[conditions[-1]], _AMPLITUDE * float(probe.noise) ** 0.5
@@ -97,7 +99,7 @@ def judge_trial(
     clear = max(probe.sizes[conditions[-1]] for probe in probes) > _CLEAR
     trusting = np.where([clear, clear and earlier.size > 0], trusting, 1)
     z -= z.sum(axis=1, keepdims=True) / z.shape[1]
-    z /= np.sqrt(np.vecdot(z, z)[:, None] / z.shape[1]) + 1e-30
+    z *= intact / (np.sqrt(np.vecdot(z, z)[:, None] / z.shape[1]) + 1e-30)
     bets = STAKES[:, None] * z[:, None]
     rotated = bets[..., 0] - np.log(np.exp(bets).sum(axis=2) / z.shape[1])
     return Judged(np.column_stack([rotated, np.log(trusting)]), z[1])

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from stream_realign._latency.rotations import STAKES, Judged
+from stream_realign._core.pipeline import Pipeline
+from stream_realign._core.playback import play
+from stream_realign._latency.rotations import STAKES, Judged, judge_trial, probes_of
 from stream_realign._latency.verdict import Tests as Running
 from stream_realign._simulation import evoked
+from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.messages import Quality, Template
 from tests.sessions import changed, of, run, values
 
@@ -104,3 +107,19 @@ def test_slow_waves_are_no_evidence_for_jitter():
     qualities = of(Quality, run(changed(session, samples=samples)))
     assert min(quality.p_value or 1 for quality in qualities) > 0.01
     assert all(quality.response != "present" for quality in qualities)
+
+
+def test_trials_of_broken_signal_are_no_evidence():
+    session = evoked.standard("mono", 0, 20, rate=125, spacing=1.5)
+    engine = Pipeline(session.config, session.recording.channels, 125)
+    list(play(engine, session.recording, finish=False))
+    bayes = next(iter(engine.analyses.stages["latency"].groups.values())).scorer.reference.bayes
+    rows, windows = bayes.white.rows(slice(-9, None)), [c.window for c in bayes.components]
+    broken = Whitened(rows.samples * np.float32(1e-4), rows.weights * np.float32(1e-4), rows.energy)
+    whole, none = (
+        judge_trial(probes_of(bayes.components), windows, each, np.zeros(9, int))
+        for each in (rows, broken)
+    )
+    assert whole.jitter.std() == pytest.approx(1, abs=0.01)
+    assert np.abs(none.jitter).max() < 1e-3
+    assert np.abs(none.log_e_values).max() < 1e-3
