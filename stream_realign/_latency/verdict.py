@@ -97,7 +97,7 @@ def _p_of_sum(z: Array) -> float:
     This is Barndorff-Nielsen's saddlepoint approximation.
     """
     total, low, high = z[:, 0].sum(), 0.0, 20.0
-    if total <= np.sqrt(np.square(z).mean(axis=1).sum()) / 2:
+    if total <= max(np.sqrt(np.square(z).mean(axis=1).sum()) / 2, 1):  # broken trials give 0
         return 1.0
     for _ in range(25):
         chances = special.softmax((tilt := (low + high) / 2) * z, axis=1)

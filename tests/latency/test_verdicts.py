@@ -8,6 +8,7 @@ from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._latency.rotations import STAKES, Judged, judge_trial, probes_of
 from stream_realign._latency.verdict import Tests as Running
+from stream_realign._latency.verdict import _p_of_sum
 from stream_realign._simulation import evoked
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.messages import Quality, Template
@@ -123,3 +124,7 @@ def test_trials_of_broken_signal_are_no_evidence():
     assert whole.jitter.std() == pytest.approx(1, abs=0.01)
     assert np.abs(none.jitter).max() < 1e-3
     assert np.abs(none.log_e_values).max() < 1e-3
+
+
+def test_a_sum_of_statistics_that_are_all_but_zero_shows_nothing():
+    assert _p_of_sum(1e-14 * np.tile(np.cos(np.arange(60) * np.pi / 30), (3, 1))) == 1
