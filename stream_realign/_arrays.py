@@ -43,6 +43,14 @@ def median(values: Array) -> float:
     return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
+def middle(samples: Array) -> Array:
+    """Return the median of finite (..., time, channels) over time, as (..., 1, channels)."""
+    ordered, count = np.sort(samples, axis=-2), samples.shape[-2]
+    return (
+        np.asarray(ordered[..., (count - 1) // 2, None, :] + ordered[..., count // 2, None, :]) / 2
+    )
+
+
 def lower_median(values: Array) -> Array:
     """Return the lower median down the first axis, ignoring NaN, or NaN if that is all there is."""
     ordered = np.sort(values, axis=0)

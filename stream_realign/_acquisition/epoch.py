@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_realign._acquisition.plan import shifted_span
 from stream_realign._acquisition.ring_buffer import SignalSegment
-from stream_realign._arrays import HUGE, Array
+from stream_realign._arrays import HUGE, Array, middle
 from stream_realign._signal.artefacts import missing_channels
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import LOBES, resample
@@ -62,7 +62,7 @@ class Epoch:
         samples = _read(near, first, ahead + layout.length, layout.rate)
         start = ahead + layout.extent.start
         absent = min(max(round((near.start - first) * layout.rate), 0), start - 1)
-        samples -= (offset := level(samples[max(ahead - levelled, absent) : start]))
+        samples -= (offset := middle(samples[max(ahead - levelled, absent) : start]))
         kept = ahead - layout.lead
         return cls(
             samples[ahead:], missing, segment, samples[kept:ahead], max(absent - kept, 0), offset
@@ -96,12 +96,6 @@ class Epoch:
             self._read_before[layout.first] = signal
         count = int(min((first - earliest) * layout.rate, len(signal)))
         return signal[-count:] if count > fewest else self.samples[:0]
-
-
-def level(samples: Array) -> Array:
-    """Return the median of (..., time, channels) over time, as (..., 1, channels)."""
-    ordered, count = np.sort(samples, axis=-2), samples.shape[-2]
-    return np.asarray(ordered[..., [(count - 1) // 2, count // 2], :].mean(-2, keepdims=True))
 
 
 def _finite_around(

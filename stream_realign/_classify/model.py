@@ -146,17 +146,16 @@ class Classifier:
         `present`, (time,), is False where there is no signal.
         """
         span, epochs = self.span, epochs[:, LEAD_IN:]
-        white, seen = self.whitener(epochs), epochs.shape[1] - AR_ORDER
+        (white, raw), seen = self.whitener.both(epochs), epochs.shape[1] - AR_ORDER
         present = with_history(present)
         white *= present[LEAD_IN:, None]
-        power = local_power(white, self.whitener.scaled(epochs), span.rate)
+        power = local_power(white, raw, span.rate)
         weights = (sample_weights(power, self.limits) * present[LEAD_IN:])[:, AR_ORDER:]
         weighted = np.zeros((len(epochs), span.reach, white.shape[2]), np.float32)
         weighted[:, :seen] = white[:, AR_ORDER:] * weights[..., None]
-        ratios = np.stack([filtered(weighted, each) for each in self.filters], axis=1)
-        ratios = ratios @ upsampler(span.max_lag)
-        ratios -= (weights @ self._sliding_costs[:, :seen]).transpose(1, 0, 2)
-        free, posterior = over_shifts(ratios[:, 1], self.prior)
-        locked = ratios[:, 0, span.max_lag * FINE]
+        ratios = np.array([filtered(weighted, each) for each in self.filters])
+        ratios = ratios @ upsampler(span.max_lag) - weights @ self._sliding_costs[:, :seen]
+        free, posterior = over_shifts(ratios[1], self.prior)
+        locked = ratios[0, :, span.max_lag * FINE]
         ratio = self.mixture[0] * locked + self.mixture[1] * free + self.mixture[2]
         return ratio, posterior @ fine_shifts(span.max_lag)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from stream_realign._core.state import Calibration, Stateful
@@ -29,10 +30,18 @@ class Schedule(NamedTuple):
 
     def falls_on(self, count: int) -> bool:
         """Return whether work that began with the first trial is due at this one."""
-        due = 1
-        while due < count and (following := self.after(due)) - due < self.longest:
-            due = following
-        return due == count or (due < count and (count - due) % max(self.longest, 1) == 0)
+        growing = _while_growing(self)
+        last = growing[-1]
+        return count in growing if count <= last else (count - last) % max(self.longest, 1) == 0
+
+
+@lru_cache(maxsize=1024)
+def _while_growing(schedule: Schedule) -> list[int]:
+    """Return when work is due, until the intervals have reached the longest."""
+    due = [1]
+    while (following := schedule.after(due[-1])) - due[-1] < schedule.longest:
+        due.append(following)
+    return due
 
 
 def run_inline(job: Callable[[], Any]) -> Future[Any]:

@@ -30,6 +30,11 @@ Evidence = Annotated[_T, "evidence"]
 class Stateful:
     """The base of whatever is saved. It is loaded into an object that has learned nothing."""
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether it is as it was made, so that there is nothing to save."""
+        return False
+
     def before_saving(self) -> None:
         """Bring the declared fields up to date."""
 
@@ -162,6 +167,8 @@ def _put(state: State, path: str, value: Any, kind: Any) -> None:
             _put(state, f"{path}/{key_name(key)}", item, kind.__args__[-1])
     elif value is not None:
         if mutable := isinstance(value, Stateful):
+            if value.is_blank:
+                return
             value.before_saving()
         path += "/" * bool(path)
         for name, step, inner in _steps(value.__class__):

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from stream_realign._acquisition.epoch import level
 from stream_realign._acquisition.named_epochs import NamedEpochs
 from stream_realign._acquisition.plan import shifted_span
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, middle
 from stream_realign._core.stage import lacks_channels
 from stream_realign._errors import UserError
 from stream_realign._latency.final import FEWEST, POOLED, Final
@@ -137,7 +136,7 @@ def _waveforms(final: Final, values: Array, shifted: bool, given: NamedEpochs) -
     weights[[each.trial for each in final.kept]] = final.used * (
         final.weights if shifted else final.cleanness
     )
-    levelled = samples - level(samples[:, : max(1, native.extent.start)])
+    levelled = samples - middle(samples[:, : max(1, native.extent.start)])
     parts = component_waveforms(levelled, weights, native, shifts, amplitudes)
     share, moves = weights / weights.sum(), shifts.T * shifted
     return {

@@ -11,8 +11,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stream_realign._acquisition.epoch import level, repair_matrix
-from stream_realign._arrays import Array
+from stream_realign._acquisition.epoch import repair_matrix
+from stream_realign._arrays import Array, middle
 from stream_realign._latency.discovery import discover
 from stream_realign._latency.kept import KeptEpoch, Series, Stored, needs_noise
 from stream_realign._latency.measures import (
@@ -180,7 +180,7 @@ class Final:
         if not self.slope.any():
             return whole
         whole = whole - self.ramp
-        return whole - level(whole[:, self.start : self.layout.lead + self.layout.extent.start])
+        return whole - middle(whole[:, self.start : self.layout.lead + self.layout.extent.start])
 
     def _fit(self, before: list[Array]) -> None:
         align, epochs = self.align, np.ascontiguousarray(self._whole[:, self.layout.lead :])

@@ -73,6 +73,10 @@ class LatencyModel(Stateful):
         self._tuning = Recurring(jobs, "tuning", first, Schedule(0.6, 200), allowed=0.25)
         self.named()  # a wrong channel name is refused before any trial
 
+    @property
+    def is_blank(self) -> bool:
+        return not (self.buffer.criterion or self.expected)
+
     def before_saving(self) -> None:
         if self.ready:
             self._weights = self.trials.weights
@@ -112,7 +116,7 @@ class LatencyModel(Stateful):
         components = (
             self.estimator.components if isinstance(self.estimator, Bayes) and self.ready else []
         )
-        return float(np.mean([component.use.weight for component in components] or [0.0]))
+        return float(sum(c.use.weight for c in components) / max(len(components), 1))
 
     @property
     def fits_prior(self) -> bool:

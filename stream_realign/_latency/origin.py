@@ -108,7 +108,8 @@ def values_of(estimates: Estimates, zero: Array, errors: Array, rate: float) -> 
     )
     latencies = zero + shifts / rate
     below, above = np.hypot(np.array([shifts - low, high - shifts]) / rate, errors[:, None])
-    return np.stack([latencies, latencies - below, latencies + above, amplitudes, p_response], 1)
+    values = latencies, latencies - below, latencies + above, amplitudes, p_response
+    return np.array(values).swapaxes(0, 1)
 
 
 def by_component(values: Array, windows: Sequence[ComponentWindow]) -> dict[str, ComponentEstimate]:

@@ -8,7 +8,7 @@ of any width anywhere in the window: on one channel, in the leading patterns, or
 import numpy as np
 from scipy import ndimage, special
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, middle
 from stream_realign._signal.artefacts import UNUSUAL, weight
 from stream_realign._signal.layout import AR_ORDER, ComponentWindow
 from stream_realign._signal.sample_weights import local_power, power_limits, sample_weights
@@ -74,7 +74,7 @@ def _whitened(
     An `expected` waveform gets the same filter. Nothing depends on where the marker lies.
     """
     raw = epochs - np.arange(epochs.shape[1], dtype="f")[:, None] * steady_slope(epochs)
-    raw -= np.median(raw, axis=1, keepdims=True)
+    raw -= middle(raw)
     sizes = np.median(np.abs(raw).mean(axis=1), axis=0)
     if not sizes.any() or raw.shape[1] <= _ORDER:
         return np.zeros_like(raw), np.ones(1), None
@@ -108,7 +108,7 @@ def _whitened(
 def steady_slope(epochs: Array) -> Array:
     """Return each channel's typical rise in one sample, from the first half to the second."""
     half = epochs.shape[1] // 2
-    rises = np.median(epochs[:, -half:] - epochs[:, :half], axis=1)
+    rises = middle(epochs[:, -half:] - epochs[:, :half])[:, 0]
     return np.asarray(np.median(rises, axis=0) / (epochs.shape[1] - half))
 
 

@@ -80,10 +80,12 @@ class TrialBuffer(Stateful):
         self._keep(self._approaches, self._approach_lengths, approach, most)
 
     def _keep(self, rows: Sliding, lengths: Sliding, new: Array, most: int) -> None:
-        totals = np.cumsum(np.r_[0, len(new), lengths.rows[::-1]])
-        kept = min(int(np.searchsorted(totals, most, "right")) - 1, self._memory)
-        lengths.append(np.array(len(new)), kept)
-        rows.extend(new, totals[kept])
+        lengths.append(np.array(len(new)), self._memory)
+        if (total := int(lengths.rows.sum())) > most:
+            totals = lengths.rows[::-1].cumsum()
+            lengths.extend(totals[:0], kept := int(totals.searchsorted(most, "right")))
+            total = int(totals[:kept].max(initial=0))
+        rows.extend(new, total)
 
     def trials(self, whitener: Whitener | None) -> Trials:
         assert self.criterion

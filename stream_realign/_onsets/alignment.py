@@ -2,12 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from stream_realign._arrays import Array, softmax
 from stream_realign._onsets.response import SIZE_SHARES, STRAYS, Grid, sizes
+from stream_realign._signal.kernel import kernel
+
+_NEGLIGIBLE = 1e-5  # of a trial's posterior: a step that is left out of the average
+
+
+class Power(NamedTuple):
+    """A channel's trials, in the two forms that are needed."""
+
+    rows: Array  # (trials, steps)
+    spectra: Array  # see `Grid.spectra`
 
 
 @dataclass(frozen=True)
@@ -15,7 +25,7 @@ class Alignment:
     """The likelihoods of each trial, over the greatest of them."""
 
     grid: Grid
-    spectra: Array  # of the trials' power
+    power: Power
     response: Array
     shape: Array
     likelihoods: Array  # (trials, sizes, steps), times the chances of a response of that size
@@ -23,18 +33,16 @@ class Alignment:
     top: float  # the summed logarithms of the greatest
 
     @classmethod
-    def of(cls, grid: Grid, spectra: Array, response: Array, shape: Array) -> "Alignment":
+    def of(cls, grid: Grid, power: Power, response: Array, shape: Array) -> "Alignment":
         filters, cost = grid.matched(sizes(response) * shape, float(response["share"]))
-        logs = grid.scores(spectra, filters) + (
-            np.log(SIZE_SHARES)[:, None] + response["presence"] - cost
-        ).astype(np.float32)
-        top = np.maximum(logs.max(axis=(1, 2)), 0)
-        logs -= top[:, None, None]
-        likelihoods = np.exp(np.maximum(logs, -30, out=logs), out=logs)
-        return cls(grid, spectra, response.copy(), shape, likelihoods, np.exp(-top), top.sum())
+        rest = (np.log(SIZE_SHARES)[:, None] + response["presence"] - cost).astype(np.float32)
+        logs, top = grid.scores(power.spectra, filters) + rest, np.empty(len(power.rows), "f")
+        _less_greatest(logs.reshape(len(top), -1), top)
+        likelihoods = np.exp(logs, out=logs)
+        return cls(grid, power, response.copy(), shape, likelihoods, np.exp(-top), top.sum())
 
     def under(self, shape: Array) -> "Alignment":
-        other = self.of(self.grid, self.spectra, self.response, shape)
+        other = self.of(self.grid, self.power, self.response, shape)
         vars(other)["_prior"] = self._prior
         return other
 
@@ -48,13 +56,10 @@ class Alignment:
         return np.asarray((self.likelihoods @ self._prior).sum(axis=1) + self.absent)
 
     @cached_property
-    def posterior(self) -> Array:
-        """(trials, sizes, steps). What a trial lacks of 1 is the chance that it has no response."""
-        return np.asarray(self.likelihoods * (self._prior / self._totals[:, None])[:, None])
-
-    @cached_property
-    def _counts(self) -> Array:
-        return np.asarray(self.posterior.sum(axis=0))
+    def counts(self) -> Array:
+        """How many trials have a response of each size and middle, (sizes, steps)."""
+        summed = 1 / self._totals @ self.likelihoods.reshape(len(self.absent), -1)
+        return np.asarray(summed.reshape(-1, self.grid.steps) * self._prior)
 
     @property
     def value(self) -> float:
@@ -63,7 +68,7 @@ class Alignment:
 
     @property
     def mean_middle(self) -> float:
-        counts = self._counts.sum(axis=0) + 1e-20
+        counts = self.counts.sum(axis=0) + 1e-20
         return float(counts @ self.grid.times / counts.sum())
 
     def of_middles(self) -> Array:
@@ -76,22 +81,50 @@ class Alignment:
     def average(self) -> tuple[Array, Array, Array]:
         """At each lag: the realigned trials' shape, its precision, and how many trials reach it."""
         grid, size = self.grid, sizes(self.response)
-        products = np.vecdot(grid.spectra(self.posterior).T, self.spectra.T[:, None]).T
-        sums = fft.irfft(products, grid.padded).take(grid.lags, axis=1)
-        counts = np.maximum(grid.lag_sums(self._counts), 1e-4).astype(np.float32)
+        sums, counts = np.zeros((len(size), 2 * grid.steps), "f"), np.zeros_like(self.counts)
+        _add_realigned(self.power.rows, self.likelihoods, self._prior, self._totals, sums, counts)
+        counts = np.maximum(grid.lag_sums(counts), 1e-4).astype(np.float32)
         weights = float(self.response["share"]) * np.square(size / (1 + size * self.shape))
         precision = (weights * counts).sum(axis=0)
         mean = (weights * (sums - counts) / size).sum(axis=0) / precision
         return mean, precision, counts.sum(axis=0)
 
-    def resolution(self) -> float:
-        """Return the SD to which a typical trial fixes its onset, with no help from the others."""
-        grid = self.grid
-        middle = int(
-            np.clip(round(float(self.response["middle"]) / grid.period), 0, grid.steps - 1)
-        )
-        power = 1 + self.shape[grid.steps - middle : 2 * grid.steps - middle]
-        filters, cost = grid.matched(self.shape, float(self.response["share"]))
-        posterior = softmax(grid.scores(grid.spectra(power[None]), filters)[0, 0] - cost)
-        low, high = np.interp([0.16, 0.84], np.cumsum(posterior) - posterior / 2, grid.times)
-        return float(high - low) / 2
+
+@kernel(fastmath=True)
+def _less_greatest(logs: Array, top: Array) -> None:
+    """Take each row's greatest value, or 0, from it. What is far below that is all alike."""
+    for i in range(len(logs)):
+        row, most = logs[i], np.float32(0)
+        for j in range(len(row)):
+            most = row[j] if row[j] > most else most
+        for j in range(len(row)):
+            row[j] = max(row[j] - most, np.float32(-30))
+        top[i] = most
+
+
+@kernel(fastmath=True)
+def _add_realigned(
+    power: Array, likelihoods: Array, prior: Array, totals: Array, sums: Array, counts: Array
+) -> None:
+    """Add each trial at each likely middle to `sums`, (sizes, lags), and its chance to `counts`."""
+    steps = power.shape[1]
+    for i in range(len(power)):
+        trial, scale = power[i], 1 / totals[i]
+        for size in range(len(sums)):
+            for middle in range(steps):
+                chance = np.float32(likelihoods[i, size, middle] * prior[middle] * scale)
+                if chance > _NEGLIGIBLE:
+                    counts[size, middle] += chance
+                    target = sums[size, steps - middle :]
+                    for step in range(steps):
+                        target[step] += chance * trial[step]
+
+
+def resolution(grid: Grid, response: Array, shape: Array) -> float:
+    """Return the SD to which a typical trial fixes its onset, with no help from the others."""
+    middle = min(max(round(float(response["middle"]) / grid.period), 0), grid.steps - 1)
+    power = 1 + shape[grid.steps - middle : 2 * grid.steps - middle]
+    filters, cost = grid.matched(shape, float(response["share"]))
+    posterior = softmax(grid.scores(grid.spectra(power[None]), filters)[0, 0] - cost)
+    low, high = np.interp([0.16, 0.84], np.cumsum(posterior) - posterior / 2, grid.times)
+    return float(high - low) / 2

@@ -8,6 +8,7 @@ from stream_realign._arrays import Array, Sliding, lower_median
 from stream_realign._core.state import Calibration, Stateful
 from stream_realign._onsets.power import Background, BaselinePower
 from stream_realign._signal.artefacts import UNUSUAL
+from stream_realign._signal.blocks import block_moments
 from stream_realign.config import Onsets
 
 _MEMORY = 100  # baselines, for z
@@ -22,8 +23,7 @@ _OUTLIER = 5 * _USUAL_TAIL
 
 def moments(envelope: Array) -> Array:
     """Return the mean and mean square of (time, channels), as (2, channels)."""
-    squares = np.einsum("tc,tc->c", envelope, envelope) / len(envelope)
-    return np.array([np.einsum("tc->c", envelope) / len(envelope), squares], np.float64)
+    return block_moments(envelope, len(envelope))[:, 0].astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Baseline:
         """Pool the `moments` of some baselines, (baselines, 2, channels)."""
         clean = history[:, 1] <= UNUSUAL * lower_median(history[:, 1])
         counts = clean.sum(axis=0)
-        mean, square = np.where(clean[:, None], history, 0).sum(axis=0) / np.maximum(counts, 1)
+        mean, square = history.sum(axis=0, where=clean[:, None]) / np.maximum(counts, 1)
         sd = np.sqrt(np.maximum(square - mean**2, 0))
         return cls(np.where(sd > 0, mean, np.nan), np.where(sd > 0, sd, np.nan))
 

@@ -72,6 +72,10 @@ class OnsetModel(Stateful):
         )
 
     @property
+    def is_blank(self) -> bool:
+        return not self.learned
+
+    @property
     def young(self) -> bool:
         """Whether it has too few trials to know the shape of a slow response."""
         return self.learned < _YOUNG

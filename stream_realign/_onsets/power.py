@@ -7,6 +7,7 @@ import numpy as np
 from stream_realign._arrays import Array, lower_median
 from stream_realign._core.state import Calibration, Stateful
 from stream_realign._signal.artefacts import UNUSUAL
+from stream_realign._signal.blocks import block_moments
 
 _BLOCK = 0.05  # seconds
 _RUN = 4  # blocks over which the fluctuation is measured, since neighbours are correlated
@@ -20,9 +21,7 @@ _MEMORY = 50  # baselines, for the fluctuation
 
 def pooled(envelope: Array, size: int) -> Array:
     """Return the mean power in runs of `size` rows of (time, channels)."""
-    count = len(envelope) // size
-    runs = envelope[: count * size].reshape(count, size, envelope.shape[1])
-    return np.asarray(np.einsum("rtc,rtc->rc", runs, runs) * np.float32(1 / size))
+    return np.asarray(block_moments(envelope, size)[1])
 
 
 @dataclass(frozen=True)

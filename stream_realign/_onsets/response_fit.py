@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from stream_realign._arrays import Z_90, Array, softmax
-from stream_realign._onsets.alignment import Alignment
+from stream_realign._onsets.alignment import Alignment, Power, resolution
 from stream_realign._onsets.foot import foot_of
 from stream_realign._onsets.response import RESPONSE, Grid
 from stream_realign._signal.spread import true_spread
@@ -50,22 +50,22 @@ def fit(grid: Grid, power: Array, share: float, last: Fit | None) -> Fit | None:
     if len(power) < FEWEST_TRIALS:
         return None
     cap = _CAP * _quantile(power.max(axis=1), 0.75)
-    power = np.minimum(power, cap, dtype=np.float32)
+    power = np.minimum(power, cap, dtype=np.float32, order="C")
     anew = last is None or last[0]["trials"] < _SETTLED or last[1].max() < 1
     response, shape = _first_guess(grid, power) if anew or not last else (last[0].copy(), last[1])
-    response["share"], spectra = share, grid.spectra(power)
-    aligned = Alignment.of(grid, spectra, response, shape)
+    response["share"], trials = share, Power(power, grid.spectra(power))
+    aligned = Alignment.of(grid, trials, response, shape)
     for turn in range(_TURNS[not anew]):
         mean, precision, counts = aligned.average
         shape = _smoothed(mean, precision) * (counts > _SEEN * counts.max())
         _learn_population(aligned, response)
-        if turn == 1 and aligned.resolution() < SHARP:
+        if turn == 1 and resolution(grid, aligned.response, aligned.shape) < SHARP:
             gain = np.log(shape.max() / _STRONG + 1e-9)
             response["share"] = share * (1 + _SHARPER * special.expit(6 * gain))
         tried = []
         for size_sd in _SIZE_SDS if turn == 2 else [response["size_sd"].item()]:
             response["size_sd"] = size_sd
-            tried.append(Alignment.of(grid, spectra, response, shape))
+            tried.append(Alignment.of(grid, trials, response, shape))
         before, aligned = aligned.value, max(tried, key=lambda each: each.value)
         response["size_sd"] = aligned.response["size_sd"]
         if turn >= 2 and response["share"] > share and abs(aligned.value - before) < _CONVERGED:
@@ -77,8 +77,8 @@ def fit(grid: Grid, power: Array, share: float, last: Fit | None) -> Fit | None:
         aligned, shape = foot.likeliest, np.maximum(foot.likeliest.shape, 0)
         _learn_population(aligned, response)
     response["share"], response["cap"], response["trials"] = share, cap, len(power)
-    response["error"] = Alignment.of(grid, spectra[:1], response, shape).resolution()
-    responses = aligned.posterior.sum() + 1
+    response["error"] = resolution(grid, response, shape)
+    responses = aligned.counts.sum() + 1
     response["middle_sd"] = np.hypot(response["jitter"], response["error"]) / np.sqrt(responses)
     # Lag 0 is kept at the middle of the rise, which the task window then nearly always holds.
     middle = np.clip(response["middle"] - foot.middle, 0, grid.times[-1])
@@ -131,7 +131,7 @@ def _gaussian_gains(count: int) -> Array:
 
 def _learn_population(aligned: Alignment, response: Array) -> None:
     """Set the middles' mean and SD, and the share of trials with a response."""
-    grid, likelihoods, sum_of = aligned.grid, aligned.of_middles(), aligned.posterior.sum()
+    grid, likelihoods, sum_of = aligned.grid, aligned.of_middles(), aligned.counts.sum()
     near = response["middle"] + (response["jitter"] / 2 + grid.period) * (np.arange(-10, 11) / 10)
     near = near.clip(0, grid.times[-1])
     bells = grid.prior(near.astype("f"), response["jitter"].astype("f"))[0]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from stream_realign._arrays import Array
+from stream_realign._signal.blocks import block_moments
 
 SCREEN_LEVEL = 0.001
 HITS_LEVEL = 0.01
@@ -19,7 +20,7 @@ def bin_means(task: Array, rate: float) -> Array:
     """Average a task window, (time, channels), over 50 ms bins: (bins, channels)."""
     bins = min(max(4, round(len(task) / rate / _BIN)), len(task))
     size = len(task) // bins
-    return np.asarray(task[: bins * size].reshape(bins, size, -1).mean(axis=1))
+    return np.asarray(block_moments(task[: bins * size], size)[0])
 
 
 def piece_peaks(window: Array, length: int) -> Array:

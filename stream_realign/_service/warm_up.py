@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
+from stream_realign._signal.whitening import MAX_FULL, fit_whitener
 from stream_realign._simulation.session import make_recording
 from stream_realign.config import Component, Config, Onsets
 
@@ -28,12 +29,16 @@ def compile_kernels(config: Config) -> None:
         align = msgspec.structs.replace(align, components=windows, calibration=3, **plain)
     if onsets:
         onsets = Onsets(baseline=(-0.1, 0), task=(0, 0.2), phase_band=onsets.phase_band and (8, 30))
-    samples = np.random.default_rng(0).standard_normal((3000, 2))
+    noise = np.random.default_rng(0).standard_normal((3000, MAX_FULL + 1))
+    samples = noise[:, :2].copy()
+    samples[(np.arange(3000) - 25) % 250 < 40, 0] *= 10  # bursts, so that a response is fitted
     recording = make_recording(samples, 500, 0.5 + 0.5 * np.arange(10), "warm-up")
     tiny = Config(conditions={"stimulus": ["stimulus"]}, align=align, onsets=onsets)
     gc.disable()  # the compiler makes many objects, and collecting would take a tenth of its time
     try:
         list(play(Pipeline(tiny, recording.channels, recording.rate), recording))
+        if align:  # so many channels are whitened in another way
+            fit_whitener([(0, noise[:100])])
     finally:
         gc.enable()
 

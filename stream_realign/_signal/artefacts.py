@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_realign._arrays import HUGE, Array, lower_median, median
+from stream_realign._signal.kernel import dense, kernel
 
 UNUSUAL = 3.0  # times the usual power
 _GROSS = 2.5  # times the limit
@@ -15,8 +16,7 @@ _GROSS = 2.5  # times the limit
 
 def missing_channels(rows: Array) -> Array:
     """Return which columns of (time, channels) are constant, or anywhere NaN or absurdly large."""
-    least, most = rows.min(axis=0), rows.max(axis=0)
-    return np.asarray(~((least > -HUGE) & (least < most) & (most < HUGE)))
+    return ~(channel_power(rows, float(HUGE)) > 0)
 
 
 def weight(power: Array, limit: Array | float) -> Array:
@@ -24,9 +24,27 @@ def weight(power: Array, limit: Array | float) -> Array:
     return np.asarray(1 / np.maximum(power / limit, 1))
 
 
-def channel_power(epochs: Array) -> Array:
-    """Return each channel's variance, (..., channels)."""
-    return np.asarray(epochs.var(axis=-2, dtype=np.float64))
+def channel_power(epochs: Array, largest: float = np.inf) -> Array:
+    """Return each channel's variance in (..., time, channels); NaN past the `largest` value."""
+    sums = np.zeros((2, *epochs.shape[:-2], epochs.shape[-1]))
+    stacked = dense(epochs).reshape(-1, *epochs.shape[-2:])
+    _variances(stacked, largest, *sums.reshape(2, len(stacked), epochs.shape[-1]))
+    return np.asarray(sums[1])
+
+
+@kernel(fastmath={"contract"})
+def _variances(epochs: Array, largest: float, means: Array, squares: Array) -> None:
+    length = epochs.shape[1]
+    for i in range(len(epochs)):
+        first, mean, square = epochs[i, 0], means[i], squares[i]
+        for t in range(length):
+            row = epochs[i, t]
+            for c in range(len(row)):
+                value = np.float64(row[c]) - first[c] if abs(row[c]) < largest else np.nan
+                mean[c] += value
+                square[c] += value * value
+        for c in range(len(first)):
+            square[c] = square[c] / length - (mean[c] / length) ** 2
 
 
 def usual_steps(steps: Array) -> Array:

@@ -7,9 +7,8 @@ latencies, it keeps a share of every spatial direction beside the few that stand
 from functools import cache
 
 import numpy as np
-from scipy import special
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, softmax
 from stream_realign._signal.shrinkage import shrink
 
 _SMOOTHNESS = np.array([1.0, 1.6, 2.5, 4.0, 7.0]) / 43  # correlation times, over the window's width
@@ -24,7 +23,7 @@ _EVERY_DIRECTION = 0.5  # the share of the result that keeps all spatial directi
 def _priors(width: int) -> tuple[Array, Array, Array]:
     """Return Gaussian priors of a time course: their axes, Wiener gains and log determinants.
 
-    They differ in smoothness, in where the response is largest, and (the first axis) in power.
+    They differ in smoothness, in where the response is largest, and (the second axis) in power.
     """
     times = np.linspace(0, 1, width)
     bumps = [np.exp(-0.5 * ((times - c) / sd) ** 2) for sd, at in _BUMPS.items() for c in at]
@@ -33,22 +32,24 @@ def _priors(width: int) -> tuple[Array, Array, Array]:
     smooth = np.exp(-0.5 * ((times[:, None] - times) / _SMOOTHNESS[:, None, None]) ** 2)
     covariances = smooth[:, None] * sizes[:, None, :] * sizes[:, :, None]
     values, axes = np.linalg.eigh(covariances.reshape(-1, width, width))
-    values, axes = values[:, -_MOST_AXES:], np.ascontiguousarray(axes[..., -_MOST_AXES:])
-    power = _POWERS[:, None, None] * np.maximum(values, 0)
+    values, axes = values[:, -_MOST_AXES:], np.ascontiguousarray(axes[..., -_MOST_AXES:].mT, "f")
+    power = _POWERS[:, None] * np.maximum(values[:, None], 0)
     return axes, power / (1 + power), np.log1p(power).sum(axis=-1)
 
 
-def _smoother(series: Array) -> Array:
-    """Return the matrix that denoises (time, series): the priors' own, averaged by evidence."""
+def _smoothed(series: Array) -> Array:
+    """Denoise (time, series) as each of the priors would, and average by their evidence."""
     axes, gains, log_det = _priors(len(series))
-    power = ((series @ series.T @ axes) * axes).sum(axis=1)
-    odds = special.softmax(0.5 * (np.vecdot(gains, power) - series.shape[1] * log_det))
-    mean = np.einsum("pk,pkt->kt", odds, gains)
-    return np.asarray(np.tensordot(axes * mean[:, None], axes, ((0, 2), (0, 2))))
+    parts = (axes.reshape(-1, len(series)) @ series).reshape(*axes.shape[:2], -1)
+    fits = gains @ np.einsum("kac,kac->ka", parts, parts).astype(float)[..., None]
+    odds = softmax(0.5 * (fits[..., 0] - series.shape[1] * log_det).ravel()).reshape(log_det.shape)
+    likely = odds.sum(axis=1) > 1e-6
+    kept = parts[likely] * (odds[likely, None] @ gains[likely]).mT.astype(np.float32)
+    return np.asarray(axes[likely].reshape(-1, len(series)).T @ kept.reshape(-1, series.shape[1]))
 
 
 def denoise(average: Array) -> Array:
     """Denoise (time, channels), given in units of its noise, which is white."""
-    everywhere = _smoother(average.astype(np.float64)) @ average
-    leading = shrink(average.astype(np.float32))
+    average = average.astype(np.float32)
+    everywhere, leading = _smoothed(average), shrink(average)
     return np.asarray(leading + _EVERY_DIRECTION * (everywhere - leading), np.float32)

@@ -9,8 +9,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numba import njit
 from numba.core.caching import FunctionCache
+
+from stream_realign._arrays import Array
 
 
 class _Cache(FunctionCache):
@@ -42,3 +45,8 @@ def compiled(**options: Any) -> Callable[[Any], Any]:
 
 
 kernel = partial(compiled, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+
+
+def dense(array: Array, dtype: type = np.float32) -> Array:
+    """Return an array as a kernel takes it. Another layout would be compiled mid-session."""
+    return np.array(array, dtype, order="C", copy=None if array.flags.writeable else True)

@@ -6,7 +6,7 @@ Lag `l` of `lags` reads an epoch from sample `first + l`. Trial `i` uses templat
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._signal.kernel import kernel
+from stream_realign._signal.kernel import dense, kernel
 
 _SCORE, _GATHER, _SCATTER = range(3)
 
@@ -39,13 +39,8 @@ def _over_lags(
     task: int, epochs: Array, templates: Array, by_lag: Array, folds: Array, first: int
 ) -> None:
     """The array that the task fills must be contiguous float32 already."""
-    flat = [
-        np.array(a, np.float32, order="C", copy=None if a.flags.writeable else True).reshape(
-            len(a), -1
-        )
-        for a in (epochs, templates, by_lag)
-    ]
-    _loop(task, *flat, np.ascontiguousarray(folds, np.int64), first, epochs.shape[2])
+    flat = [dense(a).reshape(len(a), -1) for a in (epochs, templates, by_lag)]
+    _loop(task, *flat, dense(folds, np.int64), first, epochs.shape[2])
 
 
 @kernel(fastmath=True)

@@ -12,9 +12,9 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, special
 
-from stream_realign._arrays import Array
-from stream_realign._signal.kernel import kernel
-from stream_realign._signal.shifts import FLOOR, mean_and_interval
+from stream_realign._arrays import Array, softmax
+from stream_realign._signal.kernel import dense, kernel
+from stream_realign._signal.shifts import FLOOR, quantile_step
 
 FINE = 4  # steps of the shift grid in one sample
 _LEAST_SIZE = 0.05
@@ -45,10 +45,8 @@ class Prior:
         """Return `shift` for trials this far after the middle of the window, (trials, steps)."""
         if not (self.drift or self.mean):
             return self.shift[None].repeat(len(places), axis=0)
-        rows = moved(
-            np.broadcast_to(self.shift, (len(places), len(self.shift))),
-            self.mean + self.drift * places,
-        )
+        steps = np.rint(self.mean + self.drift * places).astype(int)
+        rows = self.shift.take(np.arange(len(self.shift)) - steps[:, None], mode="clip")
         return np.asarray(rows / rows.sum(axis=1, keepdims=True))
 
 
@@ -138,7 +136,7 @@ def _level_family() -> tuple[Array, Array]:
 def _average(family: tuple[Array, Array], evidence: Array, weights: Array) -> Array:
     members, log_odds = family
     fit = weights @ np.log(evidence @ members.T + 1e-30)
-    return np.asarray(special.softmax(log_odds + fit) @ members, np.float32)
+    return np.asarray(softmax(log_odds + fit) @ members, np.float32)
 
 
 def first_prior(max_lag: int, size: float) -> Prior:
@@ -208,9 +206,9 @@ def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
     before, after, learned, variance = _movement(posterior, weights)
     lever = weights @ places**2 + 1e-9
     unshrunk = before + (after - before) / learned
-    unshrunk -= np.average(unshrunk, weights=weights)
+    unshrunk -= weights @ unshrunk / weights.sum()
     slope = weights @ (places * unshrunk) / lever
-    scatter = np.average((unshrunk - slope * places) ** 2, weights=weights)
+    scatter = weights @ (unshrunk - slope * places) ** 2 / weights.sum()
     error = max(scatter, variance / learned) * np.sum((weights * places) ** 2) / lever**2
     plausible = (posterior.shift.shape[1] / 4 / len(places)) ** 2  # of slopes that stay in reach
     standing_out = 1 - min(_DRIFT_EVIDENCE * error / (slope**2 + 1e-12), 1) ** 4
@@ -219,10 +217,11 @@ def _drift(posterior: Posterior, weights: Array, places: Array) -> float:
 
 def moved(rows: Array, steps: Array) -> Array:
     """Move each row later by some whole steps, repeating its ends."""
-    if not steps.any():
+    if not (whole := np.rint(steps).astype(int)).any():
         return rows
-    sources = np.arange(rows.shape[1]) - np.rint(steps).astype(int)[:, None]
-    return np.take_along_axis(rows, np.clip(sources, 0, rows.shape[1] - 1), axis=1)
+    count, width = rows.shape
+    sources = np.minimum(np.maximum(np.arange(width) - whole[:, None], 0), width - 1)
+    return rows.take(sources + width * np.arange(count)[:, None])
 
 
 def infer(
@@ -236,8 +235,8 @@ def infer(
     count, steps = scores.shape
     by_step, by_level = np.zeros((4, count, steps)), np.zeros((count, levels.shape[1]))
     by_trial = np.zeros((6, count))
-    wide = [np.ascontiguousarray(a, np.float64) for a in (variances, levels, sizes)]
-    narrow = [np.ascontiguousarray(a, np.float32) for a in (scores, energies, expected)]
+    wide = [dense(a, np.float64) for a in (variances, levels, sizes)]
+    narrow = [dense(a) for a in (scores, energies, expected)]
     _infer(*narrow, *wide, np.empty((2, len(_LEVELS), steps)), by_step, by_level, by_trial)
     shift, amplitude, evidence, _ = by_step
     return Posterior(expected, shift, amplitude, evidence, by_level, *by_trial)
@@ -319,14 +318,38 @@ def _infer(
             present[t] += levels[i, 0] * absent
 
 
-def summarise(posterior: Posterior, timing: Posterior, max_lag: int) -> Array:
+def summarise(posterior: Posterior, timing: Posterior) -> Array:
     """Return shift, amplitude, the 90 % interval's ends and the probability of a response.
 
     The shift is read from `timing`. A trial with no response gets the prior's mean and interval.
     """
-    response = posterior.response
-    shift = response[:, None] * timing.shift + (1 - response[:, None]) * posterior.expected
-    widened = np.where(response > 0.99, timing.widened, 1)
-    mean, reach = mean_and_interval(shift, fine_shifts(max_lag))
-    below, above = reach / np.sqrt(widened)
-    return np.array([mean, posterior.mass.sum(axis=1), mean - below, mean + above, response])
+    out, scratch = np.zeros((5, len(timing.shift))), np.empty(timing.shift.shape[1])
+    given = posterior.shift, posterior.amplitude, posterior.response, dense(posterior.expected)
+    _summarise(*given, timing.shift, timing.widened, scratch, out)
+    return out
+
+
+@kernel(fastmath=True)
+def _summarise(
+    shift: Array,
+    amplitude: Array,
+    response: Array,
+    expected: Array,
+    timing: Array,
+    widened: Array,
+    chances: Array,
+    out: Array,
+) -> None:
+    centre = (len(chances) - 1) / 2
+    for i in range(len(shift)):
+        mean = size = 0.0
+        for t in range(len(chances)):
+            chances[t] = response[i] * timing[i, t] + (1 - response[i]) * expected[i, t]
+            mean += chances[t] * (t - centre)
+            size += shift[i, t] * amplitude[i, t]
+        scale = 1 / np.sqrt(widened[i]) if response[i] > 0.99 else 1.0
+        scale *= centre > 0  # a locked component has no interval
+        below = max(mean + centre - quantile_step(chances, 0.05), 0.0) * scale
+        above = max(quantile_step(chances, 0.95) - centre - mean, 0.0) * scale
+        out[0, i], out[1, i], out[4, i] = mean / FINE, size * response[i], response[i]
+        out[2, i], out[3, i] = (mean - below) / FINE, (mean + above) / FINE

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream_realign._arrays import Array
+from stream_realign._signal.kernel import dense, kernel
 
 FLOOR = -60.0  # under a log likelihood, relative to the best
 KEPT_NOISE = 0.7  # the share of an average's noise that is left after spreading trials over shifts
@@ -23,13 +24,24 @@ def over_shifts(logs: Array, prior: Array | float = 1.0) -> tuple[Array, Array]:
 
 def quantiles(posterior: Array, grid: Array, levels: Array) -> Array:
     """Return the quantiles of each row of (trials, steps), as (levels, trials)."""
-    below, rows = posterior.cumsum(axis=1), np.arange(len(posterior))
-    steps = (below >= levels[:, None, None]).argmax(axis=2)
-    within = 0.5 - (below[rows, steps] - levels[:, None]) / posterior[rows, steps]
-    return np.asarray(grid[steps] + within * (grid[:2][-1] - grid[0]))
+    steps = np.empty((len(levels), len(posterior)))
+    _quantile_steps(dense(posterior, np.float64), dense(levels, np.float64), steps)
+    return np.asarray(grid[0] + steps * (grid[:2][-1] - grid[0]))
 
 
-def mean_and_interval(posterior: Array, grid: Array) -> tuple[Array, Array]:
-    """Return the mean of each row of (trials, steps), and how far below and above it 90 % reach."""
-    mean, ends = posterior @ grid, quantiles(posterior, grid, np.array([0.05, 0.95]))
-    return mean, np.maximum((ends - mean) * [[-1], [1]], 0)
+@kernel()
+def _quantile_steps(posterior: Array, levels: Array, out: Array) -> None:
+    for k in range(len(levels)):
+        for i in range(len(posterior)):
+            out[k, i] = quantile_step(posterior[i], levels[k])
+
+
+@kernel()
+def quantile_step(chances: Array, level: float) -> float:
+    """Return the place of a quantile, each step's chance being spread half a step either way."""
+    below = 0.0
+    for step in range(len(chances)):
+        below += chances[step]
+        if below >= level:
+            return float(step + 0.5 - (below - level) / chances[step])
+    return len(chances) - 0.5

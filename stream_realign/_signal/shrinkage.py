@@ -40,6 +40,17 @@ def spectrum(series: Array) -> tuple[Array, Array]:
     return basis.T, gains / np.maximum(1 - gains, 1e-6)
 
 
+def leading_patterns(series: Array, rank: int) -> tuple[Array, Array]:
+    """Return the largest squared singular values of (..., time, channels), and their patterns.
+
+    They rise. The smaller of the two Gram matrices is decomposed.
+    """
+    few_channels = series.shape[-1] <= series.shape[-2]
+    values, axes = np.linalg.eigh(series.mT @ series if few_channels else series @ series.mT)
+    values, axes = np.maximum(values[..., -rank:], 1e-12), axes[..., -rank:]
+    return values, axes if few_channels else series.mT @ axes / np.sqrt(values)[..., None, :]
+
+
 def shrink(averages: Array) -> Array:
     """Denoise (..., time, channels), given in units of its noise, which is white.
 
@@ -55,10 +66,7 @@ def shrink(averages: Array) -> Array:
     gains /= gains.max(axis=-1, keepdims=True)
     passed = int(np.count_nonzero(gains > _NEGLIGIBLE, axis=-1).max())  # gains only ever fall
     smooth = np.sqrt(gains[..., :passed, None]) * sines[..., :passed, :]
-    rank = min(MAX_RANK, passed, channels)
-    values, courses = np.linalg.eigh(smooth @ smooth.mT)
-    values = np.maximum(values[..., -rank:], 1e-12)
-    patterns = smooth.mT @ courses[..., -rank:] / np.sqrt(values)[..., None, :]
+    values, patterns = leading_patterns(smooth, min(MAX_RANK, passed, channels))
     freedom = gains.sum(axis=-1, keepdims=True)
     excess = np.maximum(values - channels - freedom, 0) / values
     keep = np.sqrt(np.maximum(excess**2 - 4 * channels * freedom / values / values, 0))

@@ -15,15 +15,17 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import linalg
 
-from stream_realign._arrays import Array
+from stream_realign._arrays import Array, middle
 from stream_realign._signal.artefacts import UNUSUAL, weight
+from stream_realign._signal.kernel import dense, kernel
 from stream_realign._signal.layout import AR_ORDER
 
 MAX_ROWS = 16_000  # samples of noise that a fit uses
 _MAX_NOISE_VALUES = 1_000_000  # kept whitened, to measure a score's variance on
 GROUPS = 5  # of trials, each whitened by a model of the others
-_MOST = 1e4  # SDs; a step in a channel that hardly varies would otherwise overflow float32
-_MAX_FULL = 64
+_MOST = np.float32(1e4)  # SDs; a step in a channel that hardly varies would otherwise overflow
+MAX_FULL = 64
+_AT_ONCE = 512  # rows that are filtered together, so that they stay in the cache
 _REDUCED = 32
 _RIDGE = 5.0  # pseudo-samples for each channel, pulling towards one filter shared by all
 _FLOOR = 0.002  # of the mean innovation; an average reference leaves one dimension empty
@@ -82,11 +84,7 @@ class Whitener:
     @cached_property
     def medians(self) -> Array:
         """Each channel's median square of whitened noise."""
-        squares = np.square(self.noise.T, order="C")
-        squares.sort()
-        return np.asarray(
-            squares[:, [(len(self.noise) - 1) // 2, len(self.noise) // 2]].mean(axis=1)
-        )
+        return middle(np.square(self.noise, order="F"))[0]
 
     @cached_property
     def clean_noise(self) -> Array:
@@ -97,10 +95,10 @@ class Whitener:
         if not self.basis.size:
             return _filter(samples, taps)
         white = _product(_filter(_product(samples, self.basis), taps), self.basis.T)
-        zeros = np.zeros((*samples.shape[:-2], AR_ORDER, samples.shape[-1]), samples.dtype)
-        history = np.concatenate([zeros, samples], axis=-2)
-        recent = np.lib.stride_tricks.sliding_window_view(history, AR_ORDER + 1, axis=-2)
-        white += recent @ self.rest[::-1].copy()
+        flat = (-1, samples.shape[-2] * samples.shape[-1])
+        _add_shared(
+            dense(samples).reshape(flat), dense(self.rest), len(self.gains), white.reshape(flat)
+        )
         return white
 
 
@@ -111,25 +109,57 @@ def centred(white: Array) -> Array:
 
 
 def _scaled(samples: Array, gains: Array) -> Array:
-    scaled = samples * gains
-    if scaled.size and scaled.min() > -_MOST and scaled.max() < _MOST:  # quicker than writing
-        return np.asarray(scaled)
-    return np.asarray(scaled.clip(-_MOST, _MOST, out=scaled))
+    scaled = np.empty(samples.shape, np.float32)
+    _scale(dense(samples).reshape(-1, len(gains)), dense(gains), scaled.reshape(-1, len(gains)))
+    return scaled
+
+
+@kernel()
+def _scale(rows: Array, gains: Array, out: Array) -> None:
+    for t in range(len(rows)):
+        for c in range(len(gains)):
+            value = rows[t, c] * gains[c]
+            out[t, c] = _MOST if value > _MOST else -_MOST if value < -_MOST else value
 
 
 def _product(samples: Array, matrix: Array) -> Array:
-    flat = samples.reshape(-1, samples.shape[-1]) @ matrix
+    flat = dense(samples).reshape(-1, samples.shape[-1]) @ matrix
     return flat.reshape(*samples.shape[:-1], -1)
 
 
 def _filter(samples: Array, taps: Array) -> Array:
-    """Filter (..., time, channels) in one product, each row beside those before it."""
-    *leading, length, channels = samples.shape
-    padded = np.zeros((*leading, length + AR_ORDER, channels), np.result_type(samples, taps))
-    padded[..., :length, :] = samples[..., ::-1, :]
-    shape = (*leading, length, (AR_ORDER + 1) * channels)
-    lagged = np.lib.stride_tricks.as_strided(padded, shape, padded.strides, writeable=False)
-    return _product(np.ascontiguousarray(lagged[..., ::-1, :]), taps.reshape(-1, channels))
+    """Filter (..., time, channels) by products, each row beside those before it."""
+    length, channels = samples.shape[-2:]
+    rows, taps = (dense(each).reshape(-1, channels) for each in (samples, taps))
+    white = np.empty_like(rows)
+    lagged = np.empty((min(len(rows), _AT_ONCE), len(taps)), np.float32)
+    for first in range(0, len(rows), _AT_ONCE):
+        some = lagged[: len(rows) - first]
+        _lag(rows, first, length, some)
+        np.dot(some, taps, out=white[first : first + _AT_ONCE])
+    return white.reshape(samples.shape)
+
+
+@kernel()
+def _lag(rows: Array, first: int, length: int, out: Array) -> None:
+    """Put each row from `first` on beside those before it in its epoch of `length` rows."""
+    channels = np.uint64(rows.shape[1])  # unsigned indices need no check, and vectorise
+    for i in range(len(out)):
+        known, target = (first + i) % length, out[i]
+        for lag in range(AR_ORDER + 1):
+            source, at = rows[first + i - min(lag, known)], np.uint64(lag) * channels
+            for c in range(channels):
+                target[at + c] = source[c] if lag <= known else 0
+
+
+@kernel(fastmath=True)
+def _add_shared(epochs: Array, taps: Array, channels: int, out: Array) -> None:
+    """Add one filter's output for every channel. Epochs are rows of time x channels."""
+    for i in range(len(epochs)):
+        for lag in range(len(taps)):
+            source, target, tap = epochs[i], out[i, lag * channels :], taps[lag]
+            for j in range(len(target)):
+                target[j] += tap * source[j]
 
 
 def fit_whitener(stretches: Sequence[tuple[int, Array]]) -> Whitener:
@@ -144,7 +174,7 @@ def fit_whitener(stretches: Sequence[tuple[int, Array]]) -> Whitener:
     gains = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-20)
     samples = _scaled(samples, gains)
     weights = _ordinariness(samples)
-    if len(gains) <= _MAX_FULL:
+    if len(gains) <= MAX_FULL:
         basis, rest = np.zeros((len(gains), 0), np.float32), np.zeros(AR_ORDER + 1, np.float32)
         taps = _autoregressions(samples, groups, weights)
     else:

@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from stream_realign._acquisition.epoch import level, repair_matrix
+from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._acquisition.named_epochs import NamedEpochs
 from stream_realign._adapters.epochs import as_samples, finite, read_epochs
+from stream_realign._arrays import middle
 from stream_realign._errors import UserError
 from stream_realign._validation import convert, listing
 from stream_realign.config import Align
@@ -57,7 +58,7 @@ class OnEpochs(BaseEstimator):
             :: len(given.samples) // _TO_REPAIR + 1 if named else len(given.samples)
         ]
         self._fitted, self._named = (
-            NamedEpochs(few - level(few), sfreq, tmin, given.channels),
+            NamedEpochs(few - middle(few), sfreq, tmin, given.channels),
             named,
         )
         self.n_features_in_ = len(given.channels)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 from numba import njit
 
@@ -50,3 +51,29 @@ def test_a_damaged_cache_is_compiled_anew(tmp_path):
         assert all(path.stat().st_size for path in tmp_path.rglob("*.nb?"))
         for path in tmp_path.rglob(damaged):
             path.write_bytes(b"")
+
+
+LATE_COMPILING = """
+import gc, numba
+from stream_realign._core.playback import play
+from stream_realign._core.settings import parse_config
+from stream_realign._service.warm_up import compile_kernels
+from stream_realign._simulation import ecog, speller
+from tools.harness import engine_for
+
+def compiled():
+    kernels = [k for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher)]
+    return {(k.__name__, s) for k in kernels for s in k.signatures if k.__module__[0] == "s"}
+
+for session in speller.speller(70, 70, snr=4, labelled=1), ecog.ecog(8, 2, 12, rate=500.0):
+    compile_kernels(parse_config(session.config))
+    before = compiled()
+    list(play(engine_for(session.recording, session.config), session.recording))
+    assert before and before == compiled(), compiled() - before
+"""
+
+
+def test_no_kernel_is_left_to_compile_during_a_session():
+    subprocess.run(
+        [sys.executable, "-c", LATE_COMPILING], check=True, cwd=Path(__file__).parents[2]
+    )

@@ -7,15 +7,26 @@ import pytest
 from scipy import signal, stats
 
 from stream_realign._acquisition.ring_buffer import decimate
-from stream_realign._onsets import screening
-from stream_realign._signal import envelope, lags, posterior, waveforms
+from stream_realign._onsets import alignment, screening
+from stream_realign._signal import (
+    artefacts,
+    envelope,
+    lags,
+    posterior,
+    shifts,
+    waveforms,
+    whitening,
+)
+from stream_realign._signal.blocks import block_moments
 from stream_realign._signal.layout import ComponentWindow, Layout
 from stream_realign._signal.resampling import resample
+from stream_realign._signal.sample_weights import local_power
 from stream_realign._signal.whitening import fit_whitener
 from stream_realign._simulation.session import coloured_noise
 from stream_realign.config import Onsets
 from stream_realign.estimators import _joint_ml as joint_ml
 from stream_realign.estimators import _maxcorr as maxcorr
+from stream_realign.estimators._bayes.whitened import Whitened
 
 
 @pytest.fixture
@@ -77,10 +88,10 @@ def test_resampling_and_shifting_keep_a_slow_wave():
     np.testing.assert_allclose(
         resample(samples, 30.4, 3.7, 30), wave(30.4 + 3.7 * np.arange(30)), atol=0.01
     )
-    shifts = np.array([-7.25, 0, 11.5])
+    moves = np.array([-7.25, 0, 11.5])
     np.testing.assert_allclose(
-        waveforms.shifted(samples[None], shifts, 50, 90),
-        wave(np.arange(50, 90) + shifts[:, None]),
+        waveforms.shifted(samples[None], moves, 50, 90),
+        wave(np.arange(50, 90) + moves[:, None]),
         atol=0.01,
     )
     np.testing.assert_allclose(
@@ -176,9 +187,79 @@ def test_cross_correlations(rng):
 
 def test_maxcorrs_linear_system(rng):
     vertices, bends = np.tril(rng.random((2, 5, 5), "f"), -1)
-    scale, shifts = rng.random((2, 5))
-    system, pull = maxcorr._normal_equations(vertices, bends, scale, shifts)
+    scale, moves = rng.random((2, 5))
+    system, pull = maxcorr._normal_equations(vertices, bends, scale, moves)
     both = (bends + bends.T) * np.outer(scale, scale)
     np.testing.assert_allclose(system, np.tril(np.diag(both.sum(axis=1)) - both), atol=1e-5)
-    wanted = vertices - vertices.T - shifts[:, None] + shifts
+    wanted = vertices - vertices.T - moves[:, None] + moves
     np.testing.assert_allclose(pull, (both * wanted).sum(axis=1), atol=1e-6)
+
+
+def test_moments_and_variances(rng):
+    rows = rng.standard_normal((23, 4), "f")
+    for of_steps, values in ((False, rows), (True, np.diff(rows, axis=0))):
+        blocks = values[:20].reshape(4, 5, 4)
+        expected = blocks.mean(axis=1), np.square(blocks).mean(axis=1)
+        np.testing.assert_allclose(block_moments(rows, 5, of_steps), expected, atol=1e-5)
+    epochs = rng.standard_normal((2, 3, 23, 4), "f") + 1000
+    np.testing.assert_allclose(artefacts.channel_power(epochs), epochs.var(axis=2, dtype=float))
+    rows[:, 0], rows[5, 1], rows[0, 2] = 3, np.nan, 1e20
+    assert artefacts.missing_channels(rows).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 16, 33, 66])
+def test_the_local_power(rng, length):
+    white, raw = rng.standard_normal((2, 3, 8 + length, 5), "f")
+    levels = white[:, 8:].mean(axis=1), np.sort(raw[:, 8::2], axis=1)[:, length // 4]
+    left = np.array([white[:, 8:], raw[:, 8:]]) - np.array(levels)[:, :, None]
+    near = np.abs(np.subtract.outer(np.arange(length), np.arange(length))) <= 4
+    expected = np.square(left).sum(axis=3).swapaxes(0, 1) @ (near / near.sum(axis=0))
+    np.testing.assert_allclose(local_power(white, raw, 32), expected, rtol=1e-4, atol=1e-6)
+
+
+def test_each_epoch_is_filtered_from_rest(rng):
+    epochs, taps = rng.standard_normal((30, 25, 3), "f"), rng.standard_normal((9, 3, 3), "f")
+    padded = np.pad(epochs, ((0, 0), (8, 0), (0, 0)))
+    expected = sum(padded[:, 8 - lag : 33 - lag] @ taps[lag] for lag in range(9))
+    np.testing.assert_allclose(whitening._filter(epochs, taps), expected, atol=1e-4)
+
+
+def test_weighted_trials_and_what_a_template_explains(rng):
+    samples, weights = rng.standard_normal((3, 20, 2), "f"), rng.random((3, 20), "f")
+    weights[:, :8] = 0
+    left = samples - (weights / weights.sum(axis=1, keepdims=True))[:, None] @ samples
+    white = Whitened.of(samples, weights)
+    np.testing.assert_allclose(white.samples, weights[..., None] * left, atol=1e-5)
+    np.testing.assert_allclose(white.energy, (white.samples * left).sum(axis=(1, 2)), rtol=1e-5)
+    by_lag, sums = rng.standard_normal((3, 5), "f"), rng.random((3, 5, 4), "f")
+    sums[..., 0] += 5
+    scores, energies, power = white.on_fine_grid(by_lag, sums, spline := posterior.upsampler(2))
+    own = sums[..., 0] - np.square(sums[..., 1:]).sum(axis=2) / weights.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose([scores, energies], [by_lag @ spline, own @ spline], atol=1e-4)
+    explained = (np.maximum(scores, 0) ** 2 / energies).max(axis=1)
+    np.testing.assert_allclose(power, (white.energy - explained) / 24, rtol=1e-4)
+
+
+def test_a_posteriors_mean_and_quantiles():
+    grid = posterior.fine_shifts(10)
+    bell = stats.norm.pdf(grid, 1.3, 2)[None] / 4
+    ends = stats.norm.ppf([0.05, 0.95], 1.3, 2)
+    np.testing.assert_allclose(
+        shifts.quantiles(bell, grid, np.array([0.05, 0.95])), ends[:, None], atol=0.02
+    )
+    one = np.ones(1)
+    belief = posterior.Posterior(bell, bell, 0 * bell + 2, bell, bell, one, one, one, one, one, one)
+    np.testing.assert_allclose(
+        posterior.summarise(belief, belief)[:, 0], [1.3, 2, *ends, 1], atol=0.02
+    )
+
+
+def test_realigning_trials_by_their_posteriors(rng):
+    power, likelihoods = rng.random((4, 6), "f"), rng.random((4, 3, 6), "f") + 0.1
+    prior, totals = rng.random(6, "f") + 0.1, rng.random(4, "f") + 1
+    sums, counts = np.zeros((3, 12), "f"), np.zeros((3, 6), "f")
+    alignment._add_realigned(power, likelihoods, prior, totals, sums, counts)
+    chances = likelihoods * prior / totals[:, None, None]
+    moved = np.array([np.pad(power, ((0, 0), (6 - step, step))) for step in range(6)])
+    np.testing.assert_allclose(sums, np.einsum("nsm,mnl->sl", chances, moved), rtol=1e-5)
+    np.testing.assert_allclose(counts, chances.sum(axis=0), rtol=1e-5)

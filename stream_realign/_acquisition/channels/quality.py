@@ -13,6 +13,7 @@ import numpy as np
 from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array, lower_median
 from stream_realign._core.state import Calibration, Stateful
+from stream_realign._signal.blocks import block_moments
 
 NOISY, RAILED = "it is far noisier than it was", "it is on the rail, or flat, for part of the time"
 ABSENT = "it was flat while the model was calibrated, and stays out until a reset"
@@ -116,10 +117,8 @@ class ChannelQuality(Stateful):
         """Return the channels that were bad in the last epoch, or have since turned far worse."""
         if not self.epochs or len(rows := segment.rows) < 2:
             return []
-        with np.errstate(all="ignore"):
-            values = rows[1:] if self.envelope else rows[1:] - rows[:-1]
-            total = np.einsum("tc,tc->c", values, values)
-            worse = (total > self._burst_limit * len(values)).nonzero()[0]
+        total = self._power(rows, len(rows) - 1)[0]
+        worse = (total > self._burst_limit).nonzero()[0]
         if not worse.size or 2 * worse.size > np.count_nonzero(total > 0):
             return list(self.reasons)
         return sorted({*self.reasons, *worse.tolist()})
@@ -146,16 +145,13 @@ class ChannelQuality(Stateful):
 
     def _power(self, rows: Array, size: int) -> Array:
         """Return the mean square in each block of rows after the first, (blocks, channels)."""
-        values = rows[1:] if self.envelope else rows[1:] - rows[:-1]
-        blocks = values.reshape(-1, size, rows.shape[1])
-        return np.asarray(np.einsum("btc,btc->bc", blocks, blocks) / size)
+        return np.asarray(block_moments(rows[self.envelope :], size, not self.envelope)[1])
 
     def _waves(self, rows: Array, size: int) -> Array:
         """Return the change from each block's mean to the next. The envelope has no slow waves."""
         if self.envelope:
             return np.zeros_like(rows[:2])
-        blocks = rows[len(rows) % size :].reshape(-1, size, rows.shape[1])
-        means = np.full(size, 1 / size, np.float32) @ blocks
+        means = block_moments(rows[len(rows) % size :], size)[0]
         return np.asarray(means[1:] - means[:-1])
 
     def _railed(self, moving: Array, stands: Array) -> Array:

@@ -12,7 +12,7 @@ from stream_realign._signal import posterior as inference
 from stream_realign._signal.layout import AR_ORDER, ComponentWindow
 from stream_realign._signal.posterior import FINE, Posterior, Prior
 from stream_realign._signal.shifts import KEPT_NOISE
-from stream_realign._signal.shrinkage import MAX_RANK, shrink
+from stream_realign._signal.shrinkage import MAX_RANK, leading_patterns, shrink
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.guide import SHARED, Guide, Use
 from stream_realign.estimators._bayes.shape import Shape
@@ -126,12 +126,9 @@ class Component(Stateful):
         scores = lags.correlate(
             white.samples, self.templates, labels.folds, self.first, 2 * max_lag + 1
         )
-        scores, energies = scores @ upsampler, self._energies(white.weights) @ upsampler
-        energies = np.maximum(energies, np.float32(1e-4))
-        values = np.count_nonzero(white.weights, axis=1) * white.samples.shape[2]
-        unexplained = white.energy - (np.maximum(scores, 0) ** 2 / energies).max(axis=1)
-        power = np.maximum(unexplained / (values * self.whitener.power), 0.25)
-        variances = self.variance * power
+        sums = white.weights @ self._placed.reshape(self.length, -1)
+        scores, energies, power = white.on_fine_grid(scores, sums, upsampler)
+        variances = self.variance * np.maximum(power / self.whitener.power, 0.25)
         if not self.priors[0].size:
             size = max(float(scores[:, max_lag * FINE].mean()), 0.5)
             self.priors = [replace(prior, size=size) for prior in self.priors]
@@ -247,12 +244,11 @@ class Component(Stateful):
     def take(self, templates: Array) -> None:
         """Set the templates, and what follows from the one made of all trials."""
         self.templates, whole = templates, templates[-1]
-        squares, courses = np.linalg.eigh(whole @ whole.T)
-        strengths = np.sqrt(np.maximum(squares[-MAX_RANK:], 0))
-        self.courses = courses[:, -MAX_RANK:] * strengths  # (time, sources)
+        squares, patterns = leading_patterns(whole, min(MAX_RANK, *whole.shape))
+        strengths, self.courses = np.sqrt(squares), whole @ patterns  # (time, sources)
         strengths = strengths[strengths > 0.02]
         self.sources = max(float(strengths.sum() ** 2 / (strengths @ strengths + 1e-30)), 1.0)
-        self._placed = self.at_every_lag(np.c_[np.vecdot(whole, whole), self.courses])
+        self._placed = self.at_every_lag(np.column_stack([np.vecdot(whole, whole), self.courses]))
 
     def at_every_lag(self, series: Array) -> Array:
         """Place (window's time, columns) in an epoch at each lag: (time, lags, columns)."""
@@ -282,14 +278,6 @@ class Component(Stateful):
     def _by_lag(self, mass: Array) -> Array:
         mass = mass * (np.abs(mass) > 1e-9)  # subnormal numbers are slow
         return np.asarray(mass @ inference.upsampler(self.window.max_lag).T, np.float32)
-
-    def _energies(self, weights: Array) -> Array:
-        """Return the template's weighted energy at each lag, with its weighted mean taken out."""
-        sums = (weights @ self._placed.reshape(self.length, -1)).reshape(
-            len(weights), *self._placed.shape[1:]
-        )
-        level = np.vecdot(sums[..., 1:], sums[..., 1:]) / weights.sum(axis=1, keepdims=True)
-        return np.asarray(sums[..., 0] - level)
 
     def _posterior(
         self, scores: Array, energies: Array, variances: Array, expected: Array, conditions: Array

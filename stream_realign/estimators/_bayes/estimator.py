@@ -19,7 +19,7 @@ from stream_realign._signal.sample_weights import local_power, power_limits, sam
 from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import MOST_MASS, Component, Labels, Scored
 from stream_realign.estimators._bayes.guide import Earlier, Guide
-from stream_realign.estimators._bayes.shape import Shape, unexplained_power
+from stream_realign.estimators._bayes.shape import Shape, discount_responses
 from stream_realign.estimators._bayes.starts import best_start
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
@@ -112,7 +112,9 @@ class Bayes(Estimator, Stateful):
 
     def _score(self, epochs: Array, condition: int, seen: int | None = None) -> _Unseen:
         """Score unseen epochs of one condition, or only their first `seen` samples."""
-        labels = Labels(*(np.full(len(epochs), value) for value in (FOLDS, self._ahead, condition)))
+        labels = Labels(
+            *(np.array([value] * len(epochs)) for value in (FOLDS, self._ahead, condition))
+        )
         white, raw = self._whitener.both(epochs)
         power = local_power(white[:, :seen], raw[:, :seen], self.layout.rate)
         weighted = self._weighted(white, raw, power, labels.folds)
@@ -135,7 +137,7 @@ class Bayes(Estimator, Stateful):
 
     def labels(self, trials: Trials) -> Labels:
         numbers = np.arange(len(trials.epochs))
-        places = numbers - np.average(numbers, weights=trials._recency)
+        places = numbers - numbers @ trials._recency / trials._recency.sum()
         drifts = not trials._grouping or trials._grouping.drifts
         return Labels(trials._folds, places * drifts, trials._conditions)
 
@@ -182,9 +184,7 @@ class Bayes(Estimator, Stateful):
         """Square the weights: an artefact looks like a response more often than noise would."""
         unusual = np.flatnonzero((power > self._limits[:, None]).any(axis=(1, 2)))
         if unusual.size and self._shapes:
-            own = white[unusual], raw[unusual], folds[unusual]
-            left = unexplained_power(self._shapes, *own, self.layout.rate)
-            power[unusual] = np.minimum(power[unusual], np.atleast_3d(left)[..., : power.shape[2]])
+            discount_responses(self._shapes, white, raw, folds, self.layout.rate, power, unusual)
         return Whitened.of(white, sample_weights(power, self._limits) ** 2)
 
     def _infer_unseen(self, white: Whitened, labels: Labels) -> list[Scored]:
@@ -245,10 +245,10 @@ class Bayes(Estimator, Stateful):
 
     def _estimates(self, scored: list[Scored]) -> Estimates:
         columns = [
-            inference.summarise(each.posterior, component.timing(each), component.window.max_lag)
+            inference.summarise(each.posterior, component.timing(each))
             for each, component in zip(scored, self.components, strict=True)
         ]
-        return Estimates(*np.stack(columns, axis=-1))
+        return Estimates(*np.array(columns).transpose(1, 2, 0))
 
 
 def _without_others(white: Whitened, responses: list[Array], kept: int) -> Whitened:

@@ -10,9 +10,9 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._signal import lags
-from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.posterior import upsampler
 from stream_realign._signal.sample_weights import local_power
+from stream_realign._signal.whitening import centred
 from stream_realign.estimators._interface import FOLDS
 
 _LARGEST = 8.0  # times the upper quartile of the trials' sizes
@@ -59,18 +59,26 @@ class Shape:
             lags.scatter(waveforms, by_lag, folds, self.first, out)
 
 
-def unexplained_power(
-    shapes: list[Shape], white: Array, raw: Array, folds: Array, rate: float
-) -> Array:
-    """Return the `local_power` of some trials, less what their responses account for.
+def discount_responses(
+    shapes: list[Shape],
+    white: Array,
+    raw: Array,
+    folds: Array,
+    rate: float,
+    power: Array,
+    rows: Array,
+) -> None:
+    """Take what their responses account for out of some trials' `power`.
 
     Real responses change their shape too, so a fit may leave as much power as it explains.
     """
+    level = centred(white[rows])
+    sizes = np.max([shape.sizes(level, folds[rows]).max(axis=1) for shape in shapes], axis=0)
+    if not (rows := rows[sizes > _EVIDENT]).size:
+        return
+    white, raw, folds = white[rows], raw[rows], folds[rows]
     fits = np.zeros((2, *white.shape), np.float32)
     for shape in shapes:
-        left = white - fits[0]
-        shape.add_fit(left - left[:, AR_ORDER:].mean(axis=1, keepdims=True), folds, fits)
-    if not fits.any():
-        return np.array(np.inf)
-    left = local_power(white - fits[0], raw - fits[1], rate)
-    return np.maximum(left - local_power(fits[0], fits[1], rate), 0)
+        shape.add_fit(centred(white - fits[0]), folds, fits)
+    left = local_power(white - fits[0], raw - fits[1], rate) - local_power(fits[0], fits[1], rate)
+    power[rows] = np.minimum(power[rows], np.maximum(left[..., : power.shape[2]], 0))
