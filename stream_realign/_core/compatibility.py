@@ -74,7 +74,8 @@ def why_no_prior(saved: dict[str, Any], present: dict[str, Any], misfit: str) ->
     if not set(saved["conditions"]) & set(present["conditions"]):
         return _difference("conditions", saved["conditions"], present["conditions"])
     if (places_by_name(now["channels"], then["channels"]) < 0).all():
-        return f"it has the channels {listing(then['channels'])}, and the signal none of those"
+        ours, theirs = listing(then["channels"]), listing(now["channels"])
+        return f"it has the channels {ours}, and the signal none of those, but {theirs}"
     if "classify" in then and then["classify"] != now.get("classify", then["classify"]):
         return _difference("classify", then["classify"], now["classify"])
     return ""

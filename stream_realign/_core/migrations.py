@@ -28,6 +28,11 @@ from stream_realign.config import Align, Onsets
 
 def load_model(path: Path) -> State:
     """Load a model file, or the model in an output folder, in the present format."""
+    if path.is_dir() and not any(path.glob("model.npz")):
+        advice = "An output folder of `run` or `analyze` has one."
+        if any(path.glob("*/model.npz")):
+            advice = "Its sessions have: name one, or make one model of them all with `pool`."
+        raise UserError(f"The folder {path} has no model file, model.npz. {advice}")
     state = load_arrays(path / "model.npz" if path.is_dir() else path)
     if "about" not in state:
         raise UserError(f"{path} is not a model. Use the model.npz of an output folder.")

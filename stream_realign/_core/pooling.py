@@ -27,6 +27,7 @@ from stream_realign._signal.layout import AR_ORDER
 _FEWEST_TRIALS = 3
 _MOST_SAMPLES, _MOST_VALUES = 150_000, 8_000_000  # of the signal that the classifier is fitted to
 _ROUNDS = 3
+_COPY = 1 - 1e-6  # a correlation that two recordings do not reach
 _TEMPLATES_ONLY = "It adds to the templates, and not to the classifier."
 _LARGEST = 2.0  # times the median session's waveform
 
@@ -42,6 +43,7 @@ class Member:
     problem: str = ""  # why it is left out
     expected: dict[str, Expected] = field(default_factory=dict)
     samples: int = 0  # of labelled signal
+    about: dict[str, Any] = field(default_factory=dict)  # as its model has it
 
 
 def make_pool(
@@ -49,19 +51,19 @@ def make_pool(
 ) -> tuple[State, list[Member]]:
     """Return a pool's model, and what became of each session. `advance` gets 2 for each in all."""
     members: list[Member] = []
-    about: dict[str, Any] = {}
     for name, read in sessions.items():
         members.append(member := Member(name))
         try:
-            about = _survey(member, read(), about)
+            _survey(member, read())
         except UserError as error:
             member.problem = str(error)
         advance(1)
-    usable = [member for member in members if not member.problem]
-    if not usable:
+    if all(member.problem for member in members):
         raise UserError(
             "No session can be pooled. " + " ".join(f"{m.name}: {m.problem}" for m in members)
         )
+    about = _choose_setup([member for member in members if not member.problem])
+    usable = [member for member in members if not member.problem]
     target = _weigh(usable, about)
     lent = expected.Lent()
     for condition in dict.fromkeys(name for member in usable for name in member.expected):
@@ -83,17 +85,13 @@ def make_pool(
     return {"about": as_array(about)} | nested(POOLED, state), members
 
 
-def _survey(member: Member, state: State, first: dict[str, Any]) -> dict[str, Any]:
-    """Take a session's averages. Return what the pool is about: the `first` usable session's."""
-    about = from_array(state["about"])
+def _survey(member: Member, state: State) -> None:
+    """Take a session's averages."""
+    member.about = about = from_array(state["about"])
     if part(POOLED, state):
         raise UserError("It is a pool itself. Give the sessions that it was made from.")
     if not about["fit"]["align"]:
         raise UserError("It has no `align` section, and onsets are not pooled.")
-    if first and about["fit"]["align.feature"] != first["fit"]["align.feature"]:
-        raise UserError(f"It aligns the {about['fit']['align.feature']}, unlike the first session.")
-    if first and (places_by_name(about["fit"]["channels"], first["fit"]["channels"]) < 0).all():
-        raise UserError("It has none of the first session's channels.")
     engine = Pipeline.saved_as(state, same_session=True)
     load(lent := expected.Lent(), part("latency", engine.analyses.lend(own=True)), True)
     member.expected = {
@@ -101,13 +99,28 @@ def _survey(member: Member, state: State, first: dict[str, Any]) -> dict[str, An
     }
     if not member.expected:
         raise UserError(f"No condition has {_FEWEST_TRIALS} trials that are known to be its own.")
-    first = first or about
-    if "classify" in about["fit"]:
-        first["fit"].setdefault("classify", about["fit"]["classify"])
-        session = _labelled(engine)
-        same = first["fit"]["classify"] == about["fit"]["classify"]
-        member.samples = len(session.steps) if session and same else 0
-    return first
+    session = _labelled(engine) if "classify" in about["fit"] else None
+    member.samples = len(session.steps) if session else 0
+
+
+def _choose_setup(members: list[Member]) -> dict[str, Any]:
+    """Return what the pool is about: the first of the sessions that suit most of the others."""
+    chosen = max(members, key=lambda one: sum(not _misfit(other, one) for other in members))
+    about = chosen.about
+    for member in members:
+        member.problem = _misfit(member, chosen)
+        if not member.problem and (classes := member.about["fit"].get("classify")):
+            member.samples *= about["fit"].setdefault("classify", classes) == classes
+    return about
+
+
+def _misfit(member: Member, chosen: Member) -> str:
+    own, usual = member.about["fit"], chosen.about["fit"]
+    if own["align.feature"] != usual["align.feature"]:
+        return f"It aligns the {own['align.feature']}, unlike {chosen.name}."
+    if (places_by_name(own["channels"], usual["channels"]) < 0).all():
+        return f"It has none of the channels of {chosen.name}."
+    return ""
 
 
 def _weigh(members: list[Member], about: dict[str, Any]) -> str:
@@ -117,33 +130,38 @@ def _weigh(members: list[Member], about: dict[str, Any]) -> str:
     having = {name: [m for m in members if name in m.expected] for name in names}
     found = {name: _agreements([m.expected[name] for m in having[name]]) for name in names}
     best = max(names, key=lambda name: (len(having[name]), found[name][0].mean()))
-    for member, agreement, weight in zip(having[best], *found[best], strict=True):
+    for member, agreement, weight, first in zip(having[best], *found[best], strict=True):
         member.trials, member.weight = member.expected[best].trials, float(weight)
-        member.agreement = float(agreement) if len(having[best]) > 1 else None
+        member.agreement = float(agreement) if len(set(found[best][2])) > 1 else None
+        if having[best][first] is not member:
+            member.problem = f"It is of the same recording as {having[best][first].name}."
     for member in members:
-        if not member.weight:
+        if not (member.weight or member.problem):
             unlike = "The other sessions do not predict its average."
             member.problem = unlike if best in member.expected else f"It has no {best!r} trials."
     return best
 
 
-def _agreements(parts: list[Expected]) -> tuple[Array, Array]:
-    """Return each waveform's correlation with the weighted others', and its weight, at most 1.
+def _agreements(parts: list[Expected]) -> tuple[Array, Array, Array]:
+    """Return each waveform's correlation with the weighted others', its weight, and its first copy.
 
     Slopes are compared, since slow waves are mostly noise. If none agrees, all count alike.
     """
     slopes = ndimage.gaussian_filter1d(np.nan_to_num(stacked(parts)[1]), 2, axis=1, order=1)
-    rows = slopes.reshape(len(parts), -1)
-    rows, weights = (
-        rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30),
-        np.ones(len(parts)),
-    )
+    rows = slopes.reshape(len(parts), -1).astype(float)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30
+    pairs, own = rows @ rows.T, np.eye(len(rows), dtype=bool)
+    firsts = ((pairs > _COPY) | own).argmax(axis=1)
+    original = firsts == np.arange(len(rows))
+    # Starting from equal weights, a flipped session could cancel a good one.
+    weights = (np.maximum(pairs, 0) * ~own @ original + 1e-6) * original
     for _ in range(_ROUNDS):
         others = weights @ rows - weights[:, None] * rows
         agreements = np.vecdot(rows, others) / (np.linalg.norm(others, axis=1) + 1e-30)
-        if np.count_nonzero(agreements > 0) > 1:
-            weights = np.clip(agreements / np.median(agreements[agreements > 0]), 0, 1)
-    return agreements, weights
+        if (agreeing := agreements[original & (agreements > 0)]).size < 2:
+            return agreements, 1.0 * original, firsts
+        weights = np.clip(agreements / np.median(agreeing), 0, 1) * original
+    return agreements, weights, firsts
 
 
 def _bounded(parts: list[Expected]) -> list[Expected]:

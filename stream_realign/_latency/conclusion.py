@@ -1,6 +1,7 @@
 """The final analysis of a session's kept epochs, as its last messages and final estimates."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import msgspec
@@ -19,6 +20,7 @@ from stream_realign._signal.waveforms import (
     ongoing_activity,
     weighted_sum,
 )
+from stream_realign._validation import listing
 from stream_realign.config import Align
 from stream_realign.messages import Contrast, Message, Quality, Template
 
@@ -37,11 +39,16 @@ _OF_THE_FIT = (
 
 
 def with_final_analysis(
-    align: Align, kept: Iterable[Stored], placings: dict[int, Placing], summaries: list[Message]
+    align: Align,
+    kept: Iterable[Stored],
+    placings: dict[int, Placing],
+    summaries: list[Message],
+    outlived: Callable[[str], AbstractContextManager[object]] = nullcontext,
 ) -> tuple[list[Message], list[Revision]]:
     """Return the last running `summaries` revised, and every trial's final estimates.
 
     Trials from before a reset or a change of the signal are analysed apart, for their estimates.
+    Each group of conditions is analysed within `outlived`, so that a fault costs no other.
     """
     groups: dict[Any, dict[int, Stored]] = {}
     for epoch in kept:
@@ -56,19 +63,20 @@ def with_final_analysis(
         latest, concluded = concluded.isdisjoint(names), concluded.union(names)
         if len(epochs) < FEWEST:
             continue
-        epochs, timing_sd = placed_anew(epochs, placings)
-        final = Final(align, epochs)
-        running = sum(
-            m.trials for m in summaries if isinstance(m, Quality) and m.condition in names
-        )
-        if latest and running and len(epochs) >= _NEARLY_ALL * running:
-            waveform = expected.load().samples if expected else None
-            summaries = _revised(final, summaries, waveform, timing_sd)
-        revisions += [
-            (epoch.trial, by_component(values, final.layout.windows))
-            for epoch, values, used in zip(epochs, final.values, final.used, strict=True)
-            if used
-        ]
+        with outlived(f"in the final analysis of {listing(names)}"):
+            epochs, timing_sd = placed_anew(epochs, placings)
+            final = Final(align, epochs)
+            running = sum(
+                m.trials for m in summaries if isinstance(m, Quality) and m.condition in names
+            )
+            if latest and running and len(epochs) >= _NEARLY_ALL * running:
+                waveform = expected.load().samples if expected else None
+                summaries = _revised(final, summaries, waveform, timing_sd)
+            revisions += [
+                (epoch.trial, by_component(values, final.layout.windows))
+                for epoch, values, used in zip(epochs, final.values, final.used, strict=True)
+                if used
+            ]
     return summaries, revisions
 
 

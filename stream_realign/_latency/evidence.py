@@ -19,7 +19,7 @@ from stream_realign._latency.measures import (
     waveforms_differ,
 )
 from stream_realign._latency.model import LatencyModel
-from stream_realign._latency.population import Population, Sample, describe_population
+from stream_realign._latency.population import Population, Sample, describe_population, withheld
 from stream_realign._latency.sequence import Blocks, judge_all
 from stream_realign._latency.templates import SELDOM
 from stream_realign._latency.verdict import FIRST_VERDICT, Tests, expected_gain, whitened_dtav
@@ -118,6 +118,8 @@ class SessionEvidence(Stateful):
         """Return the contrasts, if they have been renewed since they were last taken."""
         contrasts = self._described(model).contrasts
         due, self._contrasts_due = self._contrasts_due, False
+        if self.tests.verdicts(0, self.ended)["response"] == "not_found":
+            contrasts = list(map(withheld, contrasts))
         return contrasts if due else []
 
     def _described(self, model: LatencyModel) -> Population:

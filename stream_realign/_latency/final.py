@@ -14,7 +14,7 @@ import numpy as np
 from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._arrays import Array, middle
 from stream_realign._latency.discovery import discover
-from stream_realign._latency.kept import KeptEpoch, Series, Stored, needs_noise
+from stream_realign._latency.kept import Reread, Series, Stored, needs_noise
 from stream_realign._latency.measures import (
     Averaging,
     add_measures,
@@ -28,6 +28,7 @@ from stream_realign._latency.population import (
     Sample,
     between_peaks,
     describe_population,
+    withheld,
 )
 from stream_realign._latency.response_test import response_p_value, steady_slope
 from stream_realign._latency.sequence import judge_all
@@ -110,15 +111,14 @@ class Final:
         if any(window.max_lag for window in self.layout.windows):
             judged = list(judge_all(bayes, self.trials))
             tests.look_once(judged, _blocks(len(self.rows))[len(self.rows) - len(judged) :])
-        present = {
-            name: self._responds(self.trials._conditions == k, expected)
-            for k, name in enumerate(self.names)
-        }
+        masks = {name: self.trials._conditions == k for k, name in enumerate(self.names)}
+        chances = {name: self._p_response(rows, expected) for name, rows in masks.items()}
+        present = {name: p <= LEVEL for name, p in chances.items()}
         if not any(present.values()):
-            together = len(self.names) > 1 and self._responds(
-                np.ones(len(self.rows), bool), expected
-            )
-            present = dict.fromkeys(self.names, together or tests.p_value < _SURELY)
+            everything, several = np.ones(len(self.rows), bool), len(self.names) > 1
+            together = several and self._p_response(everything, expected) <= LEVEL
+            if together or tests.p_value < _SURELY:
+                present, chances = {n: bool(m.sum() >= FEWEST) for n, m in masks.items()}, {}
         aligned = tests.aligned(gain) and any(present.values())
         population = self._population(self.trials, self.names, tests.p_value, aligned)
         found = Findings(tests.favour_shifting(gain) and any(present.values()))
@@ -138,11 +138,22 @@ class Final:
                 "tested_at": int(self.used.sum()),
                 "tested_dtav": dtav,
             }
+            if LEVEL / 2 < chances.get(name, 0) <= 2 * LEVEL:
+                found.fields[name]["warnings"].append(
+                    f"the test for a response is borderline (p = {chances[name]:.2g}, where "
+                    f"{LEVEL} decides), so other epochs or another model may change the answer"
+                )
             if self.slope.any():
                 found.fields[name]["warnings"].append(
                     "the signal drifts steadily, so a straight line was taken out of every trial"
                 )
-        self._separate_unlike(found)
+        self._separate_unlike(found, masks)
+        found.contrasts = [
+            c
+            if all(found.fields[n]["response"] == "present" for n in c.conditions)
+            else withheld(c)
+            for c in found.contrasts
+        ]
         return found
 
     def _baseline(self) -> slice:
@@ -231,16 +242,16 @@ class Final:
         errors = np.transpose([peak.anchor_error for peak in self.peaks])
         self.values = values_of(self.estimates, self.anchors, errors, self.layout.rate)
 
-    def _responds(self, rows: Array, expected: Array | None) -> bool:
+    def _p_response(self, rows: Array, expected: Array | None) -> float:
         if np.count_nonzero(rows) < FEWEST:
-            return False
+            return 1.0
         move = self.layout.lead - self.start
         windows = [
             replace(w, start=w.start + move, stop=w.stop + move) for w in self.layout.windows
         ]
         epochs, blocks = self._whole[rows, self.start :], _blocks(int(rows.sum()))
         expected = None if expected is None else expected[self.start :]
-        return response_p_value(epochs, windows, blocks, self.layout.rate, expected) <= LEVEL
+        return response_p_value(epochs, windows, blocks, self.layout.rate, expected)
 
     def _population(
         self, trials: Trials, names: list[str], p_value: float, aligned: bool
@@ -254,9 +265,8 @@ class Final:
         add_measures(found, averaging, self.named, names)
         return found
 
-    def _separate_unlike(self, found: Findings) -> None:
+    def _separate_unlike(self, found: Findings, masks: dict[str, Array]) -> None:
         """Give conditions whose waveforms differ each its own fit, and compare those peaks."""
-        masks = {name: self.trials._conditions == k for k, name in enumerate(self.names)}
         pairs = dict.fromkeys(contrast.conditions for contrast in found.contrasts)
         bayes = self.reference.bayes
         unlike = [(a, b) for a, b in pairs if waveforms_differ(bayes, masks[a], masks[b])]
@@ -264,7 +274,7 @@ class Final:
             rows = np.flatnonzero(self.conditions == self.names.index(name))
             series = replace(self.series, conditions=(name,), layout=self.layout)
             align = msgspec.structs.replace(self.align, contrasts=[])
-            own = Final(align, [_Regrouped(self.kept[row], series) for row in rows.tolist()])
+            own = Final(align, [Reread.of(self.kept[row], series) for row in rows.tolist()])
             found.fields[name], self.values[rows] = own.findings().fields[name], own.values
             self.estimates.shifts[rows] = own.estimates.shifts
         for pair in unlike:
@@ -276,25 +286,6 @@ class Final:
         found.contrasts = [
             between_peaks(c, found.fields) if c.conditions in unlike else c for c in found.contrasts
         ]
-
-
-@dataclass(frozen=True)
-class _Regrouped:
-    """A kept epoch, as one of another series."""
-
-    stored: Stored
-    series: Series
-
-    @property
-    def trial(self) -> int:
-        return self.stored.trial
-
-    @property
-    def condition(self) -> str:
-        return self.stored.condition
-
-    def load(self) -> KeptEpoch:
-        return self.stored.load()
 
 
 def _even_sample(conditions: Array, series: Series) -> Array:

@@ -26,6 +26,7 @@ from stream_realign.estimators._interface import Estimates
 
 _A_RESPONSE = 0.8  # SDs of the noise
 _SAME_GAIN = 3.0  # the factor within which one epoch's noise may differ from an earlier day's
+_GAIN_TRIALS = 5  # by which the gain is judged
 
 
 class Group(Stateful):
@@ -38,13 +39,14 @@ class Group(Stateful):
     _loaded: Calibration[LatencyModel]
     _borrowed: Calibration[Borrowed]
     _carried: Calibration[int]  # how many trials the calibration had learned when it was loaded
+    _gains: Evidence[list[float]]  # of the first epochs, over that of the loaded model
 
     def __init__(self, make: Callable[..., Any]) -> None:
         """`make` returns an empty model of the class that it is given."""
         self._make, self.models = make, Carried(partial(make, LatencyModel))
         self._loaded, self._borrowed = make(LatencyModel), make(Borrowed)
         self.names, self.evidence = self.models.session.names, SessionEvidence(self.models.session)
-        self._carried = 0
+        self._carried, self._gains = 0, []
         self.outdated = False  # the calibration fails on trials that can be realigned
 
     def after_loading(self, same_session: bool) -> None:
@@ -56,14 +58,16 @@ class Group(Stateful):
         if not same_session and calibration.ready and isinstance(calibration.estimator, Bayes):
             expected = self.lend()
             self._loaded, self.models.calibration = calibration, self._make(LatencyModel)
-            self._borrowed = self._make(Borrowed)
             self.models.calibration.expected = merged(list(expected.values()))
+        if not same_session:  # the noise and the gain that it has learned are another day's
+            prior, self._borrowed = self._borrowed.expected, self._make(Borrowed)
+            self._borrowed.expected = None if self._loaded.ready else prior
 
     @property
     def scorer(self) -> LatencyModel:
         """The model whose estimates and template are published."""
-        candidates = self.models.calibration, self._loaded, self._borrowed
-        return next((model for model in candidates if model.ready), candidates[0])
+        own, earlier = self.models.calibration, self._borrowed if self.borrows else self._loaded
+        return own if own.ready or not earlier.ready else earlier
 
     @property
     def borrows(self) -> bool:
@@ -106,14 +110,23 @@ class Group(Stateful):
             self.models.apart = True
             self.models.calibration.expected = self._borrowed.expected = merged(expected)
 
+    @property
+    def gain(self) -> float:
+        """The signal's gain over the loaded model's, or 1 if they are alike.
+
+        An artefact makes an epoch larger, so of two the smaller counts.
+        """
+        return sorted(self._gains)[(len(self._gains) - 1) // 2] if self._gains else 1.0
+
     def check_gain(self, epoch: Array) -> None:
-        """Only borrow a loaded model's waveform if the session's first epoch has another gain."""
-        if self.scorer is not self._loaded or self.evidence.counts.any():
-            return
-        then, now = step_sizes(self._loaded.buffer.epochs), step_sizes(epoch[None])
-        if relative_gain(now, then, _SAME_GAIN) != 1:
-            self._loaded = self._make(LatencyModel)
-            self._borrowed.expected = self.models.calibration.expected
+        """Only borrow a loaded model's waveform if the session's first epochs have another gain."""
+        own = self.models.calibration
+        if self._loaded.ready and not own.ready and len(self._gains) < _GAIN_TRIALS:
+            then, now = step_sizes(self._loaded.buffer.epochs), step_sizes(epoch[None])
+            self._gains = [*self._gains, relative_gain(now, then, _SAME_GAIN)]
+            if (self.gain != 1) != self.borrows:
+                self._borrowed = self._make(Borrowed)
+                self._borrowed.expected = own.expected if self.gain != 1 else None
 
     def learn_noise(self, epoch: Array, before: Array, condition: int) -> None:
         self._borrowed.see(epoch, before, condition)

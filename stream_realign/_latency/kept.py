@@ -1,7 +1,7 @@
 """The epochs that a session keeps for its final analysis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._acquisition.epoch import Epoch
 from stream_realign._arrays import Array
 from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.resampling import resample
 
 _ROWS_PER_WEIGHT = 10  # samples that the noise model needs for each weight of a channel's filter
 _MOST_VALUES = 8_000_000  # in memory
@@ -64,6 +65,27 @@ class Stored(Protocol):
     @property
     def series(self) -> Series: ...
     def load(self) -> KeptEpoch: ...
+
+
+@dataclass(frozen=True)
+class Reread:
+    """A kept epoch as one of a `series`, put where it should have been cut."""
+
+    trial: int
+    condition: str
+    series: Series
+    stored: Stored
+    late: float  # seconds; one end then repeats its last sample
+
+    @classmethod
+    def of(cls, stored: Stored, series: Series, late: float = 0.0) -> "Reread":
+        return cls(stored.trial, stored.condition, series, stored, late)
+
+    def load(self) -> KeptEpoch:
+        epoch, first = self.stored.load(), -self.late * self.series.layout.rate
+        if not first:
+            return epoch
+        return replace(epoch, samples=resample(epoch.samples, first, 1, len(epoch.samples)))
 
 
 class EpochStore:

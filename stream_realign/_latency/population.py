@@ -105,15 +105,20 @@ def describe_population(
     return Population(peaks, fields, contrasts)
 
 
+def withheld(contrast: Contrast) -> Contrast:
+    """Return a contrast without its figures. The latency of noise would give sure, wrong ones."""
+    return msgspec.structs.replace(contrast, difference=None, interval=None, p_value=None)
+
+
 def between_peaks(contrast: Contrast, fields: dict[str, dict[str, Any]]) -> Contrast:
     """Return a contrast as the difference of two independent peaks, if there are two."""
     name, sides = contrast.component, [fields[each] for each in contrast.conditions]
-    known: dict[str, Any] = {"difference": None, "interval": None, "p_value": None}
-    if all(name in side.get("peak", {}) for side in sides):
-        one, two = (side["peak"][name] for side in sides)
-        errors = [np.abs(np.subtract(s["peak_interval"][name], s["peak"][name])) for s in sides]
-        below, above = np.hypot(errors[0][::-1], errors[1]).tolist()
-        z = Z_90 * abs(two - one) / ((below if two > one else above) + 1e-9)
-        known = {"difference": two - one, "interval": (two - one - below, two - one + above)}
-        known["p_value"] = max(float(2 * special.ndtr(-z)), 1e-9)
+    if not all(name in side.get("peak", {}) for side in sides):
+        return withheld(contrast)
+    one, two = (side["peak"][name] for side in sides)
+    errors = [np.abs(np.subtract(s["peak_interval"][name], s["peak"][name])) for s in sides]
+    below, above = np.hypot(errors[0][::-1], errors[1]).tolist()
+    z = Z_90 * abs(two - one) / ((below if two > one else above) + 1e-9)
+    known = {"difference": two - one, "interval": (two - one - below, two - one + above)}
+    known["p_value"] = max(float(2 * special.ndtr(-z)), 1e-9)
     return msgspec.structs.replace(contrast, **known)

@@ -58,7 +58,7 @@ class LatencyStage(Stage[_Prepared]):
         self._align, self._sharing = align, sharing(align.contrasts, conditions)
         self._first = {name: names[0] for names in self._sharing for name in names}
         self._settings = align, layout, channels, jobs
-        self._epochs = epochs
+        self._epochs, self._faults = epochs, jobs.faults
         self._revisions: list[Revision] = []  # not yet written
         self._unconcluded = set(conditions)  # those whose latest results are not the final ones
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
@@ -91,7 +91,13 @@ class LatencyStage(Stage[_Prepared]):
         old = [name for group in groups if group.outdated for name in group.names]
         none = [name for g in groups if not (g.scorer.ready or g.borrows) for name in g.names]
         unlike = [name for group in groups if group.mismatched for name in group.names]
+        gains = [group.gain for group in groups if group.gain != 1]
         return [
+            *[
+                f"the signal is {gain:.2g} times as large as the loaded model's, as with another "
+                "gain, so only the model's waveform is used"
+                for gain in gains[:1]
+            ],
             f"the loaded calibration does not fit {listing(unlike)}: today's response is another, "
             "so today's trials alone make the template" * bool(unlike),
             f"the calibration no longer fits {listing(old)}: its latencies remove no jitter, "
@@ -130,7 +136,9 @@ class LatencyStage(Stage[_Prepared]):
         if group.borrows and not group.scorer.ready:  # nothing else is known of this signal yet
             before = checked.prepared.epoch.noise(model.layout, raw.since_previous)
             group.learn_noise(epoch, before, number)
-            model = group.scorer
+            if self._frozen:
+                group.hold_anchors()
+        model = group.scorer
         found = model.estimate(epoch, number)
         if found and self._align.ongoing and (waveforms := model.templates.of(number)):
             left = ongoing_activity(epoch[None], waveforms.fitted, found.shifts, found.amplitudes)
@@ -187,7 +195,7 @@ class LatencyStage(Stage[_Prepared]):
         due, self._unconcluded = self._unconcluded, set()
         kept = [epoch for epoch in self._epochs.all() if epoch.condition in due]
         summaries, revisions = with_final_analysis(
-            self._align, kept, self._epochs.placings(), summaries
+            self._align, kept, self._epochs.placings(), summaries, self._faults.outlived
         )
         self._revisions += revisions
         return [self._with_forecast(m) if isinstance(m, Template) else m for m in summaries]

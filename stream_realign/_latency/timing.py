@@ -1,40 +1,21 @@
 """What the uncertainty of the time stamps means for a session's results."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._arrays import Z_90
-from stream_realign._latency.kept import KeptEpoch, Series, Stored
-from stream_realign._signal.resampling import resample
+from stream_realign._latency.kept import Reread, Stored
 
 BY_STAMPS = "the time stamps could explain this jitter"
 _MARGIN = 2.0  # the stamps' share is itself only an estimate
-
-
-@dataclass(frozen=True)
-class _Moved:
-    """A kept epoch, put where it should have been cut. One end repeats its last sample."""
-
-    trial: int
-    condition: str
-    series: Series
-    stored: Stored
-    late: float
-
-    def load(self) -> KeptEpoch:
-        epoch = self.stored.load()
-        first = -self.late * self.series.layout.rate
-        return replace(epoch, samples=resample(epoch.samples, first, 1, len(epoch.samples)))
 
 
 def placed_anew(epochs: list[Stored], placings: dict[int, Placing]) -> tuple[list[Stored], float]:
     """Return the epochs as all the stamps place them, and the SD of the error that is left."""
     found = [placings.get(epoch.trial, Placing(0.0, 0.0)) for epoch in epochs]
     moved: list[Stored] = [
-        _Moved(e.trial, e.condition, e.series, e, placing.late) if placing.late else e
-        for e, placing in zip(epochs, found, strict=True)
+        Reread.of(e, e.series, placing.late) for e, placing in zip(epochs, found, strict=True)
     ]
     return moved, math.sqrt(sum(placing.sd**2 for placing in found) / len(found))
 

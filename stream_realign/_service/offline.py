@@ -40,7 +40,7 @@ def check_markers(recording: Recording, config: Config, calibrated: bool = False
     """
     labels = [label for _, label in recording.markers]
     if config.markers.channel is not None:
-        labels = [label for _, label in named_codes(recording, config.markers)]
+        labels = [label for _, label in named_codes(recording, config.markers, matcher(config))]
     conditions = Conditions(config.conditions)
     problem = conditions.describe_unmatched(labels)
     if problem and not any(conditions.match(label) for label in set(labels)):

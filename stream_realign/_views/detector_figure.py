@@ -27,7 +27,8 @@ class DetectorFigure:
             plot.scatter("false_alarms", name, size=6, **style)
         caption = markup.caption(
             "What the command detect is expected to find within 150 ms. Each trial "
-            "was searched with a template made from the others. The figures are in detector.tsv."
+            "was searched with a template made from the others, or with the calibration if that "
+            "was frozen. The figures are in detector.tsv."
         )
         self.layout = column(plot, markup.block(text=caption), sizing_mode="stretch_width")
 

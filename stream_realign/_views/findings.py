@@ -245,7 +245,9 @@ def _absences(view: ConditionView, name: str) -> list[str]:
     absent = [e.p_response < 0.5 for e in finals if e and e.p_response is not None]
     if 5 * sum(absent) <= len(absent):
         return []
-    return [f"{sum(absent)} of {len(absent)} trials seem to have none, and count in the averages."]
+    count = f"{sum(absent)} of {len(absent)} trials seem to have none, and count in the averages."
+    blinks = "Blinks that follow the marker look like this too, so look at the single trials."
+    return [count, blinks] if 3 * sum(absent) > len(absent) else [count]
 
 
 def _enough(quality: Quality, template: Template | None) -> str:
@@ -273,8 +275,12 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
     (first, second), name = contrast.conditions, contrast.component
     counts = f"{contrast.trials[0]} trials of {first} and {contrast.trials[1]} of {second}"
     qualities = {c: v.quality for c in contrast.conditions if (v := view.conditions.get(c))}
+    silent = [c for c, q in qualities.items() if q and q.response == "not_found"]
+    if silent and (contrast.difference is not None or min(contrast.trials) > 2):
+        headline = f"{name} cannot be compared: no response was found in {' or '.join(silent)}"
+        return Finding("bad", headline, f"There are {counts}.")
     if contrast.difference is None and min(contrast.trials) > 2:
-        detail = "One of them has no peak in the window, or no response."
+        detail = "One of them has no peak in the window."
         return Finding("open", f"{name} cannot be compared between {first} and {second}", detail)
     if contrast.difference is None or contrast.interval is None:
         return Finding("open", f"{second} against {first}: too few trials", f"There are {counts}.")
@@ -285,9 +291,6 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
     )
     unlike = any("differ in shape" in w for q in qualities.values() if q for w in q.warnings)
     detail += _UNLIKE if unlike else "The two share one template, so their verdicts are joint."
-    if silent := [c for c, q in qualities.items() if q and q.response == "not_found"]:
-        headline = f"{name} cannot be compared: no response was found in {' or '.join(silent)}"
-        return Finding("bad", headline, f"Do not rely on this: {detail[0].lower()}{detail[1:]}")
     if contrast.p_value is not None and contrast.p_value < 0.05:
         return Finding(
             "open" if unlike else "note", f"{name} is {apart} in {second} than in {first}", detail
@@ -319,6 +322,7 @@ def _classifier(quality: Quality, frozen: bool) -> Finding:
     headline = f"Classifier AUC {quality.auc:.2f}"
     if interval and interval[0] <= 0.5:
         advice = "If it stays so, check the markers, the electrodes and the participant's task."
+        advice = "Learning is frozen, so first try without that. " * frozen + advice
         tone: Literal["bad", "open"] = "bad" if quality.auc_settled else "open"
         return Finding(tone, f"{headline}: not yet better than chance", f"{detail} {advice}")
     if frozen:

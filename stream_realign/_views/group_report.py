@@ -8,6 +8,7 @@ from bokeh.embed import file_html
 from bokeh.layouts import column, row
 from bokeh.resources import INLINE
 
+from stream_realign._adapters.files.session_log import read_about
 from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError
 from stream_realign._views import markup, plotting
@@ -29,12 +30,14 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
     contrasts: dict[tuple[str, str, str], dict[str, Contrast]] = defaultdict(dict)
     left_out: _LeftOut = []
     warnings: list[tuple[str, str]] = []
+    models: set[str] = set()
     for name, folder in folders.items():
         try:
-            view = read_view(folder)
+            view, about = read_view(folder), read_about(folder)
         except (UserError, OSError) as error:
             left_out.append((name, "everything", problems.get(name) or str(error)))
             continue
+        models.update([about.model] if about.model else [])
         left_out += [(name, "a part of it", problems[name])] if problems.get(name) else []
         warnings += [(name, warning) for warning in view.warnings]
         for condition, each in view.conditions.items():
@@ -42,6 +45,12 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
         for contrast in view.contrasts.values():
             contrasts[*contrast.conditions, contrast.component][name] = contrast
     parts = [markup.block(text=f"<h1>Group report: {counted(len(folders), 'session')}</h1>")]
+    if models:
+        begun = (
+            f"The sessions began from the calibration {', '.join(sorted(models))}. Its waveform "
+            "was the one expected in the test for a response."
+        )
+        parts.append(markup.block(text=markup.paragraph(begun)))
     for condition, members in conditions.items():
         parts += _condition(condition, members, left_out)
     for key, found in contrasts.items():

@@ -50,6 +50,8 @@ def methods(
     if model:
         frozen = ", which was frozen" * bool(view.status and view.status.frozen)
         sentences.append(f"Online estimates began from an earlier calibration{frozen}.")
+        if config.get("align"):
+            sentences.append("Its waveform was the one expected in the final test for a response.")
     if align := config.get("align"):
         sentences += _alignment(view, align)
     if onsets := config.get("onsets"):
@@ -69,8 +71,10 @@ def methods(
     if classify := config.get("classify"):
         sentences.append(
             f"Each marker was scored by the log likelihood ratio of {classify['target']} over "
-            f"{classify['other']} with a model that had not seen it, and the AUC is that of "
+            f"{classify['other']} before it was learned from, and the AUC is that of "
             "these scores."
+            + " They are held out only if the calibration came from other recordings."
+            * bool(model)
         )
     paragraph = " ".join(sentences)
     cited = [key for key in _REFERENCES if key.partition(",")[0] in paragraph]

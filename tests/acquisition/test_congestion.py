@@ -111,3 +111,8 @@ def test_a_counter_that_misses_a_loss_does_no_harm(kind):
     )
     assert len(counted) >= len(blind) - 1
     assert max(abs(numbers[round(cut.sample)] / 250 - cut.time) for cut in counted) < 0.003
+
+
+def test_a_counter_that_repeats_now_and_then_is_still_a_counter():
+    counts = np.cumsum(np.arange(20_000) % 200 != 199) + 5 * (np.arange(20_000) >= 19_000)
+    assert SampleCounter().losses(counts[:, None].astype(float)) == [(19_000, 5)]

@@ -10,8 +10,9 @@ import pytest
 import yaml
 
 from stream_realign import UserError
-from stream_realign._adapters.files.group import find_sessions
+from stream_realign._adapters.files.group import find_models, find_sessions
 from stream_realign._adapters.files.xdf_writer import write_xdf
+from stream_realign._core.migrations import load_model
 from stream_realign._service.parallel import run_jobs
 from stream_realign._simulation import evoked
 from tests.processes import command
@@ -70,3 +71,18 @@ def test_a_process_that_dies_costs_one_job(tmp_path, monkeypatch):
     results = dict(run_jobs([mock_jobs.die, mock_jobs.live], 1, threading.Event(), float))
     assert isinstance(results[0], UserError)
     assert results[1] != os.getpid()
+
+
+def test_a_group_names_its_calibration_and_pool_names_a_session_without_a_model(commands, tmp_path):
+    for seed in range(3):
+        session = evoked.eeg(3, 12, snr=6, rate=125, seed=seed)
+        write_xdf(tmp_path / f"{seed}.xdf", session.recording)
+    (config := tmp_path / "config.yaml").write_text(yaml.safe_dump(session.config))
+    commands.run("analyze", tmp_path / "0.xdf", "-c", config, "--out", first := tmp_path / "first")
+    rest = [tmp_path / "1.xdf", tmp_path / "2.xdf", "--model", first / "model.npz", "--jobs", 1]
+    commands.run("analyze", *rest, "-c", config, "--out", study := tmp_path / "study")
+    assert "the calibration first/model.npz" in (study / "group.html").read_text("utf-8")
+    with pytest.raises(UserError, match="make one model of them all with `pool`"):
+        load_model(study)
+    (study / "2" / "model.npz").unlink()
+    assert list(find_models([study]).values()) == [study / "1", study / "2"]

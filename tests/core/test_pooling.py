@@ -11,9 +11,10 @@ from stream_realign._classify.fitting import _mixture
 from stream_realign._core.model_file import save_arrays
 from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
+from stream_realign._simulation import evoked
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Quality, Score, Trial
-from tests.sessions import changed, of, public, push
+from tests.sessions import changed, of, public, push, values
 from tools.harness import engine_for
 
 
@@ -148,3 +149,47 @@ def test_a_useless_classifier_does_not_hold_todays_ratios_down():
     own = 1.5 * (rng.normal(size=96) + 1.5 * targets) - 1.5**2 / 2
     weights = _mixture(np.c_[own, own, np.ones(96), rng.normal(0, 2, 96)], targets)
     assert weights[:2].sum() > 0.7 > 0.2 > weights[3]
+
+
+def short(seed, gain=1.0, trials=40):
+    session = evoked.eeg(8, trials, seed, rate=125, spacing=1.5, snr=1.0)
+    return changed(session, samples=gain * session.recording.samples)
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return [played(short(seed))[0].state() for seed in range(2)]
+
+
+def test_a_flipped_session_does_not_cancel_one_of_two_good_ones(pair):
+    for seed in (10, 11):
+        members = pooled(*pair, played(short(seed, -1))[0].state())[1]
+        assert [member.weight > 0.5 for member in members] == [True, True, False]
+
+
+def test_a_stray_cap_or_a_copy_is_left_out_wherever_it_stands(pair):
+    stray = played(changed(short(9), channels=list("abcdefgh")))[0].state()
+    members = pooled(stray, *pair, pair[0])[1]
+    assert [member.weight > 0 for member in members] == [False, True, True, False]
+    assert "channels" in members[0].problem
+    assert "same recording as 1" in members[3].problem
+
+
+def test_a_session_frozen_on_a_pool_passes_on_the_pool_and_not_its_own_noise(pair):
+    pool = pooled(*pair)[0]
+    passed_on = played(short(30, trials=20), pool, frozen=True)[0].state()
+    found = [played(short(31, 10, 20), start, frozen=True)[1] for start in (pool, passed_on)]
+    np.testing.assert_allclose(values(found[0], "p3"), values(found[1], "p3"), atol=1e-6)
+    assert all(quality.anchor_settled for quality in of(Quality, found[0]) if quality.trials)
+
+
+def test_an_artefact_in_the_first_trial_does_not_pass_for_another_gain(pair):
+    today = short(20, trials=10)
+    samples, first = today.recording.samples.copy(), today.recording.markers[0][0]
+    rows = np.abs(today.recording.stamps - first - 0.3) < 0.6
+    samples[rows] += np.random.default_rng(0).normal(0, 60, samples[rows].shape).astype("f")
+    runs = [played(each, pair[0], frozen=True) for each in (today, changed(today, samples=samples))]
+    np.testing.assert_allclose(*(values(found, "p3")[2:] for _, found in runs), atol=1e-4)
+    assert not any("gain" in warning for warning in runs[1][0].status_fields()["warnings"])
+    amplified = played(short(20, 10, 10), pair[0], frozen=True)[0]
+    assert any("gain" in warning for warning in amplified.status_fields()["warnings"])

@@ -14,6 +14,7 @@ from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.epoch_log import EpochLog
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._latency import final
+from stream_realign._latency.final import Final
 from stream_realign._latency.kept import EpochStore
 from stream_realign._latency.verdict import _p_of_sum
 from stream_realign._simulation import evoked
@@ -22,9 +23,9 @@ from stream_realign._views.averages import averages_of
 from stream_realign._views.report import read_view
 from stream_realign._views.scalp_map import flat_positions
 from stream_realign.estimators._registry import available
-from stream_realign.messages import Quality, Template, Trial
+from stream_realign.messages import Contrast, Quality, Template, Trial
 from tests.raws import NAMES, P3, RATE, cut, p3, recorded, table
-from tests.sessions import changed, feed, of, public, push, run, values
+from tests.sessions import build, changed, feed, of, public, push, run, values
 from tools.harness import part
 from tools.latency.accuracy import SNRS
 from tools.latency.few_trials import both_routes
@@ -347,3 +348,54 @@ def test_a_weak_response_gets_its_anchor_early_and_not_in_a_late_step():
     session = evoked.standard("bi", SNRS[1], seed=0)
     errors = (values(run(session), "response") - session.latencies["response"])[50:]
     assert abs(errors[:50].mean() - errors[-50:].mean()) < 0.08
+
+
+def labelled(session, labels, **align):
+    markers = [
+        (time, label) for (time, _), label in zip(session.recording.markers, labels, strict=True)
+    ]
+    config = {"conditions": {label: [label] for label in sorted(set(labels))}}
+    return changed(session, config | {"align": session.config["align"] | align}, markers=markers)
+
+
+def test_no_difference_is_given_where_one_condition_has_no_response():
+    session = evoked.eeg(8, 60, 0, rate=125, spacing=1.5, snr=2.0)
+    noise = evoked.eeg(8, 60, 0, rate=125, spacing=1.5, snr=0).recording.samples
+    later = session.recording.stamps[:, None] > session.recording.markers[30][0] - 0.3
+    session = changed(session, samples=np.where(later, noise, session.recording.samples))
+    messages = run(labelled(session, "a" * 30 + "b" * 30, contrasts=[["a", "b"]]))
+    assert {q.condition: q.response for q in of(Quality, messages)}["b"] == "not_found"
+    last = of(Contrast, messages)[-1]
+    assert (last.difference, last.interval, last.p_value, last.trials) == (
+        None,
+        None,
+        None,
+        (30, 30),
+    )
+
+
+def test_two_trials_get_no_share_in_a_joint_verdict(monkeypatch):
+    monkeypatch.setattr(Final, "_p_response", lambda _, rows, expected: 0.012 * (not rows.all()))
+    session = evoked.eeg(4, 22, 0, rate=125, spacing=1.5)
+    messages = run(labelled(session, "ab" + "a" * 19 + "b", contrasts=[["a", "b"]]))
+    found = {q.condition: q.response for q in of(Quality, messages)}
+    assert found == {"a": "present", "b": "not_found"}
+
+
+def test_a_borderline_test_for_a_response_is_named(monkeypatch):
+    monkeypatch.setattr(Final, "_p_response", lambda *_: 0.012)
+    last = of(Quality, run(evoked.eeg(4, 10, 0, rate=125, spacing=1.5, snr=0)))[-1]
+    assert last.response == "not_found"
+    assert any("borderline (p = 0.012" in warning for warning in last.warnings)
+
+
+def test_a_fault_in_one_conditions_final_analysis_spares_the_others(monkeypatch):
+    def failing(final, before, fit=Final._fit):
+        assert final.names != ["b"]
+        fit(final, before)
+
+    monkeypatch.setattr(Final, "_fit", failing)
+    session = labelled(evoked.eeg(4, 24, 0, rate=125, spacing=1.5), "ab" * 12)
+    feed(engine := build(session), session.recording)
+    assert [trial for trial, _ in engine.analyses.take_revisions()] == list(range(1, 24, 2))
+    assert "final analysis of 'b'" in engine.faults.warning

@@ -298,13 +298,21 @@ def _idle(_: range) -> None:
 
 
 def _size(_: range) -> None:
-    """Pool one model of 64 channels many times, as `pool` would read it from as many files."""
+    """Pool one model of 64 channels many times, each with noise, since copies are left out."""
     state, rows = _model("competition"), []
+
+    def another(seed: int) -> State:
+        copy, rng = deepcopy(state), np.random.default_rng(seed)
+        for epochs in (array for name, array in copy.items() if name.endswith("buffer/epochs")):
+            epochs += epochs.std() * rng.standard_normal(epochs.shape, np.float32)
+        return copy
+
     for count in (10, 100):
         tracemalloc.start()
-        pool = make_pool({str(i): partial(deepcopy, state) for i in range(count)}, lambda _: None)[
-            0
-        ]
+        pool, members = make_pool(
+            {str(i): partial(another, i) for i in range(count)}, lambda _: None
+        )
+        assert all(member.weight for member in members)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         rows.append([count, peak / 1e6, sum(array.nbytes for array in pool.values()) / 1e6])

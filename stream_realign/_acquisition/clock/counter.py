@@ -18,7 +18,7 @@ class SampleCounter:
         self.column: int | None = None
         self.until = math.inf  # the sample from which there is no counter
         self.counts = True  # or may prove to
-        self._stuck = 0  # steps that were no count
+        self._stuck, self._stuck_at = 0.0, 0  # recent steps that were no count, and the last
         self._first: Array | None = None  # the samples so far, while there are too few
         self._count, self._step, self._last, self._range = 0, 1, 0.0, 0.0
 
@@ -36,7 +36,8 @@ class SampleCounter:
         for row in np.flatnonzero(steps != self._step).tolist():
             step = steps[row]
             if not step or not math.isfinite(step) or (narrow and values[row + 1] >= 2**24):
-                self._stuck += 1
+                forgiven, self._stuck_at = (first + row - self._stuck_at) / LOOK, first + row
+                self._stuck = max(self._stuck - forgiven, 0) + 1
                 if self._stuck > LOOK:
                     self.until, self.counts = first + row, False
                     break

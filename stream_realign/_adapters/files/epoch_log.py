@@ -56,6 +56,7 @@ class EpochLog(EpochStore):
         self._waiting: deque[KeptEpoch | _Placings] = deque()
         self._placings: dict[int, Placing] = {}  # as they were last written
         self._end: int | None = None  # of the last whole record, once the file has been read
+        self._found: list[_OnDisk | _Placings] | None = None  # in the file, until it is written to
 
     def add(self, epoch: KeptEpoch) -> None:
         if len(self._waiting) * epoch.samples.nbytes < _MOST_WAITING:
@@ -83,6 +84,7 @@ class EpochLog(EpochStore):
         with self._lock:
             if not self._waiting:
                 return
+            self._found = None
             end = self._read()[1] if self._end is None else self._end
             with self._path.open("ab", buffering=0) as file:
                 file.truncate(end)  # whatever a crash or a failed write left
@@ -99,7 +101,8 @@ class EpochLog(EpochStore):
 
     def _records(self) -> list[Stored | _Placings]:
         with self._lock:
-            return [*self._read()[0], *self._waiting.copy()]
+            self._found = self._read()[0] if self._found is None else self._found
+            return [*self._found, *self._waiting.copy()]
 
     def _read(self) -> tuple[list[_OnDisk | _Placings], int]:
         found: list[_OnDisk | _Placings] = []

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from stream_realign._adapters.files.bids import bids_recordings, entities
 from stream_realign._adapters.files.recordings import is_study_folder, recordings_in
-from stream_realign._adapters.files.session_log import MODEL
+from stream_realign._adapters.files.session_log import MODEL, SESSION
 from stream_realign._adapters.files.trial_table import tsv_line, tsv_sidecar
 from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError
@@ -63,8 +63,8 @@ def find_models(paths: Sequence[Path]) -> dict[str, Path]:
     for path in paths:
         if not path.exists():
             raise UserError(f"There is no folder or model {path}. Check the path.")
-        members = [] if (path / MODEL).exists() else sorted(path.glob(f"*/{MODEL}"))
-        for each in [member.parent for member in members] or [path]:
+        members = {f.parent for name in (MODEL, SESSION) for f in path.glob(f"*/{name}")}
+        for each in [path] if (path / MODEL).exists() or not members else sorted(members):
             found.setdefault((each / MODEL if each.is_dir() else each).resolve(), each)
     return {str(path): path for path in found.values()}
 

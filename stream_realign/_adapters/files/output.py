@@ -58,7 +58,10 @@ def create_folder(path: Path, config: Config, source: str, model: Path | None = 
     require_unused(path)
     path.mkdir(parents=True, exist_ok=True)
     (path / log.CONFIG).write_text(dump_config(config), encoding="utf-8")
-    about = About(source=source, model=model.name if model else None, version=__version__)
+    named = model.name if model else None
+    if model and named == log.MODEL:  # as every session's is
+        named = f"{model.resolve().parent.name}/{named}"
+    about = About(source=source, model=named, version=__version__)
     (path / log.SESSION).write_bytes(msgspec.json.encode(about))
 
 

@@ -42,10 +42,15 @@ def codes_of(values: Array, stamps: Array, trigger: Trigger) -> list[tuple[float
     return [(float(stamps[edge.sample]), edge.label) for edge in edges]
 
 
-def named_codes(recording: Recording, markers: Markers) -> list[tuple[float, str]]:
+def named_codes(
+    recording: Recording, markers: Markers, match: Match = lambda _: None
+) -> list[tuple[float, str]]:
     """Return the markers that the engine will find in the channels of `markers.channel`."""
     columns = [index_of(c, recording.channels, "markers.channel") for c in named_channels(markers)]
-    coded = [codes_of(recording.samples[:, c], recording.stamps, Trigger(markers)) for c in columns]
+    coded = [
+        codes_of(recording.samples[:, c], recording.stamps, Trigger(markers, match))
+        for c in columns
+    ]
     return merge_sources(coded, recording.rate)
 
 
