@@ -1,4 +1,4 @@
-"""Fetch the public recordings that the benchmarks use, and check each against its SHA-256.
+"""Fetch the public recordings that the benchmarks use, and check each of them.
 
 They go to the folder that STREAM_REALIGN_DATA names, or else to the user's cache.
 """
@@ -7,13 +7,16 @@ import argparse
 import io
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 
+import mne
 import numpy as np
 import pooch
 
-from tools import DATA
+from tools import DATA, conversions
 
 HOST = "https://raw.githubusercontent.com"
 CHECKSUMS = Path(__file__).with_suffix(".sha256")  # as `sha256sum` writes them
@@ -29,6 +32,10 @@ class Source:
     licence: str = "none stated"
     revision: str = "HEAD"
     column: str = ""  # a CSV file there, if the data has to be converted from one
+
+    def url(self, file: str) -> str:
+        path = "/".join(filter(None, [self.repository, self.revision, self.folder, file]))
+        return f"{HOST}/{quote(path)}"
 
 
 SOURCES = {
@@ -73,6 +80,18 @@ SOURCES = {
     "seeg-reach": Source(
         "EtienneCmb/tensorpac", "examples/pac", "Combrisson et al. (2017)", "BSD-3-Clause"
     ),
+    "mep": Source(
+        "NeuromodulationUEF/MEPFeatX", "reference/data", "the MEPFeatX project", "BSD-3-Clause"
+    ),
+    "children": Source(
+        "NEUROINFORMATICS-GROUP-FAV-KIV-ZCU/guess_the_number",
+        "data/numbers",
+        "Moucek et al. (2017)",
+    ),
+    "speller-panel": Source("Kh-Shaabani/Real-time-P300-BCI", "", "shared by Kh-Shaabani"),
+    "ecog-fingers": Source(
+        "rdgao/COGS118C", "Assignments/project_data/ECoG_human", "K. Miller's library", "MIT"
+    ),
 }
 
 
@@ -83,9 +102,7 @@ def registry() -> pooch.Pooch:
     urls = {}
     for name in checksums:
         dataset, file = name.split("/")
-        source = SOURCES[dataset]
-        parts = [HOST, source.repository, source.revision, source.folder, source.column or file]
-        urls[name] = "/".join(filter(None, parts))
+        urls[name] = SOURCES[dataset].url(SOURCES[dataset].column or file)
     return pooch.create(DATA, base_url="", registry=checksums, urls=urls)
 
 
@@ -94,22 +111,41 @@ def fetch(dataset: str) -> list[str]:
     files, source, problems = registry(), SOURCES[dataset], []
     download = pooch.HTTPDownloader(timeout=60)
 
-    def convert(url: str, target: str, _: pooch.Pooch) -> None:
+    def read(url: str) -> bytes:
         download(url, content := io.BytesIO(), files)
-        column = np.loadtxt(io.BytesIO(content.getvalue()))
+        return content.getvalue()
+
+    def convert(url: str, target: str, _: pooch.Pooch) -> None:
+        column = np.loadtxt(io.BytesIO(read(url)))
         with Path(target).open("wb") as file:
             np.save(file, column.astype("<f4"))
 
-    for name in files.registry_files:
-        if name.startswith(f"{dataset}/"):
-            try:
+    for name in (n for n in [*files.registry, *conversions.FILES] if n.startswith(f"{dataset}/")):
+        made = conversions.FILES.get(name)
+        try:
+            if made:
+                _make(DATA / name, made, lambda file: read(source.url(file)))
+            else:
                 files.fetch(name, downloader=convert if source.column else download)
-            except (OSError, ValueError) as error:
-                problems.append(f"{name} could not be had from {files.get_url(name)}: {error}")
+        except Exception as error:  # a file that has changed can fail a reader in any way
+            url = source.url(made.source) if made else files.get_url(name)
+            problems.append(f"{name} could not be had from {url}: {error!r}")
     folder = DATA / dataset
     if folder.is_dir() and not any(folder.iterdir()):  # an empty one would pass for fetched
         folder.rmdir()
     return problems
+
+
+def _make(path: Path, made: conversions.Converted, read: conversions.Read) -> None:
+    with suppress(Exception):  # it is missing or damaged
+        kept = mne.io.read_raw_fif(path, preload=True, verbose="error")
+        if conversions.fingerprint(kept) == made.fingerprint:
+            return
+    raw = made.convert(read, made.source)
+    if conversions.fingerprint(raw) != made.fingerprint:
+        raise ValueError("its channels or events are not those that the figures were measured on")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    raw.save(path, overwrite=True, verbose="error")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -130,7 +166,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cure = f"If a file has moved, find it in its repository and put it under {DATA}"
         print(f"Some files are missing. Check the network and run this again. {cure}.")
     else:
-        print(f"The files are in {DATA}, and their checksums are right.")
+        print(f"The files are in {DATA}, and have passed their checks.")
     return int(failed)
 
 
