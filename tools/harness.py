@@ -1,9 +1,11 @@
 """What the benchmarks share: running the engine, reading its messages, and printing tables."""
 
 import argparse
+import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -50,6 +52,12 @@ def run_parts(
     options = arguments(description, list(parts))
     for part, seeds in (parts[name] for name in options.parts):
         part(range(options.seed, options.seed + (options.seeds or seeds)))
+
+
+def checkouts() -> dict[str, str]:
+    """Return this checkout's folder, and that of any other which STREAM_REALIGN_COMPARE names."""
+    other = os.environ.get("STREAM_REALIGN_COMPARE")
+    return {"this checkout": str(Path(__file__).parents[1])} | ({other: other} if other else {})
 
 
 def engine_for(recording: Recording, config: dict[str, Any]) -> Pipeline:

@@ -36,10 +36,10 @@ def load(name: str) -> Recording:
         "muse": _muse,
         "bci2000": _oddball,
     }[kind](person)
-    return replace(_joined(list(runs)), name=name)
+    return replace(joined(list(runs)), name=name)
 
 
-def _joined(runs: Sequence[Recording]) -> Recording:
+def joined(runs: Sequence[Recording]) -> Recording:
     stamps, markers, start = [], [], 0.0
     for run in runs:
         shift = start - run.stamps[0]

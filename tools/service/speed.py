@@ -2,14 +2,18 @@
 
 import itertools
 import math
+import subprocess
+import sys
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import psutil
+import yaml
 
 from stream_realign import realign
 from stream_realign._acquisition.front_end import FrontEnd
@@ -18,6 +22,7 @@ from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._arrays import Array
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
+from stream_realign._recording import Recording
 from stream_realign._service.warm_up import compile_kernels
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.waveforms import tav
@@ -235,23 +240,37 @@ def _analyze_memory(_: int) -> None:
     )
 
 
+def _analyze_seconds(recording: Recording, checkouts: Iterable[str], turns: int) -> list[float]:
+    """Return each checkout's least time for the whole command. They take turns."""
+    config = yaml.safe_load((Path(__file__).parents[2] / "configs" / "speller.yaml").read_bytes())
+    with Bench(config) as bench:
+        write_xdf(path := bench.folder / "speller.xdf", recording)
+        outs = (bench.folder / f"out-{number}" for number in itertools.count())
+
+        def seconds(checkout: str) -> float:
+            command = "analyze", path, "--config", bench.config, "--out", next(outs)
+            started, python = time.perf_counter(), [sys.executable, "-m", "stream_realign"]
+            subprocess.run([*python, *command], cwd=checkout, capture_output=True, check=True)
+            return time.perf_counter() - started
+
+        return np.min([list(map(seconds, checkouts)) for _ in range(turns)], axis=0).tolist()
+
+
 def _recordings(_: int) -> None:
     if not harness.have_data():
         return
-    config = evoked_sessions.config("competition") | {"conditions": spellers.CONDITIONS}
-    with Bench(config) as bench:
-        write_xdf(path := bench.folder / "speller.xdf", spellers.load("competition"))
-        outs = (bench.folder / f"out-{number}" for number in itertools.count())
-        command = ("stream_realign", "analyze", path, "--config", bench.config, "--out")
-        analyze = _seconds(lambda: bench.start(*command, next(outs)).wait(), 1)
+    checkouts, gtec = harness.checkouts(), spellers.load("gtec-S1")
+    rows = [
+        [recording.name, *_analyze_seconds(recording, checkouts.values(), 2)]
+        for recording in (gtec, spellers.load("competition"))
+    ]
+    table("`analyze` with configs/speller.yaml, in seconds", ["", *checkouts], rows, 1)
+    (long,) = _analyze_seconds(spellers.joined([gtec] * 10), [checkouts["this checkout"]], 1)
+    print(f"\ngtec-S1 ten times over takes {long:.1f} s, {long / rows[0][1]:.1f} times as long.")
     eeg = evoked_sessions.load("eeglab-tutorial")
     epochs = harness.epochs_of(eeg, -0.5, 1.0)
     batch = _seconds(lambda: realign(epochs, (0.1, 0.7), 0.2, sfreq=eeg.rate, tmin=-0.5))
-    rows = [
-        ["`analyze` of the competition's speller: 3,240 flashes, 64 channels", analyze],
-        ["`realign` of EEGLAB's tutorial, with its verdict: 80 trials, 32 channels", batch],
-    ]
-    table("Real recordings", ["", "seconds"], rows)
+    print(f"`realign` of EEGLAB's tutorial, with its verdict, takes {batch:.2f} s.")
 
 
 def main() -> None:

@@ -26,6 +26,7 @@ from tools.harness import table
 from tools.service.bench import Amplifier, Bench, bench_config
 
 _CHUNK = 0.01
+_MESSAGES = 1000  # that are timed, after the first 12 s
 _OFF_GRID = 0.00037  # seconds: no rounding decides which chunk completes a marker's window
 _TOPICS = ("relay", "onset", "trial", "score", "early", "template", "status")
 _SPELLER = {"conditions": {"target": ["target"], "other": ["other"]}}
@@ -140,7 +141,8 @@ def latency(_: int) -> None:
     )
     rows = []
     for topic, amplifier, config, labels in cases:
-        run = _stream(amplifier, config, 45, labels, relay=True, settle=1.5)
+        seconds = 45 if topic == "onset" else 15 + _MESSAGES * amplifier.spacing
+        run = _stream(amplifier, config, seconds, labels, relay=True, settle=1.5)
         due, size = _due(amplifier, config, run), round(_CHUNK * amplifier.rate)
         ours = [
             when - run.pushed[due[_key(topic, header)]]
@@ -159,9 +161,7 @@ def latency(_: int) -> None:
 
 
 def first_run(_: int) -> None:
-    """Set STREAM_REALIGN_COMPARE to another checkout to have its times too."""
-    checkouts = {"this checkout": str(Path(__file__).parents[2])}
-    checkouts |= {path: path for path in filter(None, [os.environ.get("STREAM_REALIGN_COMPARE")])}
+    checkouts = harness.checkouts()
     rows = []
     for name, parts in (("align", (1, 0)), ("onsets", (0, 1)), ("both", (1, 1))):
         row: list[object] = [name]
@@ -205,7 +205,7 @@ def crash(_: int) -> None:
     rows = []
     for seconds in (40.0, 41.4, 42.8):
         run = _stream(Amplifier(256, 1000, 0.5), bench_config(True, False), seconds, settle=0)
-        saved = int(run.model["0/version"])
+        saved = from_array(run.model["versions"])["stimulus"]
         lost = [when for when, header in run.heard["template"] if header["version"] > saved]
         rows.append([saved, len(lost), run.killed - min(lost, default=run.killed)])
     header = ["trials saved", "learned but not saved", "age of the oldest of those, s"]
