@@ -14,8 +14,8 @@ from stream_realign.config import Align, Classify, Markers, Onsets, Publish, Sig
 from tests.processes import command
 from tools.harness import epochs_of
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
 
 
 def page(name):
@@ -110,10 +110,34 @@ def test_the_manual_names_every_key_and_field():
         assert not fields - set(re.findall(r"`(\w+)`", page(name)))
 
 
+def links(path):
+    found = re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8"))
+    return [((path.parent / target).resolve() if target else path, part) for target, part in found]
+
+
 def test_the_manuals_links_lead_somewhere():
     for path in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", path.read_text(encoding="utf-8")):
-            assert (path.parent / target).exists(), (path.name, target)
+        for target, part in links(path):
+            assert target.exists(), (path.name, target)
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if part else [""]
+            assert part in [re.sub(r"[^\w -]", "", t).replace(" ", "-").lower() for t in titles]
+
+
+def test_every_page_is_two_steps_from_the_readme():
+    first = {target for target, _ in links(PAGES[0]) if target.suffix == ".md"}
+    assert set(PAGES) <= first | {target for page in first for target, _ in links(page)}
+
+
+def test_the_tutorials_figures_are_those_of_its_commands(commands, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in re.findall(r"^stream-realign ((?:inspect|analyze) .*)", page("tutorial.md"), re.M):
+        commands.run(*(ROOT / word if word.endswith(".xdf") else word for word in line.split()))
+    report = (tmp_path / "results" / "report.html").read_text(encoding="utf-8")
+    figures = re.findall(
+        r"(?:latency of|jitter of|\||, and) ([\d.]+) (?:ms|µV)", page("tutorial.md")
+    )
+    assert len(figures) == 4
+    assert all(f"is {figure} " in report for figure in figures)
 
 
 def test_the_manual_goes_from_old_recordings_to_a_new_participant(commands, tmp_path, monkeypatch):
