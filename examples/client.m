@@ -1,5 +1,5 @@
 function client(address, control)
-% Print trials and templates, and freeze the session once it has 20 trials.
+% Print trials. Once the verdict is `aligned`, print the template and FREEZE the session.
 %
 % This is for Octave 7 or later, with its zeromq package (octave-zeromq in Debian).
 % Usage: octave --eval "client" in this folder, or client(ADDRESS, CONTROL_ADDRESS)
@@ -14,6 +14,8 @@ function client(address, control)
   zmq_connect(subscriber, address);
   zmq_setsockopt(subscriber, ZMQ_SUBSCRIBE, 'trial');
   zmq_setsockopt(subscriber, ZMQ_SUBSCRIBE, 'template');
+  zmq_setsockopt(subscriber, ZMQ_SUBSCRIBE, 'quality');
+  templates = containers.Map();  % the latest of each condition
   while true
     frames = receive(subscriber);
     header = jsondecode(char(frames{2}));
@@ -22,8 +24,13 @@ function client(address, control)
         latency = header.components.(name{1}).latency;
         fprintf('trial %d: %s at %.6f s\n', header.trial, name{1}, latency);
       end
-    elseif strcmp(header.topic, 'template') && header.trials >= 20
-      arrays = arrays_of(header, frames(3:end));
+    elseif strcmp(header.topic, 'template')
+      templates(header.condition) = {header, frames(3:end)};
+    elseif strcmp(header.topic, 'quality') && strcmp(header.verdict, 'aligned') ...
+        && isKey(templates, header.condition)
+      template = templates(header.condition);
+      header = template{1};
+      arrays = arrays_of(template{:});
       [height, peak] = max(arrays.realigned(1, 1, :));  % components by channels by times
       fprintf('template %d: highest %.6g at %.6f s\n', header.version, height, arrays.times(peak));
       break

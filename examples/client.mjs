@@ -1,4 +1,4 @@
-// Print trials and templates, and freeze the session once it has 20 trials.
+// Print trials. Once the verdict is `aligned`, print the template and FREEZE the session.
 //
 // Usage: npm install zeromq && node client.mjs [ADDRESS CONTROL_ADDRESS]
 
@@ -17,7 +17,8 @@ function arraysOf(header, frames) {
 
 const subscriber = new Subscriber();
 subscriber.connect(address);
-subscriber.subscribe("trial", "template");
+subscriber.subscribe("trial", "template", "quality");
+const templates = new Map(); // the latest of each condition
 
 for await (const [, encoded, ...frames] of subscriber) {
   const header = JSON.parse(encoded);
@@ -25,11 +26,14 @@ for await (const [, encoded, ...frames] of subscriber) {
     for (const [name, { latency }] of Object.entries(header.components)) {
       console.log(`trial ${header.trial}: ${name} at ${latency} s`);
     }
-  } else if (header.topic === "template" && header.trials >= 20) {
-    const { realigned, times } = arraysOf(header, frames); // components by channels by times
+  } else if (header.topic === "template") {
+    templates.set(header.condition, { version: header.version, ...arraysOf(header, frames) });
+  } else if (header.verdict === "aligned" && templates.has(header.condition)) {
+    // `realigned` is components by channels by times.
+    const { version, realigned, times } = templates.get(header.condition);
     const first = realigned.values.subarray(0, times.values.length);
     const peak = first.indexOf(Math.max(...first));
-    console.log(`template ${header.version}: highest ${first[peak]} at ${times.values[peak]} s`);
+    console.log(`template ${version}: highest ${first[peak]} at ${times.values[peak]} s`);
     break;
   }
 }

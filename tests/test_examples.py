@@ -9,6 +9,7 @@ from stream_realign import load_config
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.zeromq.wire import KINDS
+from stream_realign._cli.inspection import with_default_config_name
 from stream_realign._simulation.speller import speller
 from stream_realign.config import Align, Classify, Markers, Onsets, Publish, Signal
 from tests.processes import command
@@ -131,7 +132,8 @@ def test_every_page_is_two_steps_from_the_readme():
 def test_the_tutorials_figures_are_those_of_its_commands(commands, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in re.findall(r"^stream-realign ((?:inspect|analyze) .*)", page("tutorial.md"), re.M):
-        commands.run(*(ROOT / word if word.endswith(".xdf") else word for word in line.split()))
+        words = with_default_config_name(line.split())
+        commands.run(*(ROOT / word if word.endswith(".xdf") else word for word in words))
     report = (tmp_path / "results" / "report.html").read_text(encoding="utf-8")
     figures = re.findall(
         r"(?:latency of|jitter of|\||, and) ([\d.]+) (?:ms|µV)", page("tutorial.md")

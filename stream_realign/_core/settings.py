@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from msgspec.structs import replace
+
 from stream_realign._acquisition.markers import Conditions
 from stream_realign._errors import UserError
 from stream_realign._validation import convert, listing
@@ -15,6 +17,8 @@ def parse_config(data: Any) -> Config:
         data = data | {"onsets": {}}  # a bare `onsets:` asks for the defaults
     config = convert(data, Config)
     Conditions(config.conditions)
+    if (config.publish.lsl or "").lower() in ("false", "no", "off"):  # values stay as typed
+        config = replace(config, publish=replace(config.publish, lsl=None))
     if align := config.align:
         for picked in [{}, *registry.candidates(align)]:
             options = registry.options_of(align, picked)

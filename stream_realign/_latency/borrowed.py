@@ -22,7 +22,8 @@ class Borrowed(LatencyModel):
 
     def see(self, epoch: Array, before: Array, condition: int) -> None:
         """Learn the noise in and before an epoch, unless enough have been seen."""
-        if self.buffer.learned >= _NOISE_TRIALS:
+        seen = self.buffer.epochs  # the first is seen before it is scored, and again afterwards
+        if self.buffer.learned >= _NOISE_TRIALS or np.array_equal(seen[-1:], epoch[None]):
             return
         assert self.expected
         self.buffer.append(epoch, before, condition, overlaps=False)

@@ -152,9 +152,7 @@ class Group(Stateful):
             model.learn(context, condition, epoch, before, own, scorer if scorer.ready else None)
             model.buffer.note_approach(approach)
         self.evidence.add(session, context, published)
-        if (
-            self.borrows and self.evidence.counts.sum() > 1
-        ):  # the first was seen before it was scored
+        if self.borrows:
             self.learn_noise(epoch, before, condition)
         if session.templates.shifted and not context.frozen:
             self.models.calibration.templates.note_verdict(True)

@@ -8,11 +8,13 @@ from bokeh.embed import file_html
 from bokeh.layouts import column, row
 from bokeh.resources import INLINE
 
+from stream_realign._adapters.files.epoch_log import has_expected_waveform
 from stream_realign._adapters.files.session_log import read_about
 from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError
 from stream_realign._views import markup, plotting
 from stream_realign._views.group_results import GrandAverage, Mean, Member
+from stream_realign._views.methods_text import EXPECTED
 from stream_realign._views.report import read_view
 from stream_realign._views.text import counted, ms, ms_range, p_value, size
 from stream_realign._views.waveform_figures import GrandWaveforms
@@ -46,10 +48,8 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
             contrasts[*contrast.conditions, contrast.component][name] = contrast
     parts = [markup.block(text=f"<h1>Group report: {counted(len(folders), 'session')}</h1>")]
     if models:
-        begun = (
-            f"The sessions began from the calibration {', '.join(sorted(models))}. Its waveform "
-            "was the one expected in the test for a response."
-        )
+        begun = f"The sessions began from the calibration {', '.join(sorted(models))}."
+        begun += f" {EXPECTED}" * any(map(has_expected_waveform, folders.values()))
         parts.append(markup.block(text=markup.paragraph(begun)))
     for condition, members in conditions.items():
         parts += _condition(condition, members, left_out)

@@ -6,6 +6,7 @@ from stream_realign._views.session_view import SessionView
 from stream_realign._views.text import counted, ms, ms_range
 from stream_realign.messages._summaries import is_final
 
+EXPECTED = "Its waveform was the one expected in the final test for a response."
 _WOODY, _TRUCCOLO, _KIM = "Woody, 1967", "Truccolo et al., 2003", "Kim et al., 2016"
 _MILEKOVIC, _COON = "Milekovic and Mehring, 2016", "Coon and Schalk, 2016"
 _REFERENCES = {
@@ -35,9 +36,16 @@ _METHODS = {
 
 
 def methods(
-    view: SessionView, config: dict[str, Any], version: str, model: str | None = None
+    view: SessionView,
+    config: dict[str, Any],
+    version: str,
+    model: str | None = None,
+    expected: bool = False,
 ) -> tuple[str, list[str]]:
-    """Return the paragraph and its references. `config` is the folder's config.yaml, as read."""
+    """Return the paragraph and its references. `config` is the folder's config.yaml, as read.
+
+    With `expected`, the `model` told the final test for a response what to look for.
+    """
     kept = ", ".join(
         f"{each.counts.total() - each.counts['rejected']} of {each.counts.total()} for {name}"
         for name, each in view.conditions.items()
@@ -50,8 +58,7 @@ def methods(
     if model:
         frozen = ", which was frozen" * bool(view.status and view.status.frozen)
         sentences.append(f"Online estimates began from an earlier calibration{frozen}.")
-        if config.get("align"):
-            sentences.append("Its waveform was the one expected in the final test for a response.")
+        sentences += [EXPECTED] * expected
     if align := config.get("align"):
         sentences += _alignment(view, align)
     if onsets := config.get("onsets"):

@@ -11,6 +11,7 @@ from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
+from stream_realign._adapters.files.epoch_log import has_expected_waveform
 from stream_realign._adapters.files.text import open_text
 from stream_realign._adapters.files.trial_table import RESPONSE_TIME
 from stream_realign._core.model_file import replacing
@@ -60,7 +61,7 @@ def write_report(folder: Path, concluded: Iterable[Message] = ()) -> Path:
     dashboard.update(
         view, "" if ended else "The session was not stopped cleanly, or is still running."
     )
-    closing = _methods(view, settings, about) + _rejected(folder, about.start or 0)
+    closing = _methods(view, settings, about, folder) + _rejected(folder, about.start or 0)
     closing += markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>")
     dashboard.layout.children = [*dashboard.layout.children, markup.block(text=closing)]
     with replacing(folder / "report.html") as file:
@@ -68,9 +69,10 @@ def write_report(folder: Path, concluded: Iterable[Message] = ()) -> Path:
     return folder / "report.html"
 
 
-def _methods(view: SessionView, settings: str, about: session_log.About) -> str:
+def _methods(view: SessionView, settings: str, about: session_log.About, folder: Path) -> str:
+    begun = about.model, bool(about.model and has_expected_waveform(folder))
     try:
-        paragraph, references = methods(view, yaml.safe_load(settings), about.version, about.model)
+        paragraph, references = methods(view, yaml.safe_load(settings), about.version, *begun)
     except _CHANGED:
         return markup.caption("There is no methods paragraph, since config.yaml has been changed.")
     title = markup.heading("Methods", "to paste into a paper; add your own preprocessing")

@@ -10,11 +10,13 @@ import pytest
 import yaml
 
 from stream_realign import UserError
+from stream_realign._adapters.files.epoch_log import has_expected_waveform
 from stream_realign._adapters.files.group import find_models, find_sessions
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._core.migrations import load_model
 from stream_realign._service.parallel import run_jobs
 from stream_realign._simulation import evoked
+from stream_realign._views.methods_text import EXPECTED
 from tests.processes import command
 
 
@@ -81,7 +83,10 @@ def test_a_group_names_its_calibration_and_pool_names_a_session_without_a_model(
     commands.run("analyze", tmp_path / "0.xdf", "-c", config, "--out", first := tmp_path / "first")
     rest = [tmp_path / "1.xdf", tmp_path / "2.xdf", "--model", first / "model.npz", "--jobs", 1]
     commands.run("analyze", *rest, "-c", config, "--out", study := tmp_path / "study")
-    assert "the calibration first/model.npz" in (study / "group.html").read_text("utf-8")
+    for page in (study / "group.html", study / "1" / "report.html"):
+        assert "the calibration first/model.npz" in page.read_text("utf-8")
+        assert EXPECTED in page.read_text("utf-8")
+    assert not has_expected_waveform(first)
     with pytest.raises(UserError, match="make one model of them all with `pool`"):
         load_model(study)
     (study / "2" / "model.npz").unlink()

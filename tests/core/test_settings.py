@@ -93,3 +93,8 @@ def test_a_code_page_is_not_guessed(load):
 )
 def test_the_shipped_configs_load(path):
     assert load_config(path).conditions
+
+
+def test_lsl_false_is_no_name_of_a_stream(tmp_path):
+    (path := tmp_path / "c.yaml").write_text("conditions: {a: a}\nonsets:\npublish: {lsl: false}")
+    assert load_config(path).publish.lsl is None

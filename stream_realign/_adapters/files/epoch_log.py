@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from stream_realign._acquisition.clock.floor import Placing
+from stream_realign._adapters.files.session_log import EPOCHS
 from stream_realign._core.change_log import bodies, framed
 from stream_realign._latency.kept import EpochStore, KeptEpoch, Series, Stored
 
@@ -119,6 +120,11 @@ class EpochLog(EpochStore):
                     about = h.trial, h.condition, known.setdefault(h.series, h.series), h.absent
                     found.append(_OnDisk(*about, self._path, end - size, size))
         return found, end
+
+
+def has_expected_waveform(folder: Path) -> bool:
+    """Return whether a session's final test for a response was told what to look for."""
+    return any(epoch.trial == 0 for epoch in EpochLog(folder / EPOCHS).all())
 
 
 def _record(epoch: KeptEpoch | _Placings) -> bytes:

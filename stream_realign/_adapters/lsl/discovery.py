@@ -9,7 +9,7 @@ from typing import Any
 
 from stream_realign._adapters.lsl.inlets import describe
 from stream_realign._adapters.lsl.library import lsl
-from stream_realign._adapters.streams import Description, Role, matching
+from stream_realign._adapters.streams import LATENCIES, Description, Role, matching
 from stream_realign.config import Stream
 
 # One resolver asks only every 1 to 1.75 s, and a block's first marker may come sooner than that
@@ -36,7 +36,8 @@ def fitting(sightings: Sequence[Sighting], wanted: Stream, role: Role) -> list[S
 
 
 def waiting_for(role: Role, sightings: Sequence[Sighting]) -> str:
-    others = "; ".join(str(seen.stream) for seen in sightings[:10]) or "none"
+    inputs = [seen.stream for seen in sightings if seen.stream.type.partition("/")[0] != LATENCIES]
+    others = "; ".join(map(str, inputs[:10])) or "none"
     return f"waiting for the {role} stream. Visible streams: {others}"
 
 
