@@ -59,8 +59,10 @@ def _judge(probes: list[Probe], reference: Bayes, trials: Trials, rows: slice) -
 
 
 def _first(trials: Trials, count: int) -> Trials:
-    """A few trials of one block would all be in one fold, so they get one each."""
-    part = trials._part(slice(count))
-    if part._grouping and count < 2 * FOLDS:
-        return replace(part, _grouping=replace(part._grouping, folds=np.arange(count) % FOLDS))
-    return part
+    grouping = trials._grouping
+    if grouping:
+        folds = np.arange(count) % FOLDS if count < 2 * FOLDS else grouping.folds[:count]
+        recency, conditions = grouping.recency[:count], grouping.conditions[:count]
+        grouping = replace(grouping, recency=recency, folds=folds, conditions=conditions)
+    epochs, weights = trials.epochs[:count], trials.weights[:count]
+    return replace(trials, epochs=epochs, weights=weights, _grouping=grouping)

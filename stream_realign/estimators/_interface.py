@@ -92,14 +92,6 @@ class Trials:
         grouping = self._grouping and replace(self._grouping, recency=self._grouping.recency * rows)
         return replace(self, weights=self.weights * rows, _grouping=grouping)
 
-    def _part(self, rows: slice) -> "Trials":
-        """Return some consecutive trials."""
-        if grouping := self._grouping:
-            own = {n: getattr(grouping, n)[rows] for n in ("recency", "folds", "conditions")}
-            grouping = replace(grouping, **own)
-        first = self.first + rows.indices(len(self.epochs))[0]
-        return Trials(self.epochs[rows], self.weights[rows], self.whitener, first, grouping)
-
     def _shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once for all the settings that are tried on these trials."""
         if key not in self._memo:

@@ -10,7 +10,6 @@ from stream_realign._signal.whitening import MAX_ROWS, Whitener, fit_whitener
 from stream_realign.estimators._interface import Estimator, Trials
 
 _LEAST_NOISE = 1e-3  # of a trial's SD, as in a simulation without noise
-_FOR_NOISE = 400  # trials, whose template is good enough to take out
 
 
 def fit_with_noise(estimator: Estimator, trials: Trials, before: list[Array]) -> Trials:
@@ -19,14 +18,9 @@ def fit_with_noise(estimator: Estimator, trials: Trials, before: list[Array]) ->
         estimator.fit(trials)
         return replace(trials, whitener=learn_noise(trials, before, estimator))
     # The noise model needs the responses taken out, and they need the noise model: take turns.
-    # It is fitted to the latest trials alone, so the turns before the last need no others.
-    latest = trials._part(slice(-max(_FOR_NOISE, MAX_ROWS // trials.epochs.shape[1]), None))
-    before = before[-len(latest.epochs) :]
-    for fitted in (None, estimator):
-        latest = replace(latest, whitener=learn_noise(latest, before, fitted))
-        estimator.fit(latest)
-    trials = replace(trials, whitener=learn_noise(latest, before, estimator))
-    estimator.fit(trials)
+    for fitted in (None, estimator, estimator):
+        trials = replace(trials, whitener=learn_noise(trials, before, fitted))
+        estimator.fit(trials)
     return trials
 
 
