@@ -2,7 +2,6 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -186,34 +185,6 @@ def test_every_marker_is_cut_once_from_the_right_samples(markers, size, dropped)
             )
             slope = np.diff(Epoch.of(cut.potential, intake.plan.layout).samples[12:-4, 0])
             np.testing.assert_allclose(slope, 1 / 64, rtol=0.05)
-
-
-WARM = """
-import sys, numba
-from stream_realign._core.settings import parse_config
-from stream_realign._service.warm_up import compile_kernels
-from stream_realign._simulation import ecog
-from tests.sessions import changed, run
-
-def compiled():
-    modules = [module for name, module in sys.modules.items() if "realign" in name]
-    kernels = [v for m in modules for v in vars(m).values() if numba.extending.is_jitted(v)]
-    return {(kernel.__name__, types) for kernel in kernels for types in kernel.signatures}
-
-align = {"components": {"p3": {"window": [0, 0.4], "max_shift": 0.1}}}
-sessions = [changed(ecog.ecog(n, 1, 14, rate=500, window=0.5), {"align": align}) for n in (1, 70)]
-compile_kernels(parse_config(sessions[0].config))
-before = compiled()
-list(map(run, sessions))
-print(len(before) > 5, compiled() - before)
-"""
-
-
-def test_nothing_is_left_to_compile_after_the_warm_up():
-    printed = subprocess.check_output(
-        [sys.executable, "-c", WARM], text=True, cwd=Path(__file__).parents[2]
-    )
-    assert printed.strip() == "True set()"
 
 
 def test_from_python_it_saves_loads_freezes_and_resets(tmp_path):

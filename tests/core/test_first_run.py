@@ -59,13 +59,16 @@ from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
 from stream_realign._service.warm_up import compile_kernels
 from stream_realign._simulation import ecog, speller
+from tests.sessions import changed
 from tools.harness import engine_for
 
 def compiled():
     kernels = [k for k in gc.get_objects() if isinstance(k, numba.core.dispatcher.Dispatcher)]
     return {(k.__name__, s) for k in kernels for s in k.signatures if k.__module__[0] == "s"}
 
-for session in speller.speller(70, 70, snr=4, labelled=1), ecog.ecog(8, 2, 12, rate=500.0):
+align = {"components": {"p3": {"window": [0, 0.4], "max_shift": 0.1}}}
+both = [changed(ecog.ecog(n, 1, 14, rate=500, window=0.5), {"align": align}) for n in (1, 70)]
+for session in speller.speller(70, 70, snr=4, labelled=1), *both:
     compile_kernels(parse_config(session.config))
     before = compiled()
     list(play(engine_for(session.recording, session.config), session.recording))
