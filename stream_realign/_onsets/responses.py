@@ -66,6 +66,7 @@ class Responses(Stateful):
         """
         then, learned, known, shapes = self._fitted_at, self._learned, self.known, self._shapes
         unsure = known["lead_sd"] > np.maximum(_SETTLED, _FEW_TRIALS / np.maximum(then, 1))
+        unsure &= then < _MEMORY  # after that, newer trials only replace older ones
         due = learned >= np.array([_REFITS.after(count) for count in then.tolist()])
         due |= (learned > then) & (every | unsure)
         power = {

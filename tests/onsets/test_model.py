@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from stream_realign._onsets import response, response_fit, screening
+from stream_realign._onsets import response, response_fit, responses, screening
 from stream_realign._signal import envelope
 from stream_realign._simulation import ecog
 from stream_realign.config import Onsets
@@ -67,6 +67,18 @@ def test_a_trial_without_a_burst_has_a_low_probability_and_no_onset():
 def test_a_fit_to_featureless_trials_is_finite(level):
     fitted, shape = response_fit.fit(GRID, np.full((8, GRID.steps), level, "f"), 0.5, None)
     assert np.isfinite(np.r_[fitted.tolist(), shape]).all()
+
+
+def test_an_uncertain_response_is_refitted_often_only_until_its_memory_is_full():
+    rng, channel, fitted = np.random.default_rng(0), np.zeros(1, int), []
+    model, slow = responses.Responses(GRID, 1), 1 + 0.5 * np.clip(GRID.times - 0.2, 0, 0.3)
+    for trial in range(1, 401):
+        model.learn(rng.gamma(0.5, slow / 0.5)[:, None], channel)
+        if trial % 50 == 0:
+            model.accept(fits := model.fitter(np.array([0.5]))(channel, np.zeros(1, bool)))
+            fitted += [trial] * len(fits[1])
+            assert model.known["lead_sd"][0] > 0.004
+    assert fitted == [50, 100, 150, 200, 400]
 
 
 def test_the_screen_agrees_with_trying_every_shift():
