@@ -176,7 +176,7 @@ def _delay_errors(kind: str, decibels: float, seed: int) -> Array:
         epochs += rng.normal(0, 10 ** (-decibels / 20), epochs.shape)
         row = []
         for method, options in _KIM.values():
-            kind_of = registry.available()[method]
+            kind_of = registry.lookup(method)
             estimator = kind_of(layout, kind_of.options_type(smoothing=0, **options))
             estimator.fit(Trials(epochs[..., None].astype(np.float32), np.ones(5)))
             row.append(np.std(np.round(estimator.fitted.shifts[:, 0]) - delays))
