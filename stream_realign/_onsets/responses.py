@@ -66,7 +66,8 @@ class Responses(Stateful):
         """
         then, learned, known, shapes = self._fitted_at, self._learned, self.known, self._shapes
         unsure = known["lead_sd"] > np.maximum(_SETTLED, _FEW_TRIALS / np.maximum(then, 1))
-        unsure &= then < _MEMORY  # after that, newer trials only replace older ones
+        full = [channel for channel, kept in self._power.items() if len(kept.rows) >= _MEMORY]
+        unsure[full] = False  # newer trials only replace older ones, and narrow nothing
         due = learned >= np.array([_REFITS.after(count) for count in then.tolist()])
         due |= (learned > then) & (every | unsure)
         power = {

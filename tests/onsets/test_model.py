@@ -69,16 +69,20 @@ def test_a_fit_to_featureless_trials_is_finite(level):
     assert np.isfinite(np.r_[fitted.tolist(), shape]).all()
 
 
-def test_an_uncertain_response_is_refitted_often_only_until_its_memory_is_full():
+@pytest.mark.parametrize(
+    ("unfollowed", "expected"), [(0, [50, 100, 150, 350]), (200, [250, 300, 350])]
+)
+def test_an_uncertain_response_is_refitted_often_until_its_memory_is_full(unfollowed, expected):
     rng, channel, fitted = np.random.default_rng(0), np.zeros(1, int), []
     model, slow = responses.Responses(GRID, 1), 1 + 0.5 * np.clip(GRID.times - 0.2, 0, 0.3)
-    for trial in range(1, 401):
-        model.learn(rng.gamma(0.5, slow / 0.5)[:, None], channel)
-        if trial % 50 == 0:
+    for trial in range(1, 501):
+        followed = channel[: int(trial > unfollowed)]
+        model.learn(rng.gamma(0.5, slow / 0.5)[:, None][:, followed], followed)
+        if trial % 50 == 0 and followed.size:
             model.accept(fits := model.fitter(np.array([0.5]))(channel, np.zeros(1, bool)))
             fitted += [trial] * len(fits[1])
             assert model.known["lead_sd"][0] > 0.004
-    assert fitted == [50, 100, 150, 200, 400]
+    assert fitted == expected
 
 
 def test_the_screen_agrees_with_trying_every_shift():
