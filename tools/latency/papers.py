@@ -84,7 +84,7 @@ def _tuned_maxcorr(seed: int) -> None:
     table("1. MaxCorr: tuned by dTAV / the grid's median / its best", ["SNR", *snrs], rows)
     claims = [
         "least reduction from SNR 0.79",
-        "least lead over the median",
+        "least lead over the median, where tuning removes jitter",
         "least share of the best from SNR 0.5",
     ]
     least = zip(claims, np.min(checks, axis=0), (0.83, 0.0, 0.85), strict=True)
