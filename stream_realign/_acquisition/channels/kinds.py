@@ -4,9 +4,9 @@ import re
 
 from stream_realign._channels import Channel
 
-_INTRACRANIAL = {"seeg", "ecog", "dbs"}
+ELECTRODES = {"eeg", "seeg", "ecog", "dbs"}
 _FNIRS = {"hbo", "hbr", "fnirs_cw_amplitude", "fnirs_fd_ac_amplitude", "fnirs_fd_phase", "fnirs_od"}
-_BRAIN = {"eeg", "csd", "mag", "grad"} | _INTRACRANIAL | _FNIRS
+_BRAIN = {"csd", "mag", "grad"} | ELECTRODES | _FNIRS
 
 # How MNE, BIDS, XDF and amplifiers' own programs spell each type. Any other spelling says nothing.
 _SPELLINGS = {

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from stream_realign._acquisition.channels.kinds import ELECTRODES, type_of, why_not_brain
 from stream_realign._adapters.files.bids import entities, sidecars
 from stream_realign._adapters.files.table import MISSING, open_table
 from stream_realign._adapters.files.text import open_text
 from stream_realign._adapters.stream_header import in_metres
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel, Position
+from stream_realign._channels import Channel, Position, places_by_name
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._validation import listing
@@ -30,27 +31,68 @@ _NOSE_FIRST = (
 def with_bids_channels(recording: Recording, path: Path) -> Recording:
     """Add what the `channels.tsv` and `electrodes.tsv` that apply to the file at `path` say."""
     details = {channel.name: channel for channel in recording.described}
-    spelled = {name.casefold(): name for name in details} | {name: name for name in details}
     notes = []
     for table in sidecars(path, "channels.tsv")[:1]:
-        unknown = []
-        for listed, kind, status in _columns(table):
-            if name := spelled.get(listed) or spelled.get(listed.casefold()):
-                details[name] = _with_status(details[name], kind, status)
-            else:
-                unknown.append(listed)
-        if unknown:
-            notes.append(f"{table.name} lists channels that the signal lacks: {listing(unknown)}")
+        notes += _add_statuses(details, table)
     for table in sidecars(path, "electrodes.tsv")[:1]:
         try:
-            positions = _positions(table)
+            notes += _add_positions(details, table)
         except UserError as error:  # no estimate depends on them
             notes.append(f"the positions in {table.name} are not used: {error}")
-            continue
-        for listed, position in positions.items():
-            if position and (name := spelled.get(listed) or spelled.get(listed.casefold())):
-                details[name] = replace(details[name], position=position)
     return replace(recording, details=details, notes=recording.notes + notes)
+
+
+def _add_statuses(details: dict[str, Channel], path: Path) -> list[str]:
+    """Give the channels their types and status, and return what the user should know."""
+    with open_table(path, "name", strict=False) as table:  # a unit's `µ` is often in a code page
+        columns = [table.find(name) for name in ("name", "type", "status")]
+        rows = [["" if c is None else _text(cells[c]) for c in columns] for _, cells in table.rows]
+    if columns[0] is None:
+        return [f"{path.name} has no column 'name', so its types and bad channels are not used"]
+    notes, names = table.notes, _as_in_signal([listed for listed, _, _ in rows], details)
+    for name, (_, kind, status) in zip(names, rows, strict=True):
+        if name in details:
+            details[name] = _with_status(details[name], kind, status)
+    if unknown := [name for name in names if name not in details]:
+        notes.append(f"{path.name} lists channels that the signal lacks: {listing(unknown)}")
+    if unlisted := [n for n, c in details.items() if n not in names and not why_not_brain(c)]:
+        notes.append(f"{path.name} does not list {listing(unlisted)}")
+    return notes
+
+
+def _add_positions(details: dict[str, Channel], path: Path) -> list[str]:
+    """Give the channels their positions, and return what the user should know."""
+    with open_table(path, "name", strict=False) as table:
+        rows = list(table.rows)
+    columns = []
+    for wanted in ("name", "x", "y", "z"):
+        if (column := table.find(wanted)) is None:
+            raise UserError(f"it has no column {wanted!r}")
+        columns.append(column)
+    names = _as_in_signal([_text(cells[columns[0]]) for _, cells in rows], details)
+    xyz = table.numbers(rows, columns[1:]).reshape(-1, 3)
+    positions = _positions(xyz, _coordinate_system(path))
+    unmeasured = set()
+    for name, given, position in zip(names, xyz, positions, strict=True):
+        if position and name in details:
+            details[name] = replace(details[name], position=position)
+        elif np.isnan(given).all() or not given.any():
+            unmeasured.add(name)
+    lacking = [
+        name
+        for name, channel in details.items()
+        if type_of(channel) in ELECTRODES and not (channel.position or name in unmeasured)
+    ]
+    if lacking:
+        table.notes.append(f"{path.name} gives no position for {listing(lacking)}")
+    return table.notes
+
+
+def _as_in_signal(listed: list[str], details: dict[str, Channel]) -> list[str]:
+    """Return a table's names in the signal's letter case. Those that it lacks stay as they are."""
+    own = list(details)
+    places = places_by_name(listed, own)
+    return [name if place < 0 else own[place] for name, place in zip(listed, places, strict=True)]
 
 
 def _with_status(channel: Channel, kind: str, status: str) -> Channel:
@@ -62,37 +104,22 @@ def _text(cell: str) -> str:
     return cell.rstrip("\0").strip()
 
 
-def _columns(path: Path) -> list[list[str]]:
-    """Return each channel's name, type and status. The `µ` of a unit is often in a code page."""
-    with open_table(path, "name", strict=False) as table:
-        columns = [table.find(name) for name in ("name", "type", "status")]
-        return [["" if c is None else _text(cells[c]) for c in columns] for _, cells in table.rows]
-
-
-def _positions(path: Path) -> dict[str, Position | None]:
-    with open_table(path, "name", strict=False) as table:
-        rows = list(table.rows)
-    columns = [c for c in map(table.find, ("name", "x", "y", "z")) if c is not None]
-    if len(columns) < 4 or not rows:
-        return {}
-    system = _coordinate_system(path)
+def _positions(given: Array, system: dict[str, Any]) -> list[Position | None]:
+    """Return a table's coordinates in metres, and in MNE's head frame if the system allows."""
     settings = {
         key.partition("Coordinate")[2]: str(value) for key, value in system.items() if "EEG" in key
     }
     if settings.get("Units") == "pixels":
-        return {}
+        raise UserError("they are pixels of a picture")
     scale = _METRES.get(settings.get("Units", ""), 0.0)
-    xyz = np.array(
-        [at or [np.nan] * 3 for at in in_metres(table.numbers(rows, columns[1:]), scale)]
-    )
+    xyz = np.array([at or [np.nan] * 3 for at in in_metres(given, scale)]).reshape(-1, 3)
     if system.get("AnatomicalLandmarkCoordinateSystem") == settings.get("System") and (
         (landmarks := _landmarks(system)) is not None
     ):
         xyz = _in_head_frame(xyz, *landmarks)
     elif settings.get("System") in _NOSE_FIRST:
         xyz = xyz[:, [1, 0, 2]] * [-1, 1, 1]
-    names = [_text(cells[columns[0]]) for _, cells in rows]
-    return dict(zip(names, in_metres(xyz, 1.0), strict=True))
+    return in_metres(xyz, 1.0)
 
 
 def _coordinate_system(electrodes: Path) -> dict[str, Any]:

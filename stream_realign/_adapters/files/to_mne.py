@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from stream_realign._acquisition.channels.kinds import ELECTRODES
 from stream_realign._adapters.files.montage import channel_types, positions_of
 from stream_realign._arrays import Array
 from stream_realign._channels import Position, unit_name
@@ -13,7 +14,6 @@ from stream_realign.messages._summaries import is_final, units_of
 
 _TO_MNE = {"uv": 1e-6, "mv": 1e-3, "millivolts": 1e-3, "ft": 1e-15, "ft/cm": 1e-13}
 _TO_MNE |= dict.fromkeys(("v", "volts", "t", "t/m", "v/m²", "mol/l"), 1.0)
-_ELECTRODES = ("eeg", "ecog", "seeg", "dbs")
 _MAGNETIC = ("mag", "grad", "ref_meg")
 
 
@@ -120,7 +120,7 @@ def place(info: Any, positions: dict[str, Position]) -> None:
     for channel, kind in zip(info["chs"], info.get_channel_types(), strict=True):
         if (name := channel["ch_name"]) in positions:
             channel["loc"][:3] = positions[name]
-            if kind in _ELECTRODES:
+            if kind in ELECTRODES:
                 electrodes[name] = np.array(positions[name])
     if electrodes:
         montage = mne.channels.make_dig_montage(electrodes, coord_frame="head")
