@@ -19,6 +19,7 @@ from stream_realign._recording import Recording
 from stream_realign._validation import listing
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+_NEAREST, _FARTHEST = 1e-3, 1.0  # metres from the origin, between which a head's electrodes lie
 _NOSE_FIRST = (
     "CTF",
     "EEGLAB",
@@ -34,9 +35,10 @@ def with_bids_channels(recording: Recording, path: Path) -> Recording:
     notes = []
     for table in sidecars(path, "channels.tsv")[:1]:
         notes += _add_statuses(details, table)
-    for table in sidecars(path, "electrodes.tsv")[:1]:
+    for table in sidecars(path, "electrodes.tsv"):  # one for each coordinate system
         try:
             notes += _add_positions(details, table)
+            break
         except UserError as error:  # no estimate depends on them
             notes.append(f"the positions in {table.name} are not used: {error}")
     return replace(recording, details=details, notes=recording.notes + notes)
@@ -45,18 +47,27 @@ def with_bids_channels(recording: Recording, path: Path) -> Recording:
 def _add_statuses(details: dict[str, Channel], path: Path) -> list[str]:
     """Give the channels their types and status, and return what the user should know."""
     with open_table(path, "name", strict=False) as table:  # a unit's `µ` is often in a code page
-        columns = [table.find(name) for name in ("name", "type", "status")]
-        rows = [["" if c is None else _text(cells[c]) for c in columns] for _, cells in table.rows]
-    if columns[0] is None:
+        rows = [[_text(cell) for cell in cells] for _, cells in table.rows]
+    named, *columns = (table.find(name) for name in ("name", "type", "status"))
+    if named is None:
         return [f"{path.name} has no column 'name', so its types and bad channels are not used"]
-    notes, names = table.notes, _as_in_signal([listed for listed, _, _ in rows], details)
-    for name, (_, kind, status) in zip(names, rows, strict=True):
+    notes, names, doubtful = table.notes, _as_in_signal([row[named] for row in rows], details), []
+    for name, row in zip(names, rows, strict=True):
         if name in details:
+            kind, status = ("" if column is None else row[column] for column in columns)
             details[name] = _with_status(details[name], kind, status)
+            misplaced = "bad" in (cell.casefold() for cell in row)
+            if not details[name].bad and (misplaced or status.casefold() not in {"good", *MISSING}):
+                doubtful.append(name)
+    if doubtful:
+        notes.append(
+            f"{path.name} does not mark {listing(doubtful)} as bad, though it may be meant to: "
+            "only `bad` in the column `status` does so"
+        )
     if unknown := [name for name in names if name not in details]:
         notes.append(f"{path.name} lists channels that the signal lacks: {listing(unknown)}")
     if unlisted := [n for n, c in details.items() if n not in names and not why_not_brain(c)]:
-        notes.append(f"{path.name} does not list {listing(unlisted)}")
+        notes.append(f"{path.name} does not list {listing(unlisted)}. Add any that are bad")
     return notes
 
 
@@ -71,21 +82,30 @@ def _add_positions(details: dict[str, Channel], path: Path) -> list[str]:
         columns.append(column)
     names = _as_in_signal([_text(cells[columns[0]]) for _, cells in rows], details)
     xyz = table.numbers(rows, columns[1:]).reshape(-1, 3)
-    positions = _positions(xyz, _coordinate_system(path))
-    unmeasured = set()
-    for name, given, position in zip(names, xyz, positions, strict=True):
-        if position and name in details:
-            details[name] = replace(details[name], position=position)
-        elif np.isnan(given).all() or not given.any():
-            unmeasured.add(name)
-    lacking = [
-        name
-        for name, channel in details.items()
-        if type_of(channel) in ELECTRODES and not (channel.position or name in unmeasured)
-    ]
-    if lacking:
-        table.notes.append(f"{path.name} gives no position for {listing(lacking)}")
+    found: dict[str, set[Position | None]] = {}  # None if the table says that it was not measured
+    for name, given, at in zip(names, xyz, _positions(xyz, _coordinate_system(path)), strict=True):
+        if at or np.isnan(given).all() or not given.any():
+            found.setdefault(name, set()).add(at)
+    for name, (at, *others) in found.items():
+        if name in details and others:
+            table.notes.append(f"{path.name} gives {name!r} several positions, so none is used")
+        elif name in details and at:
+            details[name] = replace(details[name], position=at)
+    if lacking := [n for n, c in details.items() if n not in found and _is_electrode(c, names)]:
+        unknown = [name for name in names if name and name not in details]
+        table.notes.append(
+            f"{path.name} gives no position for {listing(lacking)}. Give x, y and z, or `n/a` for "
+            "all three"
+            + (f". It lists {listing(unknown)}, which the signal lacks" if unknown else "")
+        )
     return table.notes
+
+
+def _is_electrode(channel: Channel, listed: list[str]) -> bool:
+    """Whether a channel should have a position. A bipolar pair of listed electrodes has none."""
+    pair = channel.name.split("-")
+    bipolar = len(pair) == 2 and all(name.strip() in listed for name in pair)
+    return type_of(channel) in {"", *ELECTRODES} and not why_not_brain(channel) and not bipolar
 
 
 def _as_in_signal(listed: list[str], details: dict[str, Channel]) -> list[str]:
@@ -110,9 +130,15 @@ def _positions(given: Array, system: dict[str, Any]) -> list[Position | None]:
         key.partition("Coordinate")[2]: str(value) for key, value in system.items() if "EEG" in key
     }
     if settings.get("Units") == "pixels":
-        raise UserError("they are pixels of a picture")
+        raise UserError("coordsystem.json says that they are pixels of a picture")
     scale = _METRES.get(settings.get("Units", ""), 0.0)
     xyz = np.array([at or [np.nan] * 3 for at in in_metres(given, scale)]).reshape(-1, 3)
+    radii = np.linalg.norm(xyz[np.isfinite(xyz[:, 0])], axis=1)
+    if scale and len(radii) and not _NEAREST < (radius := np.median(radii)) < _FARTHEST:
+        raise UserError(
+            f"in {settings['Units']}, the unit that coordsystem.json gives, they lie "
+            f"{radius:.3g} m from the origin. Correct the unit"
+        )
     if system.get("AnatomicalLandmarkCoordinateSystem") == settings.get("System") and (
         (landmarks := _landmarks(system)) is not None
     ):
@@ -141,11 +167,11 @@ def _landmarks(system: dict[str, Any]) -> Array | None:
     try:
         points = {k.upper(): v for k, v in system["AnatomicalLandmarkCoordinates"].items()}
         scale = _METRES[system["AnatomicalLandmarkCoordinateUnits"]]
-        return scale * np.array([points[name] for name in ("NAS", "LPA", "RPA")], float).reshape(
-            3, 3
-        )
+        xyz = np.array([points[name] for name in ("NAS", "LPA", "RPA")], float).reshape(3, 3)
     except (AttributeError, KeyError, TypeError, ValueError):
         return None
+    spans_a_plane = np.linalg.norm(np.cross(xyz[1] - xyz[0], xyz[2] - xyz[0])) > 0
+    return scale * xyz if spans_a_plane else None
 
 
 def _in_head_frame(xyz: Array, nasion: Array, left: Array, right: Array) -> Array:

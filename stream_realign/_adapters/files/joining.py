@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_realign._acquisition.channels.kinds import type_of
 from stream_realign._channels import unit_name
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
@@ -36,6 +37,13 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
         spans.append((end, start + shift, "the window reaches past the end of a recording"))
         spans += [(low + shift, high + shift, why) for low, high, why in part.bad_spans]
     bad = {channel.name for part in parts for channel in part.described if channel.bad}
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    types = [{channel.name: type_of(channel) for channel in part.described} for part in parts]
+    if disputed := [n for n in first.channels if len({each[n] for each in types} - {""}) > 1]:
+        notes.append(
+            f"the recordings give different types to {listing(disputed)}; those of the first "
+            "recording are used"
+        )
     samples = np.empty(
         (sum(map(len, stamps)), len(first.channels)), np.result_type(*(p.samples for p in parts))
     )
@@ -48,7 +56,7 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
         stamps=np.concatenate(stamps),
         markers=[(float(time), label) for time, label in markers],
         columns=columns,
-        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        notes=notes,
         details={c.name: replace(c, bad=c.name in bad) for c in first.described},
         bad_spans=[(float(low), float(high), why) for low, high, why in spans],
     )
