@@ -4,6 +4,7 @@ import bisect
 import heapq
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 
@@ -16,18 +17,23 @@ _SAME_EVENT = 0.02  # seconds by which two sources may disagree on an event's ti
 _REMEMBERED = 10_000  # events among which a copy is looked for
 
 
+def _composed(label: str) -> str:
+    """Write each accented letter as one character. File names from macOS often use two."""
+    return unicodedata.normalize("NFC", label)
+
+
 class Conditions:
     """Matches labels whole. A literal wins over a pattern, an earlier pattern over a later."""
 
     def __init__(self, conditions: Mapping[str, list[str]]) -> None:
         self._conditions = conditions
-        self.literal: dict[str, str] = {}
+        self._literal: dict[str, str] = {}
         self._patterns: list[tuple[re.Pattern[str], str, str]] = []  # with the name and the text
         for name, entries in conditions.items():
             if not entries:
                 raise UserError(f"conditions.{name} lists no marker. Give it at least one label.")
-            for label in map(marker_label, entries):
-                if (other := self.literal.setdefault(label, name)) != name:
+            for label in (_composed(marker_label(entry)) for entry in entries):
+                if (other := self._literal.setdefault(label, name)) != name:
                     raise UserError(
                         f"The marker {label!r} is listed under both {other!r} and {name!r}. "
                         "A marker makes one trial, so keep it in one condition."
@@ -38,17 +44,23 @@ class Conditions:
 
     def match(self, label: str) -> str | None:
         """Return the label's condition, if it has one."""
-        if label in self.literal:
-            return self.literal[label]
+        if (listed := self.literal(label)) is not None:
+            return listed
+        label = _composed(label)
         return next((name for pattern, name, _ in self._patterns if pattern.fullmatch(label)), None)
+
+    def literal(self, label: str) -> str | None:
+        """Return the condition that names the label in full, if there is one."""
+        return self._literal.get(_composed(label))
 
     def describe_hidden(self, labels: Collection[str]) -> str | None:
         """Say which condition gets none of these labels because another takes those that fit it."""
+        labels = list(map(_composed, labels))
         matched = {self.match(label) for label in labels}
         for pattern, name, text in self._patterns:
             if name not in matched and (label := next(filter(pattern.fullmatch, labels), None)):
                 taker = self.match(label)
-                if label in self.literal:
+                if label in self._literal:
                     return f"The condition {name!r} gets no trial, since {taker!r} lists {label!r}."
                 first = next(entry for each, _, entry in self._patterns if each.fullmatch(label))
                 return (
@@ -86,7 +98,7 @@ def matcher(config: Config) -> Callable[[str], str | None]:
 
     def match(label: str) -> str | None:
         if responds(label):
-            return conditions.literal.get(label)
+            return conditions.literal(label)
         return conditions.match(label) or unknown.match(label)
 
     return match

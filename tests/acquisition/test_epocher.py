@@ -112,3 +112,11 @@ def test_a_pattern_that_hides_another_is_named():
     list(intake.push_marker("a nontarget", 2))
     assert "the earlier pattern '*target'" in intake.warnings()[0]
     assert Conditions(conditions).describe_unmatched(intake.labels) == intake.warnings()[0]
+
+
+@pytest.mark.parametrize("entry", ["H\u00e4nde", "Ha\u0308nde", "Ha\u0308n*", "H?nde"])
+@pytest.mark.parametrize("label", ["H\u00e4nde", "Ha\u0308nde"])
+def test_an_accented_letter_matches_whether_it_is_one_character_or_two(entry, label):
+    conditions = Conditions({"hands": [entry], "other": ["Hande"]})
+    assert conditions.match(label) == "hands"
+    assert conditions.describe_unmatched([label, "Hande"]) is None
