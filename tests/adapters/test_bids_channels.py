@@ -95,6 +95,13 @@ def test_positions_that_fit_no_head_are_not_used(tmp_path, unit, table, note):
     assert note in " ".join(recording.notes)
 
 
+@pytest.mark.parametrize(("name", "unit"), [("CTF", "cm"), ("ctf", "CM"), (" CTF ", "cm ")])
+def test_a_coordinate_system_is_known_in_any_letter_case(tmp_path, name, unit):
+    system = {"EEGCoordinateSystem": name, "EEGCoordinateUnits": unit}
+    recording = read(tmp_path, system=system, electrodes="name\tx\ty\tz\nCz\t2\t1\t20\n")
+    assert recording.described[0].position == (-0.01, 0.02, 0.2)
+
+
 def test_landmarks_that_were_not_measured_are_ignored(tmp_path):
     system = {
         "AnatomicalLandmarkCoordinates": {name: [0, 0, 0] for name in ("NAS", "LPA", "RPA")},

@@ -20,13 +20,7 @@ from stream_realign._validation import listing
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _NEAREST, _FARTHEST = 1e-3, 1.0  # metres from the origin, between which a head's electrodes lie
-_NOSE_FIRST = (
-    "CTF",
-    "EEGLAB",
-    "EEGLAB-HJ",
-    "4DBti",
-    "KitYokogawa",
-)  # x to the front, y to the left
+_NOSE_FIRST = ("ctf", "eeglab", "eeglab-hj", "4dbti", "kityokogawa")  # x to the front, y left
 
 
 def with_bids_channels(recording: Recording, path: Path) -> Recording:
@@ -126,12 +120,10 @@ def _text(cell: str) -> str:
 
 def _positions(given: Array, system: dict[str, Any]) -> list[Position | None]:
     """Return a table's coordinates in metres, and in MNE's head frame if the system allows."""
-    settings = {
-        key.partition("Coordinate")[2]: str(value) for key, value in system.items() if "EEG" in key
-    }
+    settings = {key.partition("Coordinate")[2]: v for key, v in system.items() if "EEG" in key}
     if settings.get("Units") == "pixels":
         raise UserError("coordsystem.json says that they are pixels of a picture")
-    scale = _METRES.get(settings.get("Units", ""), 0.0)
+    scale = _METRES.get(str(settings.get("Units")), 0.0)
     xyz = np.array([at or [np.nan] * 3 for at in in_metres(given, scale)]).reshape(-1, 3)
     radii = np.linalg.norm(xyz[np.isfinite(xyz[:, 0])], axis=1)
     if scale and len(radii) and not _NEAREST < (radius := np.median(radii)) < _FARTHEST:
@@ -149,16 +141,18 @@ def _positions(given: Array, system: dict[str, Any]) -> list[Position | None]:
 
 
 def _coordinate_system(electrodes: Path) -> dict[str, Any]:
+    """Return the `coordsystem.json` of a table, with its systems and units in lower case."""
     space = entities(electrodes).get("space")
     for path in sidecars(electrodes, "coordsystem.json"):
         if entities(path).get("space") == space:
             try:
                 with open_text(path) as file:
-                    return dict(json.load(file))
+                    system = dict(json.load(file))
             except (TypeError, ValueError) as error:
                 raise UserError(
                     f"{path} is not a JSON object ({error}). Mend or remove it."
                 ) from None
+            return {k: v.strip().lower() if isinstance(v, str) else v for k, v in system.items()}
     return {}
 
 
