@@ -1,6 +1,7 @@
 """Marker values as text, so that `2`, `2.0`, `"2"` and `b"2"` are one label."""
 
 import re
+import unicodedata
 from numbers import Integral, Real
 
 _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
@@ -20,3 +21,11 @@ def marker_label(value: object) -> str:
     text = str(value).rstrip("\0").strip()
     whole = _WHOLE_DECIMAL.fullmatch(text)
     return whole[1] if whole else text
+
+
+def composed(label: str) -> str:
+    """Return a label as it is compared: with each accented letter as one character.
+
+    File names from macOS often use two. A label is published as it was sent.
+    """
+    return unicodedata.normalize("NFC", label)

@@ -4,22 +4,16 @@ import bisect
 import heapq
 import math
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 
 from stream_realign._errors import UserError
-from stream_realign._labels import marker_label
+from stream_realign._labels import composed, marker_label
 from stream_realign._validation import listing, suggestion
 from stream_realign.config import Config, Markers
 
 _SAME_EVENT = 0.02  # seconds by which two sources may disagree on an event's time
 _REMEMBERED = 10_000  # events among which a copy is looked for
-
-
-def _composed(label: str) -> str:
-    """Write each accented letter as one character. File names from macOS often use two."""
-    return unicodedata.normalize("NFC", label)
 
 
 class Conditions:
@@ -32,7 +26,7 @@ class Conditions:
         for name, entries in conditions.items():
             if not entries:
                 raise UserError(f"conditions.{name} lists no marker. Give it at least one label.")
-            for label in (_composed(marker_label(entry)) for entry in entries):
+            for label in (composed(marker_label(entry)) for entry in entries):
                 if (other := self._literal.setdefault(label, name)) != name:
                     raise UserError(
                         f"The marker {label!r} is listed under both {other!r} and {name!r}. "
@@ -46,16 +40,16 @@ class Conditions:
         """Return the label's condition, if it has one."""
         if (listed := self.literal(label)) is not None:
             return listed
-        label = _composed(label)
+        label = composed(label)
         return next((name for pattern, name, _ in self._patterns if pattern.fullmatch(label)), None)
 
     def literal(self, label: str) -> str | None:
         """Return the condition that names the label in full, if there is one."""
-        return self._literal.get(_composed(label))
+        return self._literal.get(composed(label))
 
     def describe_hidden(self, labels: Collection[str]) -> str | None:
         """Say which condition gets none of these labels because another takes those that fit it."""
-        labels = list(map(_composed, labels))
+        labels = list(map(composed, labels))
         matched = {self.match(label) for label in labels}
         for pattern, name, text in self._patterns:
             if name not in matched and (label := next(filter(pattern.fullmatch, labels), None)):
@@ -128,6 +122,7 @@ class Duplicates:
         """Take a marker, and return whether its event is already known."""
         if not math.isfinite(time):
             return False
+        label = composed(label)
         events = self._by_label.setdefault(label, [])
         low = bisect.bisect_left(events, (time - self._tolerance,))
         near = events[low : bisect.bisect_left(events, (time + self._tolerance,))]

@@ -39,6 +39,7 @@ from stream_realign._channels import Channel
 from stream_realign._cli.draft import SHOWN, Draft
 from stream_realign._cli.terminal import say, warn
 from stream_realign._errors import UserError
+from stream_realign._labels import composed
 from stream_realign._recording import Recording
 from stream_realign._validation import listing
 from stream_realign.config import Config, Onsets, Stream
@@ -69,7 +70,7 @@ def show_recording(path: Path, config: Config | None, need_signal: bool) -> Draf
         recording = found
     warn(recording.notes)
     draft.rate, draft.epoch = recording.rate, recording.epoch
-    draft.labels = Counter(label for _, label in _markers(recording, draft))
+    draft.labels = Counter(composed(label) for _, label in _markers(recording, draft))
     _judge_channels(draft, recording.described, recording.samples)
     if len(groups) > 1:
         draft.left_out = {}
@@ -171,7 +172,9 @@ def _show_xdf(path: Path, config: Config, draft: Draft, need_signal: bool) -> Re
         if stream.suits("signal"):
             _show_channels(stream.handle.channels)
         elif stream.suits("markers") and not summed_later:
-            _show_markers(Counter(label for _, label in events_of(stream, lambda _: None)))
+            _show_markers(
+                Counter(composed(label) for _, label in events_of(stream, lambda _: None))
+            )
     if chosen is None and not is_named(draft.signal):
         warn(file.notes)
         if need_signal:

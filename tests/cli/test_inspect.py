@@ -144,3 +144,13 @@ def test_a_live_draft_lists_the_labels_that_a_stream_declares(commands, monkeypa
     assert draft(commands).conditions == {"square": ["square"]}
     assert '# "rt": ["rt"]' in (tmp_path / "draft.yaml").read_text()
     del outlet
+
+
+def test_the_two_ways_to_write_an_accent_are_one_marker(commands, tmp_path):
+    one, two = "caf\u00e9", "cafe\u0301"
+    sent = [(TIMES, one), (TIMES, two), (TIMES[:2] + 0.1, two)]  # the second repeats the first
+    streams = [markers(times, label.encode()) for times, label in sent]
+    config = draft(commands, path := write(tmp_path / "a.xdf", amplifier(), *streams))
+    assert config.conditions == {one: [one]}
+    assert two not in (tmp_path / "draft.yaml").read_text("utf-8")
+    assert len(trials(commands, path)) == len(TIMES) + 2
