@@ -71,7 +71,9 @@ def test_an_electrode_of_unknown_type_is_named(tmp_path):
         ("Pz", PZ + PZ),
         ("Pz", "Pz\tn/a\tn/a\tn/a\n"),
         ("Pz", "Pz\t0\t0\t0\n"),
-        ("Cz-Pz", PZ),
+        ("Pz", PZ + "Pz\tn/a\tn/a\tn/a\n"),
+        ("Cz-Pz", PZ.upper()),
+        ("A-1-Cz", PZ.replace("Pz", "A-1")),
         ("EXG1", ""),
     ],
 )
@@ -85,6 +87,7 @@ def test_a_valid_table_of_positions_needs_no_warning(tmp_path, name, rows):
     ("unit", "table", "note"),
     [
         ("m", "name\tx\ty\tz\nCz\t0\t0\t90\n", "90 m from the origin"),
+        ("cm", "name\tx\ty\tz\nCz\t0\t0\t90\n", "0.9 m from the origin"),
         ("mm", CZ, "9.06e-05 m from the origin"),
         ("pixels", CZ, "coordsystem.json says that they are pixels"),
     ],
@@ -126,12 +129,18 @@ def test_the_next_table_of_positions_stands_in_for_one_that_cannot_be_used(tmp_p
         ("name\ttype\tstaus\nCz\tEEG\tgood\nPz\tEEG\tbad\n", "does not mark 'Pz' as bad"),
         ("name\tunits\tstatus\twhy\nPz\tbad\tn/a\nCz\tV\tgood\tn/a\n", "does not mark 'Pz' as bad"),
         (GOOD.replace("name", "label"), "has no column 'name'"),
+        ("Channels\n" + GOOD.replace("name", "label"), "has no column 'name'"),
     ],
 )
 def test_a_channel_that_loses_its_status_is_named(tmp_path, table, note):
     recording = read(tmp_path, channels=table)
     assert not any(channel.bad for channel in recording.described)
     assert note in " ".join(recording.notes)
+
+
+def test_a_reference_named_bad_needs_no_warning(tmp_path):
+    raw = make_raw().rename_channels({"Pz": "BAD"})
+    assert not read(tmp_path, raw, channels=GOOD + "BAD\tREF\tgood\n", electrodes=CZ).notes
 
 
 def test_runs_that_disagree_on_what_a_channel_records_are_named(tmp_path):

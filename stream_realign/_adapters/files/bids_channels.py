@@ -19,7 +19,7 @@ from stream_realign._recording import Recording
 from stream_realign._validation import listing
 
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
-_NEAREST, _FARTHEST = 1e-3, 1.0  # metres from the origin, between which a head's electrodes lie
+_NEAREST, _FARTHEST = 1e-3, 0.5  # metres from the origin, between which a head's electrodes lie
 _NOSE_FIRST = ("ctf", "eeglab", "eeglab-hj", "4dbti", "kityokogawa")  # x to the front, y left
 
 
@@ -50,7 +50,7 @@ def _add_statuses(details: dict[str, Channel], path: Path) -> list[str]:
         if name in details:
             kind, status = ("" if column is None else row[column] for column in columns)
             details[name] = _with_status(details[name], kind, status)
-            misplaced = "bad" in (cell.casefold() for cell in row)
+            misplaced = "bad" in (cell.casefold() for cell in row[:named] + row[named + 1 :])
             if not details[name].bad and (misplaced or status.casefold() not in {"good", *MISSING}):
                 doubtful.append(name)
     if doubtful:
@@ -76,15 +76,15 @@ def _add_positions(details: dict[str, Channel], path: Path) -> list[str]:
         columns.append(column)
     names = _as_in_signal([_text(cells[columns[0]]) for _, cells in rows], details)
     xyz = table.numbers(rows, columns[1:]).reshape(-1, 3)
-    found: dict[str, set[Position | None]] = {}  # None if the table says that it was not measured
+    found: dict[str, set[Position]] = {}  # none if the table says that it was not measured
     for name, given, at in zip(names, xyz, _positions(xyz, _coordinate_system(path)), strict=True):
         if at or np.isnan(given).all() or not given.any():
-            found.setdefault(name, set()).add(at)
-    for name, (at, *others) in found.items():
-        if name in details and others:
+            found.setdefault(name, set()).update([at] if at else [])
+    for name, places in found.items():
+        if name in details and len(places) > 1:
             table.notes.append(f"{path.name} gives {name!r} several positions, so none is used")
-        elif name in details and at:
-            details[name] = replace(details[name], position=at)
+        elif name in details and places:
+            details[name] = replace(details[name], position=next(iter(places)))
     if lacking := [n for n, c in details.items() if n not in found and _is_electrode(c, names)]:
         unknown = [name for name in names if name and name not in details]
         table.notes.append(
@@ -97,9 +97,13 @@ def _add_positions(details: dict[str, Channel], path: Path) -> list[str]:
 
 def _is_electrode(channel: Channel, listed: list[str]) -> bool:
     """Whether a channel should have a position. A bipolar pair of listed electrodes has none."""
-    pair = channel.name.split("-")
-    bipolar = len(pair) == 2 and all(name.strip() in listed for name in pair)
-    return type_of(channel) in {"", *ELECTRODES} and not why_not_brain(channel) and not bipolar
+    name = channel.name
+    pairs = ([name[:i].strip(), name[i + 1 :].strip()] for i, c in enumerate(name) if c == "-")
+    return (
+        (not channel.type or type_of(channel) in ELECTRODES)
+        and not why_not_brain(channel)
+        and not any((places_by_name(pair, listed) >= 0).all() for pair in pairs)
+    )
 
 
 def _as_in_signal(listed: list[str], details: dict[str, Channel]) -> list[str]:

@@ -107,7 +107,7 @@ def open_table(path: Path, column: str | None = None, strict: bool = True) -> It
         if not sample:
             raise UserError(f"{path} is empty. Is it the right file?")
         if column and named is None and not any(is_number(c) for _, row in sample for c in row):
-            named = 0  # so that the reader can say which column it lacks
+            named = _row_with(sample, ".+")  # so that the reader can say which column it lacks
         named, start = _header_and_start(sample, path, named)
         line, header = (0, [""] * len(sample[start][1])) if named is None else sample[named]
         commas = sum("," in c and is_number(c) for _, cells in sample[start:] for c in cells)
