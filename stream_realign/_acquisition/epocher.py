@@ -36,15 +36,18 @@ class BadSpans:
         touched = np.flatnonzero((self._starts <= high) & (self._ends >= low))
         return self._reasons[touched[0]] if touched.size else None
 
-    def narrow(self, at: Position, time: float) -> Position:
-        """End a position's unbroken stretch at the nearest spans on either side of `time`."""
+    def narrow(self, at: Position, marker: float, inside: float) -> Position:
+        """End a marker's unbroken stretch at the nearest spans on either side of its window.
+
+        The marker's time lies `at` that position, and the time `inside` lies in its window.
+        """
         if not self._reasons:
             return at
         start, stop = at.start, at.stop
-        if (before := self._ends[self._ends < time]).size:
-            start = max(start, math.ceil(at.index + (before.max() - time) / at.period))
-        if (after := self._starts[self._starts > time]).size:
-            stop = min(stop, math.floor(at.index + (after.min() - time) / at.period))
+        if (before := self._ends[self._ends < inside]).size:
+            start = max(start, math.ceil(at.index + (before.max() - marker) / at.period))
+        if (after := self._starts[self._starts > inside]).size:
+            stop = min(stop, math.floor(at.index + (after.min() - marker) / at.period))
         return replace(at, start=start, stop=stop)
 
 
@@ -166,7 +169,7 @@ class Epocher:
             return None
         ring = self.front.envelope if align.feature == "envelope" else self.front.potential
         first = (layout.first - LOBES) / layout.rate - _EARLY_LEAD
-        segment = ring.cut(self.bad_spans.narrow(at, raw.time + low), first, until)
+        segment = ring.cut(self.bad_spans.narrow(at, raw.time, raw.time + low), first, until)
         potential, envelope = (None, segment) if align.feature == "envelope" else (segment, None)
         marker = raw.trial, raw.condition, raw.marker, raw.time
         return RawEpoch(*marker, None, potential, envelope, sample=at.index, until=segment.end)
@@ -183,7 +186,7 @@ class Epocher:
             reason = bad or self._why_missing(raw.time, reason)
             return replace(raw, reason=reason, sample=at.index if at else None)
         self.stamps.agreed, self.stamps.mismatch = True, None
-        at = self.bad_spans.narrow(at, raw.time + plan.needed[0])
+        at = self.bad_spans.narrow(at, raw.time, raw.time + plan.needed[0])
         low, high = plan.needed[0], plan.needed[1] + plan.margin
         wide = low - min(BEFORE, max(abs(earlier), 1 + high - low))
         align, onsets = self._config.align, self._config.onsets

@@ -46,6 +46,15 @@ def test_markers_that_are_only_scored_are_cut_but_are_no_trials():
         assert later.potential.rows[0, 0] <= earlier.potential.rows[-1, 0]
 
 
+@pytest.mark.parametrize("window", [[0.4, 0.6], [-0.6, -0.4]], ids=["late", "early"])
+def test_an_epoch_reaches_up_to_the_bad_spans_beside_it_and_no_further(window):
+    low, high = 20 + window[0] - 0.3, 20 + window[1] + 0.14
+    spans = [(low - 1, low, "bad"), (high, high + 1, "bad")]
+    components = {"p3": {"window": window, "max_shift": 0.1}}
+    (epoch,), _ = cut([("a", 20)], spans=spans, components=components)
+    assert epoch.potential.rows[[0, -1], 0] == pytest.approx([low, high], abs=0.025)
+
+
 @pytest.mark.parametrize("size", [1, 37, 4000])
 def test_partial_epochs_come_every_50_ms_and_change_nothing_else(size):
     markers = [("a", 5.003), ("row 1", 5.203), ("b", -0.1)]
