@@ -18,8 +18,9 @@ from stream_realign.messages import Onset
 
 FIRST_THRESHOLD = 5.0  # z, until the channels have been screened
 _SETTLE, _STRETCH = 1.0, 2.0  # seconds of signal: left out, and standing in for first baselines
-_PIECES = 5  # baselines in a stretch
-_PIECE, _PIECES = 0.25, 5  # seconds, and how many are kept
+_BASELINES = 5  # in that stretch
+_PIECE = 0.25  # seconds over which the noise floor's power is taken
+_PIECES = 5  # of those, which are kept
 _USUAL = 0.85  # the second lowest piece's power in plain noise, over the mean
 
 
@@ -130,9 +131,9 @@ class OnsetDetector:
             self._due = self._front.clock.count + round((_SETTLE + _STRETCH) * self._rate)
 
     def _learn_from_signal(self, stand_ins: Baselines) -> None:
-        track, size = self._front.envelope, round(_STRETCH * self.envelope_rate / _PIECES)
-        rows = self._due // track.step + np.arange(-_PIECES * size, 0)
-        for piece in np.split(track.ring.take(rows, axis=0, mode="wrap"), _PIECES):
+        track, size = self._front.envelope, round(_STRETCH * self.envelope_rate / _BASELINES)
+        rows = self._due // track.step + np.arange(-_BASELINES * size, 0)
+        for piece in np.split(track.ring.take(rows, axis=0, mode="wrap"), _BASELINES):
             baseline = stand_ins.learn(piece)
         thresholds = stand_ins.thresholds_by_false_alarms()
         chosen = FIRST_THRESHOLD if thresholds is None else thresholds
