@@ -14,6 +14,7 @@ import scipy.io
 
 from stream_realign import UserError
 from stream_realign._acquisition.channels.selection import select_channels
+from stream_realign._adapters.files import mne_formats
 from stream_realign._adapters.files.bids import bids_recordings
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._channels import Channel
@@ -159,7 +160,7 @@ def test_neuroscan_samples_of_either_width(kind, tmp_path):
     ],
 )
 def test_a_file_that_cannot_be_read_names_the_cure(name, content, cure, tmp_path, monkeypatch):
-    def missing(path):
+    def missing(path, **options):
         raise RuntimeError("a module could not be imported")
 
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
@@ -243,14 +244,65 @@ def test_files_of_other_programs(name, channels, rate, markers, real_data):
         assert (len(good), all(channel.position for channel in good)) == (63, True)
 
 
-@pytest.mark.parametrize(("named", "label"), [("3", "3"), ("*", "3"), ("3000000", "3000000")])
-def test_an_edf_trigger_without_a_unit_keeps_its_codes(named, label, tmp_path):
+@pytest.mark.parametrize("named", ["3", "*"])
+def test_an_edf_trigger_without_a_unit_keeps_its_codes(named, tmp_path):
     codes = np.repeat([0.0, 3, 0], [100, 5, 95])
     signals = [edfio.EdfSignal(np.sin(np.arange(200.0)), 100, label="Cz", physical_dimension="uV")]
     signals += [edfio.EdfSignal(codes, 100, label="Marker")]
     edfio.Edf(signals).write(tmp_path / "a.edf")
     recording = read_recording(tmp_path / "a.edf", config(conditions={"a": [named]}))
-    assert recording.markers == [(1.0, label)]
+    assert recording.markers == [(1.0, "3")]
+
+
+def with_mixed_rates(path, trigger_rate=50):
+    """Write 60 s of EEG at 100 Hz, with a fast EMG and slow channels. Each holds a slow sine."""
+    file, signal = (
+        (edfio.Bdf, edfio.BdfSignal) if path.suffix == ".bdf" else (edfio.Edf, edfio.EdfSignal)
+    )
+    signals = []
+    for label, rate in (("Cz", 100), ("EMG", 450), ("Pz", 100), ("Resp", 10)):
+        values = 500 + 50 * np.sin(np.arange(60 * rate) / rate)
+        signals.append(signal(values, rate, label=label, physical_dimension="uV"))
+    codes = 3.0 * (np.arange(60 * trigger_rate) == 41 * trigger_rate)
+    signals.append(signal(codes, trigger_rate, label="Marker"))
+    file(signals).write(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "trigger_rate", "signal", "rate"),
+    [
+        ("a.edf", 50, {}, 100),
+        ("a.bdf", 50, {}, 100),
+        ("a.edf", 50, {"channels": ["EMG"]}, 450),
+        ("a.edf", 200, {}, 200),
+    ],
+)
+def test_channels_of_several_rates_come_at_the_highest_rate_in_use(
+    name, trigger_rate, signal, rate, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(mne_formats, "_BLOCK_VALUES", 7000)
+    path = with_mixed_rates(tmp_path / name, trigger_rate)
+    recording = read_recording(path, config(signal=signal, conditions={"a": ["3"]}))
+    assert recording.channels == ["Cz", "EMG", "Pz", "Resp", "Marker"]
+    assert (recording.rate, len(recording.stamps)) == (rate, 60 * rate)
+    truth = 500 + 50 * np.sin(recording.stamps)
+    assert np.abs(recording.samples[:, :4].T - truth)[:, rate:-rate].max() < 0.2
+    assert recording.markers == [(41.0, "3")]
+
+
+@pytest.mark.parametrize("epochs", [False, True])
+def test_what_mne_warns_of_is_passed_on(epochs, tmp_path, monkeypatch):
+    def warning_reader(*arguments, read=mne.io.read_raw, **options):
+        mne.utils.warn("Unit furlong not recognized,\nnot scaling.")
+        return read(*arguments, **options)
+
+    data = make_raw([(2, 0, "go")])
+    data = mne.Epochs(data, preload=True) if epochs else data
+    data.save(path := tmp_path / "an odd name.fif", verbose="error")
+    monkeypatch.setattr(mne.io, "read_raw", warning_reader)
+    notes = [note for note in read_recording(path).notes if "MNE" in note]
+    assert notes == ["MNE says of an odd name.fif: Unit furlong not recognized, not scaling."]
 
 
 @pytest.mark.parametrize(

@@ -62,9 +62,6 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
     width = samples.shape[1]
     named = [texts_of(loaded[n]) for n in names if _CHANNELS.fullmatch(n) and n not in arrays]
     labels = next((texts for texts in named if len(texts) == width), [""] * width)
-    asked = {*(signal.channels or []), *signal.exclude, *named_channels(markers)}
-    if asked & set(unique_names([], width)) - set(labels):  # the config knows them by their places
-        labels = [""] * width
     channels = unique_names(labels + codes, width + len(codes))
     events, notes = read_list(loaded, listed, markers, rate, count) if listed else ([], [])
     if not (listed or codes or markers.file):

@@ -10,8 +10,8 @@ import mne
 import numpy as np
 
 from stream_realign._acquisition.channels.kinds import type_of
-from stream_realign._acquisition.channels.selection import index_of, named_channels
-from stream_realign._adapters.files import edf_pauses
+from stream_realign._acquisition.channels.selection import index_of, named_channels, select_channels
+from stream_realign._adapters.files import edf_pauses, edf_rates
 from stream_realign._adapters.files.epoch_files import from_epochs
 from stream_realign._adapters.files.events import Annotation, split_annotations
 from stream_realign._adapters.files.mne_readers import is_neuroscan, open_with_mne
@@ -22,73 +22,111 @@ from stream_realign._channels import Channel
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._recording import Recording, narrowed
-from stream_realign.config import Markers
+from stream_realign.config import Markers, Signal
 
 _BLOCK_VALUES = 2_000_000
-_DAMAGE = ("does not match the file size", "Invalid tag", "truncated")
+# What MNE warns of. The user gets every warning that is in none of these three.
+_DAMAGE = re.compile("does not match the file size|Invalid tag|truncated")
 _OUTSIDE = re.compile(r"Omitted (\d+) annotation")
+_HARMLESS = re.compile(
+    "naming conventions"  # of files
+    "|meas(urement)? date|patient information"  # no result depends on these
+    "|(high|low)pass|software filter"  # nor on what the header says of filters
+    "|head radius|[Ff]iducial|not setting channel locations"  # nor on positions
+    "|'boundary' events|multiple events|expanding outside"  # these events are read here
+    "|Complex objects"  # among the other variables of a MATLAB 7.3 file
+)
 
 
-def read_with_mne(path: Path, settings: Markers, match: Match) -> Recording:
+def read_with_mne(path: Path, signal: Signal, markers: Markers, match: Match) -> Recording:
     """Read a file. Volts become microvolts, and annotations become markers or bad spans."""
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
         source = open_with_mne(path)
-        notes, (scale, unit, details) = apply_projectors(source), _channels(source)
+        notes = apply_projectors(source)
         if isinstance(source, mne.BaseEpochs):
-            recording = from_epochs(source, path, scale)
-            return replace(recording, unit=unit, details=details, notes=recording.notes + notes)
-        samples = _samples(source, scale)
-    if not len(samples):
-        raise UserError(f"{path} holds no samples that can be read. Check that it is whole.")
-    named = {index_of(c, source.ch_names, "markers.channel") for c in named_channels(settings)}
-    for column, name in enumerate(source.ch_names):
-        if details[name].unit == "uV" and (column in named or type_of(details[name]) == "stim"):
-            details[name] = replace(details[name], unit=_as_codes(samples[:, column], match))
-    rate, said = float(source.info["sfreq"]), " ".join(str(w.message) for w in caught)
-    if short := len(samples) < source.n_times or any(sign in said for sign in _DAMAGE):
-        notes.append(
-            f"{path.name} is cut short; the {len(samples) / rate:.1f} s that it holds are used"
-        )
+            scale, unit, details = _channels(source)
+            recording = replace(from_epochs(source, path, scale), unit=unit, details=details)
+        else:
+            recording = _continuous(source, path, signal, markers, match)
+    # Other categories, such as a library's deprecations, say nothing about the file.
+    about_file = [each for each in caught if each.category in (RuntimeWarning, UserWarning)]
+    said = [" ".join(str(each.message).split()) for each in about_file]
+    notes += _notes_on(said, source, recording, path)
+    return replace(recording, notes=recording.notes + notes)
+
+
+def _continuous(raw: Any, path: Path, signal: Signal, markers: Markers, match: Match) -> Recording:
+    scale, unit, details = _channels(raw)
+    channels = list(details.values())
+    triggers = {index_of(c, raw.ch_names, "markers.channel") for c in named_channels(markers)}
+    triggers |= {column for column, each in enumerate(channels) if type_of(each) == "stim"}
+
+    by_rate = edf_rates.columns_by_rate(raw)
+    if len(by_rate) == 1:
+        samples = _samples(raw, scale, path)
+        rate = float(raw.info["sfreq"])
+    else:
+        parts = [_part(raw, columns, scale, path) for columns in by_rate]
+        in_use = select_channels(channels, signal, markers).picked
+        samples, rate = edf_rates.at_one_rate(parts, in_use, triggers)
+
+    for column in triggers:
+        channel = channels[column]
+        if channel.unit == "uV" and _is_whole_volts(samples[:, column]):
+            samples[:, column] = np.rint(samples[:, column] / 1e6)
+            details[channel.name] = replace(channel, unit="")
+
     if edf_pauses.is_discontinuous(path):
         stamps, annotations = edf_pauses.read_times(path, len(samples), rate)
     else:
-        stamps, annotations = np.arange(len(samples)) / rate, _annotations(source, path)
-        if not short and (outside := _OUTSIDE.search(said)):
-            # Only BrainVision does not say how long the signal should be.
-            doubt = ", so it may be cut short" * path.with_suffix(".vhdr").exists()
-            notes.append(
-                f"{path.name}: markers outside the signal are left out ({outside[1]}){doubt}"
-            )
-    markers, spans = split_annotations(annotations, match)
+        stamps = np.arange(len(samples)) / rate
+        annotations = _annotations(raw, path)
+    events, spans = split_annotations(annotations, match)
     return Recording(
         samples=samples,
         stamps=stamps,
         rate=rate,
-        channels=list(source.ch_names),
-        markers=markers,
+        channels=list(raw.ch_names),
+        markers=events,
         unit=unit,
         name=path.stem,
-        notes=notes,
         details=details,
         bad_spans=spans,
     )
 
 
-def _as_codes(microvolts: Array, match: Match) -> str:
-    """Give a trigger channel its own values back, in place, and return its unit.
+def _part(raw: Any, columns: list[int], scale: Array, path: Path) -> edf_rates.Part:
+    """Read the channels of one rate."""
+    alone = open_with_mne(path, channels=[raw.ch_names[column] for column in columns])
+    samples = _samples(alone, scale[columns], path)
+    return edf_rates.Part(columns, samples, float(alone.info["sfreq"]))
 
-    MNE takes one with no unit for volts. A config that names the codes in millions keeps them.
-    """
-    values = np.unique(microvolts).astype(float)
-    codes = np.rint(values / 1e6)
-    if not codes.any() or not (np.abs(values / 1e6 - codes) < 0.05).all():
-        return "uV"
-    plain, millions = ({match(marker_label(v)) for v in each if v} for each in (codes, values))
-    if millions - plain - {None}:
-        return "uV"
-    microvolts[:] = np.rint(microvolts / 1e6)
-    return ""
+
+def _notes_on(said: list[str], source: Any, recording: Recording, path: Path) -> list[str]:
+    """Return what the user should know of a file, given what MNE has `said` in reading it."""
+    notes = []
+    everything = " ".join(said)
+    held = len(recording.stamps) / recording.rate
+    promised = 0 if recording.epoch else (source.n_times - 0.5) / source.info["sfreq"]
+    if held < promised or _DAMAGE.search(everything):
+        notes.append(f"{path.name} is cut short; the {held:.1f} s that it holds are used")
+    elif (outside := _OUTSIDE.search(everything)) and not edf_pauses.is_discontinuous(path):
+        note = f"{path.name}: markers outside the signal are left out ({outside[1]})"
+        if path.with_suffix(".vhdr").exists():  # it does not say how long the signal should be
+            note += ", so it may be cut short"
+        notes.append(note)
+    for warning in dict.fromkeys(said):
+        if not any(known.search(warning) for known in (_DAMAGE, _OUTSIDE, _HARMLESS)):
+            notes.append(f"MNE says of {path.name}: {warning}")
+    return notes
+
+
+def _is_whole_volts(microvolts: Array) -> bool:
+    """Return whether a trigger channel holds codes. MNE takes one with no unit for volts."""
+    volts = np.unique(microvolts).astype(float) / 1e6
+    codes = np.rint(volts)
+    return bool(codes.any() and (np.abs(volts - codes) < 0.05).all())
 
 
 def _annotations(raw: Any, path: Path) -> list[Annotation]:
@@ -112,7 +150,7 @@ def _channels(source: Any) -> tuple[Array, str, dict[str, Channel]]:
     return np.where(volts, 1e6, 1), "uV" if volts.any() and not magnetic else "", details
 
 
-def _samples(raw: Any, scale: Array) -> Array:
+def _samples(raw: Any, scale: Array, path: Path) -> Array:
     """Read in blocks, as far as the file goes, so that only one copy is held."""
     samples: Array = np.empty((raw.n_times, len(scale)), np.float32)
     done, block = 0, max(1, _BLOCK_VALUES // len(scale))
@@ -127,4 +165,6 @@ def _samples(raw: Any, scale: Array) -> Array:
             samples, earlier = np.empty(samples.shape), samples
             samples[:done] = earlier[:done]
         samples[done:stop], done = values, stop
+    if not done:
+        raise UserError(f"{path} holds no samples that can be read. Check that it is whole.")
     return samples[:done]

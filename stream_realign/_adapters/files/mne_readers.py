@@ -23,12 +23,15 @@ _PACKAGES = {
 _NEUROSCAN_HEADER, _NEUROSCAN_CHANNEL = 900, 75  # bytes
 
 
-def open_with_mne(path: Path) -> Any:
-    """Return a file's `Raw`, without loading its samples, or its `Epochs`."""
+def open_with_mne(path: Path, channels: list[str] | None = None) -> Any:
+    """Return a file's `Raw`, without loading its samples, or its `Epochs`.
+
+    EDF, BDF and GDF can be opened with some of their `channels` alone.
+    """
     header = path.with_suffix(_HEADERS.get(path.suffix.lower(), path.suffix))
     path = header if header.exists() else path
     try:
-        return _open(path)
+        return _open(path, channels)
     except UserError:
         raise
     except Exception as error:  # MNE's readers raise whatever their parsing runs into
@@ -40,7 +43,7 @@ def is_neuroscan(path: Path) -> bool:
     return path.suffix.lower() == ".cnt" and _start(path)[:4] not in (b"RIFF", b"RF64")
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path, channels: list[str] | None) -> Any:
     suffix = path.suffix.lower()
     if is_neuroscan(path):
         return mne.io.read_raw_cnt(path, data_format=_neuroscan_format(path))
@@ -48,7 +51,14 @@ def _open(path: Path) -> Any:
         _require_whole_ant(path)
         return mne.io.read_raw_ant(path)
     if suffix in (".edf", ".bdf"):
-        return mne.io.read_raw(path, encoding="latin-1")  # keeps every byte, to be decoded later
+        return mne.io.read_raw(
+            path,
+            encoding="latin-1",  # keeps every byte, to be decoded later
+            include=channels,
+            exclude_after_unique=True,  # so that channels with one label can be told apart
+        )
+    if suffix == ".gdf":
+        return mne.io.read_raw(path, include=channels)
     try:
         return mne.io.read_raw(path)
     except (TypeError, ValueError) as error:

@@ -166,7 +166,7 @@ def _read(
         return read_bci2000(path, markers)
     from stream_realign._adapters.files.mne_formats import read_with_mne
 
-    return read_with_mne(path, markers, match)
+    return read_with_mne(path, signal, markers, match)
 
 
 def _read_runs(folder: Path, config: Config | None) -> Recording:
