@@ -1,1 +1,1 @@
-"""What release 0.1.0 wrote and promised. README.md says how it was made."""
+"""What each release wrote, and what the latest promised. README.md says how it was made."""

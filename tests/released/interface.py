@@ -18,7 +18,7 @@ def promises(methods):
     lines = {f"stream_realign.{name}" for name in stream_realign.__all__}
     for name in stream_realign.__all__:
         lines.update(_python(name, getattr(stream_realign, name)))
-    for part in ("decoding", "estimators") if stream_realign.__version__ != "0.1.0" else ():
+    for part in ("decoding", "estimators"):
         module = importlib.import_module(f"stream_realign.{part}")
         for name in module.__all__:
             lines.update([f"{part}.{name}", *_python(f"{part}.{name}", getattr(module, name))])
@@ -35,6 +35,14 @@ def promises(methods):
     for name, command in typer.main.get_command(app).commands.items():
         lines.update(_command(name, command.params))
     return lines
+
+
+def subject_of(promise):
+    """Return the name by which the changelog must speak of a promise that no longer holds."""
+    words = promise.split()
+    if words[0] in ("command", "method"):
+        return words[1]
+    return words[0].removesuffix(":").removesuffix(".__init__").rpartition(".")[2]
 
 
 def _python(name, value):

@@ -1,4 +1,4 @@
-"""Write a release's data with that release. README.md gives the command."""
+"""Write the latest release's data with that release. README.md gives the command."""
 
 import json
 import os
@@ -20,14 +20,9 @@ from stream_realign._adapters.lsl.library import local_config, lsl
 from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
 from stream_realign._cli.main import app
 from stream_realign.config import Signal
+from stream_realign.estimators._registry import _REGISTERED as METHODS
 
-VERSION = stream_realign.__version__
-if VERSION == "0.1.0":
-    from stream_realign._algorithms.align.methods import METHODS
-else:
-    from stream_realign.estimators._registry import _REGISTERED as METHODS
-
-HERE = Path(__file__).resolve().parent / VERSION
+HERE = Path(__file__).resolve().parent / sessions.LATEST
 RELEASE = Path(stream_realign.__file__).parents[1]
 CLIENT = ["__init__", "_errors", "_kernel_cache", "_limits", "_validation", "config", "messages"]
 CLIENT += ["config/*", "messages/*", "_adapters/__init__", "_adapters/zeromq/__init__"]
@@ -61,18 +56,40 @@ def kill_a_live_session(recording, out):
         service.wait()
 
 
+def configure(name):
+    Path("config.yaml").write_text(yaml.safe_dump(sessions.config_of(name), sort_keys=False))
+
+
 def store(name):
     """Keep a session's folder or model, and return what it gives on the next session, frozen."""
     signal, trials, _ = sessions.CASES[name]
-    Path("config.yaml").write_text(yaml.safe_dump(sessions.config_of(name), sort_keys=False))
+    configure(name)
     write = kill_a_live_session if name == "killed" else analyze
-    write(signal(sessions.FIRST, trials), name, *["--model", "bayes"] * (name == "carried"))
+    seed = sessions.BETWEEN if name in sessions.STARTS else sessions.FIRST
+    write(signal(seed, trials), name, *sessions.STARTS.get(name, []))
     if name not in sessions.MODELS:
         shutil.copytree(name, HERE / "folders" / name, ignore=shutil.ignore_patterns("*.html"))
     else:
         shutil.copy(Path(name, "model.npz"), HERE / "models" / f"{name}.npz")
-    analyze(sessions.next_session(name), f"{name}-next", "--model", name, "--frozen")
-    headers = map(json.loads, Path(f"{name}-next", "messages.jsonl").read_text().splitlines())
+    return next_session(name, model=name)
+
+
+def store_pool():
+    """Keep a pool of three spellers, and return what it gives on the next session, frozen."""
+    signal, trials, _ = sessions.CASES["classifier"]
+    configure("classifier")
+    folders = [f"member-{seed}" for seed in sessions.POOL_SEEDS]
+    for seed, folder in zip(sessions.POOL_SEEDS, folders, strict=True):
+        analyze(signal(seed, trials), folder)
+    app(["pool", *folders, "--out", "pool.npz"], standalone_mode=False)
+    shutil.copy("pool.npz", HERE / "models")
+    return next_session("classifier", model="pool.npz")
+
+
+def next_session(name, model):
+    out = f"{Path(model).stem}-next"
+    analyze(sessions.next_session(name), out, "--model", model, "--frozen")
+    headers = map(json.loads, Path(out, "messages.jsonl").read_text().splitlines())
     found = {"latencies": {}, "onsets": {}, "scores": []}
     for header in headers:
         if header["topic"] == "template" and header["condition"] == "target":
@@ -95,12 +112,15 @@ def main():
         os.chdir(scratch)
         Path("lsl_api.cfg").write_text(local_config(f"released-{os.getpid()}"))
         os.environ["LSLAPICFG"] = str(Path(scratch, "lsl_api.cfg"))
-        rows = [f'"{name}": {json.dumps(store(name))}' for name in sessions.RELEASES[VERSION]]
+        found = {"pool": store_pool()}
+        found |= {name: store(name) for name in sessions.RELEASES[sessions.LATEST]}
+    rows = [f'"{name}": {json.dumps(each)}' for name, each in found.items()]
     (HERE / "next-session.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     (HERE / "interface.txt").write_text("\n".join(sorted(interface.promises(METHODS))) + "\n")
     with zipfile.ZipFile(HERE / "client.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         modules = [f"stream_realign/{module}.py" for module in CLIENT]
-        for path in sorted(p for name in [*modules, "examples/*.py"] for p in RELEASE.glob(name)):
+        patterns = [*modules, "examples/*.*", "configs/*.yaml"]
+        for path in sorted(path for pattern in patterns for path in RELEASE.glob(pattern)):
             archive.write(path, path.relative_to(RELEASE))
 
 

@@ -11,6 +11,7 @@ from stream_realign._recording import Recording
 
 START = 1000.0
 FIRST, NEXT = 0, 1  # seeds: the session that was stored, and a later one of the same participant
+BETWEEN = 2  # the seed of a stored session that began from the first one's model
 NEXT_TRIALS = 12
 
 
@@ -127,8 +128,32 @@ SINCE_0_2 = {
     "alarms": (bursts, 20, _ALARMS),
     "carried": (p3, 6, _align(memory=20)),
 }
-CASES = FOLDERS | MODELS | SINCE_0_2
-RELEASES = {"0.1.0": [*FOLDERS, *MODELS], "0.2.0": [name for name in CASES if name != "eog"]}
+# Folders that only 7eee4fe could write. Each began with `--model`, as `STARTS` says.
+SINCE_POOLS = {
+    "continued": (p3, 24, _align(memory=20)),
+    "frozen": (p3, 12, _align(memory=20)),
+    "woody_continued": (p3, 12, _align(method="woody")),
+    "classifier_continued": (oddball, 36, _BOTH | _align() | _CLASSIFY),
+    "pooled": (oddball, 36, _BOTH | _align() | _CLASSIFY),
+    "pooled_frozen": (oddball, 9, _BOTH | _align() | _CLASSIFY),
+}
+STARTS = {
+    "carried": ["--model", "bayes"],
+    "continued": ["--model", "bayes"],
+    "frozen": ["--model", "bayes", "--frozen"],
+    "woody_continued": ["--model", "woody"],
+    "classifier_continued": ["--model", "classifier"],
+    "pooled": ["--model", "pool.npz"],
+    "pooled_frozen": ["--model", "pool.npz", "--frozen"],
+}
+POOL_SEEDS = (3, 4, 5)  # of the `classifier` sessions in the pool
+CASES = FOLDERS | MODELS | SINCE_0_2 | SINCE_POOLS
+LATEST = "0.2.0-7eee4fe"  # it kept the version number of the release before it
+RELEASES = {
+    "0.1.0": [*FOLDERS, *MODELS],
+    "0.2.0": [name for name in FOLDERS | MODELS | SINCE_0_2 if name != "eog"],
+    LATEST: [name for name in CASES if name != "eog"],
+}
 
 
 def config_of(name):

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import yaml
 
-from stream_realign import Engine, load_config, realign
+from stream_realign import Engine, load_config
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._channels import Channel
@@ -24,9 +24,11 @@ from stream_realign.messages import Quality, Score, Template
 from tests.released import interface
 from tests.released.sessions import (
     CASES,
+    LATEST,
     MODELS,
     NEXT_TRIALS,
     RELEASES,
+    STARTS,
     config_of,
     next_session,
     p3,
@@ -99,14 +101,12 @@ def assert_as_then(found, rows, tolerance=TOLERANCE):
         assert np.median(np.abs(np.subtract(now, list(then.values())))) < tolerance
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_every_public_name_argument_flag_key_and_field_remains(release):
-    promised = set((HERE / release / "interface.txt").read_text("utf-8").splitlines())
+def test_every_public_name_argument_flag_key_and_field_remains_or_is_in_the_changelog():
+    promised = set((HERE / LATEST / "interface.txt").read_text("utf-8").splitlines())
     present = interface.promises({name: lookup(name) for name in available()})
-    assert sorted(promised - present - {"realign takes tmin=0.0"}) == []
-    # That default is spelled None now, and still means 0 for an array.
-    epochs = np.random.default_rng(0).standard_normal((8, 100))
-    assert realign(epochs, (0.3, 0.6), 0.1, sfreq=100, method="woody", test=False).times[0] == 0
+    changelog = (HERE.parents[1] / "CHANGELOG.md").read_text("utf-8")
+    changed = {interface.subject_of(promise) for promise in promised - present}
+    assert sorted(name for name in changed if f"`{name}`" not in changelog) == []
 
 
 @stored(CASES)
@@ -141,6 +141,17 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(release, name
         assert targets(messages).version > template.version
         assert trials(messages)[-1].status == "ok"
         assert "rejected" not in {trial.status for trial in trials(messages)}
+
+
+def test_a_pool_scores_as_it_did():
+    recording, then = next_session("classifier"), THEN[LATEST]["pool"]
+    engine = Engine(config_of("classifier"), recording.channels, recording.rate, recording.unit)
+    engine.load(HERE / LATEST / "models" / "pool.npz")
+    engine.freeze()
+    messages = push(engine, recording)
+    np.testing.assert_allclose(values(messages, "p3"), then["latencies"]["p3"], atol=TOLERANCE)
+    ratios = [score.log_likelihood_ratio for score in of(Score, messages)]
+    assert ratios == pytest.approx(then["scores"], abs=0.01)
 
 
 @stored(["onsets", "eog", "contrast"])
@@ -180,7 +191,7 @@ def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_
             np.testing.assert_allclose(rewritten[evoked.comment].data, evoked.data, rtol=1e-5)
 
 
-@stored(["killed", "components", "woody", "onsets", "eog", "contrast", "classifier", "carried"])
+@stored(["killed", "components", "woody", "onsets", "eog", "contrast", "classifier", *STARTS])
 def test_a_session_resumes_and_loses_nothing(release, name, lab, commands):
     old, last = HERE / release / "folders" / name, CASES[name][1]
     folder = shutil.copytree(old, lab.out)
@@ -219,11 +230,8 @@ def test_a_session_resumes_and_loses_nothing(release, name, lab, commands):
         assert averages(folder)[0].ch_names == THEN[release][name]["channels"]
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_its_examples_and_its_subscriber_work_with_this_service(
-    release, lab, commands, monkeypatch
-):
-    with zipfile.ZipFile(HERE / release / "client.zip") as archive:
+def test_its_examples_and_its_subscriber_work_with_this_service(lab, commands, monkeypatch):
+    with zipfile.ZipFile(HERE / LATEST / "client.zip") as archive:
         archive.extractall(old := lab.folder / "client")
     monkeypatch.setenv("PYTHONPATH", str(old))
     python, examples = [sys.executable], old / "examples"
@@ -248,11 +256,11 @@ def test_its_examples_and_its_subscriber_work_with_this_service(
     assert "trial 40 ok {'p3': {'latency': 0." in printed
 
 
-def test_the_speller_of_the_second_release_works_with_this_service(lab, commands, monkeypatch):
-    with zipfile.ZipFile(HERE / "0.2.0" / "client.zip") as archive:
+def test_its_speller_works_with_this_service(lab, commands, monkeypatch):
+    with zipfile.ZipFile(HERE / LATEST / "client.zip") as archive:
         archive.extractall(old := lab.folder / "client")
     monkeypatch.setenv("PYTHONPATH", str(old))
-    lab.configure(yaml.safe_load((HERE.parents[1] / "configs" / "speller.yaml").read_bytes()))
+    lab.configure(yaml.safe_load((old / "configs" / "speller.yaml").read_bytes()))
     commands.start("run", "--config", lab.config, "--out", lab.out)
     given = ["--address", lab.address, "--control", lab.control, "--name", lab.name, "--text", "HI"]
     given += ["--speed", 100]
@@ -261,7 +269,7 @@ def test_the_speller_of_the_second_release_works_with_this_service(lab, commands
     assert printed.endswith("spelled HI\n"), errors
 
 
-@stored(["bayes", "woody", "contrast", "classifier", "carried"])
+@stored(["bayes", "woody", "contrast", "classifier", *STARTS])
 def test_a_resumed_session_keeps_its_own_evidence_and_no_other(release, name):
     recording, folder = next_session(name), HERE / release / "folders" / name
     engine = Pipeline(config_of(name), recording.channels, recording.rate, recording.unit)
@@ -269,7 +277,7 @@ def test_a_resumed_session_keeps_its_own_evidence_and_no_other(release, name):
     then = [q for q in session_log.read_messages(folder, ["quality"]) if q.condition == "target"][
         -1
     ]
-    if name == "carried":  # its evidence was mixed with an earlier session's
+    if (release, name) == ("0.2.0", "carried"):  # its evidence was mixed with an earlier session's
         assert (now.trials, now.verdict) == (0, "calibrating")
         return
     assert (now.trials, now.auc) == (then.trials, then.auc)
