@@ -75,7 +75,7 @@ def _filter_at_markers(recording: Recording, template: Template, learned: int) -
     return np.array(scores)
 
 
-def _run(name: str, case: str, seed: int) -> _Result:
+def scored(name: str, case: str, seed: int, with_peers: bool = False) -> _Result:
     recording, (part, moved) = spellers.load(name), _CASES[case]
     labels, learned = [label for _, label in recording.markers], len(recording.markers) // part
     offsets = harness.offsets(seed, len(labels), moved) if moved else 0.0
@@ -83,16 +83,16 @@ def _run(name: str, case: str, seed: int) -> _Result:
     recording = replace(recording, markers=list(zip(times.tolist(), labels, strict=True)))
     targets = np.array([label.endswith("target") for label in labels])
     ratios, template, quality = _online(recording, learned)
-    epochs, peers = harness.epochs_of(recording, -0.3, 0.9), speller_peers.peer_epochs(recording)
+    epochs = harness.epochs_of(recording, -0.3, 0.9)
     batch = LatencyClassifier(sfreq=recording.rate, tmin=-0.3)
     batch.fit(epochs[:learned], targets[:learned])
-    scores = {
-        "`score`": ratios,
-        "ToeplitzLDA": speller_peers.toeplitz_lda(peers, targets, learned),
-        "xDAWN": speller_peers.xdawn(peers, targets, learned),
-        "`LatencyClassifier`": batch.decision_function(epochs[learned:]),
-        "`matched_filter`": _filter_at_markers(recording, template, learned),
-    }
+    scores = {"`score`": ratios}
+    if with_peers:
+        peers = speller_peers.peer_epochs(recording)
+        scores["ToeplitzLDA"] = speller_peers.toeplitz_lda(peers, targets, learned)
+        scores["xDAWN"] = speller_peers.xdawn(peers, targets, learned)
+    scores["`LatencyClassifier`"] = batch.decision_function(epochs[learned:])
+    scores["`matched_filter`"] = _filter_at_markers(recording, template, learned)
     return _Result(labels[learned:], targets[learned:], scores, quality)
 
 
@@ -155,7 +155,8 @@ def main() -> None:
         return
     for part, case in zip(("half", "fifth", "moved"), _CASES, strict=True):
         if part in options.parts:
-            found = harness.in_parallel(_run, [(n, case, options.seed) for n in spellers.SESSIONS])
+            cases = [(name, case, options.seed, True) for name in spellers.SESSIONS]
+            found = harness.in_parallel(scored, cases)
             results = dict(zip(spellers.SESSIONS, found, strict=True))
             _print_aucs(case, results)
             _print_letters(case, results)

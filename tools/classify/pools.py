@@ -119,6 +119,17 @@ def _starts_of(name: str) -> list[float]:
     return [_auc(name, *case)[0] for case in cases]
 
 
+def _early_start_of(name: str) -> list[float]:
+    pool = _pool(_others(name))
+    return [_auc(name, *case)[0] for case in ((None, 10), (pool, 0), (pool, 10))]
+
+
+def early_starts() -> Array:
+    """Return each person's AUC with ten targets alone, with a pool alone, and with both."""
+    _make_models(_PEOPLE)
+    return np.array(in_parallel(_early_start_of, [(name,) for name in _PEOPLE]))
+
+
 def _starts(_: range) -> None:
     _make_models(_PEOPLE)
     found = np.array(in_parallel(_starts_of, [(name,) for name in _PEOPLE]))
@@ -205,13 +216,20 @@ def _recovered(name: str, pool: State, seed: int) -> list[float]:
     return scores
 
 
-def _latencies(seeds: range) -> None:
-    names, rows = _LABS["gtec"], []
+def recovered_from_pools(seeds: range) -> Array:
+    """Return each gtec person's jitter reduction: first and later, cold and then with a pool."""
+    names = _LABS["gtec"]
     models = dict(zip(names, in_parallel(_moved_model, [(name,) for name in names]), strict=True))
+    found = []
     for name in names:
         pool = _pool(_others(name), models)
-        found = np.mean(in_parallel(_recovered, [(name, pool, seed) for seed in seeds]), axis=0)
-        rows.append([name, *found[[0, 2, 1, 3]].tolist()])
+        found.append(in_parallel(_recovered, [(name, pool, seed) for seed in seeds]))
+    return np.mean(found, axis=1)
+
+
+def _latencies(seeds: range) -> None:
+    found = recovered_from_pools(seeds)[:, [0, 2, 1, 3]].tolist()
+    rows = [[name, *row] for name, row in zip(_LABS["gtec"], found, strict=True)]
     rows.append(["mean", *np.mean([row[1:] for row in rows], axis=0).tolist()])
     header = ["", "first 40: cold", "pool", "later: cold", "pool"]
     table(f"Jitter reduction with moved markers, {len(seeds)} seeds", header, rows, 3)

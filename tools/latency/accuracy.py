@@ -15,7 +15,9 @@ SNRS = (0.08, 0.13, 0.2, 0.32, 0.5, 0.79, 2.0)
 _SCORED = slice(50, None)
 
 
-def _simulated(shape: str, jitter: str, snr: float, seed: int, with_peers: bool) -> list[float]:
+def simulated(
+    shape: str, jitter: str, snr: float, seed: int, with_peers: bool = False
+) -> list[float]:
     session = evoked.standard(shape, snr, seed=seed, jitter=jitter)
     recording, truth = session.recording, session.latencies["response"][_SCORED]
     messages = run(recording, session.config)
@@ -48,7 +50,7 @@ def _simulation(title: str, kinds: list[tuple[str, str]], with_peers: bool, seed
     for shape, jitter in kinds:
         cases = [(shape, jitter, snr, seed, with_peers) for snr in SNRS for seed in seeds]
         means = (
-            np.reshape(in_parallel(_simulated, cases), (len(SNRS), len(seeds), -1)).mean(axis=1).T
+            np.reshape(in_parallel(simulated, cases), (len(SNRS), len(seeds), -1)).mean(axis=1).T
         )
         rows += [
             [f"{shape}, {jitter}: {name}", *row] for name, row in zip(names, means, strict=False)

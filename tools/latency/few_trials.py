@@ -24,8 +24,8 @@ from tools import DATA, harness
 from tools.harness import align_config, in_parallel, last, published, run, table
 from tools.latency import sessions
 
-_NOISE = ("eeglab-tutorial", "gtec-S1", "gtec-S2", "bnci-s7")
-_OTHER_NOISE = ("gtec-S4", "bnci-s6", "bnci-s9", "muse-p300")  # no default was chosen on these
+NOISE = ("eeglab-tutorial", "gtec-S1", "gtec-S2", "bnci-s7")
+OTHER_NOISE = ("gtec-S4", "bnci-s6", "bnci-s9", "muse-p300")  # no default was chosen on these
 _CHILDREN = [f"child-{number:02}" for number in range(1, 11)]
 _P3 = (0.25, 0.8), 0.2
 
@@ -42,12 +42,12 @@ def _background(name: str) -> tuple[Recording, Array]:
     return recording, np.cov(signal.sosfiltfilt(sections, recording.samples, axis=0).T)
 
 
-def _with_response(
-    name: str, seed: int, size: float, sd: float, count: int, at: float = 0.4
+def with_response(
+    name: str, seed: int, size: float, sd: float, count: int, at: float = 0.4, gap: float = 1.3
 ) -> tuple[Recording, Array, int]:
     """Add a P3 to real noise. Return that, the true latencies, and the channel of its peak."""
     (recording, covariance), rng = _background(name), np.random.default_rng(seed)
-    rows = np.cumsum(rng.uniform(1.3, 1.6, count)) * recording.rate
+    rows = np.cumsum(rng.uniform(gap, gap + 0.3, count)) * recording.rate
     spare = len(recording.stamps) - rows[-1] - 2 * recording.rate
     rows = np.rint(rows + rng.uniform(0, max(spare, 0))).astype(int)
     rows = rows[rows < len(recording.stamps) - 2 * recording.rate]
@@ -60,8 +60,8 @@ def _with_response(
     return marked, at + shifts, int(pattern.argmax())
 
 
-def _known(name: str, size: float, seed: int) -> list[float]:
-    recording, truth, _ = _with_response(name, seed, size, 0.07, 150)
+def known(name: str, size: float, seed: int) -> list[float]:
+    recording, truth, _ = with_response(name, seed, size, 0.07, 150)
     messages, truth = run(recording, align_config(0.1, 0.7, 0.2)), truth[40:]
     low, high = published(messages, "response", "interval")[40:].T
     errors, scored = published(messages, "response")[40:] - truth, np.isfinite(low)
@@ -74,7 +74,7 @@ def _known_responses(names: tuple[str, ...], seeds: range) -> None:
     rows = []
     for size in (10, 25, 60):
         cases = [(name, size, seed) for name in names for seed in seeds]
-        covered, error, width, settled = np.transpose(in_parallel(_known, cases))
+        covered, error, width, settled = np.transpose(in_parallel(known, cases))
         rows.append([size, covered.mean(), covered.min(), error.mean(), error.max()])
         rows[-1] += [width.mean(), settled.mean()]
     header = ["uV", "coverage", "worst session", "mean error, ms", "worst session"]
@@ -82,8 +82,8 @@ def _known_responses(names: tuple[str, ...], seeds: range) -> None:
     table(f"A known response in {', '.join(names)}, {len(seeds)} seeds", header, rows)
 
 
-def _found_in_eight(name: str, seed: int) -> list[bool]:
-    recording, _, channel = _with_response(name, seed, 30, 0.12, 8)
+def found_in_eight(name: str, seed: int) -> list[bool]:
+    recording, _, channel = with_response(name, seed, 30, 0.12, 8)
     present = last(run(recording, align_config(0.1, 0.7, 0.2)), Quality).response == "present"
     epochs = harness.epochs_of(recording, -0.2, 0.55)[:, channel]
     before, within = (round(seconds * recording.rate) for seconds in (0.2, 0.45))
@@ -92,15 +92,15 @@ def _found_in_eight(name: str, seed: int) -> list[bool]:
 
 
 def _eight(seeds: range) -> None:
-    names = _NOISE + _OTHER_NOISE
-    found = in_parallel(_found_in_eight, [(name, seed) for name in names for seed in seeds])
+    names = NOISE + OTHER_NOISE
+    found = in_parallel(found_in_eight, [(name, seed) for name in names for seed in seeds])
     ours, told = np.reshape(found, (len(names), -1, 2)).mean(axis=1).T
     rows = [["`present`", *ours, ours.mean()], ["t-test, p < 0.01", *told, told.mean()]]
     table(f"30 uV with an SD of 0.12 s in 8 trials, {len(seeds)} seeds", ["", *names, "all"], rows)
 
 
 def _found_in_noise(count: int, seed: int) -> list[bool]:
-    names = [*_NOISE, *_OTHER_NOISE, *_CHILDREN[2:10]]
+    names = [*NOISE, *OTHER_NOISE, *_CHILDREN[2:10]]
     recording = _background(names[seed % len(names)])[0]
     times = np.sort(np.random.default_rng(seed).choice(recording.stamps, count, replace=False))
     quality = last(
@@ -198,8 +198,8 @@ def main() -> None:
         "routes": (_routes, 1),
         "eight": (_eight, 25),
         "random": (_random_markers, 200),
-        "known": (lambda seeds: _known_responses(_NOISE, seeds), 5),
-        "known-elsewhere": (lambda seeds: _known_responses(_OTHER_NOISE, seeds), 5),
+        "known": (lambda seeds: _known_responses(NOISE, seeds), 5),
+        "known-elsewhere": (lambda seeds: _known_responses(OTHER_NOISE, seeds), 5),
     }
     if harness.have_data() and harness.have_data("children", "mep"):
         harness.run_parts(__doc__, parts)

@@ -33,20 +33,24 @@ def _beside_peers(name: str, seed: int) -> list[float]:
     return [max(recovered(fit, truth) for fit in fits) for fits in _all_estimates(recording, name)]
 
 
-def _reaction_times() -> list[float]:
-    recording = sessions.load("eeglab-tutorial")
-    times = harness.marker_times(recording)
+def _spearman_with_reaction_times(latencies: Array) -> float:
+    times = harness.marker_times(sessions.load("eeglab-tutorial"))
     reaction = np.full(len(times), np.nan)
     for press, _ in harness.real(ODDBALLS["eeglab-tutorial"][0], "rt").markers:
         trial = np.searchsorted(times, press) - 1
         reaction[trial] = press - times[trial]
+    return float(stats.spearmanr(latencies[20:], reaction[20:], nan_policy="omit")[0])
+
+
+def follows_reaction_times() -> float:
+    messages = run(sessions.load("eeglab-tutorial"), sessions.config("eeglab-tutorial"))
+    return _spearman_with_reaction_times(published(messages, "response"))
+
+
+def _reaction_times() -> list[float]:
     return [
-        max(
-            stats.spearmanr(f[20:], reaction[20:], nan_policy="omit")[0]
-            for f in fits
-            if f[20:].std()
-        )
-        for fits in _all_estimates(recording, "eeglab-tutorial")
+        max(_spearman_with_reaction_times(fit) for fit in fits if fit[20:].std())
+        for fits in _all_estimates(sessions.load("eeglab-tutorial"), "eeglab-tutorial")
     ]
 
 
@@ -62,7 +66,7 @@ def _oddballs(seeds: range) -> None:
     table(f"Jitter reduction, {len(seeds)} seeds", header, rows, 3)
 
 
-def _speller(name: str, longer: float, seed: int) -> tuple[float, bool]:
+def with_moved_markers(name: str, longer: float, seed: int) -> tuple[float, bool]:
     recording, truth = moved(name, seed)
     messages = run(recording, sessions.config(name, longer))
     aligned = last(messages, Quality).verdict == "aligned"
@@ -73,7 +77,9 @@ def _spellers(seeds: range, changes: tuple[float, ...] = (0.0,)) -> None:
     rows = []
     for longer in changes:
         cases = [(name, longer, seed) for name in SPELLERS for seed in seeds]
-        scores, aligned = np.reshape(in_parallel(_speller, cases), (len(SPELLERS), -1, 2)).T
+        scores, aligned = np.reshape(
+            in_parallel(with_moved_markers, cases), (len(SPELLERS), -1, 2)
+        ).T
         end = f"window to {0.65 + longer:.2f} s"
         rows.append([f"{end}: mean", *scores.mean(axis=0), scores.mean()])
         rows.append([f"{end}: worst seed", *scores.min(axis=0), scores.min()])

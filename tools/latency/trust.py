@@ -25,12 +25,12 @@ RATIOS = np.exp(
     np.array([-34.66, -27.73, -20.79, -13.86, -9.81, -6.93, -2.88, 0, 6.93, 13.86, 20.79, 27.73])
     / 20
 )
-_REAL = "real EEG, random markers"
+REAL = "real EEG, random markers"
 _RECORDINGS = ("eeglab-tutorial", "muse-p300", "gtec-S2", "bnci-s7", "gtec-S4")
 
 
 def _session(kind: str, trials: int, seed: int) -> tuple[Recording, dict[str, Any]]:
-    if kind == _REAL:
+    if kind == REAL:
         name = _RECORDINGS[seed % len(_RECORDINGS)]
         stamps = sessions.load(name).stamps
         times = np.sort(np.random.default_rng(seed).choice(stamps, trials, replace=False))
@@ -46,7 +46,7 @@ def _session(kind: str, trials: int, seed: int) -> tuple[Recording, dict[str, An
     return session.recording, session.config
 
 
-def _ever(kind: str, trials: int, method: str, seed: int) -> list[bool]:
+def ever(kind: str, trials: int, method: str, seed: int) -> list[bool]:
     """Return whether a session is ever `aligned`, and whether a response is ever `present`."""
     recording, config = _session(kind, trials, seed)
     if method == "realign":
@@ -60,11 +60,11 @@ def _ever(kind: str, trials: int, method: str, seed: int) -> list[bool]:
 def _verdicts(methods: list[str], trials: int, seeds: range) -> None:
     kinds = dict.fromkeys(["white noise", "no jitter"], trials)
     if harness.have_data():
-        kinds[_REAL] = trials
+        kinds[REAL] = trials
     rows = []
     for kind, count in (kinds | {"SNR 0.5": 80}).items():
         cases = [(kind, count, methods[seed % len(methods)], seed) for seed in seeds]
-        rows.append([kind, count, *np.sum(in_parallel(_ever, cases), axis=0)])
+        rows.append([kind, count, *np.sum(in_parallel(ever, cases), axis=0)])
     header = ["signal", "trials", "ever `aligned`", "a response ever `present`"]
     table(f"Of {len(seeds)} sessions with {', '.join(methods)}", header, rows)
 
@@ -94,8 +94,8 @@ def _next_day(start: str, seed: int) -> list[float]:
         messages = [m for _, messages in play(engine, session.recording) for m in messages]
         found.append([m for m in messages if isinstance(m, Quality)])
     error = found[1][-1].peak["response"] - session.latencies["response"].mean() - 0.06
-    ever = [any(m.verdict == "aligned" for m in found[0])]
-    return [*ever, any(m.response == "present" for m in found[0]), 1000 * abs(error)]
+    aligned = any(m.verdict == "aligned" for m in found[0])
+    return [aligned, any(m.response == "present" for m in found[0]), 1000 * abs(error)]
 
 
 def _carried(seeds: range) -> None:
@@ -124,7 +124,7 @@ def _absences(seeds: range) -> None:
     table("AUC of p_response, 20 % of responses absent, SNR 0.79", ["shape", "AUC"], rows, 3)
 
 
-def _two_components(ratio: float, seed: int) -> list[float]:
+def two_components(ratio: float, seed: int) -> list[float]:
     session, scores = evoked.two_components(ratio, seed=seed), []
     for method in ("bayes", "dvca"):
         messages = run(session.recording, session.config, method=method)
@@ -136,7 +136,7 @@ def _two_components(ratio: float, seed: int) -> list[float]:
 
 def _components(seeds: range) -> None:
     cases = [(ratio, seed) for ratio in RATIOS for seed in seeds]
-    means = np.reshape(in_parallel(_two_components, cases), (len(RATIOS), -1, 2, 4)).mean(axis=1)
+    means = np.reshape(in_parallel(two_components, cases), (len(RATIOS), -1, 2, 4)).mean(axis=1)
     rows = [
         [float(ratio), *(f"{b:.3f} / {d:.3f}" for b, d in pair.T)]
         for ratio, pair in zip(RATIOS, means, strict=True)
