@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from stream_realign._core.engine import Engine
     from stream_realign._errors import UserError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Controller",
     "Engine",

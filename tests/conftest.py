@@ -1,7 +1,8 @@
-"""Keeps LSL on this machine, seeds property tests, and finds the optional real recordings."""
+"""Keeps LSL on this machine, seeds property tests, watches for faults, finds real recordings."""
 
 import atexit
 import os
+import runpy
 import tempfile
 import uuid
 from pathlib import Path
@@ -20,6 +21,12 @@ atexit.register(_folder.cleanup)
 Path(_folder.name, "lsl_api.cfg").write_text(local_config(f"tests-{uuid.uuid4().hex}"))
 os.environ["LSLAPICFG"] = str(Path(_folder.name, "lsl_api.cfg"))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+_watcher = Path(__file__).parent / "watch_faults"
+Path(_folder.name, "faults.log").touch()
+os.environ["STREAM_REALIGN_TEST_FAULTS"] = str(Path(_folder.name, "faults.log"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_watcher), os.getenv("PYTHONPATH")]))
+runpy.run_path(str(_watcher / "sitecustomize.py"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -45,6 +52,21 @@ def real_data():
     if not DATA.is_dir():
         pytest.skip("there are no real recordings: see docs/benchmarks/data.md")
     return _Recordings(DATA)
+
+
+@pytest.fixture(autouse=True)
+def faults():
+    """The engine outlives its faults, and logs them. Any fails the test, in whatever process.
+
+    A test that makes one on purpose adds some of its words to this list.
+    """
+    expected = []
+    yield expected
+    log = Path(os.environ["STREAM_REALIGN_TEST_FAULTS"])
+    reports = log.read_text("utf-8").split("\0")[1:]
+    log.write_bytes(b"")
+    unexpected = [each for each in reports if not any(words in each for words in expected)]
+    assert not unexpected, "\n".join(unexpected)
 
 
 @pytest.fixture

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from stream_realign import Engine
+from stream_realign._adapters.files.session_log import read_messages, read_templates
 from stream_realign._core.migrations import load_model
 from stream_realign._core.model_file import save_arrays
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
 from stream_realign._simulation.session import jitter_reduction
-from stream_realign.messages import Trial
+from stream_realign.messages import Template, Trial
+from stream_realign.messages._summaries import is_final
 
 
 def build(session, **align):
@@ -36,6 +38,19 @@ def changed(session, config=None, **fields):
 
 def of(kind, messages):
     return [message for message in messages if isinstance(message, kind)]
+
+
+def running_and_final(kind, messages, condition=None):
+    """Return the last running `Quality` or `Contrast` of a whole session, and the final one."""
+    assert any(map(is_final, of(Template, messages)[-2:])), "the final analysis was not made"
+    found = [m for m in of(kind, messages) if condition is None or m.condition == condition]
+    running, final = found[-2:]
+    return running, final
+
+
+def logged(folder):
+    """Return the summaries in an output folder, in the order in which they were sent."""
+    return [*read_messages(folder, ["quality", "contrast"]), *read_templates(folder)]
 
 
 def trials(messages):

@@ -5,15 +5,13 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-# A folder or module may import from those before it. The core comes twice: what the stages build
-# on, and what drives them.
+# A folder may import from itself, and from those before it.
 LAYERS = [
-    "_core/state _core/schedule _core/model_file _core/change_log",
     "_signal",
+    "_base",
     "estimators",
     "_simulation",
     "_acquisition",
-    "_core/stage",
     "_detection",
     "_latency _onsets _classify",
     "_core",
@@ -25,10 +23,9 @@ LAYERS = [
 
 
 def layer_of(module):
-    """Return the place in `LAYERS` of the longest name that fits; -1 for a module all may use."""
-    names = [(name, place) for place, layer in enumerate(LAYERS) for name in layer.split()]
-    fitting = [(len(name), place) for name, place in names if f"{module}/".startswith(f"{name}/")]
-    return max(fitting, default=(0, -1))[1]
+    """Return the place of a module's folder in `LAYERS`; -1 for a module that all may use."""
+    folder = module.partition("/")[0]
+    return next((place for place, layer in enumerate(LAYERS) if folder in layer.split()), -1)
 
 
 def test_imports_point_one_way():

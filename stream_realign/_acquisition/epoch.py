@@ -1,41 +1,18 @@
-"""A marker's stretch of signal as it is cut, and as an epoch on the estimators' time axis."""
+"""A marker's stretch of signal as an epoch on the estimators' time axis."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from stream_realign._acquisition.plan import shifted_span
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import HUGE, Array, middle
 from stream_realign._signal.artefacts import missing_channels
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import LOBES, resample
+from stream_realign._signal.segment import SignalSegment
 
 _LEVEL_FROM = 0.2  # seconds before the epoch from which its level is taken, up to the first window
 _DONORS = 32
-
-
-@dataclass(frozen=True)
-class RawEpoch:
-    """A matched marker with its own copy of the signal around it, or the reason why it has none.
-
-    A marker that is only to be scored, under `classify.unknown`, has `trial` 0 and no `condition`.
-    With `align.early`, partial epochs of a marker come before its whole one.
-    """
-
-    trial: int
-    condition: str
-    marker: str
-    time: float
-    reason: str | None = None
-    potential: SignalSegment | None = None
-    envelope: SignalSegment | None = None
-    since_previous: float = math.inf  # seconds since this condition's last marker
-    sample: float | None = None  # the marker's place among all the samples given, from 0
-    until: float | None = None  # for a partial epoch: from the marker to its last sample
-    since_any: float = math.inf  # seconds since the last marker of any condition
-    timing_sd: float = 0.0  # of what the stamps may have added to the session's latencies
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import numpy as np
 from stream_realign._acquisition.clock.floor import Floor
 from stream_realign._acquisition.clock.sample_clock import Position
 from stream_realign._acquisition.clock.stamps import StampCheck, describe_mismatch
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.front_end import FrontEnd
 from stream_realign._acquisition.plan import BEFORE, LOCKED, Plan
+from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._signal.resampling import LOBES
 from stream_realign.config import Config
 

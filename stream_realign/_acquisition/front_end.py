@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_realign._acquisition.clock.sample_clock import Clock, Position, tick
-from stream_realign._acquisition.ring_buffer import RingBuffer, SignalSegment, decimate
+from stream_realign._acquisition.ring_buffer import RingBuffer, decimate
 from stream_realign._arrays import Array
 from stream_realign._signal import envelope, references
+from stream_realign._signal.segment import SignalSegment
 from stream_realign.config import Onsets
 
 BLOCK = 2048  # the most samples in one call of the kernels

@@ -7,10 +7,10 @@ import numpy as np
 
 from stream_realign._acquisition.epoch import Epoch
 from stream_realign._acquisition.plan import layout_for
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 from stream_realign._signal.layout import Layout
+from stream_realign._signal.segment import SignalSegment
 from stream_realign.config import Align
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from stream_realign._adapters.epochs import GivenEpochs, contrasted, read_epochs
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
-from stream_realign._latency.batch import Fit, fit_epochs
+from stream_realign._latency.batch import BatchResult, fit_epochs
 from stream_realign._signal.waveforms import shifted
 from stream_realign._validation import convert, listing
 from stream_realign.config import Align
@@ -23,8 +23,8 @@ _STREAM_ONLY = {
 }
 
 
-@dataclass(frozen=True)
-class Realignment(Fit):
+@dataclass(frozen=True, kw_only=True)
+class Realignment(BatchResult):
     """What `realign` found.
 
     Times are seconds from the marker. Waveforms are in the input's unit and on its time axis.
@@ -97,8 +97,8 @@ class Realignment(Fit):
     ['latency', 'low', 'high', 'amplitude', 'p_response']
     """
 
-    ch_names: list[str] = field(default_factory=list)
-    _given: GivenEpochs | None = field(default=None, repr=False, compare=False)
+    ch_names: list[str]
+    _given: GivenEpochs = field(repr=False, compare=False)
 
     def to_evoked(self, which: str = "realigned") -> Any:
         """Return an average as an `mne.Evoked`, with the input's channel types and positions.
@@ -118,7 +118,7 @@ class Realignment(Fit):
 
         plain = which == "average"
         index = None if plain else self._index(None if which == "realigned" else which)
-        given = self._input()
+        given = self._given
         source = given.source if given.source is not None else given.as_mne()
         evoked = mne.EvokedArray(
             (self.average if index is None else self.realigned[index]).astype(float),
@@ -136,7 +136,8 @@ class Realignment(Fit):
 
         The channels are `ch_names`. Events and metadata are the input's. Where a trial is moved
         past its own end, its last sample is repeated, so up to `max_shift` at each end is not
-        real signal. If `shifted` is False, no trial is moved.
+        real signal. If `shifted` is False, no trial is moved. A condition that is timed by its own
+        peak stays at that peak.
 
         Parameters
         ----------
@@ -149,7 +150,7 @@ class Realignment(Fit):
             A new object; the input is not changed.
         """
         moved = self._moved(self._index(component)).mT.astype(float)
-        epochs = self._input().as_mne()
+        epochs = self._given.as_mne()
         return epochs.apply_function(lambda _: moved, "all", channel_wise=False, verbose="error")
 
     def to_data_frame(self) -> Any:
@@ -163,7 +164,7 @@ class Realignment(Fit):
             columns, such as ``p3_latency``. A metadata column that has one of these names gets
             the suffix ``_metadata``. The index is ``epochs.selection``.
         """
-        pandas, given = _optional("pandas", "to_data_frame"), self._input()
+        pandas, given = _optional("pandas", "to_data_frame"), self._given
         columns: dict[str, Any] = {"condition": given.labels} if given.labels else {}
         for k, name in enumerate(self.components):
             prefix = "" if self.components == [_UNNAMED] else f"{name}_"
@@ -207,7 +208,7 @@ class Realignment(Fit):
         if channel not in (None, *self.ch_names):
             raise UserError(f"There is no channel {channel!r} among {listing(self.ch_names)}.")
         index = self._index(component)
-        return draw(self, self._input(), self._moved(index), index, channel, show)
+        return draw(self, self._given, self._moved(index), index, channel, show)
 
     def _index(self, component: str | None) -> int:
         if component not in (None, *self.components):
@@ -215,17 +216,12 @@ class Realignment(Fit):
         moves = np.ptp(self.latencies, axis=0) > 0
         return self.components.index(component) if component else int(moves.argmax())
 
-    def _input(self) -> GivenEpochs:
-        if self._given is None:
-            raise UserError("This Realignment holds no epochs: make it with `realign`.")
-        return self._given
-
     def _moved(self, index: int) -> Array:
         """Return the trials at one component's latencies, (trials, time, channels)."""
-        given = self._input()
+        given = self._given
         if not self.shifted:
             return given.samples
-        shifts = np.nan_to_num(self.latencies[:, index] - self.anchors[index]) * given.sfreq
+        shifts = self._shifts[:, index] * given.sfreq
         return shifted(given.samples, shifts, 0, len(self.times))
 
 

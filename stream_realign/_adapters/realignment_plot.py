@@ -8,14 +8,14 @@ import numpy as np
 
 from stream_realign._adapters.epochs import GivenEpochs
 from stream_realign._arrays import Array
-from stream_realign._latency.batch import Fit
+from stream_realign._latency.batch import BatchResult
 
 _PLAIN, _REALIGNED = "#7f7f7f", "#0072b2"
 _NEAR_ANCHOR = 0.05  # seconds within which the response's size is measured
 
 
 def draw(
-    fit: Fit, given: GivenEpochs, moved: Array, index: int, channel: str | None, show: bool
+    fit: BatchResult, given: GivenEpochs, moved: Array, index: int, channel: str | None, show: bool
 ) -> Any:
     """Draw one component on one channel. `moved` is (trials, time, channels), realigned."""
     times, anchor = 1000 * fit.times, 1000 * fit.anchors[index]
@@ -74,7 +74,7 @@ def _display_units(given: GivenEpochs) -> tuple[Array, list[str]]:
     return np.array(scales), [defaults["units"].get(kind, "signal") for kind in kinds]
 
 
-def _headline(fit: Fit, name: str) -> str:
+def _headline(fit: BatchResult, name: str) -> str:
     if fit.response == "not_found":
         return "No response was found: the latencies cannot be told from noise"
     figures = [

@@ -9,9 +9,10 @@ measured with a noise model and a template that left the trial's fold out.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from stream_realign._arrays import Array
+from stream_realign._classify.mixture import PriorRatios, own_weights, weights_beside
 from stream_realign._classify.model import Classifier, Span, with_history
 from stream_realign._classify.regression import Regression, solve
 from stream_realign._classify.signal import Cleaner
@@ -29,8 +30,6 @@ _PASSES = 3
 _WIDTHS = np.geomspace(0.03, 0.6, 10)  # of the shift's prior: SD over the largest shift
 _SIZES = np.geomspace(0.8, 2.5, 8)  # of the response at its own shift, over that at the marker
 _LEAST_SIZE = 0.1  # in SDs of the score
-_MIXTURE, _MIXTURE_SD = np.array([0.5, 0.5, 0.0]), np.array([0.3, 0.3, 1.0])  # its prior
-_EARLIER_WORTH = 80  # targets of today's, for an earlier classifier that holds in full
 
 
 @dataclass(frozen=True)
@@ -45,17 +44,21 @@ class Fitted:
 
     @classmethod
     def of(
-        cls, steps: Array, markers: Array, targets: Array, span: Span, earlier: Array | None = None
+        cls,
+        steps: Array,
+        markers: Array,
+        targets: Array,
+        span: Span,
+        prior: PriorRatios | None = None,
     ) -> "Fitted":
         """Fit to the differences of a signal, as a `TrainingSet` keeps them."""
         cleaner = Cleaner.of(steps)
-        classifier = fit_classifier(*cleaner(steps), markers, targets, span, earlier)
+        classifier = fit_classifier(*cleaner(steps), markers, targets, span, prior)
         taps, rate, roughness = classifier.matched_filter()
         whitener = classifier.whitener
-        whitener = replace(whitener, noise=whitener.noise[:0].copy(), ordinary=np.zeros(0))
-        return cls(
-            replace(classifier, whitener=whitener), cleaner, taps.T.copy(), rate, roughness[0]
-        )
+        without_signal = replace(whitener, noise=whitener.noise[:0].copy(), ordinary=np.zeros(0))
+        classifier = replace(classifier, whitener=without_signal)
+        return cls(classifier, cleaner, taps.T.copy(), rate, roughness[0])
 
 
 def fit_classifier(
@@ -64,50 +67,61 @@ def fit_classifier(
     markers: Array,
     targets: Array,
     span: Span,
-    earlier: Array | None = None,
+    prior: PriorRatios | None = None,
 ) -> Classifier:
     """Fit to a high-passed signal, (time, channels), with at least `FEWEST` trials of each class.
 
     `present`, (time,), is False between stretches of signal. `markers` are positions in samples,
-    and `targets` is True for the targets among them. An `earlier` classifier's ratios for them get
-    a weight in the mixture too.
+    and `targets` is True for the targets among them. A `prior`'s ratios for them get a weight too.
     """
     order = np.argsort(markers, kind="stable")
-    regression = Regression(markers[order] + span.start, targets[order], span, len(samples))
+    targets = targets[order]
+    regression = Regression(markers[order] + span.start, targets, span, len(samples))
+
+    # Whiten the signal, and weigh each sample by the power around it.
     whitener = _noise_model(samples, present, regression)
     white = _whiten_held_out(samples, whitener, regression)
     present = with_history(present)
     white *= present[:, None]
     weights, limits = _weights(white, whitener.scaled(samples), present, span.rate)
-    noise = np.median(np.vecdot(white, white)[present]) / max(np.count_nonzero(whitener.gains), 1)
+    alive = max(np.count_nonzero(whitener.gains), 1)
+    noise = np.median(np.vecdot(white, white)[present]) / alive + 1e-12
     white *= weights[:, None]
 
-    locked = free = _template(regression, white, weights, noise + 1e-12, None)
+    # One template has the targets at their markers. The other spreads each by its posterior.
+    locked = _template(regression, white, weights, noise, None)
+    locked_size = locked.size(targets)
+    locked_ratios = locked.ratios(locked_size)[:, span.max_lag * FINE]
+    realigned = locked
     for turn in range(_PASSES + 1):
-        prior, size = _learn_jitter(free, regression.targets, span.max_lag)
-        averaged, posterior = over_shifts(free.ratios(size), prior)
+        shifts, realigned_size = _learn_jitter(realigned, targets, span.max_lag)
+        realigned_ratios, posterior = over_shifts(realigned.ratios(realigned_size), shifts)
         if turn < _PASSES:
-            free = _template(
-                regression, white, weights, noise + 1e-12, posterior[regression.targets]
-            )
-    both = [(locked, locked.size(regression.targets)), (free, size)]
-    ratios = locked.ratios(both[0][1])[:, span.max_lag * FINE], averaged
-    features = np.c_[*ratios, np.ones(len(targets))]
-    features = features if earlier is None else np.c_[features, earlier[order]]
-    mixture = _mixture(features, regression.targets)
-    logits = features @ mixture + special.logit(targets.mean())
+            realigned = _template(regression, white, weights, noise, posterior[targets])
+
+    # Weigh their ratios against each other, and then against any prior's.
+    mixture = own_weights(locked_ratios, realigned_ratios, targets)
+    own_ratios = mixture[0] * locked_ratios + mixture[1] * realigned_ratios
+    logits = own_ratios + mixture[2] + special.logit(targets.mean())
+    prior_weight = 0.0
+    if prior:
+        in_order = prior._replace(ratios=prior.ratios[order])
+        own_weight, prior_weight, constant = weights_beside(own_ratios, in_order, targets)
+        mixture = np.r_[own_weight * mixture[:2], constant]
+
+    both = [(locked, locked_size), (realigned, realigned_size)]
     return Classifier(
-        span,
-        replace(whitener, taps=whitener.taps[-1:]),
-        limits,
-        np.array([t.waveform * (size / t.spread) for t, size in both], np.float32),
-        np.array([np.square(t.waveform).sum(axis=1) * size**2 / 2 for t, size in both]),
-        np.array([t.baseline * size for t, size in both]),
-        prior,
-        mixture[:3],
-        _headroom(locked.own_size, both[0][1]),
-        float(special.log_expit(np.where(regression.targets, logits, -logits)).mean()),
-        float(mixture[3:].sum()),
+        span=span,
+        whitener=replace(whitener, taps=whitener.taps[-1:]),
+        limits=limits,
+        filters=np.array([t.waveform * (size / t.spread) for t, size in both], np.float32),
+        costs=np.array([np.square(t.waveform).sum(axis=1) * size**2 / 2 for t, size in both]),
+        baselines=np.array([t.baseline * size for t, size in both]),
+        shifts=shifts,
+        mixture=mixture,
+        headroom=_headroom(locked.own_size, locked_size),
+        fit=float(special.log_expit(np.where(targets, logits, -logits)).mean()),
+        prior_weight=float(prior_weight),
     )
 
 
@@ -226,33 +240,6 @@ def _learn_jitter(template: _Template, targets: Array, max_lag: int) -> tuple[Ar
     likelihoods, top = scaled_likelihoods(ratios)
     odds = special.softmax((np.log(likelihoods @ priors.T) + top).sum(axis=1))
     return odds.sum(axis=0) @ priors + 1e-12, float(odds.sum(axis=1) @ sizes)
-
-
-def _mixture(features: Array, targets: Array) -> Array:
-    """Return the logistic regression that makes one calibrated ratio of (trials, features).
-
-    They are the two templates' ratios, 1, and perhaps an earlier classifier's ratio. The better
-    that one does alone, the more targets today's needs to count beside it. The two share much of
-    their noise, so neither then counts in full.
-    """
-    prior, sd, least = _MIXTURE, _MIXTURE_SD, np.array([0.01, 0.01, -np.inf, 0])
-    if features.shape[1] > len(prior):
-        sd, count = np.r_[sd, 0.4], targets.sum()
-        alone = min(_logistic(features[:, 2:], targets, np.r_[0, 0.6], sd[2:], least[2:])[1], 1)
-        today = count / (count + _EARLIER_WORTH * alone**2)
-        prior, sd = np.r_[today * prior, alone * (1 - 0.6 * today)], sd * [today, today, 1, 1]
-    return _logistic(features, targets, prior, sd, least[: len(prior)])
-
-
-def _logistic(features: Array, targets: Array, prior: Array, sd: Array, least: Array) -> Array:
-    odds = special.logit(targets.mean())
-
-    def loss(weights: Array) -> tuple[float, Array]:
-        logits, off = features @ weights + odds, (weights - prior) / sd
-        value = np.logaddexp(0, logits).sum() - logits[targets].sum() + off @ off / 2
-        return value, (special.expit(logits) - targets) @ features + off / sd
-
-    return np.asarray(optimize.minimize(loss, prior, jac=True, bounds=optimize.Bounds(least)).x)
 
 
 def _headroom(own: float, held_out: float) -> float:

@@ -99,22 +99,22 @@ class Classifier:
     filters: Array  # (2, width, channels): for whitened samples, giving a log ratio
     costs: Array  # (2, width): what each ordinary sample takes off that ratio
     baselines: Array  # (2, steps): each filter's mean score on other stimuli
-    prior: Array  # (steps,): the probability of each shift
+    shifts: Array  # (steps,): the probability of each shift
     mixture: Array  # (3,): the weight of each template's ratio, and a constant
     headroom: float  # the AUC that twice as many trials are expected to add
     fit: float = 0.0  # the mean log likelihood of the held-out trials' classes
-    earlier: float = 0.0  # the weight of an earlier classifier's ratio, to be added to this one's
+    prior_weight: float = 0.0  # of a prior's ratio, which is to be added to this one's
 
     @property
     def jitter(self) -> float:
         """The SD of the shift, in seconds."""
-        return float(np.sqrt(self.prior @ fine_shifts(self.span.max_lag) ** 2)) / self.span.rate
+        return float(np.sqrt(self.shifts @ fine_shifts(self.span.max_lag) ** 2)) / self.span.rate
 
     @cached_property
     def needed(self) -> int:
         """How many of an epoch's samples hold nearly all the evidence."""
         lags = self.span.max_lag
-        shifts = np.bincount(np.rint(fine_shifts(lags)).astype(int) + lags, self.prior)
+        shifts = np.bincount(np.rint(fine_shifts(lags)).astype(int) + lags, self.shifts)
         evidence = self.mixture[0] * np.pad(self.costs[0], lags)
         evidence += self.mixture[1] * np.convolve(self.costs[1], shifts)
         spare = np.count_nonzero(np.cumsum(evidence[::-1]) < (1 - _ENOUGH) * evidence.sum())
@@ -155,7 +155,7 @@ class Classifier:
         weighted[:, :seen] = white[:, AR_ORDER:] * weights[..., None]
         ratios = np.array([filtered(weighted, each) for each in self.filters])
         ratios = ratios @ upsampler(span.max_lag) - weights @ self._sliding_costs[:, :seen]
-        free, posterior = over_shifts(ratios[1], self.prior)
+        free, posterior = over_shifts(ratios[1], self.shifts)
         locked = ratios[0, :, span.max_lag * FINE]
         ratio = self.mixture[0] * locked + self.mixture[1] * free + self.mixture[2]
         return ratio, posterior @ fine_shifts(span.max_lag)

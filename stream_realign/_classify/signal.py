@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from stream_realign._acquisition.epoch import repair_matrix
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
 from stream_realign._classify.model import high_passed
 from stream_realign._signal.artefacts import trend, usual_steps
 from stream_realign._signal.resampling import resample
+from stream_realign._signal.segment import SignalSegment
 
 _ABSURD = 1e4  # times a channel's usual difference: no longer a measurement
 _BLOCK = 256  # samples whose gaps are filled from the same other channels

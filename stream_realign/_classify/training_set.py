@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array, Sliding
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._classify.model import Span
 from stream_realign._classify.signal import read_steps
-from stream_realign._core.state import Calibration, Stateful
 from stream_realign._signal.resampling import LOBES
+from stream_realign._signal.segment import SignalSegment
 
 _MOST_SAMPLES, _MOST_VALUES = 100_000, 10_000_000
 _NOISE = 64  # samples before an epoch that are kept too, for the noise model

@@ -12,12 +12,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from stream_realign._acquisition.epoch import RawEpoch
-from stream_realign._channels import unit_name
-from stream_realign._core.intake import Intake
-from stream_realign._core.schedule import Jobs, TrialContext
-from stream_realign._core.stage import Revision, Scored, Stage, Summary, score_of
-from stream_realign._core.state import (
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.schedule import Jobs, TrialContext
+from stream_realign._base.stage import Revision, Scored, Stage, Summary, score_of
+from stream_realign._base.state import (
     State,
     as_array,
     from_array,
@@ -27,6 +25,8 @@ from stream_realign._core.state import (
     part,
     save,
 )
+from stream_realign._channels import unit_name
+from stream_realign._core.intake import Intake
 from stream_realign._latency.kept import EpochStore
 from stream_realign._latency.stage import LatencyStage
 from stream_realign._onsets.stage import OnsetStage
@@ -182,7 +182,8 @@ class Analyses:
         for name in names:
             self._versions[name] = version = self._versions[name] + 1
             messages += [Template(condition=name, version=version, trials=0, **self._of_signal)]
-        self._broken &= self._broken if condition else set()
+        if condition is None:
+            self._broken.clear()
         for name, stage in self.stages.items():
             with self._guarded(name, "in a reset"):
                 messages += stage.reset(names, condition is None)
@@ -215,24 +216,26 @@ class Analyses:
         self._broken.clear()
         lacking = {key_name(group[0]) for group in self._sharing if group[0] not in saved}
         for name, stage in self.stages.items():
+            if not part(name, state):
+                continue
             kept = {k: v for k, v in save(stage).items() if lacking & set(k.split("/")[1:])}
             stage.clear()
             load(stage, kept, True)
             load(stage, part(name, state), same_session)
         self.set_frozen(self.frozen)
 
-    def lend(self, own: bool = False) -> State:
+    def as_prior(self, own: bool = False) -> State:
         """Return the calibration as a prior, or this session's `own` trials."""
-        return {
-            k: v for name, s in self.stages.items() for k, v in nested(name, s.lend(own)).items()
-        }
+        prior: State = {}
+        for name, stage in self.stages.items():
+            prior |= nested(name, stage.as_prior(own))
+        return prior
 
-    def borrow(self, lent: State) -> None:
-        """Calibrate anew, from a prior."""
+    def start_from(self, prior: State) -> None:
+        """Calibrate anew from a prior. A condition that it lacks stays as it is."""
         self._broken.clear()
         for name, stage in self.stages.items():
-            stage.clear()
-            stage.borrow(part(name, lent))
+            stage.start_from(part(name, prior))
         self.set_frozen(self.frozen)
 
     def _summaries(self, conditions: list[str], changed: bool) -> list[Message]:

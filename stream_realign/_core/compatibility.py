@@ -89,7 +89,7 @@ def prior_notes(saved: dict[str, Any], present: dict[str, Any], misfit: str) -> 
         notes.append(
             f"the signal lacks the pool's channels {listing(lacking)}, which are predicted"
         )
-    return notes + ["onsets calibrate anew"] * bool(present["fit"]["onsets"])
+    return notes + ["onsets take nothing from it"] * bool(present["fit"]["onsets"])
 
 
 def _difference(key: str, saved: Any, now: Any) -> str:

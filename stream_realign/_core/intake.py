@@ -15,13 +15,13 @@ from stream_realign._acquisition.channels.selection import (
 )
 from stream_realign._acquisition.clock.counter import LOOK, SampleCounter
 from stream_realign._acquisition.clock.floor import Floor
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
 from stream_realign._acquisition.markers import Conditions, Duplicates, is_response, matcher
 from stream_realign._acquisition.plan import make_plan
 from stream_realign._acquisition.trigger import Edge, Trigger, describe_falls
 from stream_realign._arrays import Array
+from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._channels import Channel
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label

@@ -14,11 +14,11 @@ from typing import IO
 
 import numpy as np
 
+from stream_realign._base.state import State, as_array
 from stream_realign._core import change_log
-from stream_realign._core.state import State, as_array
 from stream_realign._errors import UserError
 
-FORMAT = 3  # of models and output folders; `migrations` reads the older models
+FORMAT = 4  # of models and output folders; `migrations` reads the older models
 LOG_MISSING = "log_missing"  # the array that an archive has if a log belongs to it
 
 

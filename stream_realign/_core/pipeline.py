@@ -11,15 +11,15 @@ from stream_realign._acquisition.channels.selection import (
     describe_left_out,
     select_channels,
 )
-from stream_realign._acquisition.epoch import RawEpoch
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.schedule import Jobs, Submit, run_inline
+from stream_realign._base.state import State, as_array, from_array, nested, part, save
 from stream_realign._channels import Channel
 from stream_realign._core import compatibility
 from stream_realign._core.analyses import Analyses
 from stream_realign._core.intake import Intake
 from stream_realign._core.model_file import LOG_MISSING
-from stream_realign._core.schedule import Jobs, Submit, run_inline
 from stream_realign._core.settings import parse_config, require_condition
-from stream_realign._core.state import State, as_array, from_array, nested, part, save
 from stream_realign._errors import Faults, UserError
 from stream_realign._latency.kept import EpochStore
 from stream_realign._validation import listing
@@ -28,7 +28,7 @@ from stream_realign.messages import Message
 
 _RATE_TOLERANCE = 0.02
 _LATE = 5.0  # seconds of late stamps before they are reported
-POOLED = "pooled"  # the part of a pool's state that the stages borrow
+POOLED = "pooled"  # the part of a pool's state that the stages start from
 
 
 class Pipeline:
@@ -139,15 +139,14 @@ class Pipeline:
         No other thread may be using the intake meanwhile.
         """
         self.notes = [from_array(state[LOG_MISSING])] if LOG_MISSING in state else []
-        misfit = self._why_borrowed(state)
+        misfit = self._why_only_a_prior(state)
         if misfit and same_session:
             raise UserError(
                 f"The model does not fit: {misfit}. "
                 "Use the stream and config that it was made with, or calibrate anew."
             )
         if misfit:
-            self.borrow(state)
-            return self.epochs.forget()
+            return self.start_from(state)
         model, old = _model_channels(from_array(state["about"])), self.intake
         if model.analysed != old.channels:
             self.intake = Intake(self.config, old.described, old.rate, self._unit, model)
@@ -158,8 +157,6 @@ class Pipeline:
         if not self.intake.samples_seen:  # else it has judged the channels for itself
             self.intake.monitor.adopt(model.listed, part("noise", state))
             self.intake.selection.listed.update(model.listed)
-        if not same_session:
-            self.epochs.forget()
         self.analyses.restore(state, same_session)
         return self.intake.onset_detector.take_over(None)
 
@@ -171,18 +168,20 @@ class Pipeline:
         engine.analyses.restore(state, same_session)
         return engine
 
-    def borrow(self, state: State) -> None:
+    def start_from(self, state: State) -> None:
         """Take as a prior a pool, or a model of other channels, another rate or other settings."""
         about, pooled = from_array(state["about"]), part(POOLED, state)
-        present, misfit = self._about(self.intake.channels), self._why_borrowed(state)
+        present, misfit = self._about(self.intake.channels), self._why_only_a_prior(state)
         if reason := compatibility.why_no_prior(about, present, misfit):
             raise UserError(
                 f"The model does not fit: {reason}. Calibrate anew, or use another model."
             )
-        self.analyses.borrow(pooled or self.saved_as(state, same_session=False).analyses.lend())
+        self.analyses.start_from(
+            pooled or self.saved_as(state, same_session=False).analyses.as_prior()
+        )
         self.notes += compatibility.prior_notes(about, present, "" if pooled else misfit)
 
-    def _why_borrowed(self, state: State) -> str:
+    def _why_only_a_prior(self, state: State) -> str:
         return "it is a pool" if part(POOLED, state) else self.misfit(state)
 
     def _drive(self, events: Iterable[Message | RawEpoch]) -> list[Message]:

@@ -12,16 +12,15 @@ import numpy as np
 from scipy import ndimage
 
 from stream_realign._arrays import Array
+from stream_realign._base.state import State, as_array, from_array, load, nested, part, save
 from stream_realign._channels import places_by_name
-from stream_realign._classify import earlier
 from stream_realign._classify.fitting import FEWEST, Fitted
+from stream_realign._classify.prior import ClassifierPrior, ClassifierPriors, Session
 from stream_realign._classify.signal import Cleaner
 from stream_realign._classify.stage import ClassifyStage
 from stream_realign._core.pipeline import POOLED, Pipeline
-from stream_realign._core.state import State, as_array, from_array, load, nested, part, save
 from stream_realign._errors import UserError
-from stream_realign._latency import expected
-from stream_realign._latency.expected import Expected, merged, stacked
+from stream_realign._latency.prior import TemplatePrior, TemplatePriors, merged, stacked
 from stream_realign._signal.layout import AR_ORDER
 
 _FEWEST_TRIALS = 3
@@ -41,7 +40,7 @@ class Member:
     agreement: float | None = None  # the correlation of its average with the others'
     weight: float = 0.0
     problem: str = ""  # why it is left out
-    expected: dict[str, Expected] = field(default_factory=dict)
+    priors: dict[str, TemplatePrior] = field(default_factory=dict)
     samples: int = 0  # of labelled signal
     about: dict[str, Any] = field(default_factory=dict)  # as its model has it
 
@@ -65,13 +64,13 @@ def make_pool(
     about = _choose_setup([member for member in members if not member.problem])
     usable = [member for member in members if not member.problem]
     target = _weigh(usable, about)
-    lent = expected.Lent()
-    for condition in dict.fromkeys(name for member in usable for name in member.expected):
-        having = [m for m in usable if condition in m.expected and m.weight]
+    pool = TemplatePriors()
+    for condition in dict.fromkeys(name for member in usable for name in member.priors):
+        having = [m for m in usable if condition in m.priors and m.weight]
         if len(having) >= min(2, sum(m.weight > 0 for m in usable)):  # else it is one person's
-            parts = _bounded([member.expected[condition] for member in having])
-            lent.conditions[condition] = merged(parts, np.array([m.weight for m in having]))
-    channels, state = lent.conditions[target].channels, nested("latency", save(lent))
+            parts = _bounded([member.priors[condition] for member in having])
+            pool.conditions[condition] = merged(parts, np.array([m.weight for m in having]))
+    channels, state = pool.conditions[target].channels, nested("latency", save(pool))
     labelled = {m.name: m for m in usable if m.samples and m.weight}
     for member in usable if "classify" in about["fit"] else ():
         if member.weight and not member.samples:
@@ -81,7 +80,7 @@ def make_pool(
     if labelled:
         state |= nested("classify", _classifier(labelled, sessions, channels, about, advance))
     about["fit"] |= {"channels": channels, "unit": "", "onsets": False}
-    about |= {"conditions": list(lent.conditions), "listed": [], "left_out": []}
+    about |= {"conditions": list(pool.conditions), "listed": [], "left_out": []}
     return {"about": as_array(about)} | nested(POOLED, state), members
 
 
@@ -93,11 +92,11 @@ def _survey(member: Member, state: State) -> None:
     if not about["fit"]["align"]:
         raise UserError("It has no `align` section, and onsets are not pooled.")
     engine = Pipeline.saved_as(state, same_session=True)
-    load(lent := expected.Lent(), part("latency", engine.analyses.lend(own=True)), True)
-    member.expected = {
-        c: e for c, e in lent.conditions.items() if e.trials >= _FEWEST_TRIALS and e.channels
+    load(pool := TemplatePriors(), part("latency", engine.analyses.as_prior(own=True)), True)
+    member.priors = {
+        c: e for c, e in pool.conditions.items() if e.trials >= _FEWEST_TRIALS and e.channels
     }
-    if not member.expected:
+    if not member.priors:
         raise UserError(f"No condition has {_FEWEST_TRIALS} trials that are known to be its own.")
     session = _labelled(engine) if "classify" in about["fit"] else None
     member.samples = len(session.steps) if session else 0
@@ -125,24 +124,24 @@ def _misfit(member: Member, chosen: Member) -> str:
 
 def _weigh(members: list[Member], about: dict[str, Any]) -> str:
     """Set the weights by the targets, or else by the condition that sessions agree on most."""
-    names = list(dict.fromkeys(name for member in members for name in member.expected))
+    names = list(dict.fromkeys(name for member in members for name in member.priors))
     names = [name for name in about["fit"].get("classify", [])[:1] if name in names] or names
-    having = {name: [m for m in members if name in m.expected] for name in names}
-    found = {name: _agreements([m.expected[name] for m in having[name]]) for name in names}
+    having = {name: [m for m in members if name in m.priors] for name in names}
+    found = {name: _agreements([m.priors[name] for m in having[name]]) for name in names}
     best = max(names, key=lambda name: (len(having[name]), found[name][0].mean()))
     for member, agreement, weight, first in zip(having[best], *found[best], strict=True):
-        member.trials, member.weight = member.expected[best].trials, float(weight)
+        member.trials, member.weight = member.priors[best].trials, float(weight)
         member.agreement = float(agreement) if len(set(found[best][2])) > 1 else None
         if having[best][first] is not member:
             member.problem = f"It is of the same recording as {having[best][first].name}."
     for member in members:
         if not (member.weight or member.problem):
             unlike = "The other sessions do not predict its average."
-            member.problem = unlike if best in member.expected else f"It has no {best!r} trials."
+            member.problem = unlike if best in member.priors else f"It has no {best!r} trials."
     return best
 
 
-def _agreements(parts: list[Expected]) -> tuple[Array, Array, Array]:
+def _agreements(parts: list[TemplatePrior]) -> tuple[Array, Array, Array]:
     """Return each waveform's correlation with the weighted others', its weight, and its first copy.
 
     Slopes are compared, since slow waves are mostly noise. If none agrees, all count alike.
@@ -164,14 +163,14 @@ def _agreements(parts: list[Expected]) -> tuple[Array, Array, Array]:
     return agreements, weights, firsts
 
 
-def _bounded(parts: list[Expected]) -> list[Expected]:
+def _bounded(parts: list[TemplatePrior]) -> list[TemplatePrior]:
     """Scale down a waveform that is far larger than most."""
     sizes = np.array([np.sqrt(np.square(part.waveform).mean()) for part in parts]) + 1e-30
     gains = np.minimum(_LARGEST * np.median(sizes) / sizes, 1).astype(np.float32)
     return [replace(p, waveform=gain * p.waveform) for p, gain in zip(parts, gains, strict=True)]
 
 
-def _labelled(engine: Pipeline) -> earlier.Session | None:
+def _labelled(engine: Pipeline) -> Session | None:
     stage = engine.analyses.stages["classify"]
     assert isinstance(stage, ClassifyStage)
     return stage.session
@@ -211,12 +210,10 @@ def _classifier(
         targets.append(session.targets[inside])
         peaks.append(session.peak)
         start += len(steps) + AR_ORDER
-    lent, classes = earlier.Lent(), np.concatenate(targets)
+    pool, classes = ClassifierPriors(), np.concatenate(targets)
     assert span
     if min(classes.sum(), (~classes).sum()) >= FEWEST:
         fitted = Fitted.of(np.concatenate(signals), np.concatenate(markers), classes, span)
-        pooled = earlier.EarlierClassifier.of(
-            fitted, channels, float(np.median(peaks)), pooled=True
-        )
-        lent.conditions, lent.classifiers = about["fit"]["classify"], [pooled]
-    return save(lent)
+        pooled = ClassifierPrior.of(fitted, channels, float(np.median(peaks)), pooled=True)
+        pool.conditions, pool.classifiers = about["fit"]["classify"], [pooled]
+    return save(pool)

@@ -1,142 +1,137 @@
-"""What one session's trials show: their averages, the tests, mean latency, jitter and contrasts.
+"""What a session's trials have shown so far: each condition's averages and tests."""
 
-Every method takes the model that knows this session's trials alone. Nothing here rests on a loaded
-calibration, except the verdict on the estimates that it published.
-"""
-
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding
-from stream_realign._core.schedule import TrialContext
-from stream_realign._core.state import Evidence, Stateful
+from stream_realign._base.schedule import TrialContext
+from stream_realign._base.state import Evidence, Stateful
+from stream_realign._latency.averages import Waveforms
 from stream_realign._latency.history import History
-from stream_realign._latency.measures import (
-    Averaging,
-    add_measures,
-    describe_difference,
-    waveforms_differ,
-)
-from stream_realign._latency.model import LatencyModel
-from stream_realign._latency.population import Population, Sample, describe_population, withheld
+from stream_realign._latency.learner import Learner
+from stream_realign._latency.population import Fit, Sample
+from stream_realign._latency.reference import expected_gain
 from stream_realign._latency.sequence import Blocks, judge_all
-from stream_realign._latency.templates import SELDOM
-from stream_realign._latency.verdict import FIRST_VERDICT, Tests, expected_gain, whitened_dtav
-from stream_realign.messages import Contrast
+from stream_realign._latency.verdict import RunningTests, Tested
 
 
 class SessionEvidence(Stateful):
-    """Call `retire` before the model learns a trial, and `add` after that."""
+    """Call `retire` before the learner learns a trial, and `add` after that."""
 
-    tests: Evidence[Tests]
     began: Evidence[int]  # the number of the first trial, or 0
     counts: Evidence[Array]  # of each condition's trials
+    numbers: Evidence[Sliding]  # of the trials in the learner's buffer
+    averages: Evidence[dict[int, Waveforms]]  # by condition
+    timing_sd: Evidence[float]  # see `RawEpoch`
+    _tests: Evidence[list[RunningTests]]  # of each condition
     _sums: Evidence[Array]  # (conditions, time, channels)
     _blocks: Evidence[Blocks]
     _history: Evidence[History]
-    numbers: Evidence[Sliding]  # of the trials in the model's buffer
-    _published: Evidence[Sliding | None]  # the shifts that the latest of them were published with
+    _published: Evidence[Sliding | None]  # the latest trials' published latencies, in samples
     _judged_at: Evidence[float]  # the time of the last trial that counted in the tests
 
-    def __init__(self, model: LatencyModel) -> None:
-        self.tests, self._blocks, self._history = Tests(), Blocks(), History()
-        self.counts = np.zeros(len(model.names), np.int64)
-        self._sums = np.zeros((len(model.names), *model.buffer.epochs.shape[1:]), np.float32)
-        self.numbers, self._published = Sliding(np.zeros(0, np.int64)), None
-        self._judged_at, self.began = 0.0, 0
-        self.ended = False  # no trial has come since the session was concluded
-        self._population: Population | None = None
-        self._dtav: float | None = None
-        self._contrasts_due = False
+    def __init__(self, learner: Learner) -> None:
+        conditions = len(learner.setup.names)
+        self._learner = learner
+        self.began = 0
+        self.counts = np.zeros(conditions, np.int64)
+        self.numbers = Sliding(np.zeros(0, np.int64))
+        self.averages = {}
+        self.timing_sd = 0.0
+        self._tests = [RunningTests() for _ in range(conditions)]
+        self._sums = np.zeros((conditions, *learner.buffer.epochs.shape[1:]), np.float32)
+        self._blocks = Blocks()
+        self._history = History()
+        self._published = None
+        self._judged_at = 0.0
 
-    def average(self, condition: int) -> Array:
-        """Return the plain mean of all of a condition's trials, (time, channels)."""
+    def after_loading(self, same_session: bool) -> None:
+        self._begin_tests()
+
+    def plain_average(self, condition: int) -> Array:
+        """Return the mean of all of a condition's trials, (time, channels)."""
         return np.asarray(self._sums[condition] / max(self.counts[condition], 1), np.float32)
 
-    def retire(self, model: LatencyModel) -> None:
+    def retire(self) -> None:
         """Keep what is known of the trial that is about to leave a full buffer."""
-        if len(self.numbers.rows) >= model.align.memory:
-            fitted = Sample.fitted(model.reference.bayes, model.trials)
-            self._history.add(fitted, model.origin.offset - model.reference.lead)
+        learner = self._learner
+        if len(self.numbers.rows) >= learner.setup.align.memory:
+            fitted = Sample.fitted(learner.reference.bayes, learner.trials)
+            self._history.add(fitted, learner.zero.offset)
 
-    def add(self, model: LatencyModel, context: TrialContext, published: Array | None) -> None:
-        """Take the model's newest trial, with the shifts that were `published` for it."""
-        condition, memory = model.trials._conditions[-1], model.align.memory
-        self._sums[condition] += model.trials.epochs[-1]
+    def add(self, context: TrialContext, published: Array | None) -> None:
+        """Take the learner's newest trial, with the latencies that were `published` for it."""
+        learner = self._learner
+        memory = learner.setup.align.memory
+        condition = learner.trials._conditions[-1]
+        self._sums[condition] += learner.trials.epochs[-1]
         self.counts[condition] += 1
         self.numbers.append(np.array(context.trial), memory)
         if published is not None:
-            self._published = self._published or Sliding(np.zeros((0, len(published))))
+            if not self._published or self._published.rows.shape[1:] != published.shape:
+                self._published = Sliding(np.zeros((0, len(published))))
             self._published.append(published, memory)
-        if counts := abs(context.time - self._judged_at) >= model.reach:  # else it shares noise
+
+        has_its_own_noise = abs(context.time - self._judged_at) >= learner.reach
+        if has_its_own_noise:
             self._judged_at = context.time
         if not self._blocks.judging:
-            self.begin_tests(model)
-        elif (found := self._blocks.judge(model.reference.bayes, model.trials, counts)) is not None:
-            self.tests.add(found)
-        if model.ready:
-            model.templates.note_verdict(self.tests.favour_shifting(model.reference.gain))
-        self.ended = False
-        if SELDOM.falls_on(model.buffer.learned):
-            self._population = self._dtav = None
+            self._begin_tests()
+            return
+        judged = self._blocks.judge(learner.reference.bayes, learner.trials, has_its_own_noise)
+        if judged is not None:
+            self._tests[condition].add(judged)
 
-    def begin_tests(self, model: LatencyModel) -> None:
-        """Judge the trials of the calibration, if it has ended and that has not been done."""
-        if model.ready and not self._blocks.judging:
-            for judged in judge_all(model.reference.bayes, model.trials):
-                self.tests.add(judged)
-            self._blocks.begin(model.reference.bayes)
+    def fit(self) -> Fit:
+        """Return the learner's fit, with the trials that have left its buffer."""
+        learner = self._learner
+        fitted = Sample.fitted(learner.reference.bayes, learner.trials)
+        return Fit(
+            names=learner.setup.names,
+            pairs=learner.setup.align.contrasts,
+            channels=learner.setup.channels,
+            named=learner.named(),
+            reference=learner.reference.bayes,
+            trials=learner.trials,
+            shifts=learner.estimator.fitted.shifts,
+            all_trials=partial(self._history.before, fitted, learner.zero.offset),
+            timing_sd=self.timing_sd,
+        )
 
-    def conclude(self) -> None:
-        """Have the next summaries cover every trial."""
-        self.ended, self._population, self._dtav = True, None, None
+    def tested(self, by_the_learner: bool, ended: bool) -> list[Tested]:
+        """Return each condition's tests. Its trials may have been scored `by_the_learner`."""
+        learner = self._learner
+        reference = learner.reference.bayes.fitted
+        found = []
+        for condition, tests in enumerate(self._tests):
+            weights = learner.trials.weights * (learner.trials._conditions == condition)
+            gain = expected_gain(learner.estimator.fitted.shifts, reference, weights)
+            found.append(
+                Tested(
+                    p_response=tests.p_response,
+                    p_jitter=tests.p_jitter,
+                    judged=tests.trials,
+                    trials=int(self.counts[condition]),
+                    gain=gain,
+                    published_gain=gain if by_the_learner else self._published_gain(weights),
+                    ended=ended,
+                )
+            )
+        return found
 
-    def gain_of_published(self, model: LatencyModel) -> float:
-        """Return the `expected_gain` of the shifts that another model gave these trials."""
-        if not self._published:
+    def _published_gain(self, weights: Array) -> float:
+        reference = self._learner.reference.bayes.fitted
+        if not self._published or self._published.rows.shape[1] != reference.shifts.shape[1]:
             return 0.0
-        unscored = len(model.trials.epochs) - len(self._published.rows)
-        if len(self._published.rows) < min(unscored, FIRST_VERDICT):  # earlier releases kept none
-            return model.reference.gain
-        shifts = np.pad(self._published.rows, ((unscored, 0), (0, 0)))
-        weights = model.trials.weights * (np.arange(len(shifts)) >= unscored)
-        return expected_gain(shifts, model.reference.bayes.fitted, weights)
+        unscored = len(weights) - len(self._published.rows)
+        shifts = np.concatenate([0 * reference.shifts[:unscored], self._published.rows])
+        return expected_gain(shifts, reference, weights * (np.arange(len(weights)) >= unscored))
 
-    def quality(self, model: LatencyModel, condition: int, gain: float) -> dict[str, Any]:
-        """Return these fields of `quality`, given the `gain` of the published estimates."""
-        if self._dtav is None:
-            shifts = model.estimator.fitted.shifts
-            self._dtav = whitened_dtav(model.reference.bayes, shifts, model.trials)
-        fields = self.tests.verdicts(gain, self.ended)
-        fields |= {"tested_at": model.buffer.learned, "tested_dtav": self._dtav}
-        if fields["response"] == "present":
-            fields |= self._described(model).fields[model.names[condition]]
-        return fields
-
-    def take_contrasts(self, model: LatencyModel) -> list[Contrast]:
-        """Return the contrasts, if they have been renewed since they were last taken."""
-        contrasts = self._described(model).contrasts
-        due, self._contrasts_due = self._contrasts_due, False
-        if self.tests.verdicts(0, self.ended)["response"] == "not_found":
-            contrasts = list(map(withheld, contrasts))
-        return contrasts if due else []
-
-    def _described(self, model: LatencyModel) -> Population:
-        """Describe every trial so far, on the anchor that they give."""
-        if not self._population:
-            bayes, trials = model.reference.bayes, model.trials
-            zero = model.origin.offset - model.reference.lead
-            sample = self._history.before(Sample.fitted(bayes, trials), zero)
-            pairs = [pair for pair in model.align.contrasts if pair[0] in model.names]
-            named, p_value, names = model.named(), self.tests.p_value, model.names
-            found = describe_population(bayes, trials, sample, named, names, pairs, p_value)
-            averaging = Averaging(bayes, trials, model.channels, model.templates.shifted)
-            add_measures(found, averaging, named, names)
-            for pair in pairs:
-                if waveforms_differ(bayes, *(trials._conditions == names.index(n) for n in pair)):
-                    for name in pair:
-                        found.fields[name]["warnings"].append(describe_difference(pair))
-            self._population = found
-            self._contrasts_due = True
-        return self._population
+    def _begin_tests(self) -> None:
+        """Judge the trials of the calibration, if it has ended and that has not been done."""
+        learner = self._learner
+        if learner.ready and not self._blocks.judging:
+            for row, judged in judge_all(learner.reference.bayes, learner.trials).items():
+                self._tests[learner.trials._conditions[row]].add(judged)
+            self._blocks.begin(learner.reference.bayes)

@@ -1,300 +1,365 @@
-"""The conditions that share a latency model: their calibration, and this session's evidence."""
+"""The conditions that share a latency model: a learner, a scorer, and the session's evidence."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._core.schedule import TrialContext
-from stream_realign._core.stage import Summary
-from stream_realign._core.state import Calibration, Carried, Evidence, Stateful
-from stream_realign._detection.forecast import Timed, forecast
-from stream_realign._latency.borrowed import Borrowed
+from stream_realign._base.schedule import TrialContext
+from stream_realign._base.state import Calibration, Evidence, Stateful
+from stream_realign._latency import fingerprints
+from stream_realign._latency.averages import Waveforms
+from stream_realign._latency.description import Description, describe
 from stream_realign._latency.evidence import SessionEvidence
-from stream_realign._latency.expected import Expected, merged
 from stream_realign._latency.kept import KeptEpoch, Series
-from stream_realign._latency.model import LatencyModel
-from stream_realign._latency.templates import Waveforms
+from stream_realign._latency.learner import Learner, NewTrial, Setup
+from stream_realign._latency.prior import TemplatePrior, merged
+from stream_realign._latency.scorer import SELDOM, Scorer
 from stream_realign._latency.verdict import FIRST_VERDICT
-from stream_realign._signal.artefacts import relative_gain, step_sizes
-from stream_realign._signal.layout import AR_ORDER
-from stream_realign._signal.waveforms import tav
-from stream_realign.estimators._bayes import Bayes
+from stream_realign._signal.posterior import fine_shifts
 from stream_realign.estimators._interface import Estimates
 
 _A_RESPONSE = 0.8  # SDs of the noise
-_SAME_GAIN = 3.0  # the factor within which one epoch's noise may differ from an earlier day's
-_GAIN_TRIALS = 5  # by which the gain is judged
+_NOISE_TRIALS = 16  # from which the noise is learned for a prior alone
+_REPLACING = 8  # new trials, whose average replaces one of more trials that have left the buffer
 
 
 class Group(Stateful):
-    """One condition, or those that contrasts connect."""
+    """One condition, or those that contrasts connect.
 
-    models: Calibration[Carried[LatencyModel]]
+    The learner knows this session's trials alone, and all that is said of the session comes from
+    it. The scorer is the learner's template with any prior, or else a frozen or loaded copy.
+    """
+
+    learner: Calibration[Learner]
+    prior: Calibration[TemplatePrior | None]  # from the calibration that the session began with
+    _scorer: Calibration[Scorer]
+    _is_loaded: Calibration[bool]  # whether `_scorer` is that calibration, as it was saved
+    _prior_alone: Evidence[Scorer]  # stands in while `_scorer` is not ready, or knows other noise
     evidence: Evidence[SessionEvidence]
-    # Until the calibration is ready, one of these two scores: a loaded model that suits this signal
-    # as it is, or else the waveform that was borrowed from one.
-    _loaded: Calibration[LatencyModel]
-    _borrowed: Calibration[Borrowed]
-    _carried: Calibration[int]  # how many trials the calibration had learned when it was loaded
-    _gains: Evidence[list[float]]  # of the first epochs, over that of the loaded model
 
-    def __init__(self, make: Callable[..., Any]) -> None:
-        """`make` returns an empty model of the class that it is given."""
-        self._make, self.models = make, Carried(partial(make, LatencyModel))
-        self._loaded, self._borrowed = make(LatencyModel), make(Borrowed)
-        self.names, self.evidence = self.models.session.names, SessionEvidence(self.models.session)
-        self._carried, self._gains = 0, []
-        self.outdated = False  # the calibration fails on trials that can be realigned
+    def __init__(self, setup: Setup, prior: TemplatePrior | None = None) -> None:
+        self.setup = setup
+        self.names = setup.names
+        self.prior = prior
+        self._is_loaded = False
+        self._begin_session()
+        self._scorer = Scorer(self.learner)
+
+    def _begin_session(self) -> None:
+        self.learner = Learner(self.setup)
+        self.evidence = SessionEvidence(self.learner)
+        self._prior_alone = Scorer(Learner(self.setup))
+        self.description: Description | None = None  # None while the learner is calibrating
+        self.latest = self.names[0]  # the condition of the last trial
+        self._up_to_date: set[int] = set()  # the conditions whose waveforms are
 
     def after_loading(self, same_session: bool) -> None:
-        """`bayes` takes a loaded calibration as a prior. Other methods add today's trials to it."""
-        self.evidence.begin_tests(self.models.session)
-        self.evidence.began = self.evidence.began or int(self.evidence.numbers.rows[:1].sum())
-        calibration = self.models.calibration
-        self._carried = self._carried if same_session else calibration.buffer.learned
-        if not same_session and calibration.ready and isinstance(calibration.estimator, Bayes):
-            expected = self.lend()
-            self._loaded, self.models.calibration = calibration, self._make(LatencyModel)
-            self.models.calibration.expected = merged(list(expected.values()))
-        if not same_session:  # the noise and the gain that it has learned are another day's
-            prior, self._borrowed = self._borrowed.expected, self._make(Borrowed)
-            self._borrowed.expected = None if self._loaded.ready else prior
+        if same_session:
+            self._describe(anew=True)
+            for condition in set(range(len(self.names))) - set(self.evidence.averages):
+                if self.learner.buffer.holds(condition):
+                    self.evidence.averages[condition] = self._session_waveforms(condition)
+            return
+        if self._scorer.ready:
+            self.prior = merged(list(self.as_priors().values()))
+        if self._scorer.follows:
+            self._scorer.fix(copy=self.learner)
+        self._is_loaded = True
+        self._begin_session()
 
     @property
-    def scorer(self) -> LatencyModel:
+    def scorer(self) -> Scorer:
         """The model whose estimates and template are published."""
-        own, earlier = self.models.calibration, self._borrowed if self.borrows else self._loaded
-        return own if own.ready or not earlier.ready else earlier
+        return (
+            self._prior_alone
+            if self._needs_prior_alone and self._prior_alone.ready
+            else self._scorer
+        )
 
     @property
-    def borrows(self) -> bool:
-        """Whether the first trials are scored by a borrowed waveform."""
-        return bool(self._borrowed.expected) and not self.models.calibration.ready
+    def scores_alone(self) -> bool:
+        """Whether the published estimates are the learner's own."""
+        scorer = self.scorer
+        return scorer.follows and not scorer.with_prior
 
     @property
     def model_weight(self) -> float:
         """The share of the published template that is a loaded calibration's."""
-        model = self.scorer
-        if model is self._loaded or not model.ready or model.expected:
-            return 1.0 if model is self._loaded else model.weight
-        earlier = min(self._carried - model.trials.first, len(model.trials.epochs))
-        return float(model.trials._recency[: max(earlier, 0)].sum() / model.trials._recency.sum())
+        return 1.0 if self._is_loaded and self._scorer.ready else self.scorer.prior_weight
 
     @property
-    def mismatched(self) -> bool:
-        """Whether today's response is surely not the one that the prior expected."""
-        model, tests = self.scorer, self.evidence.tests
-        if not (model is self.models.calibration and model.ready and model.earlier):
-            return False
-        guides = [component.guide for component in model.reference.bayes.components]
-        expects = any(guide and guide.size > _A_RESPONSE for guide in guides)
-        responds = tests.verdicts(0, ended=False)["response"] == "present"
+    def other_noise(self) -> tuple[float, float] | None:
+        """The gain and `usual_excess`, if they keep a loaded model from being used whole."""
+        noise = self._scorer.noise
         return (
-            expects and responds and model.buffer.learned >= FIRST_VERDICT and not model.fits_prior
+            (noise.gain, noise.excess) if self._scorer.ready and self._needs_prior_alone else None
         )
-
-    def lend(self, own: bool = False) -> dict[str, Expected]:
-        """Return what the calibration expects of each condition, or the session's `own` trials."""
-        model = self.models.session if own else self.scorer
-        if not (own or model.ready) and model.expected:
-            return dict.fromkeys(self.names, model.expected)
-        found = {name: model.templates.of(number) for number, name in enumerate(self.names)}
-        return {name: model.expect(waveforms) for name, waveforms in found.items() if waveforms}
-
-    def borrow(self, lent: dict[str, Expected]) -> None:
-        """Begin anew, with what another calibration expects as the prior."""
-        if expected := [lent[name] for name in self.names if name in lent]:
-            self.models.apart = True
-            self.models.calibration.expected = self._borrowed.expected = merged(expected)
 
     @property
-    def gain(self) -> float:
-        """The signal's gain over the loaded model's, or 1 if they are alike.
+    def is_outdated(self) -> bool:
+        """Whether the calibration fails on trials that can be realigned."""
+        results = self.description.conditions.values() if self.description else ()
+        return any(each.verdict.outdated for each in results)
 
-        An artefact makes an epoch larger, so of two the smaller counts.
-        """
-        return sorted(self._gains)[(len(self._gains) - 1) // 2] if self._gains else 1.0
-
-    def check_gain(self, epoch: Array) -> None:
-        """Only borrow a loaded model's waveform if the session's first epochs have another gain."""
-        own = self.models.calibration
-        if self._loaded.ready and not own.ready and len(self._gains) < _GAIN_TRIALS:
-            then, now = step_sizes(self._loaded.buffer.epochs), step_sizes(epoch[None])
-            self._gains = [*self._gains, relative_gain(now, then, _SAME_GAIN)]
-            if (self.gain != 1) != self.borrows:
-                self._borrowed = self._make(Borrowed)
-                self._borrowed.expected = own.expected if self.gain != 1 else None
-
-    def learn_noise(self, epoch: Array, before: Array, condition: int) -> None:
-        self._borrowed.see(epoch, before, condition)
-
-    def learn(
-        self,
-        context: TrialContext,
-        condition: int,
-        epoch: Array,
-        before: Array,
-        approach: Array,
-        scored: Estimates | None,
-    ) -> None:
-        """Learn a trial that the calibration has `scored`."""
-        learners, scorer = self.models.learners(context.frozen), self.scorer
-        session = self.models.session
-        self.evidence.retire(session)
-        published = (
-            scorer.origin.latencies(scored.shifts[0]) * scorer.layout.rate if scored else None
-        )
-        for model in learners:
-            own = scored if model is scorer else model.estimate(epoch, condition)
-            model.learn(context, condition, epoch, before, own, scorer if scorer.ready else None)
-            model.buffer.note_approach(approach)
-        self.evidence.add(session, context, published)
-        if self.borrows:
-            self.learn_noise(epoch, before, condition)
-        if session.templates.shifted and not context.frozen:
-            self.models.calibration.templates.note_verdict(True)
-
-    def unfreeze(self) -> None:
-        """Give up a calibration that was frozen before it had ended, if the session's has."""
-        if self.models.session.ready and not self.scorer.ready:
-            self.models.rejoin()
-
-    def conclude(self, frozen: bool) -> None:
-        """Bring the averages and the running results up to the last trial."""
-        for model in self.models.learners(frozen and self.models.apart):
-            model.templates.renew()
-        self.evidence.conclude()
-
-    def hold_anchors(self) -> None:
-        origin = self.scorer.origin
-        origin.settled = [True] * len(origin.anchors)
+    @property
+    def prior_does_not_fit(self) -> bool:
+        """Whether today's response is surely not the one that the prior expected."""
+        scorer = self.scorer
+        description = self.description
+        if not (scorer.follows and scorer.with_prior and description) or scorer.fits_prior:
+            return False
+        priors = [component.prior for component in scorer.with_prior.components]
+        expects = any(prior and prior.size > _A_RESPONSE for prior in priors)
+        responses = [each.verdict.response for each in description.conditions.values()]
+        return expects and "present" in responses and self.learner.buffer.learned >= FIRST_VERDICT
 
     @property
     def series(self) -> Series:
-        model = self.scorer if self.scorer.ready else self.models.session
-        return Series(tuple(self.names), tuple(model.channels), model.layout, self.evidence.began)
+        layout = self.scorer.layout if self.scorer.ready else self.learner.layout
+        return Series(tuple(self.names), tuple(self.setup.channels), layout, self.evidence.began)
+
+    def lacks_noise_for(self, epoch: Array) -> bool:
+        """Return whether an epoch needs the prior alone, and nothing is known of today's noise."""
+        if not self.prior or self._prior_alone.ready:
+            return False
+        loaded = self._scorer
+        if self._is_loaded and loaded.ready and not loaded.noise.has_begun:
+            return not loaded.noise.would_suit(loaded.bayes, loaded.source.buffer.epochs, epoch)
+        return self._needs_prior_alone
+
+    def prior_on_the_noise_of(self, trial: NewTrial) -> Scorer:
+        """Return a scorer for a session's first trial. The group does not change."""
+        return self._on_noise([trial.epoch], [trial.before])
+
+    def learn(
+        self, context: TrialContext, trial: NewTrial, scorer: Scorer, scored: Estimates | None
+    ) -> None:
+        """Learn a trial that the `scorer` has `scored`."""
+        if context.frozen and self._scorer.follows:
+            self._scorer.fix()
+
+        self.evidence.retire()
+        was_ready = self.learner.ready
+        self.learner.learn(context, trial, in_use=scorer.layout)
+        published = None
+        if scored:
+            published = scorer.origin.latencies(scored.shifts[0]) * scorer.layout.rate
+        self.evidence.add(context, published)
+
+        if self._scorer.follows and self._scorer.ready:
+            assert scored
+            self._scorer.learn(scored)
+        elif not context.frozen and self._learner_takes_over:
+            self._follow_the_learner(former=scorer)
+        self._measure_noise(trial.epoch, scorer, context.frozen)
+
+        self.latest = self.names[trial.condition]
+        self._describe(anew=SELDOM.falls_on(self.learner.buffer.learned))
+        if not was_ready or self.learner.trials._renewal_due:
+            self._up_to_date = set()
+        self._renew_waveforms(trial.condition)
+
+    def set_frozen(self, frozen: bool) -> None:
+        """A freeze holds the anchors. One that came before calibration had ended is given up."""
+        if frozen:
+            self.scorer.origin.hold()
+        elif self.learner.ready and not self.scorer.ready:
+            self._follow_the_learner(former=self.scorer)
+            self._describe(anew=True)
+
+    def conclude(self, frozen: bool) -> None:
+        """Bring the averages and the running results up to the last trial."""
+        self._describe(anew=True, ended=True)
+        self.latest = self.names[0]
+        self._up_to_date = set()
+        for condition in range(len(self.names)):
+            self._renew_waveforms(condition, frozen)
+        if self._scorer.follows and not frozen:
+            self._scorer.renew_filters()
+
+    def as_priors(self, own: bool = False) -> dict[str, TemplatePrior]:
+        """Return what the calibration expects of each condition, or the session's `own` trials."""
+        scorer = self._scorer
+        if not (own or scorer.ready) and self.prior:
+            return dict.fromkeys(self.names, self.prior)
+        source = self.learner if own else scorer.source
+        averages = self.evidence.averages if own else scorer.waveforms
+        bayes = None
+        if source.ready or (scorer.ready and not own):
+            bayes = source.reference.bayes if own else scorer.bayes
+
+        # Before calibration has ended, the jitter is taken to be what `max_shift` allows for.
+        variances = [(max(window.max_lag for window in source.windows) / 3) ** 2]
+        if bayes:
+            variances = [
+                each.variability[0].shift @ fine_shifts(each.window.max_lag) ** 2
+                for each in bayes.components
+            ]
+        jitter = float(np.sqrt(max(variances))) / source.layout.rate
+
+        priors = {}
+        for condition, waveforms in averages.items():
+            trials = waveforms.count if own else scorer.trials_known(condition)
+            prior = TemplatePrior.of(
+                waveforms.whole,
+                source.buffer.epochs,
+                self.setup.channels,
+                source.layout,
+                jitter,
+                trials,
+            )
+            if scorer.prior and not own:
+                every = [*scorer.prior.fingerprints, *prior.fingerprints]
+                prior = replace(prior, fingerprints=fingerprints.joined(every))
+            priors[self.names[condition]] = prior
+        return priors
 
     def held_epochs(self) -> Iterator[KeptEpoch]:
         """Yield the session's trials that are in the buffer. They lack the layout's lead."""
-        model, numbers, series = self.models.session, self.evidence.numbers.rows, self.series
-        if count := min(len(numbers), len(model.buffer.epochs)):
-            lead, noise = series.layout.lead, model.buffer.noise_before()
-            for row in range(-count, 0):
-                samples = np.pad(model.buffer.epochs[row], ((lead, 0), (0, 0)), "edge")
-                condition = self.names[model.trials._conditions[row]]
-                yield KeptEpoch(int(numbers[row]), condition, series, lead, samples, noise[row])
-
-    def describe(self, summary: Summary) -> None:
-        """Add the calibration's template, and the session's averages, `quality` and contrasts."""
-        calibration, session = self.scorer, self.models.session
-        number = self.names.index(summary.condition)
-        own = session.templates.of(number)
-        source = calibration if calibration.templates.of(number) else session
-        if not (waveforms := source.templates.of(number)):
+        buffer = self.learner.buffer
+        numbers = self.evidence.numbers.rows
+        count = min(len(numbers), len(buffer.epochs))
+        if not count:
             return
-        self._add_template(summary, source, number, waveforms)
-        self._add_averages(summary, source, number, own or waveforms)
-        if self.models.apart:
-            realigned = own.realigned if own else 0 * waveforms.realigned
-            summary.arrays["session_realigned"] = realigned.mT
-            summary.template["nave"]["session_realigned"] = own.worth if own else 0
-        summary.quality |= self._quality(number, own)
-        if session.ready and len(self.names) > 1:
-            summary.messages += self.evidence.take_contrasts(session)
-        summary.peak = next(iter(summary.quality.get("peak", {}).values()), None)
-        if self.models.apart and calibration.ready:
-            shifts = calibration.estimator.fitted.shifts.mean(axis=0)
-            summary.peak = float(calibration.origin.latencies(shifts)[0])
+        series = self.series
+        lead = series.layout.lead
+        noise = buffer.noise_before()
+        for row in range(-count, 0):
+            samples = np.pad(buffer.epochs[row], ((lead, 0), (0, 0)), "edge")
+            condition = self.names[self.learner.trials._conditions[row]]
+            yield KeptEpoch(int(numbers[row]), condition, series, lead, samples, noise[row])
 
-    def forecast(self, condition: str, frozen: bool) -> Array | None:
-        """Return how well a detector finds this session's trials: see `forecast`."""
-        session, scorer, number = self.models.session, self.scorer, self.names.index(condition)
-        if not (
-            session.ready and session.whitener and session.layout.extent == scorer.layout.extent
-        ):
-            return None
-        waveforms = scorer.templates.of(number) if frozen and self.models.apart else None
-        fixed = (
-            scorer.templates.filter_for(number, waveforms) if waveforms and scorer.ready else None
+    @property
+    def _needs_prior_alone(self) -> bool:
+        return bool(self.prior) and not (self._scorer.ready and self._scorer.noise.suits)
+
+    @property
+    def _learner_takes_over(self) -> bool:
+        """Only `bayes` takes a prior. Another method's loaded model stays while it is better."""
+        fixed = self._scorer
+        if not fixed.ready:
+            return self.learner.ready or not fixed.follows
+        if not self.learner.ready:
+            return False
+        if self._is_loaded and self.learner.reference.apart and not self._needs_prior_alone:
+            return self.is_outdated or self.learner.buffer.learned >= len(
+                fixed.source.buffer.epochs
+            )
+        return True
+
+    def _follow_the_learner(self, former: Scorer) -> None:
+        from_a_prior = self._is_loaded or former is not self._scorer
+        self._is_loaded = False
+        self._up_to_date = set()
+        if not self.learner.ready:
+            self._scorer = Scorer(self.learner)
+            self._scorer.complete_waveforms()
+            return
+
+        scorer = Scorer.following(self.learner, self.prior)
+        if scorer.with_prior and from_a_prior:
+            same_wave = scorer.fits_prior
+        else:
+            same_wave = former is self._scorer and not self.is_outdated
+        if same_wave and former.ready and former.layout == scorer.layout:
+            scorer.go_on_from(former)
+        scorer.place_anchors()
+
+        scorer.complete_waveforms()
+        if former.layout == scorer.layout:  # a condition may have no trial in the buffer
+            scorer.waveforms = former.waveforms | scorer.waveforms
+        self._scorer = scorer
+        self._prior_alone = Scorer(Learner(self.setup))
+
+    def _measure_noise(self, epoch: Array, used: Scorer, frozen: bool) -> None:
+        """Check a loaded model's noise against today's, and learn today's for a prior alone."""
+        loaded = self._scorer
+        if self._is_loaded and loaded.ready:
+            loaded.noise.add(loaded.bayes, loaded.source.buffer.epochs, epoch)
+        if not self._needs_prior_alone:
+            return
+
+        former = self._prior_alone
+        if former.ready and former.source.buffer.learned >= _NOISE_TRIALS:
+            former.noise.add(former.bayes, former.source.buffer.epochs, epoch)
+            if former.noise.suits:
+                return
+        buffer = self.learner.buffer
+        latest = slice(-_NOISE_TRIALS, None)
+        self._prior_alone = self._on_noise(
+            list(buffer.epochs[latest]), buffer.noise_before()[latest]
         )
-        bayes = session.reference.bayes
-        weights = bayes.cleanness() * (session.trials._conditions == number)
-        trials = Timed(session.templates.signal(number), bayes.components[0].mass, weights)
-        return forecast(trials, session.whitener, session.layout, fixed)
+        if used.prior_weight == 1:  # its anchors stay
+            self._prior_alone.origin = used.origin
+        if frozen:
+            self._prior_alone.origin.hold()
 
-    def _add_template(
-        self, summary: Summary, model: LatencyModel, number: int, waveforms: Waveforms
-    ) -> None:
-        layout, times = model.layout, model.layout.times
-        windows = {s.name: (float(times[s.start]), float(times[s.stop - 1])) for s in model.windows}
-        summary.arrays |= {"times": times[layout.extent], "realigned": waveforms.realigned.mT}
-        summary.template |= {
-            "trials": self._known_trials(number),
-            "rate": layout.rate,
-            "feature": model.align.feature,
-            "windows": windows,
-            "nave": {"realigned": waveforms.worth, "average": int(self.evidence.counts[number])},
-            "shifted": waveforms.shifted,
-        }
-        if model.ready and model is self.scorer:
-            taps, crossings, roughness = model.templates.filter_for(number, waveforms)
-            summary.arrays["matched_filter"] = taps.T
-            summary.template |= {
-                "anchors": dict(zip(windows, model.origin.anchors.tolist(), strict=True)),
-                "noise_rate": crossings * layout.rate,
-                "roughness": roughness,
-                "filter_start": float(times[layout.extent][-1] - (len(taps) - 1) / layout.rate),
-            }
+    def _on_noise(self, epochs: list[Array], before: list[Array]) -> Scorer:
+        assert self.prior
+        copy = Learner(self.setup)
+        if self._scorer.ready:  # a loaded model keeps the components that it has discovered
+            copy.layout = self._scorer.layout
+            copy.windows = copy.layout.windows
+        for epoch, noise in zip(epochs, before, strict=True):
+            copy.buffer.append(epoch, noise, 0, overlaps=False)
+        return Scorer.of_prior(copy, self.prior)
 
-    def _known_trials(self, number: int) -> int:
-        """Return how many trials the calibration has learned, its prior's among them."""
-        model = self.scorer
-        used = model.expected if model is self._borrowed or model.fits_prior else None
-        earlier = used.trials // len(self.names) if used else 0
-        return earlier + int(model.buffer.counts[number]) * (model is not self._borrowed)
+    def _describe(self, anew: bool, ended: bool = False) -> None:
+        if self.learner.ready:
+            tests = self.evidence.tested(by_the_learner=self.scores_alone, ended=ended)
+            self.description = describe(
+                self.evidence.fit(), tests, None if anew else self.description
+            )
 
-    def _add_averages(
-        self, summary: Summary, source: LatencyModel, number: int, shown: Waveforms
-    ) -> None:
-        """Add this session's averages and single trials. Before its first trial they are empty."""
-        session, layout, average = self.models.session, source.layout, self.evidence.average(number)
-        assert source.buffer.criterion
-        sizes = shown.realigned.sum(axis=0).var(axis=0) * source.buffer.criterion.scale
-        rows = session.trials._conditions == number if session.buffer.learned else np.zeros(0, bool)
-        summary.template["trace_channel"] = source.channels[channel := int(sizes.argmax())]
-        summary.arrays |= {
-            "trace_times": layout.times[AR_ORDER:],
-            "epoch_realigned": shown.whole.T * bool(self.evidence.counts[number]),
-            "average": average[layout.extent].T,
-            "epoch_average": average[AR_ORDER:].T,
-            "traces": session.buffer.epochs[rows, AR_ORDER:, channel],
-        }
-        if session.ready:
-            shifts = session.estimator.fitted.shifts[rows] - session.origin.offset
-            summary.arrays["shifts"] = shifts / layout.rate
-        elif source.ready:
-            summary.arrays["shifts"] = np.zeros((rows.sum(), len(source.windows)))
+    def _shifted(self, condition: int) -> bool:
+        description = self.description
+        return bool(description and description.conditions[self.names[condition]].verdict.shifted)
 
-    def _quality(self, number: int, own: Waveforms | None) -> dict[str, Any]:
-        model, align = self.models.session, self.models.session.align
-        fields: dict[str, Any] = {"trials": int(model.buffer.counts[number])}
-        fields["method"] = align.method
-        origin, fields["model_weight"] = self.scorer.origin, self.model_weight
-        fields["anchor_settled"] = bool(origin.settled) and all(origin.settled)
-        fields["tuned"] = self.scorer.tuned if align.tune else None
-        if model.ready and own:
-            gain, tests = model.reference.gain, self.evidence.tests
-            if self.models.apart:
-                gain = self.evidence.gain_of_published(model)
-                self.outdated = tests.aligned(model.reference.gain) and not tests.aligned(gain)
-            fields |= self.evidence.quality(model, number, gain)
-            if own.tavs:
-                before, after = own.tavs
-                fields |= {"tav_before": before, "tav_after": after, "dtav": before - after}
-                fields["jitter_sd"] = own.spread
-        elif own and len(model.trials.epochs) > 1:
-            fields["tav_before"] = tav(model.trials.epochs, model.trials.weights, model.layout)
-        return fields
+    def _renew_waveforms(self, condition: int, frozen: bool = False) -> None:
+        """One trial changes a large buffer little, so waveforms are renewed with the template.
+
+        A condition keeps its waveforms while the trials of another push its own out of the buffer.
+        """
+        buffer = self.learner.buffer
+        scorer = self._scorer
+        shifted = self._shifted(condition)
+        last = self.evidence.averages.get(condition)
+        if not buffer.holds(condition):
+            return
+        if last:
+            unchanged = condition in self._up_to_date and last.shifted == shifted
+            pushed_out = 2 * buffer.holds(condition) < len(last.weights)
+            if unchanged or (pushed_out and buffer.counts[condition] < last.count + _REPLACING):
+                return
+
+        self._up_to_date.add(condition)
+        self.evidence.averages[condition] = self._session_waveforms(condition)
+        if scorer.follows and not frozen:
+            scorer.shifted[condition] = shifted
+            if scorer.with_prior:
+                scorer.renew_waveforms(condition)
+            else:
+                scorer.waveforms[condition] = self.evidence.averages[condition]
+
+    @property
+    def session_zero(self) -> Array:
+        """The method's shift at which the session's own averages lie."""
+        if self.scores_alone and self._scorer.ready:
+            return self._scorer.origin.offset
+        return np.asarray(self.learner.zero.offset + self.learner.lead)
+
+    def _session_waveforms(self, condition: int) -> Waveforms:
+        learner = self.learner
+        if not learner.ready:
+            return Waveforms.locked(learner, condition)
+        waveforms = Waveforms.of(
+            learner,
+            condition,
+            learner.estimator,
+            learner.reference.bayes,
+            self.session_zero,
+            self._shifted(condition),
+        )
+        return waveforms.with_variances(learner, condition)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding
-from stream_realign._core.state import Evidence, Stateful
+from stream_realign._base.state import Evidence, Stateful
 from stream_realign._latency.population import Sample
 from stream_realign._signal.posterior import FINE, moved
 

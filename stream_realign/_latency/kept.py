@@ -1,6 +1,6 @@
 """The epochs that a session keeps for its final analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -46,8 +46,8 @@ class KeptEpoch:
         return cls(trial, condition, series, epoch.absent, samples, before)
 
     @classmethod
-    def expecting(cls, condition: str, series: Series, waveform: Array) -> "KeptEpoch":
-        """Return the waveform that a loaded calibration expects, as trial 0."""
+    def of_prior(cls, condition: str, series: Series, waveform: Array) -> "KeptEpoch":
+        """Return a prior's waveform as trial 0. A later one of zeros withdraws it."""
         samples = np.pad(waveform, ((series.layout.lead, 0), (0, 0)))
         return cls(0, condition, series, 0, samples, samples[:0])
 
@@ -110,9 +110,12 @@ class EpochStore:
     def placings(self) -> dict[int, Placing]:
         return dict(self._placings)
 
-    def forget(self) -> None:
-        """Begin another session."""
-        self._epochs, self._values, self._placings = [], 0, {}
+    def forget(self, conditions: Collection[str]) -> None:
+        """Begin another session of these conditions."""
+        self._epochs = [epoch for epoch in self._epochs if epoch.condition not in conditions]
+        self._values = sum(epoch.samples.size + epoch.before.size for epoch in self._epochs)
+        trials = {epoch.trial for epoch in self._epochs}
+        self._placings = {n: placing for n, placing in self._placings.items() if n in trials}
 
     def all(self) -> Sequence[Stored]:
         """Return the epochs in the order in which they were added."""

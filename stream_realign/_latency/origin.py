@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding, median
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._latency.peaks import Peak
 from stream_realign._signal.layout import ComponentWindow
 from stream_realign.estimators._interface import Estimates
@@ -31,52 +31,92 @@ _SMALL = 1 / 30  # of the window: an error that is not worth a step, 20 ms for a
 _SURE = 1.5  # times the reach of a 90 % interval: about 99 %
 
 
-class LatencyOrigin(Stateful):
+class Zero(Stateful):
+    """The shift, in samples, that stands for 0 in an estimator's present view of its trials."""
+
+    offset: Calibration[Array]  # (components,)
+    _published: Calibration[Sliding]  # the shifts of the trials in the window, as they first were
+
+    def __init__(self, shifts: Array) -> None:
+        self.offset = np.zeros(shifts.shape[1])
+        self._published = Sliding(shifts.astype(np.float64))
+
+    def add(self, shifts: Array, keep: int) -> None:
+        """Remember the shifts, (components,), of a trial that joins the window."""
+        self._published.append(shifts - self.offset, keep)
+
+    def follow(self, fitted: Array, weights: Array) -> None:
+        """Find the zero again from the estimator's shifts for the window, (trials, components)."""
+        counted = weights >= 0.1 * median(weights)
+        moves = np.sort((fitted - self._published.rows)[counted], axis=0)
+        trim = int(_TRIMMED * len(moves))
+        self.offset = moves[trim : len(moves) - trim].mean(axis=0)
+
+
+class LatencyOrigin(Zero):
     """Turns an estimator's shifts, in samples, into latencies from the marker."""
 
     anchors: Calibration[Array]  # (components,), seconds; empty until calibration has ended
-    offset: Calibration[Array]  # the estimator's shift that stands for 0
     errors: Calibration[Array]  # (2, components): of the anchors; see `Peak`
     settled: Calibration[list[bool]]  # whether each is held
-    _published: Calibration[Sliding]
+    _looked_at: Calibration[int]  # how many trials there were at the last look
 
     def __init__(self, shifts: Array, rate: float) -> None:
-        self.anchors, self.offset = np.zeros((2, shifts.shape[1]))
-        self.errors, self.settled = np.zeros((2, shifts.shape[1])), []
-        self._published, self._rate = Sliding(shifts.astype(np.float64)), rate
+        super().__init__(shifts)
+        components = shifts.shape[1]
+        self.anchors = np.zeros(components)
+        self.errors = np.zeros((2, components))
+        self.settled = [False] * components
+        self._looked_at = 0
+        self._rate = rate
 
-    def after_loading(self, same_session: bool) -> None:
-        if len(self.settled) < len(
-            self.anchors
-        ):  # an earlier release held its anchors from the start
-            self.errors, self.settled = np.zeros((2, len(self.anchors))), [True] * len(self.anchors)
+    @property
+    def is_placed(self) -> bool:
+        return bool(self.errors.any())
 
-    def succeed(self, former: "LatencyOrigin", shifts: Array) -> None:
-        """Go on from another model's anchors, given its `shifts` for the trials in the window."""
-        self.anchors = np.mean(former.latencies(shifts) - self._published.rows / self._rate, axis=0)
-        self.errors, self.settled = former.errors + 1e-9, list(former.settled)
+    def hold(self) -> None:
+        self.settled = [True] * len(self.anchors)
+
+    def continued(self, shifts: Array, successor: Array) -> "LatencyOrigin":
+        """Return these anchors for a `successor`, given both estimators' shifts for its window."""
+        offset = np.mean(successor - (shifts - self.offset), axis=0)
+        origin = LatencyOrigin(successor - offset, self._rate)
+        origin.offset = offset
+        origin.anchors = self.anchors.copy()
+        origin.errors = self.errors + 1e-9
+        origin.settled = list(self.settled)
+        return origin
 
     def see(self, peaks: list[Peak], lead: Array, widths: list[int], trials: int) -> None:
         """Take the peaks of a template at which the estimator's shift is `lead`.
 
         `widths` are the windows', in samples.
         """
-        self.settled = self.settled or [False] * len(peaks)
-        first = not self.errors.any()
+        first_look = not self.is_placed
+        early = self._looked_at < _FOLLOWING
+        last_early_look = early and trials >= _FOLLOWING
+        self._looked_at = trials
         for k, peak in enumerate(peaks):
             if self.settled[k]:
                 continue
             apart = peak.time + (self.offset[k] - lead[k]) / self._rate - self.anchors[k]
-            small, early = _SMALL * widths[k] / self._rate, trials <= _FOLLOWING
-            doubt = (peak.own_error if early else peak.error)[int(apart < 0)]
-            wrong = abs(apart) > max(_SURE * doubt, small)
-            likely = trials == _FOLLOWING or (early and peak.height > _LIKELY)
-            if first or (wrong if peak.clear else likely):
-                self.anchors[k], apart = self.anchors[k] + apart, 0.0
+            small = _SMALL * widths[k] / self._rate
+
+            if peak.clear:
+                doubt = (peak.own_error if early else peak.error)[int(apart < 0)]
+                follows = abs(apart) > max(_SURE * doubt, small)
+            else:
+                follows = last_early_look or (early and peak.height > _LIKELY)
+            if first_look or follows:
+                self.anchors[k] += apart
+                apart = 0.0
+
             # A rival peak may yet prove the larger, unless there have been trials enough to see.
-            rival = peak.error.mean() > 2 * peak.own_error.mean()
+            has_a_rival = peak.error.mean() > 2 * peak.own_error.mean()
+            enough = trials >= (_FOLLOWING if has_a_rival else _FOLLOWING / 2)
             known = peak.clear and max(_SURE * peak.own_error.mean(), abs(apart)) < small
-            self.settled[k] = bool(known and trials >= _FOLLOWING / (1 if rival else 2))
+            self.settled[k] = bool(known and enough)
+
             error = peak.own_error if self.settled[k] else peak.error
             self.errors[:, k] = np.maximum(error + apart * np.array([-1, 1]), error / 2) + 1e-9
 
@@ -85,16 +125,6 @@ class LatencyOrigin(Stateful):
 
     def values(self, estimates: Estimates) -> Array:
         return values_of(estimates, self.latencies(np.zeros(1)), self.errors, self._rate)
-
-    def add(self, shifts: Array, keep: int) -> None:
-        """Remember the shifts, (components,), of a trial that joins the window."""
-        self._published.append(shifts - self.offset, keep)
-
-    def follow(self, fitted: Array, weights: Array) -> None:
-        """Find the zero again from the estimator's shifts for the window, (trials, components)."""
-        moved = np.sort((fitted - self._published.rows)[weights >= 0.1 * median(weights)], axis=0)
-        trim = int(_TRIMMED * len(moved))
-        self.offset = moved[trim : len(moved) - trim].mean(axis=0)
 
 
 def values_of(estimates: Estimates, zero: Array, errors: Array, rate: float) -> Array:

@@ -1,24 +1,26 @@
-"""What all the trials so far say of each condition: its mean latency, its jitter, and contrasts."""
+"""A fit, and what all its trials say of one component: mean latencies, jitter and differences.
 
-from collections.abc import Sequence
+The trials' likelihoods are combined before any trial is estimated, so nothing here is shrunk.
+Times are seconds.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import msgspec
 import numpy as np
 from scipy import special
 
 from stream_realign._arrays import Z_90, Array
-from stream_realign._latency.peaks import Named, Peak, main_peaks
-from stream_realign._latency.verdict import unexplained_variance
+from stream_realign._latency.peaks import Named, Peak
+from stream_realign._latency.reference import unexplained_variance
+from stream_realign._signal.layout import Layout
 from stream_realign._signal.posterior import FINE
-from stream_realign._signal.spread import difference, true_spread
+from stream_realign._signal.spread import Interval, difference, true_spread
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Trials
-from stream_realign.messages import Contrast
 
-_FEWEST = 3  # trials of a condition
-_FIELDS = ("peak", "peak_interval", "jitter", "jitter_interval")
+FEWEST = 3  # trials of a condition
 
 
 class Sample(NamedTuple):
@@ -41,84 +43,91 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Population:
-    """Times are seconds."""
+class Fit:
+    """The model of some conditions that share a template, as it stands after some trials."""
 
-    peaks: list[Peak]  # of the reference's template
-    fields: dict[str, dict[str, Any]]  # for each condition, some fields of `quality`
-    contrasts: list[Contrast]
+    names: list[str]  # of the conditions
+    pairs: list[tuple[str, str]]  # the config's contrasts
+    channels: list[str]
+    named: list[Named]  # which peak is meant, in each component
+    reference: Bayes
+    trials: Trials  # those to which the reference is fitted
+    shifts: Array  # the method's, for those trials
+    all_trials: Callable[[], Sample]  # those too that were not fitted, or have been forgotten
+    timing_sd: float = 0.0  # of the error that the time stamps may have added
+    levels: Array | None = None  # (trials, channels): the baselines, if they are not 0
+    plain: Array | None = None  # (trials,): False for those that the plain average leaves out
+
+    @property
+    def layout(self) -> Layout:
+        return self.reference.layout
 
 
-def describe_population(
-    reference: Bayes,
-    trials: Trials,
-    sample: Sample,
-    named: list[Named],
-    names: list[str],
-    pairs: list[tuple[str, str]],
-    p_value: float,
-) -> Population:
-    """Describe a `sample` that holds the `trials` to which the reference is fitted.
+class Difference(NamedTuple):
+    """One condition's mean latency less another's."""
 
-    Unless the test's `p_value` shows jitter, its interval reaches down to 0: a rhythm or a
-    neighbour's response fits at many shifts, which the likelihoods alone take for jitter.
+    interval: Interval
+    p_value: float
+
+
+def mean_latency(
+    fit: Fit, sample: Sample, k: int, peak: Peak, own: Array, sharing: Array
+) -> Interval:
+    """Return the mean latency of component `k` in the sample's `own` trials.
+
+    The `peak` is that of the template of the trials that are `sharing` it, these among them.
     """
-    layout, count = reference.layout, len(sample.shifts)
-    peaks, mean = main_peaks(reference, trials, named), sample.shifts.mean(axis=0)
+    rate = fit.layout.rate
+    shifts = sample.shifts[sharing, k]
+    fitted = np.isin(fit.trials._conditions, sample.conditions[sharing])
+    weights = fit.trials.weights * fitted if fitted.any() else fit.trials.weights
+
     # The mean shift is less certain than the estimates' scatter says, since they are shrunk.
-    shown = sample.shifts.var(axis=0)
-    whole = shown + unexplained_variance(reference.fitted, trials.weights)
-    variances = whole / np.maximum(shown / whole, 0.5) / count / layout.rate**2
-    rows = {name: sample.conditions == number for number, name in enumerate(names)}
-    enough = {name for name in names if rows[name].sum() >= _FEWEST}
-    fields: dict[str, dict[str, Any]] = {name: {key: {} for key in _FIELDS} for name in names}
-    contrasts, step = [], 1 / FINE / layout.rate
-    for k, (window, likelihoods) in enumerate(zip(layout.windows, sample.likelihoods, strict=True)):
-        for name in enough:
-            own, later, error = rows[name], 0.0, 0.0
-            if window.max_lag and np.count_nonzero(~own) >= _FEWEST:
-                apart = difference(likelihoods[~own], likelihoods[own])[0]
-                later, error = np.array([apart.value, apart.high - apart.low]) * np.mean(~own)
-            found_peak, fitted = peaks[k], trials._conditions == names.index(name)
-            if not window.max_lag and _FEWEST <= fitted.sum() < len(fitted):  # each has its own
-                found_peak = main_peaks(reference, trials._only(fitted), named)[k]
-            peak = found_peak.time + mean[k] / layout.rate + later * step
-            squared = found_peak.error**2 + Z_90**2 * variances[k] + (error * step / 2) ** 2
-            below, above = np.sqrt(squared)
-            figures = {"peak": (peak, peak - below, peak + above)}
-            if window.max_lag:
-                spread = true_spread(likelihoods[own], (mean[k] + window.max_lag) * FINE + later)
-                low = spread.low * (p_value < 0.1)
-                figures["jitter"] = spread.value * step, low * step, spread.high * step
-            for key, (value, low, high) in figures.items():
-                fields[name][key][window.name] = float(value)
-                fields[name][f"{key}_interval"][window.name] = float(low), float(high)
-        for pair in pairs:
-            one, two = (likelihoods[rows[name]] for name in pair)
-            known: dict[str, Any] = {"trials": (len(one), len(two))}
-            if window.max_lag and enough.issuperset(pair):
-                found, known["p_value"] = difference(one, two)
-                known["difference"] = found.value * step
-                known["interval"] = (found.low * step, found.high * step)
-            contrast = Contrast(conditions=pair, component=window.name, **known)
-            contrasts.append(contrast if window.max_lag else between_peaks(contrast, fields))
-    return Population(peaks, fields, contrasts)
+    shown = shifts.var()
+    whole = shown + unexplained_variance(fit.reference.fitted, weights)[k]
+    variance = whole / max(shown / whole, 0.5) / len(shifts) / rate**2
+
+    later, reach = _later_than_the_mean(sample, k, own, sharing)
+    latency = peak.time + (shifts.mean() + later) / rate
+    below, above = np.sqrt(peak.error**2 + Z_90**2 * variance + (reach / rate) ** 2)
+    return Interval(float(latency), float(latency - below), float(latency + above))
 
 
-def withheld(contrast: Contrast) -> Contrast:
-    """Return a contrast without its figures. The latency of noise would give sure, wrong ones."""
-    return msgspec.structs.replace(contrast, difference=None, interval=None, p_value=None)
+def jitter(fit: Fit, sample: Sample, k: int, own: Array, sharing: Array) -> Interval:
+    """Return the SD of the true latencies of component `k` in the sample's `own` trials."""
+    mean = sample.shifts[sharing, k].mean() + _later_than_the_mean(sample, k, own, sharing)[0]
+    on_the_grid = (mean + fit.layout.windows[k].max_lag) * FINE
+    return _in_seconds(true_spread(sample.likelihoods[k][own], on_the_grid), fit)
 
 
-def between_peaks(contrast: Contrast, fields: dict[str, dict[str, Any]]) -> Contrast:
-    """Return a contrast as the difference of two independent peaks, if there are two."""
-    name, sides = contrast.component, [fields[each] for each in contrast.conditions]
-    if not all(name in side.get("peak", {}) for side in sides):
-        return withheld(contrast)
-    one, two = (side["peak"][name] for side in sides)
-    errors = [np.abs(np.subtract(s["peak_interval"][name], s["peak"][name])) for s in sides]
-    below, above = np.hypot(errors[0][::-1], errors[1]).tolist()
-    z = Z_90 * abs(two - one) / ((below if two > one else above) + 1e-9)
-    known = {"difference": two - one, "interval": (two - one - below, two - one + above)}
-    known["p_value"] = max(float(2 * special.ndtr(-z)), 1e-9)
-    return msgspec.structs.replace(contrast, **known)
+def between_shifts(fit: Fit, sample: Sample, k: int, first: Array, second: Array) -> Difference:
+    """Compare two sets of trials by one template, so that the error of its peak cancels."""
+    likelihoods = sample.likelihoods[k]
+    interval, p_value = difference(likelihoods[first], likelihoods[second])
+    return Difference(_in_seconds(interval, fit), p_value)
+
+
+def between_peaks(first: Interval, second: Interval) -> Difference:
+    """Compare two latencies whose errors are independent."""
+    value = second.value - first.value
+    below = float(np.hypot(first.high - first.value, second.value - second.low))
+    above = float(np.hypot(first.value - first.low, second.high - second.value))
+    towards_zero = below if value > 0 else above
+    z = Z_90 * abs(value) / (towards_zero + 1e-9)
+    p_value = max(float(2 * special.ndtr(-z)), 1e-9)
+    return Difference(Interval(value, value - below, value + above), p_value)
+
+
+def _later_than_the_mean(sample: Sample, k: int, own: Array, sharing: Array) -> tuple[float, float]:
+    """Return by how many samples some trials lie after all, and the reach of its 90 % interval."""
+    others = sharing & ~own
+    if not others.any():
+        return 0.0, 0.0
+    likelihoods = sample.likelihoods[k]
+    apart, _ = difference(likelihoods[others], likelihoods[own])
+    share = others.sum() / sharing.sum()
+    return apart.value * share / FINE, (apart.high - apart.low) / 2 * share / FINE
+
+
+def _in_seconds(steps: Interval, fit: Fit) -> Interval:
+    return Interval(*(float(each) / FINE / fit.layout.rate for each in steps))

@@ -58,19 +58,23 @@ class Judged(NamedTuple):
 
 def probes_of(components: list[Component]) -> list[Probe]:
     """Return the components as they are now."""
-    conditions = np.arange(len(components[0].priors))
+    conditions = np.arange(len(components[0].variability))
     labels = Labels(np.full(len(conditions), FOLDS), np.zeros(len(conditions)), conditions)
     usual = np.stack([each.render(each.expected(labels), labels) for each in components], axis=1)
     usual = usual[:, :, AR_ORDER:]  # (conditions, components, time, channels)
     centred = (usual - usual.mean(axis=2, keepdims=True)).reshape(*usual.shape[:2], -1)
+    orthonormal = np.linalg.qr(centred.mT)[0].transpose(2, 0, 1)
     probes = []
-    for each, axes in zip(components, np.linalg.qr(centred.mT)[0].transpose(2, 0, 1), strict=True):
-        sizes, priors = each.sizes(conditions), each.expected(labels)
-        readers = np.array([_reader(each, *own) for own in zip(usual, priors, sizes, strict=True)])
-        variances = each.variance * np.sum(each.gram(each.length) @ readers * readers, axis=1)
+    for component, axes in zip(components, orthonormal, strict=True):
+        template = component.template
+        sizes = component.sizes(conditions)
+        by_condition = zip(usual, component.expected(labels), sizes, strict=True)
+        readers = np.array([_reader(component, *own) for own in by_condition])
+        gram = template.gram(template.length)
+        variances = component.variance * np.sum(gram @ readers * readers, axis=1)
         on_noise = np.c_[variances[:, 0], variances[:, 1:].sum(axis=1)]
-        noise = np.array(each.variance)
-        probes.append(Probe(each.templates[-1], readers, on_noise, sizes, axes.copy(), noise))
+        noise = np.array(component.variance)
+        probes.append(Probe(template.whole, readers, on_noise, sizes, axes.copy(), noise))
     return probes
 
 
@@ -124,14 +128,14 @@ def _residual(white: Whitened, earlier: Array) -> Array:
     return np.asarray(difference * np.maximum(weights, restored)[:, None], np.float32)
 
 
-def _reader(component: Component, usual: Array, prior: Array, size: float) -> Array:
+def _reader(component: Component, usual: Array, expected: Array, size: float) -> Array:
     """Return the weights that turn scores at every lag into the statistics, (lags, 1 + lags).
 
     The first column averages a trial's score over the expected shifts. The others give how a
     residual's score varies over those shifts, beyond what a change of amplitude would explain.
     """
-    profiles = _scores(usual, component.templates[-1], component.window)[:, 0]
-    chances = by_lag(prior)
+    profiles = _scores(usual, component.template.whole, component.window)[:, 0]
+    chances = by_lag(expected)
     root = np.sqrt(chances)[:, None]
     explained = np.c_[np.ones(len(root)), profiles.T / size] * root
     axes, strengths, _ = np.linalg.svd(explained, full_matrices=False)

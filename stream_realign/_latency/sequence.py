@@ -1,11 +1,10 @@
 """Which template judges which trials, so that no trial is judged by one that it helped to make."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._core.state import Evidence, Stateful
+from stream_realign._base.state import Evidence, Stateful
 from stream_realign._latency.rotations import Judged, Probe, judge_trial, probes_of
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import FOLDS, Trials
@@ -41,16 +40,20 @@ class Blocks(Stateful):
         return found
 
 
-def judge_all(reference: Bayes, trials: Trials) -> Iterator[Judged]:
-    """Judge trials in hand, fitting anew each time their number has doubled."""
-    start, count = _FIRST_FIT, len(trials.epochs)
-    while start < count:
-        fitted, stop = Bayes(reference.layout), min(2 * start, count)
-        fitted.fit(_first(trials, start - min(start // _LONGEST, _SHORTEST)))
+def judge_all(reference: Bayes, trials: Trials) -> dict[int, Judged]:
+    """Judge trials in hand, fitting anew each time their number has doubled. Keys are rows."""
+    judged = {}
+    start = _FIRST_FIT
+    while start < len(trials.epochs):
+        stop = min(2 * start, len(trials.epochs))
+        between = min(start // _LONGEST, _SHORTEST)  # trials that might overlap those to be judged
+        fitted = Bayes(reference.layout)
+        fitted.fit(_first(trials, start - between))
         probes = probes_of(fitted.components)
         for row in range(start, stop):
-            yield _judge(probes, reference, trials, slice(start, row + 1))
+            judged[row] = _judge(probes, reference, trials, slice(start, row + 1))
         start = stop
+    return judged
 
 
 def _judge(probes: list[Probe], reference: Bayes, trials: Trials, rows: slice) -> Judged:

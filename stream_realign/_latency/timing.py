@@ -22,7 +22,7 @@ def placed_anew(epochs: list[Stored], placings: dict[int, Placing]) -> tuple[lis
 
 def allowing_for_stamps(fields: dict[str, Any], sd: float) -> dict[str, Any]:
     """Return fields of `quality` without the jitter that stamps with this error could explain."""
-    if not sd or "jitter" not in fields:
+    if not sd or not fields["jitter"]:
         return fields
 
     def less(value: float, share: float) -> float:

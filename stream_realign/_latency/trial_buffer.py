@@ -3,8 +3,10 @@
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, Stateful
+from stream_realign._detection.rest import Stretches
 from stream_realign._signal.artefacts import ArtefactCriterion, channel_power
+from stream_realign._signal.layout import Layout
 from stream_realign._signal.whitening import MAX_ROWS, Whitener
 from stream_realign.estimators._interface import FOLDS, Grouping, Trials
 
@@ -55,6 +57,10 @@ class TrialBuffer(Stateful):
         """Whether nearly every trial overlaps the one before it, as a speller's flashes do."""
         blocks = self._labels.rows[:, 0]
         return bool(len(blocks) > LONGEST_BLOCK / 2 * (blocks[-1] - blocks[0] + 1))
+
+    def holds(self, condition: int) -> int:
+        """Return how many of a condition's trials are here."""
+        return int(np.count_nonzero(self._labels.rows[:, 1] == condition))
 
     def see(self, power: Array) -> None:
         """Note a trial's power, whether or not it will be learned."""
@@ -107,9 +113,12 @@ class TrialBuffer(Stateful):
         """Return the stretch before each trial; empty for the oldest, which were let go."""
         return self._by_trial(self._between, self._lengths)
 
-    def approaches(self) -> list[Array]:
-        """Likewise return what a detector reads before each trial."""
-        return self._by_trial(self._approaches, self._approach_lengths)
+    def stretches(self, condition: int, layout: Layout) -> Stretches:
+        """Return the trials, with what a detector reads before those of one condition."""
+        approaches = self._by_trial(self._approaches, self._approach_lengths)
+        wanted = self._labels.rows[:, 1] == condition
+        own = [each if mine else each[:0] for each, mine in zip(approaches, wanted, strict=True)]
+        return Stretches(own, self.epochs, layout.extent)
 
     def _by_trial(self, rows: Sliding, lengths: Sliding) -> list[Array]:
         padded = np.pad(lengths.rows, (len(self.epochs) - len(lengths.rows), 0))

@@ -1,42 +1,84 @@
-"""Whether there is a response, and jitter worth removing, by tests that allow repeated looks.
+"""The tests of one condition, for a response and for jitter, and the verdict that they give.
 
-Each test multiplies the trials' e-values. With nothing to find, the chance that the product ever
-reaches 1 / p is at most p (Ville's inequality), however often it is looked at.
+A running test multiplies the trials' e-values. With nothing to find, the chance that the product
+ever reaches 1 / p is at most p (Ville's inequality), however often it is looked at. A finished
+session is looked at once, which allows a test with more power.
 """
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from stream_realign._arrays import Z_90, Array
-from stream_realign._core.state import Evidence, State, Stateful
+from stream_realign._arrays import Array
+from stream_realign._base.state import Evidence, Stateful
 from stream_realign._latency.rotations import BETS, Judged
-from stream_realign._signal.waveforms import tav
-from stream_realign.estimators._bayes import Bayes
-from stream_realign.estimators._interface import Estimates, Estimator, Trials
 
 LEVEL = 0.01
-_LEAST_P = 1e-9  # no model of noise is good to more than this
-_HELD_BACK, _HELD_FOR = 0.5, 50  # a share of the product starts later, over so many trials and on
-_WORTH_REMOVING = 0.02  # of the jitter's SD
-_PLAIN = 0.55  # of the jitter's SD; a template is realigned at such a gain before the test ends
-_EARLY = 50  # trials; after these, only the rotations are trusted
 FIRST_VERDICT = 20  # trials that were judged; with fewer, only a positive answer is given
+_LEAST_P = 1e-9  # no model of noise is good to more than this
+_HELD_BACK = 0.5  # the share of a product that starts later
+_HELD_FOR = 50  # trials, over which most of that share is let in
+_WORTH_REMOVING = 0.02  # of the jitter's SD
+_PLAIN_GAIN = (
+    0.55  # of the jitter's SD; a template is realigned at such a gain before the test ends
+)
+_EARLY = 50  # trials; after these, only the rotations are trusted
 
 
-class Tests(Stateful):
-    """The two running tests. Each array's first row is for a response, its second for jitter."""
+@dataclass(frozen=True)
+class Tested:
+    """What the tests of one condition have found. A gain is an `expected_gain`."""
+
+    p_response: float
+    p_jitter: float
+    judged: int  # the trials behind `p_jitter`
+    trials: int  # all that were kept
+    gain: float  # of the shifts that were fitted to these trials
+    published_gain: float  # of those that the user was given, which may be a calibration's
+    ended: bool  # whether no trial is to come
+    one_look: bool = False
+
+
+class Verdict(NamedTuple):
+    """The answers that `Tested` gives."""
+
+    response: Literal["calibrating", "present", "not_found"]
+    verdict: Literal["calibrating", "aligned", "no_gain"]
+    jitters: bool  # whether the test hints at any jitter
+    shifted: bool  # whether the averages are realigned
+    outdated: bool  # whether the session's own shifts remove jitter, and the published ones do not
+
+    @classmethod
+    def of(cls, tested: Tested) -> "Verdict":
+        present = tested.p_response <= LEVEL
+        decided = tested.ended or tested.judged >= FIRST_VERDICT
+        has_jitter = present and tested.p_jitter < LEVEL
+        alignable = has_jitter and tested.gain > _WORTH_REMOVING
+        aligned = has_jitter and tested.published_gain > _WORTH_REMOVING
+        plainly = tested.gain > _PLAIN_GAIN and tested.judged < _EARLY and (present or not decided)
+        return cls(
+            response="present" if present else "not_found" if decided else "calibrating",
+            verdict="aligned" if aligned else "no_gain" if decided else "calibrating",
+            jitters=tested.p_jitter < 10 * LEVEL,
+            shifted=alignable or plainly,
+            outdated=alignable and not aligned,
+        )
+
+
+class RunningTests(Stateful):
+    """Each array's first row is for a response, and its second for jitter."""
 
     trials: Evidence[int]
     products: Evidence[Array]
     greatest: Evidence[Array]
 
     def __init__(self) -> None:
-        self.trials, self.greatest = 0, np.ones(2)
+        self.trials = 0
         self.products = np.full((2, BETS), (1 - _HELD_BACK) / BETS)
+        self.greatest = np.ones(2)
 
     def add(self, judged: Judged) -> None:
         """Take one trial.
@@ -44,51 +86,41 @@ class Tests(Stateful):
         What is held back lets a response that appears late, or a poor start, still be found.
         """
         log_e_values = judged.log_e_values
-        if self.trials >= _EARLY:
+        if self.trials >= _EARLY:  # the last bet is the one that trusts the noise model
             log_e_values = log_e_values * (np.arange(BETS) < BETS - 1)
-        before, after = _HELD_BACK / np.sqrt(1 + (self.trials + np.arange(2)) / _HELD_FOR)
-        products = (self.products + (before - after) / BETS) * np.exp(log_e_values)
-        self.trials, self.products = self.trials + 1, np.minimum(products, 1 / _LEAST_P)
-        self.greatest = np.maximum(self.greatest, self.products.sum(axis=1) + after)
+        held_before, held_after = _HELD_BACK / np.sqrt(1 + (self.trials + np.arange(2)) / _HELD_FOR)
+        staked = self.products + (held_before - held_after) / BETS
+        self.products = np.minimum(staked * np.exp(log_e_values), 1 / _LEAST_P)
+        self.greatest = np.maximum(self.greatest, self.products.sum(axis=1) + held_after)
+        self.trials += 1
 
     @property
-    def p_value(self) -> float:
-        """For jitter."""
+    def p_response(self) -> float:
+        """Jitter shows a response too."""
+        return max(1 / float(self.greatest.max()), _LEAST_P)
+
+    @property
+    def p_jitter(self) -> float:
         return max(1 / float(self.greatest[1]), _LEAST_P)
 
-    def aligned(self, gain: float) -> bool:
-        """Return whether estimates whose `expected_gain` is this are known to remove jitter."""
-        return self.p_value < LEVEL and gain > _WORTH_REMOVING
 
-    def favour_shifting(self, gain: float) -> bool:
-        """Return whether the template should be realigned, and not the marker-locked average."""
-        return self.aligned(gain) or (gain > _PLAIN and self.trials < _EARLY)
+def p_jitter_at_one_look(judged: Sequence[Judged], blocks: Array) -> float:
+    """Test the sum of a finished session's statistics. Trials that may overlap share a block.
 
-    def look_once(self, judged: Sequence[Judged], blocks: Array) -> None:
-        """Take all the trials of a finished session, which need not allow for repeated looks.
-
-        The sum of their statistics is tested. Trials that may overlap share one of `blocks`.
-        With a few very clear trials the e-values say more, so then the better test counts, at half
-        the level.
-        """
-        if judged:
-            starts = np.flatnonzero(np.diff(blocks, prepend=-1))
-            once = 1 / max(
-                _p_of_sum(np.add.reduceat([each.jitter for each in judged], starts)), _LEAST_P
-            )
-            for each in judged if len(starts) == len(judged) else ():
-                self.add(each)
-            self.greatest[1] = max(max(self.greatest[1], once) / 2, 1) if self.trials else once
-            self.trials = len(judged)
-
-    def verdicts(self, gain: float, ended: bool) -> dict[str, Any]:
-        """Return these fields of `quality`."""
-        enough, present = ended or self.trials >= FIRST_VERDICT, self.greatest.max() > 1 / LEVEL
-        return {
-            "verdict": "aligned" if self.aligned(gain) else "no_gain" if enough else "calibrating",
-            "response": "present" if present else "not_found" if enough else "calibrating",
-            "p_value": self.p_value,
-        }
+    With a few very clear trials the e-values say more. So if every trial is a block of its own, the
+    better of the two tests counts, at half the level.
+    """
+    if not judged:
+        return 1.0
+    starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+    by_block = np.add.reduceat([each.jitter for each in judged], starts)
+    p_value = max(_p_of_sum(by_block), _LEAST_P)
+    if len(starts) < len(judged):
+        return p_value
+    running = RunningTests()
+    for each in judged:
+        running.add(each)
+    return min(2 * min(p_value, running.p_jitter), 1.0)
 
 
 def _p_of_sum(z: Array) -> float:
@@ -96,70 +128,26 @@ def _p_of_sum(z: Array) -> float:
 
     This is Barndorff-Nielsen's saddlepoint approximation.
     """
-    total, low, high = z[:, 0].sum(), 0.0, 20.0
-    if total <= max(np.sqrt(np.square(z).mean(axis=1).sum()) / 2, 1):  # broken trials give 0
+    total = z[:, 0].sum()
+    spread = np.sqrt(np.square(z).mean(axis=1).sum())
+    if total <= max(spread / 2, 1):  # broken trials give 0
         return 1.0
+
+    # Bisect for the tilt under which the expected sum is the one that was found.
+    low = 0.0
+    high = 20.0
     for _ in range(25):
-        chances = special.softmax((tilt := (low + high) / 2) * z, axis=1)
+        tilt = (low + high) / 2
+        chances = special.softmax(tilt * z, axis=1)
         means = np.vecdot(chances, z)
-        low, high = (tilt, high) if means.sum() < total else (low, tilt)
-    exponent = tilt * total - (special.logsumexp(tilt * z, axis=1) - np.log(z.shape[1])).sum()
+        if means.sum() < total:
+            low = tilt
+        else:
+            high = tilt
+
+    cumulants = special.logsumexp(tilt * z, axis=1) - np.log(z.shape[1])
+    exponent = tilt * total - cumulants.sum()
     variance = (np.vecdot(chances, z**2) - means**2).sum()
     root = np.sqrt(2 * exponent)
     corrected = root + np.log(tilt * np.sqrt(max(variance, 1e-12)) / root) / root
     return float(min(special.ndtr(-corrected), np.exp(-exponent)))
-
-
-def unexplained_variance(estimates: Estimates, weights: Array) -> Array:
-    """Return the mean posterior variance of each component's shift, read from the intervals."""
-    assert estimates.low is not None
-    assert estimates.high is not None
-    variances = np.square((estimates.high - estimates.low) / (2 * Z_90))
-    return np.asarray(weights @ variances / weights.sum() + 1e-12)
-
-
-def expected_gain(shifts: Array, reference: Estimates, weights: Array) -> float:
-    """Return the share of the jitter's SD that `shifts` should remove, in their best component.
-
-    It is judged by the `reference`, whose posteriors come from templates that left each trial out.
-    """
-    share, unknown = weights / weights.sum(), unexplained_variance(reference, weights)
-    before, after = (
-        share @ np.square(errors - share @ errors) + unknown
-        for errors in (reference.shifts, reference.shifts - shifts)
-    )
-    return float(1 - np.sqrt(after / before).min())
-
-
-class Reference:
-    """The `Bayes` that judges an estimator, by held-out templates and each trial's likelihood."""
-
-    def __init__(self, estimator: Estimator, trials: Trials, saved: State | None = None) -> None:
-        self.apart = not isinstance(estimator, Bayes)
-        self.bayes = estimator if isinstance(estimator, Bayes) else Bayes(estimator.layout)
-        self.gain: float  # see `expected_gain`
-        self.lead: Array  # (components,): the estimator's shifts less the reference's, on average
-        if self.apart and saved:
-            self.bayes.restore(saved, trials)
-        elif self.apart:
-            self.bayes.fit(trials)
-        self.compare(estimator, trials)
-
-    def learn(self, estimator: Estimator, trials: Trials) -> None:
-        """Learn the trial that the estimator has just learned."""
-        if self.apart:
-            self.bayes.learn(trials)
-        self.compare(estimator, trials)
-
-    def compare(self, estimator: Estimator, trials: Trials) -> None:
-        shifts, fitted = estimator.fitted.shifts, self.bayes.fitted
-        self.gain = expected_gain(shifts, fitted, trials.weights)
-        self.lead = trials.weights @ (shifts - fitted.shifts) / trials.weights.sum()
-
-
-def whitened_dtav(reference: Bayes, shifts: Array, trials: Trials) -> float:
-    """Return the share of the whitened trials' variance that these shifts remove."""
-    of_white = partial(tav, reference.white.samples, trials._recency, reference.layout)
-    before = of_white()
-    centred = shifts - np.average(shifts, 0, trials._recency)
-    return 1 - of_white(centred) / before if before > 0 else 0.0

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.front_end import FrontEnd
 from stream_realign._acquisition.ring_buffer import RingBuffer
 from stream_realign._arrays import Array
+from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._onsets.baselines import Baseline, Baselines
 from stream_realign._onsets.power import pooled
 from stream_realign._onsets.response import Grid, grid_for

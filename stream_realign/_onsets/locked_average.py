@@ -3,10 +3,10 @@
 import numpy as np
 
 from stream_realign._acquisition.plan import LOCKED
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._onsets.baselines import Baseline
+from stream_realign._signal.segment import SignalSegment
 
 
 class LockedAverage(Stateful):

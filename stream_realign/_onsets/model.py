@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from stream_realign._arrays import Z_90, Array, Sliding, lower_median
-from stream_realign._core.schedule import Jobs, Recurring, Schedule, TrialContext
-from stream_realign._core.stage import Summary
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.schedule import Jobs, Recurring, Schedule, TrialContext
+from stream_realign._base.stage import Summary
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._onsets import screening, spikes
 from stream_realign._onsets.baselines import Baseline
 from stream_realign._onsets.bursts import mean_sd

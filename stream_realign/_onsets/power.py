@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_realign._arrays import Array, lower_median
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._signal.artefacts import UNUSUAL
 from stream_realign._signal.blocks import block_moments
 

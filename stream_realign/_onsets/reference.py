@@ -3,13 +3,13 @@
 import numpy as np
 
 from stream_realign._acquisition.front_end import EnvelopeSegment
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._onsets import shared_response
 from stream_realign._onsets.baselines import Baseline
 from stream_realign._onsets.power import Background, pooled
 from stream_realign._onsets.windows import Windows
+from stream_realign._signal.segment import SignalSegment
 from stream_realign.config import Onsets
 
 
@@ -17,13 +17,13 @@ class ReferenceChoice(Stateful):
     """`auto` starts with the common average, and drops it for good if it holds the response."""
 
     _dropped: Calibration[bool]
-    _settled: Calibration[bool]  # the average is kept, whatever later trials show
     _sums: Calibration[dict[str, Array]]  # by condition
 
     def __init__(self, settings: Onsets, initial: str, rate: float) -> None:
         self._settings, self._initial, self._rate = settings, initial, rate
         self._automatic = settings.reference == "auto" and initial == "average"
-        self._dropped, self._settled, self._sums = False, False, {}
+        self._dropped = False
+        self._sums = {}
 
     @property
     def name(self) -> str:
@@ -42,7 +42,7 @@ class ReferenceChoice(Stateful):
 
     def learn(self, condition: str, windows: Windows, scale: Baseline, noise: Background) -> bool:
         """Weigh a trial, and return whether the reference has changed."""
-        if not (self._automatic and self.averaging) or self._settled:
+        if not (self._automatic and self.averaging):
             return False
         common, sums = self._common(windows), self._sums.get(condition)
         size = min(noise.size, len(windows.baseline), len(windows.task))
@@ -58,9 +58,8 @@ class ReferenceChoice(Stateful):
             self._dropped, self._sums = True, {}
         return not self.averaging
 
-    def reset(self, conditions: list[str], everything: bool) -> None:
+    def reset(self, conditions: list[str]) -> None:
         self._sums = {name: sums for name, sums in self._sums.items() if name not in conditions}
-        self._settled &= not everything
 
     def _common(self, windows: Windows) -> Windows:
         source = windows.source

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from stream_realign._arrays import Array, Sliding
-from stream_realign._core.schedule import Schedule
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.schedule import Schedule
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._onsets import response_fit, spikes
 from stream_realign._onsets.bursts import BurstModel
 from stream_realign._onsets.response import RESPONSE, Grid

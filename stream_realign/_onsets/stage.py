@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._arrays import Array
-from stream_realign._core.schedule import Jobs, TrialContext
-from stream_realign._core.stage import Scored, Stage, Summary, lacks_channels
-from stream_realign._core.state import Calibration, Carried, Stateful
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.schedule import Jobs, TrialContext
+from stream_realign._base.stage import Scored, Stage, Summary, lacks_channels
+from stream_realign._base.state import Calibration, Evidence, Stateful, load, save
 from stream_realign._onsets.baselines import Baseline, Baselines
 from stream_realign._onsets.detector import FIRST_THRESHOLD, OnsetDetector, Thresholds
 from stream_realign._onsets.model import Found, OnsetModel
@@ -60,10 +60,43 @@ class _Models(Stateful):
         return _Prepared(windows, peaks, power, found)
 
 
+class _BothModels(Stateful):
+    """The calibration, which times the trials, and the models of this session's trials alone.
+
+    Whatever is said of the session comes from the `session` models. The two are one object until
+    a calibration is loaded, or learning is frozen.
+    """
+
+    calibration: Calibration[_Models]
+    apart: Evidence[bool]
+    _own: Evidence[_Models]
+
+    def __init__(self, make: Callable[[], _Models]) -> None:
+        self.calibration = make()
+        self.apart = False
+        self._own = make()
+
+    def after_loading(self, same_session: bool) -> None:
+        self.apart |= not same_session
+
+    @property
+    def session(self) -> _Models:
+        return self._own if self.apart else self.calibration
+
+    def learners(self, frozen: bool) -> list[_Models]:
+        """Return the models that are to learn the next trial."""
+        if frozen and not self.apart:
+            load(self._own, save(self.calibration), True)
+            self.apart = True
+        if frozen or not self.apart:
+            return [self.session]
+        return [self.calibration, self._own]
+
+
 class OnsetStage(Stage[_Prepared]):
     """The calibration times trials and sets the live thresholds. `network` is the session's own."""
 
-    models: Calibration[Carried[_Models]]
+    models: Calibration[_BothModels]
     _reference: Calibration[ReferenceChoice]
 
     def __init__(
@@ -81,7 +114,7 @@ class OnsetStage(Stage[_Prepared]):
         self.clear()
 
     def clear(self) -> None:
-        self.models = Carried(self._models)
+        self.models = _BothModels(self._models)
         self._reference = ReferenceChoice(
             self._settings, self._detector.filters.reference, self._rate
         )
@@ -122,7 +155,7 @@ class OnsetStage(Stage[_Prepared]):
             if calibrating and self._reference.learn(
                 raw.condition, windows, scale, baselines.background
             ):
-                self.models, self._networks = Carried(self._models), {}
+                self.models, self._networks = _BothModels(self._models), {}
                 self._withdrawn = list(map(self._no_network, self._conditions))
                 break
             share = baselines.background.share(self._grid.period)
@@ -164,8 +197,8 @@ class OnsetStage(Stage[_Prepared]):
         return [name for name, model in self.models.session.conditions.items() if model.learned]
 
     def reset(self, conditions: list[str], everything: bool) -> list[Message]:
-        self._reference.reset(conditions, everything)
-        self.models = Carried(self._models) if everything else self.models
+        self._reference.reset(conditions)
+        self.models = _BothModels(self._models) if everything else self.models
         for models in self.models.learners(frozen=False):
             models.conditions |= {name: self._model() for name in conditions}
             models.together = self._model()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_realign._acquisition.front_end import EnvelopeSegment
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
+from stream_realign._signal.segment import SignalSegment
 from stream_realign.config import Onsets
 
 

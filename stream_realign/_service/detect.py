@@ -16,9 +16,9 @@ from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
 from stream_realign._adapters.zeromq.subscriber import Subscriber
 from stream_realign._arrays import Array
+from stream_realign._base.state import from_array, part
 from stream_realign._core.migrations import load_model
 from stream_realign._core.pipeline import POOLED, Pipeline
-from stream_realign._core.state import from_array, part
 from stream_realign._detection.detector import Detector
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording

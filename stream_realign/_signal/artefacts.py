@@ -11,6 +11,7 @@ from stream_realign._arrays import HUGE, Array, lower_median, median
 from stream_realign._signal.kernel import dense, kernel
 
 UNUSUAL = 3.0  # times the usual power
+_CLEANED = 0.8, 4.0  # the sizes that raw data may have beside the same data cleaned
 _GROSS = 2.5  # times the limit
 
 
@@ -81,6 +82,22 @@ def relative_gain(now: Array, then: Array, tolerance: float) -> float:
     live = (now > 0) & (then > 0)
     gain = float(np.median(now[live] / then[live])) if live.any() else 1.0
     return 1.0 if 1 / tolerance < gain < tolerance else gain
+
+
+def gain_in_any_reference(now: Array, then: Array) -> float:
+    """Return the gain of one day's (trials, time, channels) over another's, or 1 if they are alike.
+
+    It is read from the differences between channels, which no reference changes, and from their
+    slow waves, which a low-pass filter leaves. A high-pass filter takes some, hence the wide limit.
+    """
+
+    def sizes(epochs: Array) -> Array:
+        if epochs.shape[2] > 1:
+            epochs = epochs - epochs.mean(axis=2, keepdims=True)
+        return np.asarray(np.median(epochs.std(axis=1), axis=0))
+
+    gain = relative_gain(sizes(now), sizes(then), tolerance=1.0)
+    return 1.0 if _CLEANED[0] < gain < _CLEANED[1] else gain
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,16 @@ class Layout:
     def with_windows(self, windows: tuple[ComponentWindow, ...]) -> "Layout":
         return replace(self, windows=windows)
 
+    def extended(self, earlier: int) -> "Layout":
+        """Return the same windows in epochs that begin so many samples earlier."""
+        windows = tuple(
+            replace(each, start=each.start + earlier, stop=each.stop + earlier)
+            for each in self.windows
+        )
+        return replace(
+            self, first=self.first - earlier, length=self.length + earlier, windows=windows
+        )
+
     def with_units(self, units: Sequence[str]) -> "Layout":
         return replace(self, units=tuple(units) if len(set(units)) > 1 else ())
 

@@ -32,8 +32,8 @@ _ABSENT_ODDS = np.array([0.5, 0.25, 0.12, 0.08, 0.03, 0.015, 0.005])
 
 
 @dataclass(frozen=True)
-class Prior:
-    """What is expected of a trial before it is seen."""
+class Variability:
+    """How a condition's trials vary, and so what is expected of one before it is seen."""
 
     shift: Array  # (steps,): probabilities on the fine grid
     level: Array  # (1 + levels,): probabilities of no response, then of each amplitude level
@@ -139,41 +139,45 @@ def _average(family: tuple[Array, Array], evidence: Array, weights: Array) -> Ar
     return np.asarray(softmax(log_odds + fit) @ members, np.float32)
 
 
-def first_prior(max_lag: int, size: float) -> Prior:
-    """Return the prior before any trial."""
+def first_variability(max_lag: int, size: float) -> Variability:
+    """Return what is expected before any trial."""
     shifts, levels = shift_family(max_lag), _level_family()
     none = np.zeros(0)
-    return Prior(_average(shifts, shifts[0][:0], none), _average(levels, levels[0][:0], none), size)
+    return Variability(
+        _average(shifts, shifts[0][:0], none), _average(levels, levels[0][:0], none), size
+    )
 
 
-def next_prior(posterior: Posterior, weights: Array, places: Array, max_lag: int) -> Prior:
-    """Return the prior that these trials support."""
+def next_variability(
+    posterior: Posterior, weights: Array, places: Array, max_lag: int
+) -> Variability:
+    """Return the variability that these trials support."""
     counted = weights * posterior.response + 1e-9
     drift = _drift(posterior, counted, places)
     return replace(_supported(posterior, weights, counted, drift * places, max_lag), drift=drift)
 
 
-def next_prior_within(
-    posterior: Posterior, weights: Array, rows: Array, prior: Prior, max_lag: int
-) -> Prior:
-    """Return the prior of the condition whose trials are `rows`, given its last one."""
+def next_variability_within(
+    posterior: Posterior, weights: Array, rows: Array, last: Variability, max_lag: int
+) -> Variability:
+    """Return the variability of the condition whose trials are `rows`, given its `last` one."""
     counted, own = weights * posterior.response + 1e-9, weights * rows
     borrowed = counted * (rows + _BORROWED / counted.sum())
     before, after, shown, _ = _movement(posterior, counted)
     # One Newton step. A trial shows only part of its shift, and the mean is drawn towards 0.
-    pull = (counted * rows) @ (after - before) - _DRAWN * prior.mean
-    mean = prior.mean + pull / (shown * (counted @ rows) + _DRAWN)
+    pull = (counted * rows) @ (after - before) - _DRAWN * last.mean
+    mean = last.mean + pull / (shown * (counted @ rows) + _DRAWN)
     mean = float(np.clip(mean, -0.75 * FINE * max_lag, 0.75 * FINE * max_lag))
     return replace(_supported(posterior, own, borrowed, mean + 0 * own, max_lag), mean=mean)
 
 
 def _supported(
     posterior: Posterior, weights: Array, sized_by: Array, means: Array, max_lag: int
-) -> Prior:
+) -> Variability:
     """Return the size, and the priors of amplitude and of the shift about each trial's mean."""
     shift = _average(shift_family(max_lag), moved(posterior.shift_evidence, -means), weights)
     level = _average(_level_family(), posterior.level_evidence, weights)
-    return Prior(shift, level, max(_mean_size(posterior, sized_by), _LEAST_SIZE))
+    return Variability(shift, level, max(_mean_size(posterior, sized_by), _LEAST_SIZE))
 
 
 def _mean_size(posterior: Posterior, weights: Array) -> float:

@@ -13,6 +13,7 @@ from stream_realign._signal.kernel import dense, kernel
 from stream_realign._signal.layout import AR_ORDER
 
 LOCAL = 0.25  # seconds
+OTHER_NOISE = 3.0  # see `usual_excess`
 _CLEAN_SHARE = 0.3  # of the trials, at least, hold no artefact
 _MARGINS = np.array([1.2, 1.5])  # over a clean trial's greatest power: whitened, raw
 
@@ -90,3 +91,12 @@ def sample_weights(power: Array, limits: Array) -> Array:
     weights = np.zeros((len(power), AR_ORDER + power.shape[2]), np.float32)
     weights[:, AR_ORDER:] = 1 / (power / limits[:, None]).max(axis=1, initial=1)
     return weights
+
+
+def usual_excess(power: Array, limits: Array) -> float:
+    """Return the median sample's power over its limit. An artefact hardly moves this.
+
+    It is below 1 for noise like that from which the limits came. Beyond `OTHER_NOISE` every sample
+    would be taken for an artefact, as when a model of filtered data meets the raw signal.
+    """
+    return float(np.median((power / limits[:, None]).max(axis=1)))

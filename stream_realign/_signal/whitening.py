@@ -74,6 +74,24 @@ class Whitener:
         backwards = np.pad(white, ((AR_ORDER, 0), (0, 0)))[::-1]
         return self._apply(backwards, self.taps[-1].transpose(0, 2, 1))[::-1] * self.gains
 
+    def inverse(self, white: Array) -> Array:
+        """Return the signal, at rest before, that whitens to (trials, time, channels).
+
+        It starts `AR_ORDER` samples earlier.
+        """
+        count, length, channels = white.shape
+        taps = self.taps[-1].astype(float)
+        if self.basis.size:
+            taps = self.basis @ taps @ self.basis.T + self.rest[:, None, None] * np.eye(channels)
+        of_the_past = taps[:0:-1].reshape(-1, channels)
+        undone = np.linalg.inv(taps[0])
+        scaled = np.zeros((count, AR_ORDER + length, channels))
+        for t in range(length):
+            past = scaled[:, t : t + AR_ORDER].reshape(count, -1)
+            scaled[:, t + AR_ORDER] = (white[:, t] - past @ of_the_past) @ undone
+        sizes = np.divide(1, self.gains, out=np.zeros_like(self.gains), where=self.gains > 0)
+        return np.asarray(scaled * sizes, np.float32)
+
     @cached_property
     def power(self) -> float:
         """The usual mean square of whitened noise: near 1 if every channel is alive."""

@@ -9,7 +9,7 @@ from stream_realign._channels import unit_name
 from stream_realign._views.session_view import ConditionView
 from stream_realign._views.text import counted, shown_unit
 from stream_realign.messages import Template
-from stream_realign.messages._summaries import is_final, units_of
+from stream_realign.messages._summaries import is_final
 
 _NOTICEABLE = 0.1  # of an average's size
 
@@ -88,7 +88,7 @@ def averages_of(view: ConditionView) -> Averages | None:
     parts, own_times = arrays["realigned"], times
     if "epoch_average" in arrays:
         times, plain = arrays["trace_times"], arrays["epoch_average"]
-        if len(parts) == 1 or is_final(template):  # else it has the first one's shifts alone
+        if len(parts) == 1 or is_final(template):  # else each part has its own delay
             parts, own_times = arrays["epoch_realigned"][None], times
     realigned = np.zeros(plain.shape, np.float32)
     delays = mean_shifts(view)
@@ -97,7 +97,7 @@ def averages_of(view: ConditionView) -> Averages | None:
     realigned[:, (times < own_times[0] + delays.min()) | (times > own_times[-1] + delays.max())] = (
         np.nan
     )
-    quality, units = view.quality, units_of(template)
+    quality, units = view.quality, template.channel_units
     peaks = template.anchors | (quality.peak if quality else {})
     if quality and (quality.peak_channel or quality.warnings):
         peaks = quality.peak

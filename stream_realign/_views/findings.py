@@ -7,13 +7,14 @@ from typing import Literal
 
 import numpy as np
 
+from stream_realign._latency.description import TIMED_APART
 from stream_realign._latency.timing import BY_STAMPS
 from stream_realign._views.averages import averages_of
 from stream_realign._views.session_view import ConditionView, SessionView
 from stream_realign._views.text import counted, ms, ms_range, p_value, size
 from stream_realign.config._align import sharing
 from stream_realign.messages import Contrast, Network, NetworkChannel, Quality, Template
-from stream_realign.messages._summaries import units_of
+from stream_realign.messages._summaries import responds
 
 _MEMORY = 200  # trials in a template, by default
 _MARKED = 1 / 30  # of the window: the jitter that blurs a response, 20 ms for a P3's
@@ -219,7 +220,7 @@ def _timing(view: ConditionView, quality: Quality) -> str:
             words += f" ({ms_range(interval, fine)})"
         sentences.append(f"{words}.")
         if (channel := quality.peak_channel.get(name)) and view.template:
-            unit = dict(zip(view.template.channels, units_of(view.template), strict=True))[channel]
+            unit = view.template.channel_units[view.template.channels.index(channel)]
             amplitude = quality.amplitude[name]
             sentences.append(f"The peak is {size(amplitude, unit)} on {channel}.")
             if name in quality.plain_peak:
@@ -253,7 +254,7 @@ def _absences(view: ConditionView, name: str) -> list[str]:
 def _enough(quality: Quality, template: Template | None) -> str:
     if not template or "traces" not in template.arrays or not quality.tav_after:
         return ""
-    if len(set(units_of(template))) > 1:
+    if len(set(template.channel_units)) > 1:
         return ""
     power = float((template.arrays["realigned"].astype(float) ** 2).sum())
     assert template.rate
@@ -279,7 +280,8 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
     if silent and (contrast.difference is not None or min(contrast.trials) > 2):
         headline = f"{name} cannot be compared: no response was found in {' or '.join(silent)}"
         return Finding("bad", headline, f"There are {counts}.")
-    if contrast.difference is None and min(contrast.trials) > 2:
+    both_respond = all(map(responds, qualities.values()))
+    if contrast.difference is None and both_respond and min(contrast.trials) > 2:
         detail = "One of them has no peak in the window."
         return Finding("open", f"{name} cannot be compared between {first} and {second}", detail)
     if contrast.difference is None or contrast.interval is None:
@@ -289,7 +291,7 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
         f"The difference, {second} minus {first}, is {ms(contrast.difference)} (90 % "
         f"interval {ms_range(contrast.interval)}, {p_value(contrast.p_value)}), from {counts}. "
     )
-    unlike = any("differ in shape" in w for q in qualities.values() if q for w in q.warnings)
+    unlike = any(TIMED_APART in w for q in qualities.values() if q for w in q.warnings)
     detail += _UNLIKE if unlike else "The two share one template, so their verdicts are joint."
     if contrast.p_value is not None and contrast.p_value < 0.05:
         return Finding(

@@ -8,7 +8,7 @@ from bokeh.embed import file_html
 from bokeh.layouts import column, row
 from bokeh.resources import INLINE
 
-from stream_realign._adapters.files.epoch_log import has_expected_waveform
+from stream_realign._adapters.files.epoch_log import was_told_a_prior
 from stream_realign._adapters.files.session_log import read_about
 from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError
@@ -49,7 +49,7 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
     parts = [markup.block(text=f"<h1>Group report: {counted(len(folders), 'session')}</h1>")]
     if models:
         begun = f"The sessions began from the calibration {', '.join(sorted(models))}."
-        begun += f" {EXPECTED}" * any(map(has_expected_waveform, folders.values()))
+        begun += f" {EXPECTED}" * any(map(was_told_a_prior, folders.values()))
         parts.append(markup.block(text=markup.paragraph(begun)))
     for condition, members in conditions.items():
         parts += _condition(condition, members, left_out)

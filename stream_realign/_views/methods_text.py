@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from stream_realign._adapters.files.log_migrations import former_test
 from stream_realign._views.session_view import SessionView
 from stream_realign._views.text import counted, ms, ms_range
 from stream_realign.messages._summaries import is_final
@@ -60,7 +61,7 @@ def methods(
         sentences.append(f"Online estimates began from an earlier calibration{frozen}.")
         sentences += [EXPECTED] * expected
     if align := config.get("align"):
-        sentences += _alignment(view, align)
+        sentences += _alignment(view, align, version)
     if onsets := config.get("onsets"):
         band = "-".join(f"{edge:g}" for edge in onsets.get("band") or [])
         sentences.append(
@@ -94,7 +95,7 @@ def _named_peak(component: dict[str, Any]) -> str:
     return f", measured to the {polarity or 'main'} peak{where}"
 
 
-def _alignment(view: SessionView, align: dict[str, Any]) -> list[str]:
+def _alignment(view: SessionView, align: dict[str, Any], version: str) -> list[str]:
     method = str(align.get("method", "bayes"))
     windows = "; ".join(
         f"{name}: {ms_range(each['window'])}, shifted by at most {ms(each['max_shift'])}"
@@ -114,9 +115,7 @@ def _alignment(view: SessionView, align: dict[str, Any]) -> list[str]:
         f"{_MILEKOVIC}).",
     ]
     qualities = [each.quality for each in view.conditions.values() if each.quality]
-    if any(quality.null_dtav for quality in qualities):
-        sentences.append("It was tested against surrogate sessions without jitter.")
-    elif any(map(is_final, templates)):
+    if any(map(is_final, templates)):
         sentences.append(
             "The reported figures come from one fit to all trials. The presence of a response, and "
             "of jitter, were tested at the 1 % level against trials that were rotated in time. "
@@ -124,7 +123,8 @@ def _alignment(view: SessionView, align: dict[str, Any]) -> list[str]:
         )
     elif any(quality.p_value is not None for quality in qualities):
         sentences.append(
-            "Whether realigning helped was tested on trials that were scored before they were "
+            former_test(version)
+            or "Whether realigning helped was tested on trials that were scored before they were "
             "learned, with a sequential test that stays valid under repeated looks (an e-process)."
         )
     if pairs := align.get("contrasts"):

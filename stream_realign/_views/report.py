@@ -11,7 +11,7 @@ from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
-from stream_realign._adapters.files.epoch_log import has_expected_waveform
+from stream_realign._adapters.files.epoch_log import was_told_a_prior
 from stream_realign._adapters.files.text import open_text
 from stream_realign._adapters.files.trial_table import RESPONSE_TIME
 from stream_realign._core.model_file import replacing
@@ -70,7 +70,7 @@ def write_report(folder: Path, concluded: Iterable[Message] = ()) -> Path:
 
 
 def _methods(view: SessionView, settings: str, about: session_log.About, folder: Path) -> str:
-    begun = about.model, bool(about.model and has_expected_waveform(folder))
+    begun = about.model, bool(about.model and was_told_a_prior(folder))
     try:
         paragraph, references = methods(view, yaml.safe_load(settings), about.version, *begun)
     except _CHANGED:

@@ -62,7 +62,7 @@ class SessionView:
 
     @property
     def channels(self) -> list[str]:
-        """The channels that are analysed. The first release named them in templates only."""
+        """The channels that are analysed. Until a status names them, they are a template's."""
         named = [view.template.channels for view in self.conditions.values() if view.template]
         return (self.status.channels if self.status else []) or next(iter(named), [])
 

@@ -15,7 +15,7 @@ from stream_realign._views.plotting import (
 )
 from stream_realign._views.session_view import ConditionView
 from stream_realign._views.text import shown_unit
-from stream_realign.messages._summaries import is_final, units_of
+from stream_realign.messages._summaries import is_final
 
 
 class TrialImage:
@@ -45,7 +45,8 @@ class TrialImage:
             fill(self._source, [])
             return
         times, channel = template.arrays["trace_times"], template.trace_channel
-        unit = dict(zip(template.channels, units_of(template), strict=True)).get(channel or "", "")
+        units = dict(zip(template.channels, template.channel_units, strict=True))
+        unit = units.get(channel or "", "")
         traces = template.arrays["traces"] * shown_unit(unit)[0]
         limit = float(np.percentile(np.abs(traces), 90 if len(traces) < 30 else 98)) or 1.0
         order, moving = "in order", 0
@@ -171,7 +172,7 @@ class Gain:
         rows = [(q.trials, q.dtav) for q in view.qualities if q.dtav is not None]
         rows = rows[:-1] if view.template and is_final(view.template) else rows  # another fit's
         trials, dtav = np.array(rows).reshape(-1, 2).T
-        first = units_of(view.template)[0] if view.template and view.template.channels else ""
+        first = view.template.channel_units[0] if view.template and view.template.channels else ""
         unit = unit_label(first)
         self._source.data = {"trials": trials, "dtav": dtav * shown_unit(first)[0] ** 2}
         self.layout.yaxis.axis_label = f"dTAV ({unit}²)"

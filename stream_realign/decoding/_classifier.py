@@ -10,11 +10,13 @@ from sklearn.base import ClassifierMixin
 
 from stream_realign._adapters.epochs import one_each
 from stream_realign._arrays import Array
+from stream_realign._classify import noise
 from stream_realign._classify.fitting import FEWEST, fit_classifier
-from stream_realign._classify.model import Span, high_passed
+from stream_realign._classify.model import LEAD_IN, Classifier, Span, high_passed
 from stream_realign._errors import UserError
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.resampling import resample
+from stream_realign._signal.sample_weights import OTHER_NOISE
 from stream_realign.decoding._on_epochs import OnEpochs
 
 _AT_ONCE = 64  # epochs that are scored together
@@ -27,6 +29,9 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
     This is the model behind the service's `score`. A class that is at most half as frequent as the
     other is taken to have the added response. Otherwise each is tried, and the one that predicts
     held-out trials better is kept. The epochs need no filter, baseline or artefact rejection.
+
+    Later epochs may have noise that the fitted ones lacked, as when those were re-referenced or
+    filtered. That noise is then measured on the epochs of each call, so pass many at a time.
 
     Parameters
     ----------
@@ -123,8 +128,8 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
             The log likelihood ratio, averaged over latency, plus `intercept_`.
         """
         samples = self._like_the_fitted(X).samples
+        classifier = self._for_the_noise_of(samples)
         parts = np.array_split(samples, math.ceil(len(samples) / _AT_ONCE))
-        classifier = self._classifier
         ratios = [classifier.score(*self._high_passed(p, classifier.span))[0] for p in parts]
         return self._sign * np.concatenate(ratios, dtype=float) + self.intercept_
 
@@ -158,6 +163,19 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
         """
         second = self.decision_function(X) > 0
         return np.asarray(self.classes_[second.astype(int)])
+
+    def _for_the_noise_of(self, samples: Array) -> Classifier:
+        """Return the fitted classifier, unless these epochs have noise that it has never met."""
+        classifier = self._classifier
+        some = samples[:: math.ceil(len(samples) / noise.EPOCHS)]
+        epochs, present = self._high_passed(some, classifier.span)
+        first, last = np.flatnonzero(present)[[0, -1]]
+        epochs = epochs[:, max(first - LEAD_IN, 0) : last + 1]
+        if epochs.shape[1] <= LEAD_IN + 2 * AR_ORDER:
+            return classifier
+        if noise.noise_excess(classifier, epochs) > OTHER_NOISE:
+            return noise.with_noise_of(classifier, epochs)
+        return classifier
 
     def _high_passed(self, samples: Array, span: Span) -> tuple[Array, Array]:
         """Return the epochs on the classifier's time axis, and where on it they have samples."""

@@ -14,7 +14,7 @@ from stream_realign._adapters.epochs import one_each
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._latency.batch import kept_epochs
-from stream_realign._latency.final import Final
+from stream_realign._latency.final_fit import FinalFit
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.waveforms import shifted
 from stream_realign.decoding._on_epochs import Cut, OnEpochs
@@ -83,7 +83,7 @@ class Realigner(TransformerMixin, OnEpochs):
             raise UserError(f"A template needs 3 trials or more, and there are {len(samples)}.")
         layout = given.layout(align)
         mirrored = _mirrored(replace(given, samples=samples), layout)
-        final = Final(align, kept_epochs(mirrored, layout, [""] * len(samples)))
+        final = FinalFit(align, kept_epochs(mirrored, layout, [""] * len(samples)))
         self._estimator, self._ramp = final.estimator, final.ramp[layout.lead :]
         self.anchor_ = float(final.anchors[0])
         self.jitter_ = float(final.estimates.shifts.std() / layout.rate)

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from stream_realign._arrays import Array
-from stream_realign._core.state import State, nested, part
+from stream_realign._base.state import State
 from stream_realign.estimators._interface import Estimates, Estimator, Trials
 
 
@@ -30,15 +32,13 @@ class Balanced(Estimator):
         return self._inner.template(self._scaled(trials)) / self._gains
 
     def state(self) -> State:
-        return nested("balanced", self._inner.state()) | {"balance": self._gains}
+        return self._inner.state() | {"balance": self._gains}
 
     def restore(self, state: State, trials: Trials) -> None:
-        if "balance" not in state:  # an earlier release fitted the channels as they came
-            return self.fit(trials)
-        self._gains = state["balance"]
-        self._inner.restore(part("balanced", state), self._scaled(trials))
+        """A model of a signal that named one unit for all channels has no balance."""
+        self._gains = state.get("balance", np.ones(trials.epochs.shape[2], np.float32))
+        self._inner.restore(state, self._scaled(trials))
         self.fitted = self._inner.fitted
-        return None
 
     def _scaled(self, trials: Trials) -> Trials:
         whitener = trials.whitener

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._core.schedule import Schedule
+from stream_realign._base.schedule import Schedule
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.waveforms import component_waveforms, tav
 from stream_realign._signal.whitening import Whitener, centred

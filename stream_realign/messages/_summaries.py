@@ -113,8 +113,6 @@ class Quality(Message, frozen=True, kw_only=True):
         The variance across the recent trials before and after realignment, and the difference.
     tested_dtav : float or None
         The dTAV after whitening, as a share of the variance.
-    null_dtav : list of float
-        Empty, since the test needs no surrogates.
     auc, auc_interval, auc_settled
         With `classify`, the running AUC, its 90 % interval, and whether more calibration is
         expected to add little.
@@ -134,7 +132,6 @@ class Quality(Message, frozen=True, kw_only=True):
     jitter_sd: dict[str, float] = {}
     tested_at: int | None = None
     tested_dtav: float | None = None
-    null_dtav: list[float] = []
     tuned: dict[str, Any] | None = None
     response: Literal["calibrating", "present", "not_found"] = "calibrating"
     peak: dict[str, float] = {}
@@ -192,15 +189,10 @@ def of_session(template: Template) -> Template:
 
 
 def responds(quality: Quality | None) -> bool:
-    """Return whether a response has been found. The first release said only `aligned`."""
-    return quality is not None and (quality.response == "present" or quality.verdict == "aligned")
+    """Return whether a response has been found."""
+    return quality is not None and quality.response == "present"
 
 
 def is_final(template: Template) -> bool:
     """Return whether a template's averages are those of a session's final analysis."""
     return "trace_trials" in template.arrays
-
-
-def units_of(template: Template) -> list[str]:
-    """Return each channel's unit. Earlier releases gave one for all."""
-    return template.channel_units or [template.unit] * len(template.channels)

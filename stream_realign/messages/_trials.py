@@ -79,12 +79,10 @@ class Early(Message, frozen=True, kw_only=True):
 
     Attributes
     ----------
-    trial, condition, components
+    trial, condition, time, components
         As in `Trial`.
     elapsed : float
         From the marker to the last sample used.
-    time : float or None
-        The marker's. Earlier releases did not give it.
     """
 
     topic = "early"
@@ -92,7 +90,7 @@ class Early(Message, frozen=True, kw_only=True):
     condition: str
     components: dict[str, ComponentEstimate] = {}
     elapsed: float
-    time: float | None = None
+    time: float
 
 
 class Ongoing(Message, frozen=True, kw_only=True):

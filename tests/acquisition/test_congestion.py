@@ -13,6 +13,7 @@ from stream_realign._core.settings import parse_config
 from stream_realign._latency.timing import allowing_for_stamps
 from stream_realign._recording import Recording
 from stream_realign.messages import Quality
+from tests.sessions import running_and_final
 from tools.acquisition.links import LINKS
 from tools.acquisition.timing import _CONFIG, _errors
 
@@ -50,9 +51,10 @@ def test_wandering_stamps_do_not_pass_for_jitter():
     )
     align = {"components": {"p3": {"window": [0.1, 0.5], "max_shift": 0.15}}}
     engine = Pipeline({"conditions": {"a": ["a"]}, "align": align}, recording.channels, 100)
-    last = [m for _, some in play(engine, recording) for m in some if isinstance(m, Quality)][-1]
-    assert (last.response, last.verdict) == ("present", "no_gain")
-    assert last.jitter_interval["p3"][0] == 0
+    messages = [message for _, some in play(engine, recording) for message in some]
+    for last in running_and_final(Quality, messages):
+        assert (last.response, last.verdict) == ("present", "no_gain")
+        assert last.jitter_interval["p3"][0] == 0
     assert last.jitter["p3"] < 0.01
     status = engine.status_fields()
     assert status["timing_sd"] > 0.005

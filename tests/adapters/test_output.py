@@ -220,7 +220,8 @@ def test_under_overload_every_trial_is_still_scored(monkeypatch):
     assert (len(trials(published)), worker.unlearned, of(Template, published)) == (40, 40, [])
 
 
-def test_a_fault_beside_the_trials_is_reported_and_the_lane_goes_on():
+def test_a_fault_beside_the_trials_is_reported_and_the_lane_goes_on(faults):
+    faults.append("ZeroDivisionError")
     worker = trial_worker.TrialWorker(print, None)
     worker.call(lambda: 1 / 0)
     assert worker.call(lambda: "alive").result(60) == "alive"
@@ -228,7 +229,8 @@ def test_a_fault_beside_the_trials_is_reported_and_the_lane_goes_on():
     worker.close()
 
 
-def test_a_fault_in_one_write_is_reported_and_the_rest_is_written(tmp_path):
+def test_a_fault_in_one_write_is_reported_and_the_rest_is_written(tmp_path, faults):
+    faults.append("in writing the output")
     output.create_folder(tmp_path, parse_config(SESSION.config), "test")
     recorder = Recorder(tmp_path)
     trial = Trial(trial=1, condition="a", marker="a", time=1.0, status="ok")

@@ -180,7 +180,8 @@ def test_a_malformed_request_gets_an_error_and_the_socket_goes_on(frames):
         assert socket.recv_json()["ok"]
 
 
-def test_a_fault_in_a_command_gets_an_error_and_the_socket_goes_on():
+def test_a_fault_in_a_command_gets_an_error_and_the_socket_goes_on(faults):
+    faults.append("ZeroDivisionError")
     with serving(handle=lambda request: 1 / 0) as (_, control):
         with pytest.raises(UserError, match="internal error in a command"):
             Controller(control).save()

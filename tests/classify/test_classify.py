@@ -27,7 +27,7 @@ def ratios(messages):
 
 
 def auc(scores, targets):
-    return auc_with_interval(scores[targets], scores[~targets])[0]
+    return auc_with_interval(scores[targets], scores[~targets]).auc
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +106,7 @@ def test_the_interval_of_the_auc_covers_the_truth():
     rng = np.random.default_rng(0)
     for distance in (0, 1, 2.5):
         drawn = [(rng.normal(distance, 1, 40), rng.normal(0, 1, 200)) for _ in range(300)]
-        low, high = np.transpose([auc_with_interval(*scores)[1] for scores in drawn])
+        low, high = np.transpose([auc_with_interval(*scores).interval for scores in drawn])
         truth = stats.norm.cdf(distance / np.sqrt(2))
         assert 0.85 < np.mean((low < truth) & (truth < high)) < 0.98
 

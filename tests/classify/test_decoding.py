@@ -78,3 +78,11 @@ def test_the_realigner_sharpens_new_trials():
 def test_a_mistake_is_named(settings, samples, labels, words):
     with pytest.raises(ValueError, match=words):
         LatencyClassifier(**AXIS | settings).fit(samples, labels)
+
+
+@pytest.mark.parametrize("at_once", [1, 60])
+def test_a_classifier_of_re_referenced_epochs_scores_raw_ones(at_once):
+    model = LatencyClassifier(**AXIS).fit(X[:300] - X[:300].mean(axis=1, keepdims=True), Y[:300])
+    parts = np.split(X[300:], 60 // at_once)
+    ratios = np.concatenate([model.decision_function(part) for part in parts])
+    assert ratios[Y[300:]].mean() - ratios[~Y[300:]].mean() > 2

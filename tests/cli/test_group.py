@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from stream_realign import UserError
-from stream_realign._adapters.files.epoch_log import has_expected_waveform
+from stream_realign._adapters.files.epoch_log import was_told_a_prior
 from stream_realign._adapters.files.group import find_models, find_sessions
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._core.migrations import load_model
@@ -86,7 +86,7 @@ def test_a_group_names_its_calibration_and_pool_names_a_session_without_a_model(
     for page in (study / "group.html", study / "1" / "report.html"):
         assert "the calibration first/model.npz" in page.read_text("utf-8")
         assert EXPECTED in page.read_text("utf-8")
-    assert not has_expected_waveform(first)
+    assert not was_told_a_prior(first)
     with pytest.raises(UserError, match="make one model of them all with `pool`"):
         load_model(study)
     (study / "2" / "model.npz").unlink()

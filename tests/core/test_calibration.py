@@ -20,7 +20,19 @@ from stream_realign._service.live.service import Service, Start
 from stream_realign._simulation import ecog, evoked
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Contrast, Network, Quality, Score, Template, Trial
-from tests.sessions import build, changed, feed, load, of, public, push, run, save, values
+from tests.sessions import (
+    build,
+    changed,
+    feed,
+    load,
+    of,
+    public,
+    push,
+    run,
+    running_and_final,
+    save,
+    values,
+)
 from tools.harness import part
 
 
@@ -60,8 +72,8 @@ def test_the_results_are_those_of_the_session_alone(model, today, frozen):
         0,
         "calibrating",
     )
-    for running in (-2, -1):  # before the final analysis, and with it
-        ours, theirs = of(Quality, messages)[running], of(Quality, alone)[running]
+    both = running_and_final(Quality, messages), running_and_final(Quality, alone)
+    for ours, theirs in zip(*both, strict=True):
         assert (ours.response, ours.peak, ours.jitter) == (
             theirs.response,
             theirs.peak,
@@ -87,17 +99,20 @@ def test_freezing_holds_the_template_and_not_the_results():
         assert (template.version, template.anchors) == (then.version, then.anchors)
         for name in ("realigned", "matched_filter"):
             np.testing.assert_array_equal(template.arrays[name], then.arrays[name])
-    last, truth = of(Quality, after)[-1], session.latencies["response"].mean()
-    assert (last.trials, last.verdict) == (60, "aligned")
-    assert last.peak["response"] == pytest.approx(truth, abs=0.01)
+    for last in running_and_final(Quality, after):
+        assert (last.trials, last.verdict) == (60, "aligned")
+        assert last.peak["response"] == pytest.approx(
+            session.latencies["response"].mean(), abs=0.01
+        )
 
 
 def test_a_frozen_template_that_no_longer_fits_is_named(model):
     engine = build(flipped := day(1, snr=-3.0))
     load(engine, model)
     engine.analyses.set_frozen(True)
-    last = of(Quality, feed(engine, flipped.recording))[-2]  # the last judges its own fit
-    assert (last.response, last.verdict) == ("present", "no_gain")
+    running, final = running_and_final(Quality, feed(engine, flipped.recording))
+    assert (running.response, running.verdict) == ("present", "no_gain")
+    assert (final.response, final.verdict) == ("present", "aligned")  # it judges its own fit
     assert "no longer fits 'stimulus'" in " ".join(engine.status_fields()["warnings"])
 
 
@@ -115,9 +130,10 @@ def test_resuming_continues_the_calibration_and_the_evidence(model, frozen, tmp_
         feed(each, part(session.recording, split, np.inf)) for each in (first, second)
     )
     np.testing.assert_allclose(values(resumed), values(whole), atol=1e-3)
-    one, other = of(Quality, whole)[-1], of(Quality, resumed)[-1]
-    assert (other.trials, other.verdict) == (40, "aligned")
-    assert other.peak == pytest.approx(one.peak, abs=3e-3)
+    both = running_and_final(Quality, whole), running_and_final(Quality, resumed)
+    for one, other in zip(*both, strict=True):
+        assert (other.trials, other.verdict) == (40, "aligned")
+        assert other.peak == pytest.approx(one.peak, abs=3e-3)
 
 
 def test_the_exports_of_a_frozen_session_are_its_own(model, commands, tmp_path):
@@ -218,13 +234,46 @@ def test_a_larger_signal_is_no_artefact_to_a_frozen_calibration(model):
     assert of(Quality, carried(louder, model, frozen=True))[-1].trials == 40
 
 
-def test_loading_keeps_the_conditions_that_the_model_lacks(model):
+@pytest.mark.filterwarnings("ignore:the model is only a starting point")
+@pytest.mark.parametrize("end", [0.5, 0.55], ids=["the model's window", "another"])
+def test_loading_keeps_the_conditions_that_the_model_lacks(model, end):
     markers = [(time, "other") for time, _ in day(1).recording.markers]
     conditions = {"conditions": {"stimulus": ["stimulus"], "other": ["other"]}}
     session = changed(day(1), conditions, markers=markers)
-    push(engine := public(session), session.recording)
-    known = {t.condition: t.trials for t in of(Template, engine.load(model))}
-    assert known == {"stimulus": 40, "other": 40}
+    component = session.config["align"]["components"]["response"] | {"window": [0, end]}
+    engine = public(session, components={"response": component})
+    split = markers[30][0] - 0.6
+    push(engine, part(session.recording, 0, split))
+    assert {t.condition: t.trials for t in of(Template, engine.load(model))}["other"] == 30
+    messages = push(engine, part(session.recording, split, np.inf))
+    assert {trial.status for trial in of(Trial, messages)} == {"ok"}
+    assert [last.tested_at for last in running_and_final(Quality, messages, "other")] == [40, 40]
+
+
+def test_after_a_freeze_the_template_has_every_trial_and_the_same_anchor():
+    session = day(2, trials=60)
+    engine = public(session)
+    first, second = (session.recording.markers[n][0] - 0.6 for n in (20, 40))
+    before = push(engine, part(session.recording, 0, first))
+    engine.freeze()
+    frozen = push(engine, part(session.recording, first, second))
+    engine.unfreeze()
+    after = push(engine, part(session.recording, second, np.inf))
+    templates = [of(Template, messages)[-1] for messages in (before, frozen, after)]
+    assert [template.trials for template in templates] == [20, 20, 60]
+    assert templates[0].anchors == templates[2].anchors
+    errors = values(before + frozen + after) - session.latencies["response"]
+    assert np.median(errors[41:]) == pytest.approx(np.median(errors[20:41]), abs=0.008)
+
+
+def test_another_methods_model_scores_until_as_many_trials_have_come(tmp_path):
+    first, second = day(0, trials=20), day(1, trials=30, later=0.03)
+    push(engine := public(first, method="woody"), first.recording)
+    engine.save(tmp_path / "model.npz")
+    messages = carried(second, tmp_path, frozen=False, method="woody")
+    assert [q.model_weight for q in of(Quality, messages)][:31] == [1] * 20 + [0] * 11
+    errors = values(messages) - second.latencies["response"]
+    assert np.median(errors[20:]) == pytest.approx(np.median(errors[:20]), abs=0.012)
 
 
 def test_a_log_that_report_folds_in_during_a_save_is_begun_anew(tmp_path):

@@ -210,4 +210,4 @@ def test_whatever_is_saved_is_loaded_to_continue_a_session():
     feed(first, session.recording)
     second.restore(saved := first.state(), same_session=True)
     np.testing.assert_equal(second.state(), saved)
-    assert len([name for name in saved if "calibration" in name and name.endswith("/due")]) == 2
+    assert len([name for name in saved if name.endswith("/due")]) == 2

@@ -11,8 +11,8 @@ import yaml
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.checkpoints import ArchiveWriter
 from stream_realign._adapters.files.xdf_writer import write_xdf
+from stream_realign._base.schedule import Schedule
 from stream_realign._classify.fitting import Fitted
-from stream_realign._core.schedule import Schedule
 from stream_realign._core.settings import parse_config
 from stream_realign._onsets.model import OnsetModel
 from stream_realign._service.warm_up import compile_kernels
@@ -25,6 +25,11 @@ from tests.sessions import build, feed, of, public, trials
 from tools.harness import part
 
 SESSION = evoked.standard("mono", 4, 30, rate=64, spacing=2)
+
+
+@pytest.fixture(autouse=True)
+def _on_purpose(faults):
+    faults.append("on purpose")
 
 
 def fail_on(monkeypatch, owner, name, calls):

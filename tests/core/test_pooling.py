@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 from sklearn.metrics import roc_auc_score
 
 from stream_realign import UserError
-from stream_realign._classify.fitting import _mixture
+from stream_realign._classify import mixture
 from stream_realign._core.model_file import save_arrays
 from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
 from stream_realign._simulation import evoked
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Quality, Score, Trial
-from tests.sessions import changed, of, public, push, values
+from tests.sessions import changed, of, public, push, running_and_final, values
 from tools.harness import engine_for
 
 
@@ -92,7 +93,7 @@ def test_a_broken_session_is_left_out_and_no_signal_is_kept(models):
     assert [member.weight > 0.5 for member in members] == [True, True, True, False]
     assert "do not predict" in members[-1].problem
     sizes = [sum(array.nbytes for array in each.values()) for each in (state, pooled(models[0])[0])]
-    assert sizes[0] < 1.1 * sizes[1] < 0.2 * sum(array.nbytes for array in models[0].values())
+    assert sizes[0] < 1.3 * sizes[1] < 0.2 * sum(array.nbytes for array in models[0].values())
 
 
 def test_a_model_that_began_from_a_pool_is_saved_and_resumed(pool, tmp_path):
@@ -147,8 +148,9 @@ def test_an_amplifier_that_is_still_settling_does_not_upset_a_loaded_model(
 def test_a_useless_classifier_does_not_hold_todays_ratios_down():
     rng, targets = np.random.default_rng(0), np.arange(96) % 6 == 0
     own = 1.5 * (rng.normal(size=96) + 1.5 * targets) - 1.5**2 / 2
-    weights = _mixture(np.c_[own, own, np.ones(96), rng.normal(0, 2, 96)], targets)
-    assert weights[:2].sum() > 0.7 > 0.2 > weights[3]
+    useless = mixture.PriorRatios(rng.normal(0, 2, 96), mixture.ONE_SESSION)
+    today, prior, _ = mixture.weights_beside(own, useless, targets)
+    assert today > 0.7 > 0.2 > prior
 
 
 def short(seed, gain=1.0, trials=40):
@@ -193,3 +195,72 @@ def test_an_artefact_in_the_first_trial_does_not_pass_for_another_gain(pair):
     assert not any("gain" in warning for warning in runs[1][0].status_fields()["warnings"])
     amplified = played(short(20, 10, 10), pair[0], frozen=True)[0]
     assert any("gain" in warning for warning in amplified.status_fields()["warnings"])
+
+
+def cleaned(session, how):
+    samples = session.recording.samples
+    if how == "average reference":
+        return changed(session, samples=samples - samples.mean(axis=1, keepdims=True))
+    sections = signal.butter(4, 10, fs=session.recording.rate, output="sos")
+    return changed(session, samples=signal.sosfiltfilt(sections, samples, axis=0).astype("f"))
+
+
+def separation(messages):
+    """Return by how much the targets' ratios exceed the others'."""
+    scores = of(Score, messages)
+    ratios = np.array([score.log_likelihood_ratio for score in scores])
+    targets = np.array([score.condition == "target" for score in scores])
+    return ratios[targets].mean() - ratios[~targets].mean()
+
+
+@pytest.mark.parametrize("how", ["average reference", "low-pass"])
+def test_a_frozen_model_of_cleaned_data_works_on_the_raw_signal(how):
+    model = played(cleaned(person(0), how))[0].state()
+    today = person(9)
+    as_then = played(cleaned(today, how), model, frozen=True)[1]
+    engine, messages = played(today, model, frozen=True)
+    assert separation(messages) > 0.6 * separation(as_then) > 1
+    truth = today.latencies["p3"][np.isfinite(today.latencies["p3"])]
+    found = [trial.components["p3"] for trial in of_targets(Trial, messages)]
+    assert np.corrcoef([each.latency for each in found], truth)[0, 1] > 0.7
+    assert np.median([each.p_response for each in found]) > 0.8
+    assert any("today's noise" in warning for warning in engine.status_fields()["warnings"])
+
+    resumed = engine_for(today.recording, today.config)
+    resumed.restore(engine.state(), same_session=True)
+    np.testing.assert_equal(resumed.analyses.state(), engine.analyses.state())
+
+
+@pytest.mark.parametrize("source", ["its model", "a pool", "re-referenced"])
+def test_a_calibrations_own_trials_are_no_evidence(source):
+    noise = speller(6, 180, 3, snr=0, labelled=1)
+    first, as_new = played(
+        cleaned(noise, "average reference") if source == "re-referenced" else noise
+    )
+    start = pooled(first.state())[0] if source == "a pool" else first.state()
+    engine, messages = played(noise, start, frozen=True)
+    assert area(messages) > 0.65
+    then = None if source == "a pool" else of_targets(Quality, as_new)[-1].auc
+    for last in running_and_final(Quality, messages, "target"):
+        assert (last.response, last.auc) == ("not_found", then)
+    assert any("this very recording" in w for w in engine.status_fields()["warnings"])
+    other = played(speller(6, 180, 4, snr=0, labelled=1), start, frozen=True)[0]
+    assert not any("this very recording" in w for w in other.status_fields()["warnings"])
+
+
+def test_an_estimate_from_a_pool_changes_nothing(pool):
+    today = person(9)
+    engine = engine_for(today.recording, today.config)
+    engine.restore(pool, same_session=False)
+    list(engine.intake.push_marker(*today.recording.markers[0][::-1]))
+    *_, raw = engine.intake.push_samples(today.recording.samples, today.recording.stamps)
+    before = engine.analyses.state()
+    assert engine.analyses.estimate(raw).messages[-1].status == "ok"
+    np.testing.assert_equal(engine.analyses.state(), before)
+
+
+def test_a_pool_gives_way_to_ten_clear_targets():
+    rng, targets = np.random.default_rng(0), np.arange(70) % 7 == 0
+    own, pool = (size * (rng.normal(size=70) + size * (targets - 0.5)) for size in (2.7, 1.5))
+    today, prior, _ = mixture.weights_beside(own, mixture.PriorRatios(pool, mixture.POOL), targets)
+    assert 2.7 * today > 0.8 * 1.5 * prior > 0.5

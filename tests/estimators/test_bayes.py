@@ -3,7 +3,18 @@ import pytest
 
 from stream_realign._simulation import evoked
 from stream_realign.messages import Ongoing, Quality, Template
-from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
+from tests.sessions import (
+    build,
+    changed,
+    feed,
+    of,
+    reduction,
+    rejected,
+    run,
+    running_and_final,
+    trials,
+    values,
+)
 from tools import harness
 from tools.latency import recordings, sessions
 
@@ -28,7 +39,8 @@ def test_on_noise_it_hardly_moves_and_finds_no_drift(channels):
     messages = run(evoked.eeg(channels, snr=0))
     for latencies in np.split(values(messages, "p3")[20:], [20]):  # the anchor may move at 40
         assert np.nanstd(latencies) < 0.02
-    assert of(Quality, messages)[-1].verdict == "no_gain"
+    for last in running_and_final(Quality, messages):
+        assert last.verdict == "no_gain"
 
 
 def test_absent_responses_are_told_and_do_not_shrink_the_template():
@@ -66,7 +78,8 @@ def test_the_anchor_finds_a_broad_peak_from_few_trials():
 
 def test_the_verdict_needs_no_pause_between_trials():
     messages = run(evoked.eeg(8, 60, snr=3, spacing=1.0))
-    assert of(Quality, messages)[-1].verdict == "aligned"
+    for last in running_and_final(Quality, messages):
+        assert last.verdict == "aligned"
 
 
 def test_the_template_follows_a_change_of_shape():
@@ -138,9 +151,9 @@ def test_a_sharp_steady_response_is_not_lost_in_a_wide_prior():
     evoked.add_responses(
         samples, 125, ripple, starts - recording.stamps[0], np.full(120, 0.7), np.ones(1)
     )
-    last = of(Quality, run(changed(session, samples=samples)))[-1]
-    assert (last.response, last.verdict) == ("present", "no_gain")
-    assert last.jitter["response"] < 0.02
+    for last in running_and_final(Quality, run(changed(session, samples=samples))):
+        assert (last.response, last.verdict) == ("present", "no_gain")
+        assert last.jitter["response"] < 0.02
 
 
 def test_bursts_of_a_rhythm_do_not_become_the_response():
@@ -163,8 +176,7 @@ def test_the_noise_model_follows_a_change_of_the_noise():
     engine = build(session)
     feed(engine, changed(session, samples=samples).recording)
     assert (
-        engine.analyses.stages["latency"].groups["stimulus"].models.calibration.whitener.unseen
-        > 100
+        engine.analyses.stages["latency"].groups["stimulus"].learner.whitener.unseen > 100
     )  # not 93, by count
 
 

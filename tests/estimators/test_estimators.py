@@ -10,7 +10,17 @@ from stream_realign._simulation import evoked
 from stream_realign.estimators import check_estimator
 from stream_realign.estimators._registry import available, lookup
 from stream_realign.messages import Quality, Template
-from tests.sessions import build, changed, feed, of, reduction, run, trials, values
+from tests.sessions import (
+    build,
+    changed,
+    feed,
+    of,
+    reduction,
+    run,
+    running_and_final,
+    trials,
+    values,
+)
 from tools.harness import part
 
 pytestmark = pytest.mark.parametrize("method", available())
@@ -22,9 +32,9 @@ def test_removes_jitter_and_says_so(method):
     assert reduction(messages, SESSION) > 0.72
     assert abs(np.nanmean(values(messages) - SESSION.latencies["response"])) < 0.03
     assert [trial.status for trial in trials(messages)] == ["calibrating"] * 8 + ["ok"] * 37
-    last = of(Quality, messages)[-1]
-    assert (last.verdict, last.tested_at) == ("aligned", 45)
-    assert last.dtav == pytest.approx(last.tav_before - last.tav_after)
+    for last in running_and_final(Quality, messages):
+        assert (last.verdict, last.tested_at) == ("aligned", 45)
+        assert last.dtav == pytest.approx(last.tav_before - last.tav_after)
     arrays = of(Template, messages)[-1].arrays
     assert arrays["realigned"].min() == pytest.approx(-2.5, rel=0.15)
     assert arrays["average"].min() > 0.75 * arrays["realigned"].min()
@@ -32,7 +42,8 @@ def test_removes_jitter_and_says_so(method):
 
 def test_noise_is_no_gain(method):
     noise = evoked.eeg(4, 40, snr=0, rate=125)
-    assert of(Quality, run(noise, method=method))[-1].verdict == "no_gain"
+    for last in running_and_final(Quality, run(noise, method=method)):
+        assert last.verdict == "no_gain"
 
 
 def test_latencies_are_finer_than_a_sample(method):

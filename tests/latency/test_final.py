@@ -13,8 +13,8 @@ from stream_realign import Engine, realign
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.epoch_log import EpochLog
 from stream_realign._core.pipeline import Pipeline
-from stream_realign._latency import final
-from stream_realign._latency.final import Final
+from stream_realign._latency import final, final_fit
+from stream_realign._latency.final_fit import FinalFit
 from stream_realign._latency.kept import EpochStore
 from stream_realign._latency.verdict import _p_of_sum
 from stream_realign._simulation import evoked
@@ -23,9 +23,20 @@ from stream_realign._views.averages import averages_of
 from stream_realign._views.report import read_view
 from stream_realign._views.scalp_map import flat_positions
 from stream_realign.estimators._registry import available
-from stream_realign.messages import Contrast, Quality, Template, Trial
+from stream_realign.messages import Quality, Template, Trial
 from tests.raws import NAMES, P3, RATE, cut, p3, recorded, table
-from tests.sessions import build, changed, feed, of, public, push, run, values
+from tests.sessions import (
+    build,
+    changed,
+    feed,
+    logged,
+    of,
+    public,
+    push,
+    run,
+    running_and_final,
+    values,
+)
 from tools.harness import part
 from tools.latency.accuracy import SNRS
 from tools.latency.few_trials import both_routes
@@ -50,9 +61,11 @@ def test_analyze_the_engine_and_realign_give_one_answer(analyzed):
     engine = Engine(config, NAMES, RATE)
     for onset in JITTERED.annotations.onset:
         engine.push_marker("go", onset)
-    engine.push_samples(1e6 * JITTERED.get_data().T, JITTERED.times)
-    last = of(Quality, engine.finish())[-1]
-    assert (row["verdict"], result.verdict, last.verdict) == ("aligned",) * 3
+    messages = engine.push_samples(1e6 * JITTERED.get_data().T, JITTERED.times) + engine.finish()
+    running, last = running_and_final(Quality, messages)
+    assert {row["verdict"], result.verdict, running.verdict, last.verdict} == {"aligned"}
+    assert running.peak == pytest.approx(last.peak, abs=0.005)
+    assert running.jitter == pytest.approx(last.jitter, abs=0.005)
     for key, scale in {"peak": 1, "jitter": 1, "plain_peak": 1, "amplitude": 1e6}.items():
         assert float(row[key]) == pytest.approx(getattr(last, key)["response"], rel=1e-3)
         assert float(row[key]) == pytest.approx(scale * getattr(result, key)["response"], rel=5e-3)
@@ -102,7 +115,7 @@ def test_report_makes_the_final_analysis_that_a_crash_prevented(analyzed, comman
 
 def test_trials_beyond_those_that_are_fitted_are_scored(monkeypatch):
     whole = realigned(JITTERED)
-    monkeypatch.setattr(final, "_FITTED", (25, 25))
+    monkeypatch.setattr(final_fit, "_FITTED", (25, 25))
     sampled = realigned(JITTERED)
     assert np.std(sampled.latencies - whole.latencies) < 0.004
     assert sampled.jitter["response"] == pytest.approx(whole.jitter["response"], abs=0.003)
@@ -164,7 +177,9 @@ def test_a_peak_that_is_not_in_the_window_has_no_latency(named, why, analyzed):
     out = analyzed(recorded([p3(sd=0.1)] * 40), components={"c": P3 | named})
     (row,) = table(out / "summary.tsv")
     assert (row["response"], row["peak"], row["amplitude"]) == ("present", "n/a", "n/a")
-    assert why in " ".join(read_view(out).warnings)
+    for last in running_and_final(Quality, logged(out)):
+        assert (last.response, last.peak) == ("present", {})
+        assert why in " ".join(last.warnings)
     assert headlines(out) == ["A response, but no peak to give a latency for"]
 
 
@@ -197,7 +212,9 @@ def test_a_session_of_locked_components_alone_gives_amplitudes(analyzed):
     rows = table(out / "summary.tsv")
     assert [float(row["amplitude"]) for row in rows] == pytest.approx([10, 30], abs=2)
     assert {(row["verdict"], row["jitter"]) for row in rows} == {("no_gain", "n/a")}
-    assert not any("internal" in warning for warning in read_view(out).warnings)
+    for last in running_and_final(Quality, logged(out), "b"):
+        assert (last.verdict, last.jitter) == ("no_gain", {})
+        assert last.peak["c"] == pytest.approx(0.4, abs=0.01)
 
 
 def test_the_anchor_follows_the_evidence_and_is_then_held():
@@ -340,8 +357,9 @@ def test_trials_from_before_the_signal_changed_are_analysed_apart():
         engine = Pipeline(session.config, session.recording.channels, 125, epochs=store)
         engine.intake.trials = 20 * (scale < 1)
         half = part(session.recording, low, high)
-        last = of(Quality, feed(engine, replace(half, samples=half.samples * scale)))[-1]
-        assert (last.tested_at, last.amplitude["p3"] / scale) == (20, pytest.approx(35, abs=8))
+        messages = feed(engine, replace(half, samples=half.samples * scale))
+        for last in running_and_final(Quality, messages):
+            assert (last.tested_at, last.amplitude["p3"] / scale) == (20, pytest.approx(35, abs=8))
 
 
 def test_a_weak_response_gets_its_anchor_early_and_not_in_a_late_step():
@@ -358,43 +376,22 @@ def labelled(session, labels, **align):
     return changed(session, config | {"align": session.config["align"] | align}, markers=markers)
 
 
-def test_no_difference_is_given_where_one_condition_has_no_response():
-    session = evoked.eeg(8, 60, 0, rate=125, spacing=1.5, snr=2.0)
-    noise = evoked.eeg(8, 60, 0, rate=125, spacing=1.5, snr=0).recording.samples
-    later = session.recording.stamps[:, None] > session.recording.markers[30][0] - 0.3
-    session = changed(session, samples=np.where(later, noise, session.recording.samples))
-    messages = run(labelled(session, "a" * 30 + "b" * 30, contrasts=[["a", "b"]]))
-    assert {q.condition: q.response for q in of(Quality, messages)}["b"] == "not_found"
-    last = of(Contrast, messages)[-1]
-    assert (last.difference, last.interval, last.p_value, last.trials) == (
-        None,
-        None,
-        None,
-        (30, 30),
-    )
-
-
-def test_two_trials_get_no_share_in_a_joint_verdict(monkeypatch):
-    monkeypatch.setattr(Final, "_p_response", lambda _, rows, expected: 0.012 * (not rows.all()))
-    session = evoked.eeg(4, 22, 0, rate=125, spacing=1.5)
-    messages = run(labelled(session, "ab" + "a" * 19 + "b", contrasts=[["a", "b"]]))
-    found = {q.condition: q.response for q in of(Quality, messages)}
-    assert found == {"a": "present", "b": "not_found"}
-
-
 def test_a_borderline_test_for_a_response_is_named(monkeypatch):
-    monkeypatch.setattr(Final, "_p_response", lambda *_: 0.012)
-    last = of(Quality, run(evoked.eeg(4, 10, 0, rate=125, spacing=1.5, snr=0)))[-1]
-    assert last.response == "not_found"
+    monkeypatch.setattr(final, "_p_response", lambda *_: 0.012)
+    messages = run(evoked.eeg(4, 10, 0, rate=125, spacing=1.5, snr=0))
+    running, last = running_and_final(Quality, messages)
+    assert (running.response, running.warnings, last.response) == ("calibrating", [], "not_found")
     assert any("borderline (p = 0.012" in warning for warning in last.warnings)
 
 
-def test_a_fault_in_one_conditions_final_analysis_spares_the_others(monkeypatch):
-    def failing(final, before, fit=Final._fit):
-        assert final.names != ["b"]
-        fit(final, before)
+def test_a_fault_in_one_conditions_final_analysis_spares_the_others(monkeypatch, faults):
+    faults.append("final analysis of 'b'")
 
-    monkeypatch.setattr(Final, "_fit", failing)
+    def failing(self, before, fit=FinalFit._fit):
+        assert self.names != ["b"]
+        fit(self, before)
+
+    monkeypatch.setattr(FinalFit, "_fit", failing)
     session = labelled(evoked.eeg(4, 24, 0, rate=125, spacing=1.5), "ab" * 12)
     feed(engine := build(session), session.recording)
     assert [trial for trial, _ in engine.analyses.take_revisions()] == list(range(1, 24, 2))

@@ -9,7 +9,18 @@ from stream_realign._signal.spread import difference, true_spread
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import jitter_reduction
 from stream_realign.messages import Contrast, Early, Quality, Template, Trial
-from tests.sessions import build, changed, feed, load, of, run, save, trials, values
+from tests.sessions import (
+    build,
+    changed,
+    feed,
+    load,
+    of,
+    run,
+    running_and_final,
+    save,
+    trials,
+    values,
+)
 
 
 def likelihoods(rng, count, mean, spread, error):
@@ -47,23 +58,24 @@ def two_conditions(later, count=90):
 def test_a_contrast_covers_trials_that_have_left_the_buffer(method):
     session, moves = two_conditions(-0.04)
     messages = run(session, method=method, contrasts=[["a", "b"]], memory=30)
-    found, truth = of(Contrast, messages)[-1], moves[1::2].mean() - moves[::2].mean()
-    assert (found.conditions, found.trials) == (("a", "b"), (45, 45))
-    assert found.difference == pytest.approx(truth, abs=0.008)
-    assert found.interval[0] < truth < found.interval[1] < 0
-    assert found.p_value < 1e-4
-    last = {q.condition: q for q in of(Quality, messages)}
-    assert last["b"].peak["response"] - last["a"].peak["response"] == pytest.approx(
-        found.difference
-    )
-    assert last["a"].jitter["response"] == pytest.approx(0.02, abs=0.007)
+    truth = moves[1::2].mean() - moves[::2].mean()
+    first, second = (running_and_final(Quality, messages, name) for name in "ab")
+    for found, a, b in zip(running_and_final(Contrast, messages), first, second, strict=True):
+        assert found.conditions == ("a", "b")
+        assert min(found.trials) > 30  # the buffer holds 15 of each
+        assert found.difference == pytest.approx(truth, abs=0.008)
+        assert found.interval[0] < truth < found.interval[1] < 0
+        assert found.p_value < 1e-4
+        assert b.peak["response"] - a.peak["response"] == pytest.approx(found.difference)
+        assert a.jitter["response"] == pytest.approx(0.02, abs=0.007)
+    assert found.trials == (45, 45)
     assert len({t.anchors["response"] for t in of(Template, messages) if t.anchors}) == 1
 
 
 def test_a_shared_model_is_saved_and_needs_the_same_contrasts(tmp_path):
     session, _ = two_conditions(0.03, 40)
     engine = build(session, contrasts=[["a", "b"]], memory=20)
-    before = of(Contrast, feed(engine, session.recording))[-1]
+    _, before = running_and_final(Contrast, feed(engine, session.recording))
     save(engine, tmp_path / "model.npz")
     other_order = changed(session, {"conditions": {"b": ["b"], "a": ["a"]}})
     again = build(other_order, contrasts=[["b", "a"]], memory=20)
@@ -76,13 +88,14 @@ def test_a_shared_model_is_saved_and_needs_the_same_contrasts(tmp_path):
 def test_final_latencies_use_the_final_anchor():
     session = evoked.standard("mono", 1, 120, seed=3, rate=250, spacing=1.5)
     engine = build(session, calibration=3, memory=60)
-    quality = of(Quality, feed(engine, session.recording))[-1]
+    running, final = running_and_final(Quality, feed(engine, session.recording))
     finals = [c["response"].latency for c in dict(engine.analyses.take_revisions()).values()]
     assert len(finals) == 120
-    assert np.mean(finals) == pytest.approx(quality.peak["response"], abs=1e-6)
+    assert np.mean(finals) == pytest.approx(final.peak["response"], abs=1e-6)
     assert np.mean(finals) == pytest.approx(session.latencies["response"].mean(), abs=0.012)
-    assert quality.peak_interval["response"][0] < 0.25 < quality.peak_interval["response"][1]
-    assert quality.jitter_interval["response"][0] < 0.1 < quality.jitter_interval["response"][1]
+    for last in (running, final):
+        assert last.peak_interval["response"][0] < 0.25 < last.peak_interval["response"][1]
+        assert last.jitter_interval["response"][0] < 0.1 < last.jitter_interval["response"][1]
 
 
 @pytest.mark.parametrize(("polarity", "peak"), [("positive", 0.12), ("negative", 0.25)])
@@ -91,7 +104,8 @@ def test_polarity_names_the_peak(polarity, peak):
     named = {"window": [0, 0.5], "max_shift": 0.1, "polarity": polarity, "channel": "ch1"}
     messages = run(session, components={"response": named})
     assert np.nanmean(values(messages)) == pytest.approx(peak, abs=0.015)
-    assert of(Quality, messages)[-1].peak["response"] == pytest.approx(peak, abs=0.015)
+    for last in running_and_final(Quality, messages):
+        assert last.peak["response"] == pytest.approx(peak, abs=0.015)
 
 
 def test_a_peak_on_an_unknown_channel_is_refused_at_the_start():

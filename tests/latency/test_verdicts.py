@@ -7,21 +7,20 @@ from scipy import signal
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._latency.rotations import STAKES, Judged, judge_trial, probes_of
-from stream_realign._latency.verdict import Tests as Running
-from stream_realign._latency.verdict import _p_of_sum
+from stream_realign._latency.verdict import RunningTests, _p_of_sum
 from stream_realign._simulation import evoked
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.messages import Quality, Template
-from tests.sessions import changed, of, run, values
+from tests.sessions import changed, of, run, running_and_final, values
 
 
 def test_the_p_value_holds_however_often_it_is_looked_at():
     rng, least = np.random.default_rng(0), []
     for _ in range(200):
-        evidence = Running()
+        evidence = RunningTests()
         for z in rng.standard_normal(100):
             evidence.add(Judged(np.tile(np.r_[STAKES * z - STAKES**2 / 2, 0], (2, 1)), z))
-        least.append(evidence.p_value)
+        least.append(evidence.p_jitter)
     assert np.mean(np.array(least) < 0.2) <= 0.2
     assert np.mean(np.array(least) < 0.05) <= 0.05
 
@@ -37,9 +36,10 @@ def test_the_p_value_holds_however_often_it_is_looked_at():
 def test_no_response_is_told_from_no_jitter(snr, jitter, response, verdict):
     messages = run(evoked.standard("bi", snr, 60, jitter=jitter, rate=125, spacing=1.5))
     qualities, template = of(Quality, messages), of(Template, messages)[-1]
-    assert (qualities[-1].response, qualities[-1].verdict) == (response, verdict)
+    for last in running_and_final(Quality, messages):
+        assert (last.response, last.verdict) == (response, verdict)
+        assert bool(last.peak) == (response == "present")
     assert any(q.verdict == "aligned" for q in qualities) == (verdict == "aligned")
-    assert bool(qualities[-1].peak) == (response == "present")
     assert template.shifted == (verdict == "aligned")
     if not template.shifted:
         plain = template.arrays["average"]
@@ -48,7 +48,9 @@ def test_no_response_is_told_from_no_jitter(snr, jitter, response, verdict):
 
 def test_a_response_that_varies_only_in_size_is_not_aligned():
     session = evoked.standard("mono", 3, 80, jitter="none", absent=0.4, rate=125, spacing=1.5)
-    assert all(q.verdict != "aligned" for q in of(Quality, run(session)))
+    messages = run(session)
+    assert all(q.verdict != "aligned" for q in of(Quality, messages))
+    assert {last.response for last in running_and_final(Quality, messages)} == {"present"}
 
 
 def test_the_average_holds_every_trial_that_it_counts():
@@ -83,8 +85,8 @@ def test_a_channel_that_hardly_varies_and_then_steps_overflows_nothing():
 
 
 def test_a_very_clear_response_needs_few_trials():
-    qualities = of(Quality, run(evoked.standard("bi", 6, 24, rate=125, spacing=1.5)))
-    assert qualities[-1].verdict == "aligned"
+    messages = run(evoked.standard("bi", 6, 24, rate=125, spacing=1.5))
+    assert {last.verdict for last in running_and_final(Quality, messages)} == {"aligned"}
 
 
 def test_large_responses_count_in_the_size_of_the_template():
@@ -95,7 +97,8 @@ def test_large_responses_count_in_the_size_of_the_template():
 
 
 def test_jitter_is_found_beside_large_changes_of_amplitude():
-    assert of(Quality, run(evoked.two_components(2, 100)))[-1].verdict == "aligned"
+    for last in running_and_final(Quality, run(evoked.two_components(2, 100))):
+        assert last.verdict == "aligned"
 
 
 def test_slow_waves_are_no_evidence_for_jitter():
@@ -105,7 +108,9 @@ def test_slow_waves_are_no_evidence_for_jitter():
     waves = signal.sosfilt(sections, rng.standard_normal(count)) ** 3
     samples = session.recording.samples
     samples = samples + (5 * samples.std() * waves / waves.std())[:, None].astype("f")
-    qualities = of(Quality, run(changed(session, samples=samples)))
+    messages = run(changed(session, samples=samples))
+    qualities = of(Quality, messages)
+    assert {last.response for last in running_and_final(Quality, messages)} == {"not_found"}
     assert min(quality.p_value or 1 for quality in qualities) > 0.01
     assert all(quality.response != "present" for quality in qualities)
 
@@ -114,7 +119,7 @@ def test_trials_of_broken_signal_are_no_evidence():
     session = evoked.standard("mono", 0, 20, rate=125, spacing=1.5)
     engine = Pipeline(session.config, session.recording.channels, 125)
     list(play(engine, session.recording, finish=False))
-    bayes = next(iter(engine.analyses.stages["latency"].groups.values())).scorer.reference.bayes
+    bayes = next(iter(engine.analyses.stages["latency"].groups.values())).scorer.bayes
     rows, windows = bayes.white.rows(slice(-9, None)), [c.window for c in bayes.components]
     broken = Whitened(rows.samples * np.float32(1e-4), rows.weights * np.float32(1e-4), rows.energy)
     whole, none = (

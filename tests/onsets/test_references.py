@@ -6,7 +6,7 @@ import pytest
 
 from stream_realign import Engine, UserError
 from stream_realign._core.migrations import load_model
-from stream_realign._core.state import from_array
+from stream_realign._onsets import shared_response
 from stream_realign._signal import references
 from stream_realign._simulation import ecog
 from stream_realign.messages import Network, Onset
@@ -58,8 +58,10 @@ def test_a_saved_model_goes_on_with_its_reference():
 
 def test_a_model_of_the_first_release_keeps_the_average():
     state = load_model(Path(__file__).parents[1] / "released" / "0.1.0" / "folders" / "onsets")
-    saved = {key: from_array(state[f"onsets/reference/{key}"]) for key in ("dropped", "settled")}
-    assert saved == {"dropped": False, "settled": True}
+    (sums,) = (array for name, array in state.items() if name.startswith("onsets/reference/sums"))
+    trial = shared_response.evidence([np.ones(9), np.full(9, 50.0)], [np.ones(9)] * 2, 0.1)
+    assert shared_response.is_shared(1000 * trial)
+    assert not shared_response.is_shared(sums + 1000 * trial)
 
 
 def test_a_median_does_not_spread_a_strong_response():

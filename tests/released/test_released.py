@@ -120,7 +120,8 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(release, name
         announced = engine.load(model)
         if frozen:
             engine.freeze()
-        return engine, targets(announced), push(engine, recording)
+        messages = push(engine, recording)
+        return engine, targets(announced or messages), messages  # a pool announces nothing
 
     engine, template, messages = carry_on(model_of(release, name), frozen=True)
     assert (template.trials, template.channels) == (then["trials"], then["channels"])
@@ -177,7 +178,12 @@ def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_
             archive = path.with_suffix(".npz").name
             np.testing.assert_equal(load_arrays(folder / archive), load_arrays(old / archive))
             assert not (folder / archive).with_suffix(".changes").exists()
-        elif path.suffix in (".jsonl", ".npz", ".yaml") or path.name == "session.json":
+        elif path.name == "journal.jsonl":  # the final estimates that a crash prevented are added
+            assert (folder / path.name).read_bytes().startswith(path.read_bytes())
+        elif path.suffix in (".jsonl", ".npz", ".yaml") or path.name in (
+            "session.json",
+            "epochs.bin",
+        ):
             assert (folder / path.name).read_bytes() == path.read_bytes()
     # The rest is made from those, and may be written again with more in it.
     for then, now in zip(table(old), table(folder), strict=True):
@@ -216,7 +222,7 @@ def test_a_session_resumes_and_loses_nothing(release, name, lab, commands):
         for column, cell in then.items():
             if not column.endswith("_final"):
                 assert now[column] == cell
-            elif then["trial_type"] == "other" and name == "classifier":  # noise has no anchor
+            elif then["trial_type"] == "other" and name != "contrast":  # noise has no anchor
                 assert cell == "n/a" or now[column] != "n/a"
             elif cell != "n/a":  # a later re-estimate may take its place
                 slack = 2 * TOLERANCE if "latency" in column else 0.5

@@ -10,15 +10,26 @@ import pytest
 from stream_realign import Controller, Subscriber, UserError
 from stream_realign._adapters.files.session_log import read_journal, read_messages, read_trials
 from stream_realign._adapters.lsl.inlets import Inlet, resolve
+from stream_realign._base.state import from_array
 from stream_realign._core.migrations import load_model
-from stream_realign._core.state import from_array
 from stream_realign._service.live.connector import Connector
 from stream_realign._service.live.service import Start
 from stream_realign._simulation import ecog, evoked
 from stream_realign.config import Signal, Stream
 from stream_realign.messages import Detection, Onset, Quality, Template, Trial
 from tests.processes import command
-from tests.sessions import changed, of, public, push, reduction, rejected, run, trials, values
+from tests.sessions import (
+    changed,
+    of,
+    public,
+    push,
+    reduction,
+    rejected,
+    run,
+    running_and_final,
+    trials,
+    values,
+)
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="these send POSIX signals")
 SESSION = evoked.standard("mono", 4, 40, rate=250, spacing=2)
@@ -76,10 +87,8 @@ def test_real_eeg_live_equals_analyze(lab, commands, real_data):
     live = np.array([trial["components"]["p3"]["latency"] for trial in printed], float)
     np.testing.assert_allclose(live, offline, atol=1e-5)
     assert of(Template, lab.heard)[-1].arrays["realigned"].shape == (1, 30, 40)  # less EOG
-    assert (of(Quality, lab.heard)[-1].tested_at, of(Quality, lab.heard)[-1].verdict) == (
-        80,
-        "aligned",
-    )
+    for last in running_and_final(Quality, lab.heard):
+        assert (last.tested_at, last.verdict) == (80, "aligned")
 
 
 def test_a_session_from_waiting_to_ctrl_c(lab):

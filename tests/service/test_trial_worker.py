@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._adapters.files.output import create_folder
+from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._core.analyses import without_estimates
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
@@ -70,7 +70,8 @@ def learned(bench):
     return of(Template, load(engine, bench.folder))[-1].trials
 
 
-def test_a_fault_in_learning_costs_that_trial_and_not_the_calibration(bench, monkeypatch):
+def test_a_fault_in_learning_costs_that_trial_and_not_the_calibration(bench, monkeypatch, faults):
+    faults.append("half way")
     bench.hand(bench.whole[:15])
     stage, learn = (
         bench.engine.analyses.stages["latency"],
@@ -89,14 +90,16 @@ def test_a_fault_in_learning_costs_that_trial_and_not_the_calibration(bench, mon
     assert learned(bench) == 29
 
 
-def test_a_fault_in_an_estimate_rejects_that_trial_alone(bench):
+def test_a_fault_in_an_estimate_rejects_that_trial_alone(bench, faults):
+    faults.append("in trial 11")
     bench.hand([*bench.whole[:10], replace(bench.whole[10], potential="?"), *bench.whole[11:13]])
     assert list(rejected(bench.heard)) == [11]
     assert "internal error in trial 11" in bench.engine.faults.warning
     assert of(Template, bench.heard)[-1].trials == 12
 
 
-def test_an_error_that_nobody_waits_for_is_reported(bench):
+def test_an_error_that_nobody_waits_for_is_reported(bench, faults):
+    faults.append("beside the trials")
     bench.worker.call(lambda: bench.folder.read_text(), awaited=True).exception()
     bench.hand([])
     assert not bench.worker.faults.warning

@@ -58,7 +58,7 @@ def main() -> None:
         ["markers sent", len(run.markers)],
         ["`score` received, `trial` received", f"{len(scores)}, {len(trials)}"],
         ["scores with no ratio: calibrating, later", f"{calibrating}, {sum(~known) - calibrating}"],
-        ["AUC", auc_with_interval(ratios[known & targets], ratios[known & ~targets])[0]],
+        ["AUC", auc_with_interval(ratios[known & targets], ratios[known & ~targets]).auc],
         ["marker to `score`, median by quarter, ms", _by_quarter(waits)],
         ["marker to `score`, 99th percentile, ms", round(1000 * np.percentile(waits, 99))],
         [

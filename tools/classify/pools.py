@@ -11,9 +11,9 @@ from sklearn.metrics import roc_auc_score
 
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
+from stream_realign._base.state import State
 from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
-from stream_realign._core.state import State
 from stream_realign._recording import Recording
 from stream_realign._simulation.session import jitter_reduction
 from stream_realign._simulation.speller import CERTAIN, CONFIG, chances

@@ -56,9 +56,9 @@ def _templates(training: Recording, config: dict) -> list[Template]:
     """Return the published template, and its twin with the filter made from the plain average."""
     engine = Pipeline(parse_config(config), training.channels, training.rate)
     template = harness.last([m for _, chunk in play(engine, training) for m in chunk], Template)
-    model = engine.analyses.stages["latency"].groups["stimulus"].models.calibration
+    model = engine.analyses.stages["latency"].groups["stimulus"].learner
     plain = matched_filter(template.arrays["average"].T, model.trials.weights, model.whitener)
-    taps, rate, roughness = model.templates.signal(0).scaled(plain)
+    taps, rate, roughness = model.buffer.stretches(0, model.layout).scaled(plain)
     fields = {"noise_rate": rate * template.rate, "roughness": roughness}
     return [
         template,

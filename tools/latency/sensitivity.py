@@ -12,7 +12,7 @@ from tools.latency import sessions
 
 _SESSIONS = ("eeglab-tutorial", "gtec-S1", "gtec-S2", "bnci-s9", "simulated")
 _OTHER_VALUES = {
-    "estimators._bayes.component": {"KEPT_NOISE": (0.5, 1.0), "MOST_MASS": (1.0, 100.0)},
+    "estimators._bayes.m_step": {"KEPT_NOISE": (0.5, 1.0), "MOST_MASS": (1.0, 100.0)},
     "estimators._interface": {"_GROWTH": (0.2, 0.02)},
     "_signal.sample_weights": {
         "LOCAL": (0.12, 0.5),

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from stream_realign import realign
+from stream_realign._base.state import State
 from stream_realign._core.playback import play
-from stream_realign._core.state import State
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
 from stream_realign._simulation.session import Session, jitter_reduction

@@ -17,9 +17,9 @@ import zmq
 from stream_realign._adapters.files.checkpoints import LONGEST_LOG, Checkpoints
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
+from stream_realign._base.state import from_array
 from stream_realign._core.migrations import load_model
 from stream_realign._core.pipeline import Pipeline
-from stream_realign._core.state import from_array
 from stream_realign.config import Stream
 from stream_realign.messages import Template
 from tools import harness

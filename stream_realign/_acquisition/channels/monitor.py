@@ -8,11 +8,11 @@ import numpy as np
 from stream_realign._acquisition.channels.behaviour import BehaviourCheck
 from stream_realign._acquisition.channels.quality import ChannelQuality
 from stream_realign._acquisition.channels.selection import Selection
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.plan import Plan
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array
-from stream_realign._core.state import State, load
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.state import State, load
+from stream_realign._signal.segment import SignalSegment
 from stream_realign._validation import listing
 
 

@@ -10,10 +10,10 @@ from collections import deque
 
 import numpy as np
 
-from stream_realign._acquisition.ring_buffer import SignalSegment
 from stream_realign._arrays import Array, lower_median
-from stream_realign._core.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._signal.blocks import block_moments
+from stream_realign._signal.segment import SignalSegment
 
 NOISY, RAILED = "it is far noisier than it was", "it is on the rail, or flat, for part of the time"
 ABSENT = "it was flat while the model was calibrated, and stays out until a reset"

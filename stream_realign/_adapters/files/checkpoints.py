@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from stream_realign._adapters.files import session_log as log
+from stream_realign._base.state import State, as_array, nested
 from stream_realign._core import change_log
 from stream_realign._core.model_file import (
     LOG_MISSING,
@@ -16,7 +17,6 @@ from stream_realign._core.model_file import (
     load_arrays,
     save_arrays,
 )
-from stream_realign._core.state import State, as_array, nested
 from stream_realign.messages import Template
 
 # An archive is written whole again once its log is so many times its size. That adds a twelfth to

@@ -7,6 +7,7 @@ a JSON list instead says how well some trials were placed; the last word on a tr
 
 import threading
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -78,7 +79,7 @@ class EpochLog(EpochStore):
     def placings(self) -> dict[int, Placing]:
         return dict(item for each in self._records() if isinstance(each, list) for item in each)
 
-    def forget(self) -> None:
+    def forget(self, conditions: Collection[str]) -> None:
         """A folder is one session, whatever calibration it begins with."""
 
     def flush(self) -> None:
@@ -122,9 +123,10 @@ class EpochLog(EpochStore):
         return found, end
 
 
-def has_expected_waveform(folder: Path) -> bool:
+def was_told_a_prior(folder: Path) -> bool:
     """Return whether a session's final test for a response was told what to look for."""
-    return any(epoch.trial == 0 for epoch in EpochLog(folder / EPOCHS).all())
+    priors = {each.series: each for each in EpochLog(folder / EPOCHS).all() if each.trial == 0}
+    return any(prior.load().samples.any() for prior in priors.values())
 
 
 def _record(epoch: KeptEpoch | _Placings) -> bytes:

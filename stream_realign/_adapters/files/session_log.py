@@ -6,10 +6,11 @@ from pathlib import Path
 
 import msgspec
 
+from stream_realign._adapters.files import log_migrations
 from stream_realign._adapters.files.trial_table import RESPONSE_TIME, Finals
 from stream_realign._adapters.zeromq.wire import KINDS, from_header
+from stream_realign._base.state import from_array, part
 from stream_realign._core.model_file import FORMAT, load_arrays
-from stream_realign._core.state import from_array, part
 from stream_realign._errors import UserError
 from stream_realign.messages import SCHEMA, ComponentEstimate, Message, Status, Trial
 
@@ -63,10 +64,10 @@ def read_messages(folder: Path, topics: Collection[str]) -> Iterator[Message]:
         kind = kinds[line[: line.index(b'"', len(b'{"topic":"')) + 1]]
         try:
             message = None
-            if "arrays" not in kind.__struct_fields__:
+            if "arrays" not in kind.__struct_fields__ and kind.topic not in log_migrations.TOPICS:
                 message = msgspec.json.decode(line, type=kind)
             if message is None or message.schema != SCHEMA:
-                message = from_header(msgspec.json.decode(line), {})
+                message = from_header(log_migrations.upgraded(msgspec.json.decode(line)), {})
         except (msgspec.DecodeError, UnicodeError):  # the line that a crash cut short
             continue
         if message:
@@ -127,7 +128,7 @@ def read_templates(folder: Path) -> Iterator[Message]:
     if (folder / TEMPLATES).exists():
         saved = load_arrays(folder / TEMPLATES, "template")
         for i, header in enumerate(from_array(saved["headers"])):
-            if template := from_header(header, part(str(i), saved)):
+            if template := from_header(log_migrations.upgraded(header), part(str(i), saved)):
                 yield template
 
 

@@ -16,7 +16,7 @@ from stream_realign.messages import (
     Template,
     Trial,
 )
-from stream_realign.messages._summaries import responds, units_of
+from stream_realign.messages._summaries import responds
 
 TOPICS = ("trial", "quality", "contrast", "network", "score")
 _NONE = (None, None)
@@ -110,7 +110,7 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
             case Trial():
                 counts.setdefault(m.condition, [0, 0])[m.status == "rejected"] += 1
             case Template():
-                units |= zip(m.channels, units_of(m), strict=True)
+                units |= zip(m.channels, m.channel_units, strict=True)
                 forecasts[m.condition] = (
                     m.arrays["detector"].tolist() if "detector" in m.arrays else []
                 )

@@ -10,11 +10,10 @@ from stream_realign._arrays import Array
 from stream_realign._channels import Position, unit_name
 from stream_realign._errors import UserError
 from stream_realign.messages import Template
-from stream_realign.messages._summaries import is_final, units_of
+from stream_realign.messages._summaries import is_final
 
 _TO_MNE = {"uv": 1e-6, "mv": 1e-3, "millivolts": 1e-3, "ft": 1e-15, "ft/cm": 1e-13}
 _TO_MNE |= dict.fromkeys(("v", "volts", "t", "t/m", "v/m²", "mol/l"), 1.0)
-_MAGNETIC = ("mag", "grad", "ref_meg")
 
 
 def to_evoked(template: Template, which: str = "realigned") -> Any:
@@ -85,18 +84,14 @@ def with_baseline(template: Template, which: str) -> Any:
 def _evoked(template: Template, which: str, values: Array, start: float) -> Any:
     import mne
 
-    units, positions = units_of(template), positions_of(template)
+    units, positions = template.channel_units, positions_of(template)
     factors = [_TO_MNE.get(unit_name(unit).strip().lower()) for unit in units]
     known, kinds = mne.io.get_channel_type_constants(), []
     for (name, kind), factor in zip(channel_types(template).items(), factors, strict=True):
         # One without a position would lie at the head's centre, where MNE refuses to map it.
         eeg = name in positions or (factor and not positions)
         kinds.append(kind if kind in known else "eeg" if eeg else "misc")
-    # Earlier releases gave one unit for all, which was not that of MEG.
-    scales = [
-        1 if kind in _MAGNETIC and not template.channel_units else factor or 1
-        for kind, factor in zip(kinds, factors, strict=True)
-    ]
+    scales = [factor or 1 for factor in factors]
     info = mne.create_info(template.channels, template.rate, kinds, verbose="error")
     if None in factors:
         unit = units[factors.index(None)] or "its unit, which is not known"

@@ -8,17 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._acquisition.markers import matcher
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._arrays import Array
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.schedule import Submit
+from stream_realign._base.state import State, from_array
 from stream_realign._core.analyses import without_estimates
 from stream_realign._core.pipeline import Pipeline
-from stream_realign._core.schedule import Submit
-from stream_realign._core.state import State, from_array
 from stream_realign._errors import UserError
 from stream_realign._latency.kept import EpochStore
 from stream_realign._service.health import Drift, Pace
@@ -131,7 +131,7 @@ class AcquisitionLoop:
                     engine.restore(model, same_session=True)
                 elif self._prior:
                     with suppress(UserError):  # `_retire` says that calibration starts again
-                        engine.borrow(self._prior)
+                        engine.start_from(self._prior)
             elif self._saved:
                 engine.restore(*self._saved)
             self._prepared = layout, engine

@@ -11,7 +11,7 @@ from pathlib import Path
 from stream_realign._adapters.files.checkpoints import Checkpoints
 from stream_realign._adapters.files.output import OutputFolder, describe_failure
 from stream_realign._adapters.files.session_log import Entry
-from stream_realign._core.state import State
+from stream_realign._base.state import State
 from stream_realign._errors import Faults
 from stream_realign.messages import Message, Template
 

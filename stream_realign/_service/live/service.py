@@ -13,7 +13,6 @@ from typing import Literal
 
 import msgspec
 
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.output import create_folder
@@ -21,12 +20,13 @@ from stream_realign._adapters.lsl.outlets import EventOutlets
 from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Request
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.state import State
 from stream_realign._compile_progress import CompileProgress
 from stream_realign._core.analyses import without_estimates
 from stream_realign._core.migrations import load_model
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import require_condition
-from stream_realign._core.state import State
 from stream_realign._errors import UserError
 from stream_realign._service import health, warm_up
 from stream_realign._service.live.acquisition_loop import AcquisitionLoop

@@ -11,8 +11,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._adapters.files.session_log import Entry
+from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._core.analyses import Estimate
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._errors import Faults, UserError

@@ -13,7 +13,7 @@ from stream_realign._signal import lags
 from stream_realign._signal.posterior import upsampler
 from stream_realign._signal.sample_weights import local_power
 from stream_realign._signal.whitening import centred
-from stream_realign.estimators._interface import FOLDS
+from stream_realign.estimators._bayes.component import Component
 
 _LARGEST = 8.0  # times the upper quartile of the trials' sizes
 _EVIDENT = 3.0  # SDs of the noise; a smaller fit explains nothing
@@ -31,15 +31,18 @@ class Shape:
 
     @classmethod
     def of(
-        cls, white: Array, raw: Array, by_lag: Array, folds: Array, first: int, width: int
+        cls, component: Component, white: Array, raw: Array, weights: Array, folds: Array
     ) -> "Shape":
-        """Average (trials, time, channels), with weights for each trial and lag."""
-        sums = np.zeros((2, FOLDS + 1, width, white.shape[2]), np.float32)
+        """Average (trials, time, channels) at a component's shifts, whatever their fitted sizes."""
+        first = component.template.first
+        mass = np.maximum(component.mass, 0)
+        by_lag = component.on_whole_lags(mass * (weights / (mass.sum(axis=1) + 1e-6))[:, None])
+        sums = np.zeros((2, *component.template.by_fold.shape), np.float32)
         for samples, out in zip((white, raw), sums, strict=True):
             lags.gather(samples, by_lag, folds, first, out)
         sums = sums.sum(axis=1, keepdims=True) - sums
         sums /= np.sqrt(np.square(sums[0]).sum(axis=(1, 2), keepdims=True) + 1e-30)
-        shape = cls(sums[0], sums[1], first, by_lag.shape[1] // 2)
+        shape = cls(sums[0], sums[1], first, component.window.max_lag)
         sizes = shape.sizes(white, folds).max(axis=1)
         return replace(shape, largest=_LARGEST * float(np.quantile(sizes, 0.75)))
 

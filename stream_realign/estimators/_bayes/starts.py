@@ -6,63 +6,76 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._signal.layout import AR_ORDER
-from stream_realign.estimators._bayes.component import Component, Labels, Scored
+from stream_realign.estimators._bayes import m_step
+from stream_realign.estimators._bayes.component import Batch, Component
+from stream_realign.estimators._bayes.e_step import Scored, e_step, with_first_size, with_size
 from stream_realign.estimators._bayes.whitened import Whitened
 
 _LOCKED = 3.0  # standard errors by which a response shows in the plain average
 _MOSTLY_ABSENT = 0.55  # the share of trials without it
-_CHECKED, _ELSEWHERE = 100, 0.3  # recent trials, and the share of their fit that a rhythm exceeds
+_CHECKED = 100  # recent trials, in which a rhythm is looked for
+_ELSEWHERE = 0.3  # the share of their fit that a rhythm exceeds at another time
 _CLEAR_SIZE = 2.5  # SDs of the noise: a response that can be seen in single trials
+_CLEAR_PASSES = 3  # that take the response to be clear
+_FREE_PASSES = 2  # that follow them
+_ENOUGH_TRIALS = 150  # which need no second start
 _BETTER = 8.0  # the log likelihood of the held-out trials by which a second start must win
 
 
 def best_start(
-    component: Component, scored: Scored, white: Whitened, weights: Array, compete: bool
+    component: Component, scored: Scored, batch: Batch, weights: Array, compete: bool
 ) -> tuple[Component, Scored]:
     """Start again if the template is no response, or if starting from a clear one fits better.
 
     Jitter can hide a clear response from the plain average, which is where the first start lies.
     """
-    if _is_no_response(component, white, scored):
-        component, scored = _started(component, white, weights, scored.labels, passes=0)
-    if compete and component.size < _CLEAR_SIZE and len(weights) < 150:  # more need no help
-        rival, other = _started(component, white, weights, scored.labels, passes=5)
-        better = weights @ (other.posterior.fit - scored.posterior.fit) > _BETTER
-        if better and not _is_no_response(rival, white, other):
-            return rival, other
+    if _is_no_response(component, scored, batch):
+        component = with_first_size(_from_the_plain_average(component, batch, weights), batch)
+        scored = e_step(component, batch)
+    if compete and component.size < _CLEAR_SIZE and len(weights) < _ENOUGH_TRIALS:
+        rival = _from_a_clear_response(component, batch, weights)
+        rival_scored = e_step(rival, batch)
+        gain = weights @ (rival_scored.posterior.fit - scored.posterior.fit)
+        if gain > _BETTER and not _is_no_response(rival, rival_scored, batch):
+            return rival, rival_scored
     return component, scored
 
 
-def _started(
-    old: Component, white: Whitened, weights: Array, labels: Labels, passes: int
-) -> tuple[Component, Scored]:
-    """Begin with the plain average. All passes but the last two take the response to be clear."""
-    new = Component(old.window, white.samples.shape, len(old.priors), old.whitener)
-    new.guide, new.learned = old.guide, old.learned
-    new.average(white, weights, labels)
-    new.measure_variance()
-    for turn in range(passes):
-        if turn < passes - 2:
-            new.priors = [replace(prior, size=_CLEAR_SIZE) for prior in new.priors]
-        new.update(new.infer(white, labels), weights)
-        new.centre(weights)
-        new.average(white, weights, labels)
-    new.measure_variance()
-    return new, new.infer(white, labels)
+def _from_the_plain_average(old: Component, batch: Batch, weights: Array) -> Component:
+    new = Component.at_the_marker(old.window, batch.white.samples.shape, len(old.variability))
+    new = m_step.with_template(replace(new, prior=old.prior), batch, weights)
+    return m_step.with_variance(new, batch.noise)
 
 
-def _is_no_response(component: Component, white: Whitened, scored: Scored) -> bool:
+def _from_a_clear_response(old: Component, batch: Batch, weights: Array) -> Component:
+    new = _from_the_plain_average(old, batch, weights)
+    for turn in range(_CLEAR_PASSES + _FREE_PASSES):
+        if turn < _CLEAR_PASSES:
+            new = with_size(new, _CLEAR_SIZE)
+        new = m_step.with_posteriors(new, e_step(new, batch), weights)
+        new = m_step.centred(new, weights)
+        new = m_step.with_template(new, batch, weights)
+    return m_step.with_variance(new, batch.noise)
+
+
+def _is_no_response(component: Component, scored: Scored, batch: Batch) -> bool:
     """Return whether a template that is not in the plain average is an artefact or a rhythm.
 
     An artefact is in few trials. A rhythm fits about as well half an epoch later.
     """
-    if scored.locked() > _LOCKED:
+    if scored.locked > _LOCKED:
         return False
-    if min(prior.level[0] for prior in component.priors) > _MOSTLY_ABSENT:
+    if min(each.level[0] for each in component.variability) > _MOSTLY_ABSENT:
         return True
-    recent, length = slice(-_CHECKED, None), component.length - AR_ORDER
+    recent = slice(-_CHECKED, None)
+    turned = Batch(_half_turned(batch.white.rows(recent)), batch.labels.rows(recent), batch.noise)
+    fit_elsewhere = e_step(component, turned).posterior.fit.sum()
+    fit_here = scored.posterior.fit[recent].sum()
+    return bool(fit_elsewhere > max(_ELSEWHERE * fit_here, 1))
+
+
+def _half_turned(white: Whitened) -> Whitened:
+    """Rotate each trial in time by half its length."""
+    length = white.samples.shape[1] - AR_ORDER
     order = np.r_[:AR_ORDER, AR_ORDER + (np.arange(length) + length // 2) % length]
-    samples, weights, energy = white.rows(recent)
-    turned = Whitened(samples.take(order, axis=1), weights[:, order], energy)
-    elsewhere = component.infer(turned, Labels(*(v[recent] for v in scored.labels))).posterior.fit
-    return bool(elsewhere.sum() > max(_ELSEWHERE * scored.posterior.fit[recent].sum(), 1))
+    return Whitened(white.samples.take(order, axis=1), white.weights[:, order], white.energy)

@@ -7,13 +7,16 @@ to session. Evidence is loaded only to continue the session that it came from.
 A field may hold an array, a `Sliding`, plain values, another `Stateful`, or a frozen dataclass,
 list or dictionary of these. An array that is itself a field is copied, since its owner may write to
 it. Arrays further inside must never change.
+
+A dataclass is saved whole, unless it marks some of its fields. It is then loaded into a copy of the
+present one, which gives it the others.
 """
 
 import json
-from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, lru_cache
 from types import NoneType, UnionType
-from typing import Annotated, Any, Generic, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, TypeVar, Union, get_args, get_origin, get_type_hints
 from urllib.parse import quote, unquote
 
 import msgspec
@@ -40,43 +43,6 @@ class Stateful:
 
     def after_loading(self, same_session: bool) -> None:
         """Work out whatever follows from the declared fields."""
-
-
-_Model = TypeVar("_Model", bound=Stateful)
-
-
-class Carried(Stateful, Generic[_Model]):
-    """A calibration, and a model of the same kind that knows this session's trials and no others.
-
-    The calibration scores the trials. Whatever is said of the session comes from the `session`
-    model. The two are one object until a calibration is loaded, or learning is frozen.
-    """
-
-    calibration: Calibration[_Model]
-    apart: Evidence[bool]
-    _own: Evidence[_Model]
-
-    def __init__(self, make: Callable[[], _Model]) -> None:
-        self.calibration, self._own, self.apart = make(), make(), False
-        self._make = make
-
-    @property
-    def session(self) -> _Model:
-        return self._own if self.apart else self.calibration
-
-    def learners(self, frozen: bool) -> list[_Model]:
-        """Return the models that are to learn the next trial."""
-        if frozen and not self.apart:
-            load(self._own, save(self.calibration), True)
-            self.apart = True
-        return [self.calibration] * (not frozen) + [self._own] * self.apart
-
-    def rejoin(self) -> None:
-        """Let the session's own model be the calibration."""
-        self.calibration, self._own, self.apart = self.session, self._make(), False
-
-    def after_loading(self, same_session: bool) -> None:
-        self.apart |= not same_session
 
 
 def save(source: Stateful) -> State:
@@ -133,9 +99,15 @@ def _declared(owner: Any) -> dict[str, tuple[Any, bool]]:
         kind, *marks = get_args(kind) if get_origin(kind) is Annotated else [kind]
         if get_origin(kind) in (Union, UnionType):
             (kind,) = set(get_args(kind)) - {NoneType}
-        if marks or not issubclass(owner, Stateful):
+        if marks or not _marks_fields(owner):
             fields[name] = kind, "evidence" in marks
     return fields
+
+
+@cache
+def _marks_fields(owner: Any) -> bool:
+    kinds = get_type_hints(owner, include_extras=True).values()
+    return issubclass(owner, Stateful) or any(get_origin(kind) is Annotated for kind in kinds)
 
 
 @cache
@@ -193,9 +165,7 @@ def _take(state: State, name: str, kind: Any, present: Any, same_session: bool) 
     if isinstance(present, Stateful):
         return load(present, inside, same_session)
     if get_origin(kind) not in (dict, list):
-        fields = _declared(kind).items()
-        found = {key: _take(inside, key, inner, None, same_session) for key, (inner, _) in fields}
-        return kind(**{key: value for key, value in found.items() if value is not None})
+        return _take_dataclass(inside, kind, present if _marks_fields(kind) else None, same_session)
     *keys, inner = get_args(kind)
     items = dict(present or {}) if keys else dict(enumerate(present or []))
     for step in dict.fromkeys(path.partition("/")[0] for path in inside):
@@ -204,3 +174,12 @@ def _take(state: State, name: str, kind: Any, present: Any, same_session: bool) 
             item = _take(inside, step, inner, items.get(key), same_session)
             items[key] = items[key] if item is None else item
     return items if keys else [items[place] for place in sorted(items)]
+
+
+def _take_dataclass(state: State, kind: Any, present: Any, same_session: bool) -> Any:
+    found = {}
+    for name, (inner, _) in _declared(kind).items():
+        value = _take(state, name, inner, getattr(present, name, None), same_session)
+        if value is not None:
+            found[name] = value
+    return kind(**found) if present is None else replace(present, **found)

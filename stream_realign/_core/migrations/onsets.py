@@ -5,7 +5,7 @@ from numpy.lib import recfunctions
 from scipy import special
 
 from stream_realign._arrays import Array
-from stream_realign._core.state import State
+from stream_realign._base.state import State
 from stream_realign._onsets.bursts import unknown_response
 from stream_realign._onsets.response import BEFORE_MIDDLE, Grid
 from stream_realign._onsets.response_fit import FEWEST_TRIALS

@@ -8,30 +8,39 @@ import numpy as np
 
 from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._arrays import Array
+from stream_realign._base.state import Calibration, Stateful
 from stream_realign._channels import places_by_name
+from stream_realign._classify.auc import Area
 from stream_realign._classify.fitting import Fitted
 from stream_realign._classify.model import Span
-from stream_realign._core.state import Calibration, Stateful
 from stream_realign._signal.artefacts import relative_gain
 from stream_realign._signal.layout import AR_ORDER
 
 _SAME_GAIN = 2.0  # the factor within which a signal on the same channels is taken as it is
 
 
+class _Mapping(NamedTuple):
+    """How a prior's channels are had from today's."""
+
+    places: Array  # of each among today's, or -1
+    donors: Array | None  # these two predict the ones that today lacks
+    matrix: Array | None
+
+
 @dataclass(frozen=True)
-class EarlierClassifier:
+class ClassifierPrior:
     """One that is no longer refitted."""
 
     fitted: Fitted
     channels: list[str]
     weight: float  # of its ratio
     peak: float  # the targets' mean latency
-    pooled: bool = False  # whether each channel was scaled to its own noise
+    pooled: bool = False  # whether it is of several people, each channel scaled to its own noise
 
     @classmethod
     def of(
         cls, fitted: Fitted, channels: list[str], peak: float, pooled: bool = False
-    ) -> "EarlierClassifier":
+    ) -> "ClassifierPrior":
         """Keep, of the cleaner's sample of the signal, only the channels' covariance."""
         sample = fitted.cleaner.reference.astype(float)
         values, axes = np.linalg.eigh(sample.T @ sample / len(sample))
@@ -52,15 +61,18 @@ class EarlierClassifier:
 
         `sizes` are the usual differences of today's channels. One that today lacks is predicted.
         """
-        places, matrix = self._mapping(tuple(channels))
-        own, known = self.fitted.cleaner.sizes, (places >= 0) & (sizes[places] > 0)
-        gains = np.where(known, own / np.where(known, sizes[places], 1), 1).astype(np.float32)
-        if not self.pooled:
-            gains[:] = 1 / relative_gain(sizes[places] * known, own, _SAME_GAIN)
+        places, donors, matrix = self._mapping(tuple(channels))
+        lacking = places < 0
+        then = self.fitted.cleaner.sizes
+        now = sizes[places] * ~lacking
+        if self.pooled:
+            gains = np.divide(then, now, out=np.ones_like(now), where=now > 0)
+        else:
+            gains = np.full_like(now, 1 / relative_gain(now, then, _SAME_GAIN))
         steps = steps[:, places] * gains
-        if matrix:
-            steps[:, places < 0] = np.nan_to_num(steps[:, matrix[0]]) @ matrix[1]
-            steps[np.isnan(steps[:, places >= 0]).all(axis=1)] = np.nan
+        if matrix is not None:
+            steps[:, lacking] = np.nan_to_num(steps[:, donors]) @ matrix
+            steps[np.isnan(steps[:, ~lacking]).all(axis=1)] = np.nan
         return np.asarray(steps)
 
     def as_it_is(self, sizes: Array) -> bool:
@@ -68,31 +80,31 @@ class EarlierClassifier:
         return not self.pooled and relative_gain(sizes, self.fitted.cleaner.sizes, _SAME_GAIN) == 1
 
     @cached_property
-    def _mappings(self) -> dict[tuple[str, ...], tuple[Array, tuple[Array, Array] | None]]:
+    def _mappings(self) -> dict[tuple[str, ...], _Mapping]:
         return {}
 
-    def _mapping(self, channels: tuple[str, ...]) -> tuple[Array, tuple[Array, Array] | None]:
+    def _mapping(self, channels: tuple[str, ...]) -> _Mapping:
         if channels not in self._mappings:
-            places, reference = (
-                places_by_name(self.channels, channels),
-                self.fitted.cleaner.reference,
-            )
-            lacking = (places < 0).any()
-            self._mappings[channels] = (
-                places,
-                repair_matrix(reference[None], places < 0) if lacking else None,
-            )
+            places = places_by_name(self.channels, channels)
+            mapping = _Mapping(places, None, None)
+            if (places < 0).any():
+                reference = self.fitted.cleaner.reference
+                mapping = _Mapping(places, *repair_matrix(reference[None], places < 0))
+            self._mappings[channels] = mapping
         return self._mappings[channels]
 
 
-class Lent(Stateful):
+class ClassifierPriors(Stateful):
     """What one calibration's classifier passes on to another."""
 
     conditions: Calibration[list[str]]  # the target, and the other
-    classifiers: Calibration[list[EarlierClassifier]]
+    classifiers: Calibration[list[ClassifierPrior]]
+    area: Calibration[Area | None]  # of the scores that its own session published
 
     def __init__(self) -> None:
-        self.conditions, self.classifiers = [], []
+        self.conditions = []
+        self.classifiers = []
+        self.area = None
 
 
 class Session(NamedTuple):

@@ -1,23 +1,20 @@
-"""Reading a model of any format. Only the migrations know how earlier releases saved theirs.
+"""Models of formats 1 and 2, as format 3.
 
-Format 1 is first brought to format 2, and that to the declared fields of format 3. Until format 3,
-the arrays of the n-th condition were named `n/...`.
+Format 1 is first brought to format 2. In both, the arrays of the n-th condition were named `n/...`.
 """
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stream_realign._acquisition.plan import layout_for
 from stream_realign._arrays import Array
+from stream_realign._base.state import State, as_array, from_array, key_name, nested, part, save
 from stream_realign._classify.model import Span
-from stream_realign._core import onset_migrations
-from stream_realign._core.model_file import LOG_MISSING, load_arrays
-from stream_realign._core.state import State, as_array, from_array, key_name, nested, part, save
-from stream_realign._errors import UserError
-from stream_realign._latency.verdict import Tests
+from stream_realign._core.migrations import onsets
+from stream_realign._core.model_file import LOG_MISSING
+from stream_realign._latency.verdict import RunningTests
 from stream_realign._onsets import response
 from stream_realign._onsets.baselines import Baseline
 from stream_realign._onsets.power import Background
@@ -26,36 +23,11 @@ from stream_realign._validation import convert
 from stream_realign.config import Align, Onsets
 
 
-def load_model(path: Path) -> State:
-    """Load a model file, or the model in an output folder, in the present format."""
-    if path.is_dir() and not any(path.glob("model.npz")):
-        advice = "An output folder of `run` or `analyze` has one."
-        if any(path.glob("*/model.npz")):
-            advice = "Its sessions have: name one, or make one model of them all with `pool`."
-        raise UserError(f"The folder {path} has no model file, model.npz. {advice}")
-    state = load_arrays(path / "model.npz" if path.is_dir() else path)
-    if "about" not in state:
-        raise UserError(f"{path} is not a model. Use the model.npz of an output folder.")
-    try:
-        if (version := state.pop("format", None)) is None:
-            return _without_trapezoids(state)
-        about = from_array(state["about"])
-        about = {"listed": about["fit"]["channels"], "left_out": []} | about
-        about["fit"].setdefault("align.contrasts", [])
-        return _from_2(_from_1(state, about) if version == 1 else state, about)
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise UserError(f"{path} is a damaged model: {error!r}") from None
-
-
-def _without_trapezoids(state: State) -> State:
-    """Format 3 at first kept the broadband responses as format 2 did."""
-    for name in [name for name in state if name.endswith("/responses/table")]:
-        if state[name].shape[1] != len(response.RESPONSE.descr):
-            grid = _grid(from_array(state["about"])["fit"])
-            state |= nested(
-                name.removesuffix("/table"), onset_migrations.responses_from_2(state[name], grid)
-            )
-    return state
+def upgraded(state: State, version: int) -> State:
+    about = from_array(state["about"])
+    about = {"listed": about["fit"]["channels"], "left_out": []} | about
+    about["fit"].setdefault("align.contrasts", [])
+    return _from_2(_from_1(state, about) if version == 1 else state, about)
 
 
 def _from_1(state: State, about: dict[str, Any]) -> State:
@@ -73,7 +45,7 @@ def _from_1(state: State, about: dict[str, Any]) -> State:
         state |= {"onsets/background": known, "onsets/reference": np.array([True, True])}
         for number in range(len(about["conditions"])):
             own = f"{number}/onsets"
-            state |= nested(own, onset_migrations.from_1(part(own, state), grid))
+            state |= nested(own, onsets.from_1(part(own, state), grid))
     return state
 
 
@@ -88,7 +60,7 @@ def _latency_from_1(old: State) -> State:
     if "weights" in old:
         new["whitener/ordinary"] = np.ones(len(old["whitener/noise"]), "f")
         new["whitener/unseen"] = np.array(2**62)
-        tests, tested = Tests(), plain.get("verdict")
+        tests, tested = RunningTests(), plain.get("verdict")
         if tested and tested["dtav"] > 0 and tested["p_value"] < 0.01:
             tests.greatest[:] = 1 / max(tested["p_value"], 1e-9)
         new |= nested("assessment/evidence", save(tests) | {"trials": np.array(0)})
@@ -180,7 +152,7 @@ def _onsets_from_2(old: State, grid: response.Grid) -> State:
     moves |= _under("responses/", "power/", "fitted_at", "fewest") | {"history.": "history/"}
     moves |= {"locked_totals": "locked/totals"}
     new = _renamed(old, moves, "learned", "screening/due")
-    new |= nested("responses", onset_migrations.responses_from_2(old["responses"], grid))
+    new |= nested("responses", onsets.responses_from_2(old["responses"], grid))
     return new | {"responses/learned": new["learned"]}
 
 

@@ -7,10 +7,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from stream_realign._acquisition.epoch import RawEpoch
 from stream_realign._arrays import Array
-from stream_realign._core.schedule import TrialContext
-from stream_realign._core.state import State, Stateful
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.schedule import TrialContext
+from stream_realign._base.state import State, Stateful
 from stream_realign.messages import ComponentEstimate, Message, Score
 
 Revision = tuple[int, dict[str, ComponentEstimate]]  # a trial's number, and its final estimates
@@ -40,6 +40,7 @@ class Summary:
     quality: dict[str, Any] = field(default_factory=dict)  # fields; with none it is not sent
     messages: list[Message] = field(default_factory=list)  # any others
     peak: float | None = None  # the calibration's mean latency, where that is newly known
+    known_recording: bool = False  # whether the loaded calibration was made from these trials
 
 
 class Stage(Stateful, ABC, Generic[_Prepared]):
@@ -49,12 +50,12 @@ class Stage(Stateful, ABC, Generic[_Prepared]):
     def clear(self) -> None:
         """Forget everything, as before a model is loaded."""
 
-    def lend(self, own: bool) -> State:
+    def as_prior(self, own: bool) -> State:
         """Return a prior for any cap or config: the calibration, or the session's `own` trials."""
         return {}
 
-    def borrow(self, lent: State) -> None:
-        """Take what such a stage has lent. This one has learned nothing yet."""
+    def start_from(self, prior: State) -> None:
+        """Calibrate anew from what `as_prior` returned. What that has no part in stays as it is."""
 
     def warnings(self) -> list[str]:
         """Return what `status` should say of the models. Another thread asks."""

@@ -1,0 +1,1 @@
+"""What every stage builds on: its base class, its input, saved state and schedules."""

@@ -1,0 +1,28 @@
+"""What a stage is given for each marker."""
+
+import math
+from dataclasses import dataclass
+
+from stream_realign._signal.segment import SignalSegment
+
+
+@dataclass(frozen=True)
+class RawEpoch:
+    """A matched marker with its own copy of the signal around it, or the reason why it has none.
+
+    A marker that is only to be scored, under `classify.unknown`, has `trial` 0 and no `condition`.
+    With `align.early`, partial epochs of a marker come before its whole one.
+    """
+
+    trial: int
+    condition: str
+    marker: str
+    time: float
+    reason: str | None = None
+    potential: SignalSegment | None = None
+    envelope: SignalSegment | None = None
+    since_previous: float = math.inf  # seconds since this condition's last marker
+    sample: float | None = None  # the marker's place among all the samples given, from 0
+    until: float | None = None  # for a partial epoch: from the marker to its last sample
+    since_any: float = math.inf  # seconds since the last marker of any condition
+    timing_sd: float = 0.0  # of what the stamps may have added to the session's latencies

@@ -1,0 +1,94 @@
+"""Recognising a recording that a calibration was made from.
+
+A calibration fits the noise of its own trials, so they are no evidence of anything. No two trials
+share their noise, so a few bits of it tell a trial from all others: whether the difference between
+two neighbouring channels rises or falls at each sample. Gain, offset and reference change none.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from stream_realign._arrays import Array, median
+from stream_realign._channels import places_by_name
+from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.resampling import resample
+
+_TRIALS = 16  # of a session, evenly spread from its first on
+_CHANNELS = 7
+_MOST_TRIALS = 2000  # of all the sessions behind a calibration
+_SURE = 5.5  # SDs by which a trial is nearer to one fingerprint than to the usual one
+_NEAR = 0.4  # and the share of that usual distance within which it lies
+
+
+@dataclass(frozen=True)
+class Fingerprints:
+    """Those of some trials that have the same channels and times."""
+
+    channels: list[str]
+    start: float  # seconds from the marker to the first sample
+    rate: float
+    length: int  # in samples
+    bits: Array  # (trials, bytes)
+
+    @classmethod
+    def of(cls, epochs: Array, channels: list[str], layout: Layout) -> "Fingerprints":
+        """Take a sample of (trials, time, channels)."""
+        rows = _spread(len(epochs), _TRIALS)
+        columns = _spread(len(channels), _CHANNELS)
+        rises = _rises(epochs[rows][:, AR_ORDER:, columns])
+        return cls(
+            channels=[channels[column] for column in columns],
+            start=float(layout.times[AR_ORDER]),
+            rate=layout.rate,
+            length=layout.length - AR_ORDER,
+            bits=np.packbits(rises.reshape(len(rows), -1), axis=1),
+        )
+
+    def hold(self, epoch: Array, channels: list[str], layout: Layout) -> bool:
+        """Return whether an epoch, (time, channels), is one of these trials."""
+        places = places_by_name(self.channels, channels)
+        first = (self.start - layout.times[0]) * layout.rate
+        step = layout.rate / self.rate
+        rises = _rises(resample(epoch[:, places], first, step, self.length))
+
+        rows = first + step * np.arange(self.length - 1)
+        inside = (rows >= 0) & (rows + step <= len(epoch) - 1)
+        known = places >= 0
+        shared = known[:-1] & known[1:] if len(known) > 1 else known
+        compared = np.outer(inside, shared).ravel()
+
+        distances = np.count_nonzero((self._rises != rises.ravel()) & compared, axis=1)
+        usual = median(distances)
+        by_chance = np.sqrt(np.count_nonzero(compared)) / 2
+        return bool(distances.min() < min(usual - _SURE * by_chance, _NEAR * usual))
+
+    @cached_property
+    def _rises(self) -> Array:
+        count = (self.length - 1) * max(len(self.channels) - 1, 1)
+        return np.unpackbits(self.bits, axis=1, count=count).astype(bool)
+
+
+def joined(parts: Iterable[Fingerprints]) -> list[Fingerprints]:
+    """Return some sessions' fingerprints, with those of one setup together."""
+    by_setup: dict[object, Fingerprints] = {}
+    for part in parts:
+        setup = tuple(part.channels), part.start, part.rate, part.length
+        if setup in by_setup:
+            bits = np.concatenate([by_setup[setup].bits, part.bits])
+            once = np.sort(np.unique(bits, axis=0, return_index=True)[1])
+            part = replace(part, bits=bits[once][-_MOST_TRIALS:])
+        by_setup[setup] = part
+    return list(by_setup.values())
+
+
+def _spread(count: int, most: int) -> Array:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def _rises(samples: Array) -> Array:
+    """Take (..., time, channels). A single channel has no neighbour, and stands for itself."""
+    bipolar = np.diff(samples, axis=-1) if samples.shape[-1] > 1 else samples
+    return np.diff(bipolar, axis=-2) > 0
