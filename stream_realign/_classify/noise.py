@@ -22,12 +22,13 @@ from stream_realign._signal.sample_weights import (
     power_limits,
     usual_excess,
 )
-from stream_realign._signal.whitening import fit_whitener
+from stream_realign._signal.whitening import GROUPS, fit_whitener
 
 EPOCHS = 60  # from which today's noise is measured
 _TODAY = 0.5  # the size of today's noise beside the fitted one, which rests on far more signal
 _ROWS = 8000  # samples of the two together
 _SETTLING = 40  # samples in which simulated noise reaches its usual size
+_MOST_VARIANCE = 2.0  # times that on the fitted noise: today's epochs hold responses too
 _CHI_MEDIAN = 0.455  # of a squared Gaussian
 _JUDGED = 9  # the latest epochs, by which a stream's noise is judged
 _REFITS = Schedule(0.5, 5 * EPOCHS)
@@ -50,35 +51,43 @@ def with_noise_of(classifier: Classifier, epochs: Array) -> Classifier:
     gain = gain_in_any_reference(epochs, fitted_noise)
 
     both = gain * fitted_noise + _TODAY * np.tile(epochs, (repeats, 1, 1))
-    whitener = fit_whitener([(row % count, noise) for row, noise in enumerate(both)])
+    numbers = np.arange(len(both)) % max(count, GROUPS)  # an epoch is held out with its repeats
+    whitener = fit_whitener(list(zip(numbers.tolist(), both, strict=True)))
     white = whitener.held_out(epochs, 0)
     power = local_power(white, whitener.scaled(epochs), classifier.span.rate)
+    white_as_fitted = whitener(gain * fitted_noise)
 
     # A filter is its response over the variance of its score, and a cost is half their product.
-    filters = []
-    for weights, costs in zip(classifier.filters, classifier.costs, strict=True):
-        variance = 2 * costs.sum() / (np.square(weights).sum() + 1e-30)
-        response = gain * classifier.whitener.inverse(variance * weights[None])[0]
+    new_filters = np.zeros_like(classifier.filters)
+    new_costs = np.zeros_like(classifier.costs)
+    for k, weights in enumerate(classifier.filters):
+        then = 2 * classifier.costs[k].sum() / (np.square(weights).sum() + 1e-30)
+        response = gain * classifier.whitener.inverse(then * weights[None])[0]
         response = whitener(response)[AR_ORDER:]
-        scores = filtered(np.pad(white[:, AR_ORDER:], _to_hold(response, white)), response)
-        variance = median(np.square(scores).ravel()) / _CHI_MEDIAN / np.square(response).sum()
-        filters.append((response / variance, np.square(response).sum(axis=1) / variance / 2))
-    new_weights, new_costs = map(np.array, zip(*filters, strict=True))
+        least = then * _score_variance(white_as_fitted, response)
+        now = np.clip(_score_variance(white, response), least, _MOST_VARIANCE * least) + 1e-30
+        new_filters[k] = response / now
+        new_costs[k] = np.square(response).sum(axis=1) / now / 2
 
-    kept = new_costs.sum(axis=1, keepdims=True) / (classifier.costs.sum(axis=1, keepdims=True))
+    kept = new_costs.sum(axis=1, keepdims=True) / (
+        classifier.costs.sum(axis=1, keepdims=True) + 1e-30
+    )
     return replace(
         classifier,
         whitener=replace(whitener, taps=whitener.taps[-1:]),
         limits=power_limits(power),
-        filters=new_weights.astype(np.float32),
+        filters=new_filters,
         costs=new_costs,
         baselines=classifier.baselines * kept,
     )
 
 
-def _to_hold(response: Array, white: Array) -> list[tuple[int, int]]:
-    """Return the padding with which epochs that end early are as long as a response."""
-    return [(0, 0), (0, max(len(response) + AR_ORDER - white.shape[1], 0)), (0, 0)]
+def _score_variance(white: Array, response: Array) -> float:
+    """Return that of a response of unit energy, at every lag of whitened epochs."""
+    lacking = max(AR_ORDER + len(response) - white.shape[1], 0)
+    padded = np.pad(white[:, AR_ORDER:], ((0, 0), (0, lacking), (0, 0)))
+    squares = np.square(filtered(padded, response))
+    return median(squares.ravel()) / _CHI_MEDIAN / (float(np.square(response).sum()) + 1e-30)
 
 
 class TodaysNoise(Stateful):

@@ -17,8 +17,6 @@ from stream_realign._signal.waveforms import (
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Estimator, Trials
 
-_LEAST_AMPLITUDE = 0.1  # the mean of a condition's trials; below it they have no template to fit
-
 
 def realigned_average(
     epochs: Array, weights: Array, shifts: Array, layout: Layout
@@ -97,15 +95,12 @@ class Waveforms:
         """Average a learner's trials at an estimator's shifts, counted from `zero`."""
         rows = learner.trials._conditions == condition
         trials = learner.trials._only(rows)
-        amplitudes = estimator.fitted.amplitudes
-        responds = amplitudes is None or amplitudes[rows].mean() > _LEAST_AMPLITUDE
-        shifted = bool(shifted and responds)
 
         # A locked average forgets no trial in the buffer, so that it can be set beside the plain.
         weights = reference.cleanness() * (trials._recency if shifted else rows)
         shifts = (estimator.fitted.shifts - zero) * shifted
         components, whole = realigned_average(trials.epochs, weights, shifts, learner.layout)
-        fitted = estimator.template(trials) if responds else components
+        fitted = estimator.template(trials)
         count = int(learner.buffer.counts[condition])
         return cls(fitted, components, whole[AR_ORDER:], weights[rows], shifted, count)
 

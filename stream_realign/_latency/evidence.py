@@ -134,4 +134,4 @@ class SessionEvidence(Stateful):
         if learner.ready and not self._blocks.judging:
             for row, judged in judge_all(learner.reference.bayes, learner.trials).items():
                 self._tests[learner.trials._conditions[row]].add(judged)
-            self._blocks.begin(learner.reference.bayes)
+            self._blocks.begin(learner.reference.bayes, learner.trials)

@@ -18,6 +18,7 @@ from stream_realign._latency.prior import TemplatePrior, merged
 from stream_realign._latency.scorer import SELDOM, Scorer
 from stream_realign._latency.verdict import FIRST_VERDICT
 from stream_realign._signal.posterior import fine_shifts
+from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Estimates
 
 _A_RESPONSE = 0.8  # SDs of the noise
@@ -35,7 +36,7 @@ class Group(Stateful):
     learner: Calibration[Learner]
     prior: Calibration[TemplatePrior | None]  # from the calibration that the session began with
     _scorer: Calibration[Scorer]
-    _is_loaded: Calibration[bool]  # whether `_scorer` is that calibration, as it was saved
+    _loaded: Calibration[int]  # if `_scorer` is that calibration, how many trials it came with
     _prior_alone: Evidence[Scorer]  # stands in while `_scorer` is not ready, or knows other noise
     evidence: Evidence[SessionEvidence]
 
@@ -43,7 +44,7 @@ class Group(Stateful):
         self.setup = setup
         self.names = setup.names
         self.prior = prior
-        self._is_loaded = False
+        self._loaded = 0
         self._begin_session()
         self._scorer = Scorer(self.learner)
 
@@ -66,7 +67,7 @@ class Group(Stateful):
             self.prior = merged(list(self.as_priors().values()))
         if self._scorer.follows:
             self._scorer.fix(copy=self.learner)
-        self._is_loaded = True
+        self._loaded = self._scorer.source.buffer.learned if self._scorer.ready else 0
         self._begin_session()
 
     @property
@@ -87,7 +88,12 @@ class Group(Stateful):
     @property
     def model_weight(self) -> float:
         """The share of the published template that is a loaded calibration's."""
-        return 1.0 if self._is_loaded and self._scorer.ready else self.scorer.prior_weight
+        scorer = self.scorer
+        if not self._loaded or scorer is self._prior_alone:
+            return scorer.prior_weight
+        trials = scorer.source.trials
+        is_earlier = trials.first + np.arange(len(trials.epochs)) < self._loaded
+        return float(np.average(is_earlier, weights=trials._recency))
 
     @property
     def other_noise(self) -> tuple[float, float] | None:
@@ -125,7 +131,7 @@ class Group(Stateful):
         if not self.prior or self._prior_alone.ready:
             return False
         loaded = self._scorer
-        if self._is_loaded and loaded.ready and not loaded.noise.has_begun:
+        if self._loaded and not loaded.noise.has_begun:
             return not loaded.noise.would_suit(loaded.bayes, loaded.source.buffer.epochs, epoch)
         return self._needs_prior_alone
 
@@ -153,13 +159,17 @@ class Group(Stateful):
             self._scorer.learn(scored)
         elif not context.frozen and self._learner_takes_over:
             self._follow_the_learner(former=scorer)
+        elif not context.frozen and self._adds_to_loaded_trials and scorer is self._scorer:
+            assert scored
+            scorer.source.teach_the_method(context, trial)
+            scorer.learn(scored)
         self._measure_noise(trial.epoch, scorer, context.frozen)
 
         self.latest = self.names[trial.condition]
         self._describe(anew=SELDOM.falls_on(self.learner.buffer.learned))
         if not was_ready or self.learner.trials._renewal_due:
             self._up_to_date = set()
-        self._renew_waveforms(trial.condition)
+        self._renew_waveforms(trial.condition, context.frozen)
 
     def set_frozen(self, frozen: bool) -> None:
         """A freeze holds the anchors. One that came before calibration had ended is given up."""
@@ -176,7 +186,7 @@ class Group(Stateful):
         self._up_to_date = set()
         for condition in range(len(self.names)):
             self._renew_waveforms(condition, frozen)
-        if self._scorer.follows and not frozen:
+        if not frozen:
             self._scorer.renew_filters()
 
     def as_priors(self, own: bool = False) -> dict[str, TemplatePrior]:
@@ -236,22 +246,23 @@ class Group(Stateful):
         return bool(self.prior) and not (self._scorer.ready and self._scorer.noise.suits)
 
     @property
-    def _learner_takes_over(self) -> bool:
-        """Only `bayes` takes a prior. Another method's loaded model stays while it is better."""
-        fixed = self._scorer
-        if not fixed.ready:
-            return self.learner.ready or not fixed.follows
-        if not self.learner.ready:
+    def _adds_to_loaded_trials(self) -> bool:
+        """Whether today's trials join a loaded model's, since its method can take no prior."""
+        if not self._loaded or self._needs_prior_alone:
             return False
-        if self._is_loaded and self.learner.reference.apart and not self._needs_prior_alone:
-            return self.is_outdated or self.learner.buffer.learned >= len(
-                fixed.source.buffer.epochs
-            )
-        return True
+        return not isinstance(self._scorer.estimator, Bayes)
+
+    @property
+    def _learner_takes_over(self) -> bool:
+        if not self._scorer.ready:
+            return self.learner.ready or not self._scorer.follows
+        if self._adds_to_loaded_trials:
+            return self.is_outdated or self.learner.buffer.learned >= self.setup.align.memory
+        return self.learner.ready
 
     def _follow_the_learner(self, former: Scorer) -> None:
-        from_a_prior = self._is_loaded or former is not self._scorer
-        self._is_loaded = False
+        from_a_prior = bool(self._loaded) or former is not self._scorer
+        self._loaded = 0
         self._up_to_date = set()
         if not self.learner.ready:
             self._scorer = Scorer(self.learner)
@@ -276,7 +287,7 @@ class Group(Stateful):
     def _measure_noise(self, epoch: Array, used: Scorer, frozen: bool) -> None:
         """Check a loaded model's noise against today's, and learn today's for a prior alone."""
         loaded = self._scorer
-        if self._is_loaded and loaded.ready:
+        if self._loaded:
             loaded.noise.add(loaded.bayes, loaded.source.buffer.epochs, epoch)
         if not self._needs_prior_alone:
             return
@@ -317,7 +328,7 @@ class Group(Stateful):
         description = self.description
         return bool(description and description.conditions[self.names[condition]].verdict.shifted)
 
-    def _renew_waveforms(self, condition: int, frozen: bool = False) -> None:
+    def _renew_waveforms(self, condition: int, frozen: bool) -> None:
         """One trial changes a large buffer little, so waveforms are renewed with the template.
 
         A condition keeps its waveforms while the trials of another push its own out of the buffer.
@@ -336,12 +347,17 @@ class Group(Stateful):
 
         self._up_to_date.add(condition)
         self.evidence.averages[condition] = self._session_waveforms(condition)
-        if scorer.follows and not frozen:
+        if frozen:
+            return
+        if scorer.follows:
             scorer.shifted[condition] = shifted
-            if scorer.with_prior:
-                scorer.renew_waveforms(condition)
-            else:
-                scorer.waveforms[condition] = self.evidence.averages[condition]
+        if scorer.follows and not scorer.with_prior:
+            scorer.waveforms[condition] = self.evidence.averages[condition]
+        elif (scorer.follows or self._adds_to_loaded_trials) and scorer.source.buffer.holds(
+            condition
+        ):
+            scorer.shifted[condition] |= shifted
+            scorer.renew_waveforms(condition)
 
     @property
     def session_zero(self) -> Array:

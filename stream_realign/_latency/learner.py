@@ -140,21 +140,29 @@ class Learner(Stateful):
             self._refit_noise(self.estimator)
             self._times["noise"] = context.time
 
+        self._append(context, trial)
+        if self.ready:
+            self._update(context)
+        elif self.buffer.learned >= self._calibration:
+            self._calibrate(in_use)
+
+    def teach_the_method(self, context: TrialContext, trial: NewTrial) -> None:
+        """Give a trial to the method alone. The noise model and the reference stay as they are."""
+        self._append(context, trial)
+        self.estimator.learn(self.trials)
+        self.reference.bayes.remember(self.trials)
+
+    def _append(self, context: TrialContext, trial: NewTrial) -> None:
+        if self.ready:
+            unseen = self.reference.bayes._estimate_in(trial.epoch[None], trial.condition)
+            self.zero.add(unseen.shifts[0], self.setup.align.memory)
         overlaps = abs(context.time - self._times["trial"]) < self.reach
         self._times["trial"] = context.time
         self.buffer.append(trial.epoch, trial.before, trial.condition, overlaps)
         self.buffer.note_approach(trial.approach)
         self.trials = self.buffer.trials(self.whitener)
 
-        if self.ready:
-            self._update(context, trial)
-        elif self.buffer.learned >= self._calibration:
-            self._calibrate(in_use)
-
-    def _update(self, context: TrialContext, trial: NewTrial) -> None:
-        unseen = self.reference.bayes._estimate_in(trial.epoch[None], trial.condition)
-        self.zero.add(unseen.shifts[0], self.setup.align.memory)
-
+    def _update(self, context: TrialContext) -> None:
         picked = self._tuning.collect(self.buffer.learned, context)
         if picked and picked != self.tuned:
             self.tuned = picked

@@ -78,7 +78,8 @@ def main_peaks(
     """
     waveforms, fitted, layout = estimator.template(trials), estimator.fitted, estimator.layout
     shifts, weights = fitted.shifts, estimator._weights(trials)
-    gains = np.ones_like(shifts) if fitted.amplitudes is None else fitted.amplitudes
+    amplitudes = estimator._amplitudes(trials)
+    gains = np.ones_like(shifts) if amplitudes is None else amplitudes
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, len(shifts)))
     signs, balance = np.vstack([np.zeros(len(shifts)), signs]), layout.balance(trials.epochs)
     few = np.argsort(weights, kind="stable")[-_NOISE_TRIALS:]

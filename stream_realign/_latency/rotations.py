@@ -24,9 +24,9 @@ from stream_realign._signal.artefacts import weight
 from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER, ComponentWindow
 from stream_realign._signal.posterior import by_lag
+from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._bayes.component import Component, Labels
 from stream_realign.estimators._bayes.whitened import Whitened
-from stream_realign.estimators._interface import FOLDS
 
 STAKES = np.array([0.08, 0.16, 0.32, 0.64, 1.28, 2.56])  # the best is near the mean of z
 BETS = len(STAKES) + 1
@@ -41,7 +41,7 @@ _COMPARED = 32  # earlier trials at most
 class Probe:
     """What the statistics need of one component."""
 
-    template: Array  # (time, channels), whitened
+    template: Array  # (conditions, time, channels), whitened
     readers: Array  # (conditions, lags, 1 + lags); see `_reader`
     on_noise: Array  # (conditions, 2): the first statistic's variance, and the second's mean
     sizes: Array  # (conditions,)
@@ -56,25 +56,42 @@ class Judged(NamedTuple):
     jitter: Array  # z for jitter at every rotation, the first being the trial as it came
 
 
-def probes_of(components: list[Component]) -> list[Probe]:
-    """Return the components as they are now."""
-    conditions = np.arange(len(components[0].variability))
-    labels = Labels(np.full(len(conditions), FOLDS), np.zeros(len(conditions)), conditions)
-    usual = np.stack([each.render(each.expected(labels), labels) for each in components], axis=1)
-    usual = usual[:, :, AR_ORDER:]  # (conditions, components, time, channels)
-    centred = (usual - usual.mean(axis=2, keepdims=True)).reshape(*usual.shape[:2], -1)
-    orthonormal = np.linalg.qr(centred.mT)[0].transpose(2, 0, 1)
+def probes_of(reference: Bayes, conditions: Array) -> list[Probe]:
+    """Return the components as they are now. `conditions` are those of the fitted trials."""
+    count = len(reference.components[0].variability)
+    by_condition = [
+        _probes_for(reference.components_for(condition, conditions), condition)
+        for condition in range(count)
+    ]
+    return [
+        Probe(
+            template=np.array([each.template for each in own]),
+            readers=np.array([each.readers for each in own]),
+            on_noise=np.array([each.on_noise for each in own]),
+            sizes=np.array([each.sizes for each in own]),
+            usual=np.array([each.usual for each in own]),
+            noise=own[0].noise,
+        )
+        for own in zip(*by_condition, strict=True)
+    ]
+
+
+def _probes_for(components: list[Component], condition: int) -> list[Probe]:
+    """Return one condition's, without the axis of conditions."""
+    labels = Labels.unseen(1, 0.0, condition)
+    usual = np.array([each.render(each.expected(labels), labels)[0] for each in components])
+    usual = usual[:, AR_ORDER:]  # (components, time, channels)
+    centred = (usual - usual.mean(axis=1, keepdims=True)).reshape(len(usual), -1)
+    orthonormal = np.linalg.qr(centred.T)[0].T
     probes = []
-    for component, axes in zip(components, orthonormal, strict=True):
+    for component, axis in zip(components, orthonormal, strict=True):
         template = component.template
-        sizes = component.sizes(conditions)
-        by_condition = zip(usual, component.expected(labels), sizes, strict=True)
-        readers = np.array([_reader(component, *own) for own in by_condition])
-        gram = template.gram(template.length)
-        variances = component.variance * np.sum(gram @ readers * readers, axis=1)
-        on_noise = np.c_[variances[:, 0], variances[:, 1:].sum(axis=1)]
+        size = component.variability[condition].size
+        reader = _reader(component, usual, component.expected(labels)[0], size)
+        variances = component.variance * np.sum(template.gram(template.length) @ reader * reader, 0)
+        on_noise = np.array([variances[0], variances[1:].sum()])
         noise = np.array(component.variance)
-        probes.append(Probe(template.whole, readers, on_noise, sizes, axes.copy(), noise))
+        probes.append(Probe(template.whole, reader, on_noise, np.array(size), axis, noise))
     return probes
 
 
@@ -94,7 +111,10 @@ def judge_trial(
     series = np.array([white.samples[-1, AR_ORDER:], residual])
     z = np.zeros((2, series.shape[1]))
     for probe, window in zip(probes, windows, strict=True):
-        scores, reader = _scores(series, probe.template, window), probe.readers[conditions[-1]]
+        scores, reader = (
+            _scores(series, probe.template[conditions[-1]], window),
+            probe.readers[conditions[-1]],
+        )
         varying = scores[1] @ reader[:, 1:]
         z += scores[0] @ reader[:, 0], np.vecdot(varying, varying)
     on_noise = np.sum([probe.on_noise[conditions[-1]] for probe in probes], axis=0) + 1e-30

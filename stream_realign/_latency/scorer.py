@@ -1,7 +1,8 @@
 """The model whose estimates and template are published.
 
 It either follows the session's `Learner`, with any prior, or is fixed to a copy of one: a frozen
-calibration, a loaded model, or a prior alone on today's noise.
+calibration, a loaded model, or a prior alone on today's noise. Methods other than `bayes` know only
+trials, so their prior is a loaded model's trials, to which today's are added.
 """
 
 from dataclasses import replace
@@ -205,8 +206,8 @@ class Scorer(Stateful):
             self.with_prior.restore(self.with_prior.state(), self._copy.trials)
 
     def learn(self, scored: Estimates) -> None:
-        """Follow the learner, which has just learned the trial that was `scored`."""
-        learner = self._learner
+        """Follow the `source`, which has just learned the trial that was `scored`."""
+        learner = self.source
         self.origin.add(scored.shifts[0], learner.setup.align.memory)
         if self.with_prior:
             self.with_prior.learn_beside(learner.reference.bayes, learner.trials)

@@ -24,10 +24,12 @@ class Blocks(Stateful):
     _size: Evidence[int]
 
     def __init__(self) -> None:
-        self.judging, self._next, self._size = [], [], 0
+        self.judging = []
+        self._next = []
+        self._size = 0
 
-    def begin(self, reference: Bayes) -> None:
-        self.judging = self._next = probes_of(reference.components)
+    def begin(self, reference: Bayes, trials: Trials) -> None:
+        self.judging = self._next = probes_of(reference, trials._conditions)
 
     def judge(self, reference: Bayes, trials: Trials, counts: bool) -> Judged | None:
         """Judge the `reference`'s newest trial, if that `counts`."""
@@ -36,7 +38,9 @@ class Blocks(Stateful):
         found = _judge(self.judging, reference, trials, rows) if counts else None
         each = min(max(len(trials.epochs) // _LONGEST, _SHORTEST), _LONGEST)
         if self._size >= min(each * len(self._next[0].readers), len(trials.epochs)):
-            self.judging, self._next, self._size = self._next, probes_of(reference.components), 0
+            self.judging = self._next
+            self._next = probes_of(reference, trials._conditions)
+            self._size = 0
         return found
 
 
@@ -48,8 +52,9 @@ def judge_all(reference: Bayes, trials: Trials) -> dict[int, Judged]:
         stop = min(2 * start, len(trials.epochs))
         between = min(start // _LONGEST, _SHORTEST)  # trials that might overlap those to be judged
         fitted = Bayes(reference.layout)
-        fitted.fit(_first(trials, start - between))
-        probes = probes_of(fitted.components)
+        earlier = _first(trials, start - between)
+        fitted.fit(earlier)
+        probes = probes_of(fitted, earlier._conditions)
         for row in range(start, stop):
             judged[row] = _judge(probes, reference, trials, slice(start, row + 1))
         start = stop

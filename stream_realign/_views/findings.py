@@ -292,7 +292,7 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
         f"interval {ms_range(contrast.interval)}, {p_value(contrast.p_value)}), from {counts}. "
     )
     unlike = any(TIMED_APART in w for q in qualities.values() if q for w in q.warnings)
-    detail += _UNLIKE if unlike else "The two share one template, so their verdicts are joint."
+    detail += _UNLIKE if unlike else "The two share one template, so the error of its peak cancels."
     if contrast.p_value is not None and contrast.p_value < 0.05:
         return Finding(
             "open" if unlike else "note", f"{name} is {apart} in {second} than in {first}", detail

@@ -173,7 +173,9 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
         epochs = epochs[:, max(first - LEAD_IN, 0) : last + 1]
         if epochs.shape[1] <= LEAD_IN + 2 * AR_ORDER:
             return classifier
-        if noise.noise_excess(classifier, epochs) > OTHER_NOISE:
+        # A few epochs may be artefacts by chance, so they must be further off.
+        limit = OTHER_NOISE * max(FEWEST / len(epochs), 1)
+        if noise.noise_excess(classifier, epochs) > limit:
             return noise.with_noise_of(classifier, epochs)
         return classifier
 

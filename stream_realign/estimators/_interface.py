@@ -16,6 +16,7 @@ from stream_realign._signal.waveforms import component_waveforms, tav
 from stream_realign._signal.whitening import Whitener, centred
 
 FOLDS = 10  # a trial is scored by a template made of the other folds
+_LEAST_AMPLITUDE = 0.1  # the mean of a condition's trials
 _GROWTH = 0.04  # of the trials, after which the template is renewed
 
 
@@ -266,10 +267,22 @@ class Estimator(ABC):
         ndarray, shape (components, times, channels)
             Each component's waveform, zero outside its window.
         """
-        weights, fitted = self._weights(trials), self.fitted
+        weights = self._weights(trials)
+        amplitudes = self._amplitudes(trials)
         return component_waveforms(
-            trials.epochs, weights, self.layout, fitted.shifts, fitted.amplitudes
+            trials.epochs, weights, self.layout, self.fitted.shifts, amplitudes
         )
+
+    def _amplitudes(self, trials: Trials) -> Array | None:
+        """Return the fitted amplitudes, if they can scale the average of the trials with weight.
+
+        They cannot in a condition that lacks the template of the others: it would divide by 0.
+        """
+        amplitudes = self.fitted.amplitudes
+        if amplitudes is None or trials.weights.all():
+            return amplitudes
+        means = np.average(amplitudes, axis=0, weights=trials.weights)
+        return np.where(means > _LEAST_AMPLITUDE, amplitudes, 1)
 
     def _weights(self, trials: Trials) -> Array:
         """Return each fitted trial's weight in the template."""

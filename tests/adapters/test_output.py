@@ -267,7 +267,7 @@ def test_scores_early_estimates_contrasts_and_onsets_reach_the_tables(tmp_path):
         Score(marker="row 1", time=0.5, log_likelihood_ratio=-1.0),
         Trial(trial=1, condition="b", marker="b", time=0.7, status="rejected"),
         Score(marker="a", time=1.0, condition="a", log_likelihood_ratio=2.0),
-        Early(trial=2, condition="a", components=early, elapsed=0.5),
+        Early(trial=2, condition="a", time=2.0, components=early, elapsed=0.5),
         Trial(trial=2, condition="a", marker="a", time=1.0, status="ok", **bursts),
         Quality(condition="a", response="present", auc=0.8, **common),
         Quality(condition="b", response="not_found", **common),

@@ -215,7 +215,7 @@ def test_a_slow_command_holds_up_no_other_and_its_late_failure_is_not_lost(monke
 
 
 def test_scores_and_early_estimates_are_fetched_again_and_each_contrast_greets_a_newcomer():
-    events = [Score(marker="m", time=1.0), Early(trial=1, condition="a", elapsed=0.5)]
+    events = [Score(marker="m", time=1.0), Early(trial=1, condition="a", time=1.0, elapsed=0.5)]
     contrasts = [
         Contrast(conditions=("a", second), component="p3", trials=(n, n))
         for n in (1, 2)

@@ -126,6 +126,7 @@ def test_resuming_continues_the_calibration_and_the_evidence(model, frozen, tmp_
     save(first, tmp_path / "model.npz")
     load(second, tmp_path, same_session=True)
     second.analyses.set_frozen(frozen)
+    second.intake.trials = 20
     whole, resumed = (
         feed(each, part(session.recording, split, np.inf)) for each in (first, second)
     )
@@ -266,14 +267,18 @@ def test_after_a_freeze_the_template_has_every_trial_and_the_same_anchor():
     assert np.median(errors[41:]) == pytest.approx(np.median(errors[20:41]), abs=0.008)
 
 
-def test_another_methods_model_scores_until_as_many_trials_have_come(tmp_path):
-    first, second = day(0, trials=20), day(1, trials=30, later=0.03)
-    push(engine := public(first, method="woody"), first.recording)
+def test_another_method_adds_todays_trials_to_a_models_until_they_fill_its_memory(tmp_path):
+    first, second = day(0, trials=20), day(1, trials=40, later=0.03)
+    push(engine := public(first, method="woody", memory=30), first.recording)
     engine.save(tmp_path / "model.npz")
-    messages = carried(second, tmp_path, frozen=False, method="woody")
-    assert [q.model_weight for q in of(Quality, messages)][:31] == [1] * 20 + [0] * 11
+    messages = carried(second, tmp_path, frozen=False, method="woody", memory=30)
+    weights = [quality.model_weight for quality in of(Quality, messages)]
+    assert weights == sorted(weights, reverse=True)
+    assert (weights[0], weights[30]) == (1, 0)
+    assert 0.4 < weights[10] < 0.6
+    assert of(Template, messages)[10].trials == 30
     errors = values(messages) - second.latencies["response"]
-    assert np.median(errors[20:]) == pytest.approx(np.median(errors[:20]), abs=0.012)
+    assert np.median(errors[30:]) == pytest.approx(np.median(errors[:30]), abs=0.012)
 
 
 def test_a_log_that_report_folds_in_during_a_save_is_begun_anew(tmp_path):

@@ -231,9 +231,14 @@ def test_a_frozen_model_of_cleaned_data_works_on_the_raw_signal(how):
     np.testing.assert_equal(resumed.analyses.state(), engine.analyses.state())
 
 
+def without_a_response(seed):
+    samples = evoked.eeg(6, 60, seed, snr=0, spacing=1).recording.samples
+    return changed(person(seed), samples=samples[: len(person(seed).recording.stamps)])
+
+
 @pytest.mark.parametrize("source", ["its model", "a pool", "re-referenced"])
 def test_a_calibrations_own_trials_are_no_evidence(source):
-    noise = speller(6, 180, 3, snr=0, labelled=1)
+    noise = without_a_response(3)
     first, as_new = played(
         cleaned(noise, "average reference") if source == "re-referenced" else noise
     )
@@ -244,7 +249,7 @@ def test_a_calibrations_own_trials_are_no_evidence(source):
     for last in running_and_final(Quality, messages, "target"):
         assert (last.response, last.auc) == ("not_found", then)
     assert any("this very recording" in w for w in engine.status_fields()["warnings"])
-    other = played(speller(6, 180, 4, snr=0, labelled=1), start, frozen=True)[0]
+    other = played(without_a_response(4), start, frozen=True)[0]
     assert not any("this very recording" in w for w in other.status_fields()["warnings"])
 
 

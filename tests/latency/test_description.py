@@ -1,4 +1,4 @@
-"""Each condition has its own tests, peak and average: while running, at the end and in `realign`."""
+"""Each condition has its own tests, peak and average: running, at the end and in `realign`."""
 
 from dataclasses import replace
 
@@ -29,17 +29,17 @@ def streamed(raw, component=P3):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_beside_a_response_has_no_peak_no_difference_and_its_own_average(seed):
-    waves = [p3(30 * (n % 2 == 0), 0.4 + shift) for n, shift in enumerate(JITTER[:60])]
-    raw = recorded(waves, ["a", "b"] * 30, seed)
+    waves = [p3(30 * (n % 2 == 0), 0.4 + shift) for n, shift in enumerate(JITTER)]
+    raw = recorded(waves, ["a", "b"] * 50, seed)
     messages = streamed(raw)
     for last in running_and_final(Quality, messages, "a"):
         assert (last.response, last.verdict) == ("present", "aligned")
-        assert last.peak["response"] == pytest.approx(0.4 + JITTER[:60:2].mean(), abs=0.01)
+        assert last.peak["response"] == pytest.approx(0.4 + JITTER[::2].mean(), abs=0.01)
     for last in running_and_final(Quality, messages, "b"):
         assert (last.response, last.verdict, last.peak) == ("not_found", "no_gain", {})
     assert not any(q.response == "present" for q in of(Quality, messages) if q.condition == "b")
     assert {contrast.difference for contrast in of(Contrast, messages)} == {None}
-    assert running_and_final(Contrast, messages)[1].trials == (30, 30)
+    assert running_and_final(Contrast, messages)[1].trials == (50, 50)
     noise = [t.arrays["realigned"] for t in of(Template, messages) if t.condition == "b"]
     assert np.abs(noise[10:]).max() < 8
 

@@ -123,7 +123,7 @@ def test_trials_of_broken_signal_are_no_evidence():
     rows, windows = bayes.white.rows(slice(-9, None)), [c.window for c in bayes.components]
     broken = Whitened(rows.samples * np.float32(1e-4), rows.weights * np.float32(1e-4), rows.energy)
     whole, none = (
-        judge_trial(probes_of(bayes.components), windows, each, np.zeros(9, int))
+        judge_trial(probes_of(bayes, np.zeros(20, int)), windows, each, np.zeros(9, int))
         for each in (rows, broken)
     )
     assert whole.jitter.std() == pytest.approx(1, abs=0.01)

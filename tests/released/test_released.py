@@ -187,7 +187,8 @@ def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_
             assert (folder / path.name).read_bytes() == path.read_bytes()
     # The rest is made from those, and may be written again with more in it.
     for then, now in zip(table(old), table(folder), strict=True):
-        assert then.items() <= now.items()
+        known = {name: cell for name, cell in then.items() if cell != "n/a" or "final" not in name}
+        assert known.items() <= now.items()
     if (old / "templates-ave.fif").exists():
         then, now = (mne.read_annotations(each / "realigned-events.txt") for each in (old, folder))
         assert list(now.description) == list(then.description)

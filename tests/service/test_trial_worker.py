@@ -12,6 +12,7 @@ import pytest
 
 from stream_realign._adapters.files.output import create_folder
 from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.stage import Scored
 from stream_realign._core.analyses import without_estimates
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.settings import parse_config
@@ -131,7 +132,7 @@ def test_ctrl_c_does_not_wait_long_for_the_backlog_of_a_replay(bench):
 def test_partial_epochs_give_way_to_whole_ones(bench, monkeypatch, late, previewed):
     seen = []
     monkeypatch.setattr(
-        bench.engine.analyses.stages["latency"], "preview", lambda r: seen.append(r) or ()
+        bench.engine.analyses.stages["latency"], "preview", lambda r: seen.append(r) or Scored()
     )
     epochs = [raw for raw in bench.cut if raw.trial <= 3]
     bench.hand(epochs, late=late)

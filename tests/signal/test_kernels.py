@@ -54,7 +54,7 @@ def test_the_lag_kernels(rng):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_the_posterior(rng, weighted):
     """Against the likelihood of the samples, each with noise of variance 1.3 / weight."""
-    prior, steps = posterior.first_prior(3, 2.0), np.arange(25)
+    prior, steps = posterior.first_variability(3, 2.0), np.arange(25)
     templates = np.exp(-0.5 * ((np.arange(60) - 24 - steps[:, None] / 2) / 6) ** 2)
     templates /= np.linalg.norm(templates, axis=1, keepdims=True)
     samples = 3 * templates[[3, 10, 14, 20]] + rng.standard_normal((4, 60))

@@ -87,7 +87,10 @@ def _group(old: State, first: str, about: dict[str, Any]) -> State:
     loaded = part("loaded", old)
     scoring = loaded if loaded and not _is_ready(calibration) else calibration
     new |= nested("scorer", _scorer(scoring, conditions, rate, follows=not apart))
-    new["is_loaded"] = as_array(scoring is loaded)
+    if scoring is loaded:
+        new["loaded"] = as_array(int(loaded["buffer/counts"].sum()))
+    elif _flag(old, "carried") and _is_ready(scoring) and part("reference", scoring):
+        new["loaded"] = old["carried"]  # a method other than `bayes` has added trials to so many
     borrowed = part("borrowed", old)
     if _is_ready(borrowed) and not _is_ready(calibration):
         new |= nested("prior_alone", _scorer(borrowed, conditions, rate, follows=False))
@@ -149,6 +152,9 @@ def _held_waveforms(model: State) -> State:
 
 def _evidence(old: State, session: State, conditions: int, rate: float) -> State:
     new = {name: array for name, array in old.items() if not name.startswith("tests/")}
+    for name, array in old.items():
+        if re.fullmatch(r"blocks/\w+/\d+/template", name):  # each condition now has its own
+            new[name] = np.repeat(array[None], conditions, axis=0)
     new |= nested("averages", _held_waveforms(session))
     for condition in _behind_the_tests(session, conditions):
         new |= nested(f"tests/{condition}", part("tests", old))

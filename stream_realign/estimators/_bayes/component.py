@@ -28,6 +28,11 @@ class Labels(NamedTuple):
     places: Array  # how many trials it lies after the middle of the buffer
     conditions: Array
 
+    @classmethod
+    def unseen(cls, count: int, place: float, condition: int) -> "Labels":
+        """Return those of trials that the template of all trials scores."""
+        return cls(np.full(count, FOLDS), np.full(count, place), np.full(count, condition))
+
     def rows(self, rows: slice) -> "Labels":
         return Labels(self.folds[rows], self.places[rows], self.conditions[rows])
 

@@ -87,7 +87,7 @@ def worth_of_waiting(component: Component, scored: Scored, seen: int) -> float:
 
     template = component.template
     to_come = template.gram(template.length) - template.gram(seen)
-    apart = np.diag(to_come)[:, None] + np.diag(to_come) - 2 * to_come
+    apart = np.maximum(np.diag(to_come)[:, None] + np.diag(to_come) - 2 * to_come, 0)
     size = component.sizes(scored.labels.conditions)
     apart *= size**2 / (scored.match.variances * component.caution)
 

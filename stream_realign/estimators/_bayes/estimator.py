@@ -73,14 +73,18 @@ class Bayes(Estimator, Stateful):
 
     def learn(self, trials: Trials) -> None:
         count = len(trials.epochs)
-        new = self._add_newest(trials)
-        for part, row in zip(self._white, new.white, strict=True):
-            part.append(row[0], keep=count)
+        self.remember(trials)
         noise_is_new = trials.whitener is not self.whitener
         if noise_is_new:
             self._whiten(trials)
         if noise_is_new or trials._renewal_due:
             self._refit(trials, min(max(_FEW // count, 1), _MOST_PASSES), compete=noise_is_new)
+
+    def remember(self, trials: Trials) -> None:
+        """Add the newest trial to the fitted ones, and leave the template as it is."""
+        new = self._add_newest(trials)
+        for part, row in zip(self._white, new.white, strict=True):
+            part.append(row[0], keep=len(trials.epochs))
 
     def estimate(self, epochs: Array) -> Estimates:
         return self._estimate_in(epochs, 0)
@@ -101,6 +105,17 @@ class Bayes(Estimator, Stateful):
         """Return unseen epochs' estimates, each component's `likelihood`, and their cleanness."""
         new = self._unseen(epochs, condition)
         return new.estimates, [each.likelihood for each in new.scored], new.white.cleanness
+
+    def components_for(self, condition: int, conditions: Array) -> list[Component]:
+        """Return the components with whatever else one of several conditions' trials show.
+
+        `conditions` are those of the fitted trials.
+        """
+        rows = conditions == condition
+        if rows.all() or not rows.any():
+            return self.components
+        own = Batch(self.white.rows(rows), Labels.unseen(rows.sum(), 0, condition), self.whitener)
+        return [m_step.with_own_rest(each, own, each.mass[rows]) for each in self.components]
 
     def noise_excess(self, epoch: Array) -> float:
         """Return how far an epoch's usual power lies above what this noise model calls clean."""
@@ -176,12 +191,7 @@ class Bayes(Estimator, Stateful):
         return last
 
     def _score(self, epochs: Array, condition: int, white: Whitened) -> _Unseen:
-        count = len(epochs)
-        labels = Labels(
-            folds=np.full(count, FOLDS),
-            places=np.full(count, self._ahead),
-            conditions=np.full(count, condition),
-        )
+        labels = Labels.unseen(len(epochs), self._ahead, condition)
         scored = together.score_unseen(self.components, Batch(white, labels, self.whitener))
         return _Unseen(epochs.copy(), condition, white, scored, self._estimates(scored))
 

@@ -115,6 +115,29 @@ def with_template(component: Component, batch: Batch, weights: Array) -> Compone
     return replace(component, template=replace(template, by_fold=normalised), prior_share=share)
 
 
+def with_own_rest(component: Component, own: Batch, mass: Array) -> Component:
+    """Add to a shared template whatever else stands out in the average of one condition's trials.
+
+    Without it, a condition whose response has another shape would seem to have none.
+    A trial in which the shared template is not found lies where its condition's trials usually do.
+    """
+    template = component.template
+    found = np.maximum(mass, 0)
+    found /= np.maximum(found.sum(axis=1, keepdims=True), 1)
+    spread = found + (1 - found.sum(axis=1, keepdims=True)) * component.expected(own.labels)
+
+    sums = np.zeros_like(template.by_fold)
+    by_lag = component.on_whole_lags(spread)
+    lags.gather(own.white.samples, by_lag, own.labels.folds, template.first, sums)
+    noise = own.white.mean_weight.sum() * own.noise.power + 1e-9
+    average = sums[-1] / np.float32(np.sqrt(noise))
+
+    size = np.vdot(average, template.whole) / (np.vdot(template.whole, template.whole) + 1e-30)
+    waveform = max(size, 1) * template.whole + shrink(average - size * template.whole)
+    by_fold = np.broadcast_to(waveform / (np.linalg.norm(waveform) + 1e-30), sums.shape)
+    return replace(component, template=replace(template, by_fold=by_fold.astype(np.float32)))
+
+
 def with_variance(component: Component, whitener: Whitener) -> Component:
     """Measure the variance of the template's score at random times.
 
