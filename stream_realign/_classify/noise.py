@@ -1,17 +1,19 @@
 """A classifier on a signal whose noise is not the one that it was fitted to.
 
-A classifier of re-referenced or filtered data has never met the noise that the cleaning removed.
+A classifier of filtered data has never met the noise that the filter removed.
 On the raw signal it would take every sample for an artefact, and give every marker a ratio of 0.
 So that noise is added to its noise model, and its response is whitened anew.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding, lower_median, median
 from stream_realign._base.schedule import Schedule
 from stream_realign._base.state import Evidence, Stateful
+from stream_realign._classify.fitting import Fitted
 from stream_realign._classify.model import LEAD_IN, Classifier
 from stream_realign._signal.artefacts import gain_in_any_reference
 from stream_realign._signal.lags import filtered
@@ -31,6 +33,7 @@ _SETTLING = 40  # samples in which simulated noise reaches its usual size
 _MOST_VARIANCE = 2.0  # times that on the fitted noise: today's epochs hold responses too
 _CHI_MEDIAN = 0.455  # of a squared Gaussian
 _JUDGED = 9  # the latest epochs, by which a stream's noise is judged
+_SIZES = 100  # epochs from which the channels' gains are measured
 _REFITS = Schedule(0.5, 5 * EPOCHS)
 
 
@@ -40,15 +43,18 @@ def noise_excess(classifier: Classifier, epochs: Array) -> float:
     return usual_excess(local_power(white, raw, classifier.span.rate), classifier.limits)
 
 
-def with_noise_of(classifier: Classifier, epochs: Array) -> Classifier:
-    """Return the classifier for the noise of high-passed epochs, (trials, time, channels)."""
+def with_noise_of(classifier: Classifier, epochs: Array, fitted_to: Array) -> Classifier:
+    """Return the classifier for the noise of high-passed epochs, (trials, time, channels).
+
+    `fitted_to` is a sample of its own signal, in the same form, by which the gain is judged.
+    """
     epochs = epochs[:, LEAD_IN:]
     count, length, channels = epochs.shape
     repeats = max(_ROWS // (count * length), 1)
     shape = repeats * count, _SETTLING + length, channels
     white_noise = np.random.default_rng(0).standard_normal(shape)
     fitted_noise = classifier.whitener.inverse(white_noise)[:, -length:]
-    gain = gain_in_any_reference(epochs, fitted_noise)
+    gain = gain_in_any_reference(epochs, fitted_to)
 
     both = gain * fitted_noise + _TODAY * np.tile(epochs, (repeats, 1, 1))
     numbers = np.arange(len(both)) % max(count, GROUPS)  # an epoch is held out with its repeats
@@ -90,15 +96,26 @@ def _score_variance(white: Array, response: Array) -> float:
     return median(squares.ravel()) / _CHI_MEDIAN / (float(np.square(response).sum()) + 1e-30)
 
 
-class TodaysNoise(Stateful):
-    """What a stream's noise is like to one classifier that is no longer refitted."""
+class Seen(NamedTuple):
+    """One marker's signal, as a classifier has read it."""
 
+    sizes: Array  # (channels,): the usual differences, before any change of gain
+    epoch: Array  # (time, channels), high-passed
+    present: Array  # (time,)
+
+
+class TodaysNoise(Stateful):
+    """What a stream's gain and noise are like to one classifier that is no longer refitted."""
+
+    _sizes: Evidence[Sliding]  # the channels' usual differences in the latest epochs
     _excesses: Evidence[Sliding]  # of the latest epochs that do not overlap
     _epochs: Evidence[Sliding | None]  # those of them whose noise was another
     _count: Evidence[int]  # how many of those there have been
 
-    def __init__(self, classifier: Classifier) -> None:
-        self._fitted = classifier
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted.classifier
+        self._fitted_to = fitted.cleaner.reference[None]
+        self._sizes = Sliding(np.zeros((0, len(fitted.cleaner.sizes)), np.float32))
         self._excesses = Sliding(np.zeros(0))
         self._epochs = None
         self._count = 0
@@ -116,8 +133,17 @@ class TodaysNoise(Stateful):
     def classifier(self) -> Classifier:
         return self._adapted or self._fitted
 
-    def add(self, epoch: Array, time: float) -> None:
-        """Take the high-passed epoch, (time, channels), of a marker at this time."""
+    def usual_sizes(self, latest: Array | None = None) -> Array:
+        """Return the channels' usual differences; 0 for those that are not known."""
+        rows = self._sizes.rows if latest is None else np.vstack([self._sizes.rows, latest])
+        return np.fmax(lower_median(rows), 0) if len(rows) else np.zeros(rows.shape[1], "f")
+
+    def add(self, seen: Seen, time: float) -> None:
+        """Take what the classifier has seen of a marker at this time."""
+        self._sizes.append(seen.sizes, _SIZES)
+        epoch = seen.epoch
+        if not seen.present.all():
+            return
         if abs(time - self._last_time) * self._fitted.span.rate < len(epoch) - LEAD_IN:
             return
         self._last_time = time
@@ -133,4 +159,4 @@ class TodaysNoise(Stateful):
         if not self._epochs or lower_median(self._excesses.rows) <= OTHER_NOISE:
             self._adapted = None
         elif refit or not self._adapted:
-            self._adapted = with_noise_of(self._fitted, self._epochs.rows)
+            self._adapted = with_noise_of(self._fitted, self._epochs.rows, self._fitted_to)

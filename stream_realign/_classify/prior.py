@@ -15,6 +15,7 @@ from stream_realign._classify.fitting import Fitted
 from stream_realign._classify.model import Span
 from stream_realign._signal.artefacts import relative_gain
 from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.rank import projector_of
 
 _SAME_GAIN = 2.0  # the factor within which a signal on the same channels is taken as it is
 
@@ -56,28 +57,46 @@ class ClassifierPrior:
         covered = 2 * (last - first) * own.rate > own.width
         return covered and bool((places_by_name(channels, self.channels) >= 0).any())
 
-    def adapted(self, steps: Array, channels: list[str], sizes: Array) -> Array:
-        """Return differences, (time, channels), on its own channels and at their gains.
+    def on_its_channels(self, steps: Array, channels: list[str]) -> Array:
+        """Return today's differences, (time, channels), on its own channels and in its reference.
 
-        `sizes` are the usual differences of today's channels. One that today lacks is predicted.
+        A channel that today lacks is 0.
+        """
+        places = self._mapping(tuple(channels)).places
+        steps = np.where(places >= 0, steps[:, places], np.float32(0))
+        if self._projector is None or (places < 0).any():
+            return steps
+        return np.where(np.isnan(steps), np.float32(np.nan), np.nan_to_num(steps) @ self._projector)
+
+    def at_its_gain(self, steps: Array, channels: list[str], sizes: Array) -> Array:
+        """Scale differences that are `on_its_channels`, and predict those that today lacks.
+
+        `sizes` are their usual differences today.
         """
         places, donors, matrix = self._mapping(tuple(channels))
         lacking = places < 0
         then = self.fitted.cleaner.sizes
-        now = sizes[places] * ~lacking
         if self.pooled:
-            gains = np.divide(then, now, out=np.ones_like(now), where=now > 0)
+            gains = np.divide(then, sizes, out=np.ones_like(sizes), where=sizes > 0)
         else:
-            gains = np.full_like(now, 1 / relative_gain(now, then, _SAME_GAIN))
-        steps = steps[:, places] * gains
+            gains = np.full_like(sizes, 1 / relative_gain(sizes, then, _SAME_GAIN))
+        steps = steps * gains
         if matrix is not None:
             steps[:, lacking] = np.nan_to_num(steps[:, donors]) @ matrix
             steps[np.isnan(steps[:, ~lacking]).all(axis=1)] = np.nan
         return np.asarray(steps)
 
-    def as_it_is(self, sizes: Array) -> bool:
-        """Return whether it reads its own channels unscaled, given today's usual differences."""
-        return not self.pooled and relative_gain(sizes, self.fitted.cleaner.sizes, _SAME_GAIN) == 1
+    def as_it_is(self, sizes: Array) -> Fitted | None:
+        """Return it with a filter for today's signal, if that needs no scaling for its `sizes`."""
+        if self.pooled or relative_gain(sizes, self.fitted.cleaner.sizes, _SAME_GAIN) != 1:
+            return None
+        if self._projector is None:
+            return self.fitted
+        return replace(self.fitted, matched_filter=self._projector @ self.fitted.matched_filter)
+
+    @cached_property
+    def _projector(self) -> Array | None:
+        return None if self.pooled else projector_of(self.fitted.cleaner.reference)
 
     @cached_property
     def _mappings(self) -> dict[tuple[str, ...], _Mapping]:

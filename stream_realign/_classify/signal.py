@@ -49,7 +49,7 @@ def without_drift(steps: Array) -> Array:
     are treated alike, since a filter relies on their common part cancelling.
     """
     known, drift = np.isfinite(steps), trend(steps)
-    counts = np.count_nonzero(known, axis=0)
+    counts = known.sum(axis=0)
     rises = (np.abs(drift) * known).sum(axis=0) / np.sqrt(np.maximum(counts, 1))
     sizes = _STEEP * usual_steps(steps - drift)
     steep = 3 * np.count_nonzero(rises > sizes) > np.count_nonzero(counts) or any(rises > 4 * sizes)
@@ -84,11 +84,15 @@ class Cleaner:
         shares = np.minimum(finite[rows].mean(axis=0), finite[rows[-_RECENT:]].mean(axis=0))
         used = shares >= min(0.5, shares.max())
         whole = rows[finite[rows][:, used].all(axis=1)]
-        rows = whole if len(whole) > len(used) else rows
+        has_whole_rows = len(whole) > len(used)
+        rows = whole if has_whole_rows else rows
         rows = rows[:: len(rows) // _REFERENCE + 1]
         sizes = np.quantile(np.abs(np.where(finite[rows], steps[rows], 0)), 0.75, axis=0)
         bounds = np.asarray(_ABSURD * sizes * used, np.float32)
-        reference = high_passed(np.where(np.abs(steps) <= bounds, steps, np.float32(0)))[rows]
+        credible = np.abs(steps) <= bounds
+        if has_whole_rows:  # a gap in one channel alone would upset its relation to the others
+            credible &= credible[:, used].all(axis=1, keepdims=True)
+        reference = high_passed(np.where(credible, steps, np.float32(0)))[rows]
         power = np.square(reference / (bounds + np.float32(1e-30))).sum(axis=1)
         return cls(bounds, reference[power <= 5 * np.median(power)])
 

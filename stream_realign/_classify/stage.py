@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_realign._arrays import Array, Sliding, lower_median
+from stream_realign._arrays import Array, Sliding
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._base.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._base.stage import Scored, Stage, Summary, score_of
@@ -16,7 +16,7 @@ from stream_realign._classify import auc, mixture
 from stream_realign._classify.auc import Area
 from stream_realign._classify.fitting import FEWEST, Fitted
 from stream_realign._classify.model import Classifier, Span, with_lapses
-from stream_realign._classify.noise import TodaysNoise
+from stream_realign._classify.noise import Seen, TodaysNoise
 from stream_realign._classify.prior import ClassifierPrior, ClassifierPriors, Session
 from stream_realign._classify.signal import read_steps, without_drift
 from stream_realign._classify.training_set import TrainingSet
@@ -32,7 +32,6 @@ _MEMORY = 3  # times `align.memory`: a filter needs more trials than a template 
 _SCORES = 20  # times `align.memory`: the scores that the AUC rests on
 _UNLABELLED = 10  # unknown markers in a row, after which calibration seems to be over
 _MOST_PRIORS = 3  # classifiers that are passed on
-_SIZES = 100  # epochs from which the channels' gains are measured
 _FITTING = 0.5  # of the AUC above chance: the least that a loaded classifier which fits reaches
 _LITTLE = 0.01  # of the AUC: what is left to gain once it has settled
 _NARROW = 0.1  # and the width of its interval then
@@ -43,8 +42,7 @@ _Key = tuple[float, int, str]  # a marker's time, trial and label
 class _Prepared(NamedTuple):
     score: Score
     prior_ratio: float = 0.0  # the priors' part in it, before its weight
-    sizes: Array | None = None  # the channels' usual differences in this epoch
-    epochs: tuple[Array | None, ...] = ()  # as each prior read it, if no sample was missing
+    seen: tuple[Seen, ...] = ()  # by each prior
 
 
 class ClassifyStage(Stage[_Prepared]):
@@ -65,7 +63,6 @@ class ClassifyStage(Stage[_Prepared]):
     _learned: Calibration[int]  # those of them that had a class and a signal
     _fitted_to: Calibration[int]  # how many of those there were at the last fit
     _peak: Calibration[float | None]  # the targets' mean latency
-    _sizes: Evidence[Sliding]  # of the latest epochs
     _scores: Evidence[Sliding]  # the published ratio, 1 for a target, and the priors' ratio
     _saved_noise: Evidence[dict[int, State]]  # of `_noise`, as `before_saving` left it
 
@@ -102,7 +99,6 @@ class ClassifyStage(Stage[_Prepared]):
         self._learned = 0
         self._fitted_to = 0
         self._peak = None
-        self._sizes = Sliding(np.zeros((0, len(self._channels)), np.float32))
         self._scores = Sliding(np.zeros((0, 3)))
         self._noise: list[TodaysNoise] = []  # for each prior
         self._saved_noise = {}
@@ -115,7 +111,7 @@ class ClassifyStage(Stage[_Prepared]):
 
     def after_loading(self, same_session: bool) -> None:
         if same_session:
-            self._noise = [TodaysNoise(each.fitted.classifier) for each in self._priors]
+            self._noise = [TodaysNoise(each.fitted) for each in self._priors]
             for place, saved in self._saved_noise.items():
                 load(self._noise[place], saved, True)
             self._measure()
@@ -149,7 +145,7 @@ class ClassifyStage(Stage[_Prepared]):
         self._priors = [c for c in priors.classifiers if c.suits(self._channels, self._span)]
         self._prior_area = priors.area
         self._prior_is_unsuited = bool(priors.classifiers and not self._priors)
-        self._noise = [TodaysNoise(each.fitted.classifier) for each in self._priors]
+        self._noise = [TodaysNoise(each.fitted) for each in self._priors]
 
     @property
     def session(self) -> Session | None:
@@ -272,11 +268,8 @@ class ClassifyStage(Stage[_Prepared]):
 
     def _add_evidence(self, raw: RawEpoch, prepared: _Prepared, is_target: bool) -> None:
         """Note today's gains, noise and scores, whatever is frozen."""
-        if prepared.sizes is not None:
-            self._sizes.append(prepared.sizes, _SIZES)
-        for noise, epoch in zip(self._noise, prepared.epochs, strict=False):
-            if epoch is not None:
-                noise.add(epoch, raw.time)
+        for noise, seen in zip(self._noise, prepared.seen, strict=False):
+            noise.add(seen, raw.time)
         ratio = prepared.score.log_likelihood_ratio
         if raw.condition and ratio is not None:
             row = np.array([ratio, is_target, prepared.prior_ratio])
@@ -300,13 +293,10 @@ class ClassifyStage(Stage[_Prepared]):
         own_weight = float(self.fitted.classifier.mixture[:2].sum()) if self.fitted else 0.0
         counts_for_most = self._prior_weight * latest.weight > own_weight
         same = latest.channels == self._channels and latest.fitted.classifier.span == self._span
-        suits = same and latest.as_it_is(self._gains()) and not self._noise[-1].differs
-        return latest.fitted if counts_for_most and suits else self.fitted
-
-    def _gains(self, latest: Array | None = None) -> Array:
-        """Return the channels' usual differences; 0 for those that are not known."""
-        rows = self._sizes.rows if latest is None else np.vstack([self._sizes.rows, latest])
-        return np.nan_to_num(lower_median(rows)) if len(rows) else np.zeros(rows.shape[1], "f")
+        noise = self._noise[-1]
+        if counts_for_most and same and not noise.differs:
+            return latest.as_it_is(noise.usual_sizes()) or self.fitted
+        return self.fitted
 
     def _segment(self, raw: RawEpoch) -> SignalSegment | None:
         segment = raw.envelope if self._align.feature == "envelope" else raw.potential
@@ -333,16 +323,15 @@ class ClassifyStage(Stage[_Prepared]):
             return _Prepared(score_of(raw))
 
         prior_ratio = 0.0
-        sizes = None
-        epochs = []
+        seen = []
         latencies = []  # each with its classifier's weight
         for prior, noise in zip(self._priors, self._noise, strict=True):
             steps = without_drift(_steps(segment, prior.fitted.classifier))
-            if sizes is None:
-                sizes = usual_steps(steps)
-                gains = self._gains(sizes)
-            epoch, present = prior.fitted.cleaner(prior.adapted(steps, self._channels, gains))
-            epochs.append(epoch if present.all() else None)
+            steps = prior.on_its_channels(steps, self._channels)
+            sizes = usual_steps(steps)
+            steps = prior.at_its_gain(steps, self._channels, noise.usual_sizes(sizes))
+            epoch, present = prior.fitted.cleaner(steps)
+            seen.append(Seen(sizes, epoch, present))
             if found := _ratio_and_shift(noise.classifier, epoch, present):
                 prior_ratio += prior.weight * found[0]
                 latencies.append((self._prior_weight * prior.weight, prior.peak + found[1]))
@@ -356,7 +345,7 @@ class ClassifyStage(Stage[_Prepared]):
         if not latencies:
             return _Prepared(score_of(raw))
         score = score_of(raw, float(with_lapses(np.array(ratio))), max(latencies)[1])
-        return _Prepared(score, prior_ratio, sizes, tuple(epochs))
+        return _Prepared(score, prior_ratio, tuple(seen))
 
     def _start(self, context: TrialContext) -> None:
         if self._fitted_to < self._learned and self.training.rarer >= self._calibration:

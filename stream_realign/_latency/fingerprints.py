@@ -7,7 +7,7 @@ two neighbouring channels rises or falls at each sample. Gain, offset and refere
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -49,26 +49,18 @@ class Fingerprints:
 
     def hold(self, epoch: Array, channels: list[str], layout: Layout) -> bool:
         """Return whether an epoch, (time, channels), is one of these trials."""
-        places = places_by_name(self.channels, channels)
-        first = (self.start - layout.times[0]) * layout.rate
+        first = self.start * layout.rate - layout.first
         step = layout.rate / self.rate
+        places, compared = _overlap(
+            tuple(self.channels), tuple(channels), first, step, self.length, len(epoch)
+        )
         rises = _rises(resample(epoch[:, places], first, step, self.length))
 
-        rows = first + step * np.arange(self.length - 1)
-        inside = (rows >= 0) & (rows + step <= len(epoch) - 1)
-        known = places >= 0
-        shared = known[:-1] & known[1:] if len(known) > 1 else known
-        compared = np.outer(inside, shared).ravel()
-
-        distances = np.count_nonzero((self._rises != rises.ravel()) & compared, axis=1)
+        differing = (self.bits ^ np.packbits(rises)) & np.packbits(compared)
+        distances = np.bitwise_count(differing).sum(axis=1)
         usual = median(distances)
         by_chance = np.sqrt(np.count_nonzero(compared)) / 2
         return bool(distances.min() < min(usual - _SURE * by_chance, _NEAR * usual))
-
-    @cached_property
-    def _rises(self) -> Array:
-        count = (self.length - 1) * max(len(self.channels) - 1, 1)
-        return np.unpackbits(self.bits, axis=1, count=count).astype(bool)
 
 
 def joined(parts: Iterable[Fingerprints]) -> list[Fingerprints]:
@@ -84,11 +76,32 @@ def joined(parts: Iterable[Fingerprints]) -> list[Fingerprints]:
     return list(by_setup.values())
 
 
+@lru_cache(maxsize=64)
+def _overlap(
+    theirs: tuple[str, ...],
+    todays: tuple[str, ...],
+    first: float,
+    step: float,
+    length: int,
+    rows: int,
+) -> tuple[Array, Array]:
+    """Return where a fingerprint's channels lie today, and which of its bits an epoch has too.
+
+    The epoch has so many `rows`, and the fingerprint's samples lie `step` apart from the `first`.
+    """
+    places = places_by_name(theirs, todays)
+    known = places >= 0
+    shared = known[:-1] & known[1:] if len(known) > 1 else known
+    positions = first + step * np.arange(length - 1)
+    inside = (positions >= 0) & (positions + step <= rows - 1)
+    return places, np.outer(inside, shared)
+
+
 def _spread(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def _rises(samples: Array) -> Array:
     """Take (..., time, channels). A single channel has no neighbour, and stands for itself."""
-    bipolar = np.diff(samples, axis=-1) if samples.shape[-1] > 1 else samples
-    return np.diff(bipolar, axis=-2) > 0
+    bipolar = samples[..., 1:] - samples[..., :-1] if samples.shape[-1] > 1 else samples
+    return bipolar[..., 1:, :] > bipolar[..., :-1, :]

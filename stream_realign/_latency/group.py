@@ -17,6 +17,7 @@ from stream_realign._latency.learner import Learner, NewTrial, Setup
 from stream_realign._latency.prior import TemplatePrior, merged
 from stream_realign._latency.scorer import SELDOM, Scorer
 from stream_realign._latency.verdict import FIRST_VERDICT
+from stream_realign._signal.artefacts import steps_left_by_a_filter
 from stream_realign._signal.posterior import fine_shifts
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Estimates
@@ -62,13 +63,15 @@ class Group(Stateful):
             for condition in set(range(len(self.names))) - set(self.evidence.averages):
                 if self.learner.buffer.holds(condition):
                     self.evidence.averages[condition] = self._session_waveforms(condition)
-            return
-        if self._scorer.ready:
-            self.prior = merged(list(self.as_priors().values()))
-        if self._scorer.follows:
-            self._scorer.fix(copy=self.learner)
-        self._loaded = self._scorer.source.buffer.learned if self._scorer.ready else 0
-        self._begin_session()
+        else:
+            if self._scorer.ready:
+                self.prior = merged(list(self.as_priors().values()))
+            if self._scorer.follows:
+                self._scorer.fix(copy=self.learner)
+            self._loaded = self._scorer.source.buffer.learned if self._scorer.ready else 0
+            self._begin_session()
+        if self._loaded:
+            self._scorer.keep_its_reference()
 
     @property
     def scorer(self) -> Scorer:
@@ -132,7 +135,7 @@ class Group(Stateful):
             return False
         loaded = self._scorer
         if self._loaded and not loaded.noise.has_begun:
-            return not loaded.noise.would_suit(loaded.bayes, loaded.source.buffer.epochs, epoch)
+            return not loaded.suits_the_noise(epoch)
         return self._needs_prior_alone
 
     def prior_on_the_noise_of(self, trial: NewTrial) -> Scorer:
@@ -161,7 +164,9 @@ class Group(Stateful):
             self._follow_the_learner(former=scorer)
         elif not context.frozen and self._adds_to_loaded_trials and scorer is self._scorer:
             assert scored
-            scorer.source.teach_the_method(context, trial)
+            scorer.source.teach_the_method(
+                context, trial._replace(epoch=scorer.in_its_reference(trial.epoch))
+            )
             scorer.learn(scored)
         self._measure_noise(trial.epoch, scorer, context.frozen)
 
@@ -262,6 +267,7 @@ class Group(Stateful):
 
     def _follow_the_learner(self, former: Scorer) -> None:
         from_a_prior = bool(self._loaded) or former is not self._scorer
+        prior = self.prior and self._prior_for(self.learner.buffer.epochs)
         self._loaded = 0
         self._up_to_date = set()
         if not self.learner.ready:
@@ -269,7 +275,7 @@ class Group(Stateful):
             self._scorer.complete_waveforms()
             return
 
-        scorer = Scorer.following(self.learner, self.prior)
+        scorer = Scorer.following(self.learner, prior)
         if scorer.with_prior and from_a_prior:
             same_wave = scorer.fits_prior
         else:
@@ -286,15 +292,14 @@ class Group(Stateful):
 
     def _measure_noise(self, epoch: Array, used: Scorer, frozen: bool) -> None:
         """Check a loaded model's noise against today's, and learn today's for a prior alone."""
-        loaded = self._scorer
         if self._loaded:
-            loaded.noise.add(loaded.bayes, loaded.source.buffer.epochs, epoch)
+            self._scorer.check_noise(epoch)
         if not self._needs_prior_alone:
             return
 
         former = self._prior_alone
         if former.ready and former.source.buffer.learned >= _NOISE_TRIALS:
-            former.noise.add(former.bayes, former.source.buffer.epochs, epoch)
+            former.check_noise(epoch)
             if former.noise.suits:
                 return
         buffer = self.learner.buffer
@@ -315,7 +320,16 @@ class Group(Stateful):
             copy.windows = copy.layout.windows
         for epoch, noise in zip(epochs, before, strict=True):
             copy.buffer.append(epoch, noise, 0, overlaps=False)
-        return Scorer.of_prior(copy, self.prior)
+        return Scorer.of_prior(copy, self._prior_for(copy.buffer.epochs))
+
+    def _prior_for(self, epochs: Array) -> TemplatePrior:
+        """A prior's unit is the step between samples, which a filter may have made smaller."""
+        assert self.prior
+        loaded = self._scorer
+        if not self._loaded or (loaded.noise.has_begun and loaded.noise.suits):
+            return self.prior
+        left = steps_left_by_a_filter(epochs, loaded.source.buffer.epochs)
+        return replace(self.prior, waveform=self.prior.waveform * np.float32(left))
 
     def _describe(self, anew: bool, ended: bool = False) -> None:
         if self.learner.ready:

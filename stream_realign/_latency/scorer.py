@@ -21,6 +21,7 @@ from stream_realign._latency.peaks import main_peaks, peak_times
 from stream_realign._latency.prior import TemplatePrior
 from stream_realign._signal.artefacts import step_sizes
 from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.rank import projector_of
 from stream_realign._signal.waveforms import shifted
 from stream_realign._signal.whitening import fit_whitener
 from stream_realign.estimators._bayes import Bayes, BayesWithPrior
@@ -31,6 +32,7 @@ from stream_realign.messages import ComponentEstimate
 SELDOM = Schedule(0.2, 400)  # for anchors, the matched filter, mean latency, jitter and contrasts
 _FITTING = 0.15  # of the weight that a prior could have: the least that one which fits has
 _WORTH_WAITING = 0.02  # of the jitter's SD
+_FOR_THE_RANK = 30  # epochs
 _PIECE = 12  # samples: noise is cut up, so that even one trial has some to hold out
 _BETWEEN_SESSIONS = 1 / 6  # of `max_shift`: the SD of a session's mean latency
 
@@ -61,6 +63,7 @@ class Scorer(Stateful):
         self.waveforms = {}
         self.noise = NoiseCheck()
         self._filters: dict[int, Filter] = {}
+        self._projector: Array | None = None
 
     @classmethod
     def following(cls, learner: Learner, prior: TemplatePrior | None) -> "Scorer":
@@ -148,14 +151,35 @@ class Scorer(Stateful):
             return own + self.prior.trials // len(self.shifted)
         return own
 
+    def keep_its_reference(self) -> None:
+        """From now on, re-reference each epoch as the trials of the `source` were."""
+        epochs = self.source.buffer.epochs[-_FOR_THE_RANK:]
+        self._projector = projector_of(np.diff(epochs, axis=1).reshape(-1, epochs.shape[2]))
+        self.renew_filters()
+
+    def in_its_reference(self, samples: Array) -> Array:
+        """Take (..., channels)."""
+        return samples if self._projector is None else samples @ self._projector
+
+    def suits_the_noise(self, epoch: Array) -> bool:
+        """Judge by one epoch alone. `noise` judges by those that `check_noise` was given."""
+        return self.noise.would_suit(
+            self.bayes, self.source.buffer.epochs, self.in_its_reference(epoch)
+        )
+
+    def check_noise(self, epoch: Array) -> None:
+        self.noise.add(self.bayes, self.source.buffer.epochs, self.in_its_reference(epoch))
+
     def estimate(self, epoch: Array, condition: int) -> Estimates | None:
-        return self.estimator._estimate_in(epoch[None], condition) if self.ready else None
+        if not self.ready:
+            return None
+        return self.estimator._estimate_in(self.in_its_reference(epoch)[None], condition)
 
     def estimate_early(
         self, epoch: Array, condition: int, seen: int, last: bool
     ) -> Estimates | None:
         """Score an epoch's first `seen` samples, unless more are worth waiting for."""
-        found, worth = self.bayes.estimate_early(epoch, condition, seen)
+        found, worth = self.bayes.estimate_early(self.in_its_reference(epoch), condition, seen)
         if worth > _WORTH_WAITING and not last:
             return None
         lead = self._lead
@@ -165,7 +189,7 @@ class Scorer(Stateful):
         """Return whether an epoch's unusual power has the shape of the response."""
         if not self.ready:
             return False
-        _, _, cleanness = self.bayes.examine(epoch[None], 0)
+        _, _, cleanness = self.bayes.examine(self.in_its_reference(epoch)[None], 0)
         return bool(cleanness[0] > 0.5)
 
     def describe(self, estimates: Estimates | None) -> dict[str, ComponentEstimate]:
@@ -192,7 +216,8 @@ class Scorer(Stateful):
             response = self._fitted_at_the_anchor(condition).sum(axis=0)
             modelled = matched_filter(response, self.waveforms[condition].weights, source.whitener)
             rest = source.buffer.stretches(condition, self.layout)
-            self._filters[condition] = rest.scaled(modelled)
+            scaled = rest.scaled(modelled)
+            self._filters[condition] = scaled._replace(taps=self.in_its_reference(scaled.taps))
         return self._filters[condition]
 
     def fix(self, copy: Learner | None = None) -> None:
@@ -219,7 +244,7 @@ class Scorer(Stateful):
     def go_on_from(self, former: "Scorer") -> None:
         """Keep the anchors of the scorer that this one replaces, so that latencies do not step."""
         trials = self._learner.trials
-        theirs = former.estimator.estimate(trials.epochs).shifts
+        theirs = former.estimator.estimate(former.in_its_reference(trials.epochs)).shifts
         self.origin = former.origin.continued(theirs, self.estimator.fitted.shifts)
 
     def place_anchors(self) -> None:

@@ -336,6 +336,6 @@ def _describe_other_noise(gain: float, excess: float) -> str:
     if gain == 1:
         cause = (
             f"the signal has {excess:.0f} times the noise that the loaded model allows for, as "
-            "with another reference or filter"
+            "with another filter"
         )
     return f"{cause}, so the model's waveform is used with today's noise"

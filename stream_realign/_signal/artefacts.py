@@ -4,6 +4,7 @@ Trials, the samples within one, and the noise that is whitened are all weighted 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -54,17 +55,26 @@ def usual_steps(steps: Array) -> Array:
     It measures a channel's gain, and blinks and responses hardly move it.
     """
     ordered = np.sort(np.abs(steps), axis=0)  # NaN comes last
-    known = np.count_nonzero(~np.isnan(ordered), axis=0)
-    return np.asarray(np.take_along_axis(ordered, (3 * known // 4)[None], axis=0)[0])
+    known = len(steps) - np.isnan(ordered).sum(axis=0)
+    return np.asarray(ordered[3 * known // 4, np.arange(steps.shape[1])])
 
 
 def trend(steps: Array) -> Array:
     """Return the parabola through each channel's known differences, (..., time, channels)."""
     known = np.isfinite(steps)
-    powers = np.vander(np.linspace(-1, 1, steps.shape[-2]), 3)
+    powers, inverse = _parabolas(steps.shape[-2])
+    if known.all():
+        return np.asarray(powers @ (inverse @ steps), np.float32)
     grams = (powers.T * known.mT[..., None, :]) @ powers + 1e-6 * np.eye(3)
     sums = np.where(known, steps, 0).mT @ powers
     return np.asarray(powers @ np.linalg.solve(grams, sums[..., None])[..., 0].mT, np.float32)
+
+
+@lru_cache(maxsize=16)
+def _parabolas(length: int) -> tuple[Array, Array]:
+    """Return the powers of time, (time, 3), and their pseudo-inverse."""
+    powers = np.vander(np.linspace(-1, 1, length), 3)
+    return powers, np.linalg.pinv(powers)
 
 
 def step_sizes(epochs: Array) -> Array:
@@ -80,24 +90,35 @@ def relative_gain(now: Array, then: Array, tolerance: float) -> float:
     One person's channels keep their ratios from day to day, so they share one gain.
     """
     live = (now > 0) & (then > 0)
-    gain = float(np.median(now[live] / then[live])) if live.any() else 1.0
+    gain = median(now[live] / then[live]) if live.any() else 1.0
     return 1.0 if 1 / tolerance < gain < tolerance else gain
 
 
 def gain_in_any_reference(now: Array, then: Array) -> float:
-    """Return the gain of one day's (trials, time, channels) over another's, or 1 if they are alike.
+    """Return the gain of high-passed (trials, time, channels) over others, or 1 if alike.
 
     It is read from the differences between channels, which no reference changes, and from their
     slow waves, which a low-pass filter leaves. A high-pass filter takes some, hence the wide limit.
     """
-
-    def sizes(epochs: Array) -> Array:
-        if epochs.shape[2] > 1:
-            epochs = epochs - epochs.mean(axis=2, keepdims=True)
-        return np.asarray(np.median(epochs.std(axis=1), axis=0))
-
-    gain = relative_gain(sizes(now), sizes(then), tolerance=1.0)
+    gain = relative_gain(_wave_sizes(now), _wave_sizes(then), tolerance=1.0)
     return 1.0 if _CLEANED[0] < gain < _CLEANED[1] else gain
+
+
+def steps_left_by_a_filter(now: Array, then: Array) -> float:
+    """Return how much of its `step_sizes` a low-pass filter has left to the signal `then`.
+
+    It is 1 if that signal is no smoother than the one `now`. Both are (trials, time, channels).
+    """
+    levelled = [epochs - epochs.mean(axis=1, keepdims=True) for epochs in (now, then)]
+    in_waves = relative_gain(_wave_sizes(levelled[0]), _wave_sizes(levelled[1]), tolerance=1.0)
+    in_steps = relative_gain(step_sizes(now), step_sizes(then), tolerance=1.0)
+    return min(in_waves / in_steps, 1.0)
+
+
+def _wave_sizes(epochs: Array) -> Array:
+    if epochs.shape[2] > 1:
+        epochs = epochs - epochs.mean(axis=2, keepdims=True)
+    return np.asarray(np.median(np.sqrt(np.square(epochs).mean(axis=1)), axis=0))
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,14 @@ from stream_realign._classify.fitting import FEWEST, fit_classifier
 from stream_realign._classify.model import LEAD_IN, Classifier, Span, high_passed
 from stream_realign._errors import UserError
 from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.rank import projector_of
 from stream_realign._signal.resampling import resample
 from stream_realign._signal.sample_weights import OTHER_NOISE
 from stream_realign.decoding._on_epochs import OnEpochs
 
 _AT_ONCE = 64  # epochs that are scored together
+_TO_COMPARE = 10  # epochs that are kept, to judge the gain of later ones
+_FOR_THE_RANK = 20_000  # samples
 _RARE = 2 / 3  # a class with a larger share of the trials is not the one with the added response
 
 
@@ -30,8 +33,9 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
     other is taken to have the added response. Otherwise each is tried, and the one that predicts
     held-out trials better is kept. The epochs need no filter, baseline or artefact rejection.
 
-    Later epochs may have noise that the fitted ones lacked, as when those were re-referenced or
-    filtered. That noise is then measured on the epochs of each call, so pass many at a time.
+    If the fitted epochs had an average reference, later ones get it too. If later ones have other
+    noise that the fitted ones lacked, as when those were filtered, it is measured on the epochs of
+    each call. That works best on many at a time.
 
     Parameters
     ----------
@@ -102,6 +106,7 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
         rows = ((0, 0), (0, AR_ORDER), (0, 0))  # so that no epoch is read as the next one's past
         joined = np.pad(epochs, rows).reshape(-1, samples.shape[2])
         markers = np.arange(len(epochs)) * (span.length + AR_ORDER) - span.first
+        in_an_epoch = present
         present = np.tile(np.pad(present, rows[1]), len(epochs))
         fits = {
             sign: fit_classifier(joined, present, markers, labels == classes[int(sign > 0)], span)
@@ -110,6 +115,8 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
         }
         self._sign = max(fits, key=lambda sign: fits[sign].fit)
         self._classifier = fits[self._sign]
+        self._projector = projector_of(joined[:: len(joined) // _FOR_THE_RANK + 1])
+        self._fitted_to = epochs[:: math.ceil(len(epochs) / _TO_COMPARE), in_an_epoch]
         self.classes_, self.intercept_ = classes, math.log(counts[1] / counts[0])
         self.jitter_ = self._classifier.jitter
         return self
@@ -128,6 +135,8 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
             The log likelihood ratio, averaged over latency, plus `intercept_`.
         """
         samples = self._like_the_fitted(X).samples
+        if self._projector is not None:
+            samples = (samples - samples[:, :1]) @ self._projector
         classifier = self._for_the_noise_of(samples)
         parts = np.array_split(samples, math.ceil(len(samples) / _AT_ONCE))
         ratios = [classifier.score(*self._high_passed(p, classifier.span))[0] for p in parts]
@@ -176,7 +185,7 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
         # A few epochs may be artefacts by chance, so they must be further off.
         limit = OTHER_NOISE * max(FEWEST / len(epochs), 1)
         if noise.noise_excess(classifier, epochs) > limit:
-            return noise.with_noise_of(classifier, epochs)
+            return noise.with_noise_of(classifier, epochs, self._fitted_to)
         return classifier
 
     def _high_passed(self, samples: Array, span: Span) -> tuple[Array, Array]:

@@ -58,8 +58,12 @@ class Trials:
     @property
     def _renewal_due(self) -> bool:
         """Whether to renew the template now: at least three times in one length of the buffer."""
+        return self._renewal_due_beside(0)
+
+    def _renewal_due_beside(self, earlier: int) -> bool:
+        """The same, for a template that also rests on some `earlier` trials."""
         count = len(self.epochs)
-        return Schedule(_GROWTH, count // 3).falls_on(self.first + count)
+        return Schedule(_GROWTH, count // 3).falls_on(earlier + self.first + count)
 
     @property
     def _recency(self) -> Array:

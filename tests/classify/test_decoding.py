@@ -3,6 +3,7 @@ import pickle
 import mne
 import numpy as np
 import pytest
+from scipy import signal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import roc_auc_score
@@ -81,8 +82,14 @@ def test_a_mistake_is_named(settings, samples, labels, words):
 
 
 @pytest.mark.parametrize("at_once", [1, 60])
-def test_a_classifier_of_re_referenced_epochs_scores_raw_ones(at_once):
-    model = LatencyClassifier(**AXIS).fit(X[:300] - X[:300].mean(axis=1, keepdims=True), Y[:300])
+@pytest.mark.parametrize("how", ["average reference", "low-pass"])
+def test_a_classifier_of_cleaned_epochs_scores_raw_ones(how, at_once):
+    cleaned = X - X.mean(axis=1, keepdims=True)
+    if how == "low-pass":
+        cleaned = signal.sosfiltfilt(signal.butter(4, 10, fs=125, output="sos"), X)
+    model, targets = LatencyClassifier(**AXIS).fit(cleaned[:300], Y[:300]), Y[300:]
     parts = np.split(X[300:], 60 // at_once)
-    ratios = np.concatenate([model.decision_function(part) for part in parts])
-    assert ratios[Y[300:]].mean() - ratios[~Y[300:]].mean() > 2
+    found = np.concatenate([model.decision_function(part) for part in parts])
+    as_fitted = model.decision_function(cleaned[300:])
+    now, then = (ratios[targets].mean() - ratios[~targets].mean() for ratios in (found, as_fitted))
+    assert now > 0.4 * then > 1

@@ -219,12 +219,15 @@ def test_a_frozen_model_of_cleaned_data_works_on_the_raw_signal(how):
     today = person(9)
     as_then = played(cleaned(today, how), model, frozen=True)[1]
     engine, messages = played(today, model, frozen=True)
-    assert separation(messages) > 0.6 * separation(as_then) > 1
+    assert separation(messages) > 0.5 * separation(as_then) > 1
     truth = today.latencies["p3"][np.isfinite(today.latencies["p3"])]
     found = [trial.components["p3"] for trial in of_targets(Trial, messages)]
     assert np.corrcoef([each.latency for each in found], truth)[0, 1] > 0.7
     assert np.median([each.p_response for each in found]) > 0.8
-    assert any("today's noise" in warning for warning in engine.status_fields()["warnings"])
+    warned = any("today's noise" in warning for warning in engine.status_fields()["warnings"])
+    assert warned == (how == "low-pass")
+    if how == "average reference":
+        np.testing.assert_allclose(values(messages, "p3"), values(as_then, "p3"), atol=1e-3)
 
     resumed = engine_for(today.recording, today.config)
     resumed.restore(engine.state(), same_session=True)

@@ -1,5 +1,6 @@
 """Starting from other people, or from another day: the classifier, latencies and verdicts."""
 
+import time
 import tracemalloc
 from copy import deepcopy
 from dataclasses import replace
@@ -7,6 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import signal
 from sklearn.metrics import roc_auc_score
 
 from stream_realign._adapters.files.recordings import read_recording
@@ -169,6 +171,59 @@ def _days(_: range) -> None:
         rows,
         3,
     )
+
+
+def _cleaned(recording: Recording, how: str) -> Recording:
+    samples = recording.samples.astype(float)
+    if "reference" in how:
+        samples -= samples.mean(axis=1, keepdims=True)
+    if "Hz" in how:
+        sections = signal.butter(4, (1, 12), "bandpass", fs=recording.rate, output="sos")
+        samples = signal.sosfiltfilt(sections, samples, axis=0)
+    return replace(recording, samples=samples.astype(np.float32))
+
+
+def on_the_raw_signal(name: str, how: str) -> list[float]:
+    """Calibrate on a cleaned first half, and score the second half frozen: cleaned alike, and raw.
+
+    For each, return the AUC, the targets' mean ratio less the others', and the jitter reduction.
+    """
+    whole = _load(name)
+    times = harness.marker_times(whole)
+    targets = np.array([label.endswith("target") for _, label in whole.markers])
+    offsets = harness.offsets(0, len(times), 0.04) * targets
+    labels = [label for _, label in whole.markers]
+    whole = replace(whole, markers=sorted(zip((times + offsets).tolist(), labels, strict=True)))
+    truth = dict(zip((times + offsets).tolist(), -offsets, strict=True))
+
+    middle = times[len(times) // 2]
+    cleaned = _cleaned(whole, how)
+    model = _played(harness.part(cleaned, -np.inf, middle), _CONFIG, None)[1].state()
+    found = []
+    for today in (cleaned, whole):
+        messages = _played(harness.part(today, middle, np.inf), _CONFIG, model, frozen=True)[0]
+        scores = [message for message in messages if isinstance(message, Score)]
+        ratios = np.array([score.log_likelihood_ratio or 0.0 for score in scores])
+        is_target = np.array([score.condition == "target" for score in scores])
+        trials = [trial for trial in harness.trials_of(messages) if trial.condition == "target"]
+        latencies = harness.published(trials, "p3")
+        found += [
+            roc_auc_score(is_target, ratios),
+            ratios[is_target].mean() - ratios[~is_target].mean(),
+            jitter_reduction(latencies, np.array([truth[trial.time] for trial in trials])),
+        ]
+    return found
+
+
+def _raw(_: range) -> None:
+    rows = []
+    for how in ("average reference", "1 to 12 Hz", "average reference, 1 to 12 Hz"):
+        found = np.array(in_parallel(on_the_raw_signal, [(name, how) for name in _LABS["gtec"]]))
+        worst = (found[:, 0] - found[:, 3]).max()
+        rows.append([how, *found.mean(axis=0)[[0, 3]], worst, *found.mean(axis=0)[[1, 4, 2, 5]]])
+    header = ["the model's data", "AUC: cleaned", "raw", "worst loss", "ratios apart: cleaned"]
+    header += ["raw", "jitter reduction: cleaned", "raw"]
+    table("A frozen model of cleaned data, on the raw signal", header, rows, 3)
 
 
 @cache
@@ -337,14 +392,51 @@ def _size(_: range) -> None:
     table("Pools of 64 channels", ["sessions", "peak memory, MB", "the pool's arrays, MB"], rows)
 
 
+def _engine_seconds(recording: Recording, config: dict[str, Any], start: State | None) -> float:
+    engine = harness.engine_for(recording, config)
+    if start:
+        engine.restore(start, same_session=False)
+    began = time.process_time()
+    for _ in play(engine, recording, finish=False):
+        pass
+    return time.process_time() - began
+
+
+def _cost(repeats: range) -> None:
+    """Time each g.tec session cold and from the next one's model, in turn. The fastest counts."""
+    names = list(_LABS["gtec"])
+    setups = {
+        "a speller with its classifier": (_load, _CONFIG),
+        "its targets alone": (sessions.load, sessions.config(names[0])),
+    }
+    rows = []
+    for title, (load, config) in setups.items():
+        seconds = []
+        for name, donor in zip(names, [*names[1:], names[0]], strict=True):
+            model = _played(load(donor), config, None)[1].state()
+            pairs = [
+                [_engine_seconds(load(name), config, start) for start in (None, model)]
+                for _ in repeats
+            ]
+            seconds.append(np.min(pairs, axis=0))
+        cold, loaded = np.transpose(seconds)
+        rows.append(
+            [title, cold.mean(), loaded.mean(), loaded.sum() / cold.sum(), max(loaded / cold)]
+        )
+    header = ["", "seconds: cold", "with a loaded model", "ratio", "worst ratio"]
+    table("The engine's time for a session", header, rows, 2)
+
+
 def main() -> None:
     parts = {
         "starts": (_starts, 1),
         "days": (_days, 1),
+        "raw": (_raw, 1),
         "mismatch": (_mismatch, 1),
         "latencies": (_latencies, 10),
         "children": (_children, 180),
         "idle": (_idle, 1),
+        "cost": (_cost, 3),
         "size": (_size, 1),
     }
     if harness.have_data() and harness.have_data("children", "speller-panel"):

@@ -57,6 +57,7 @@ class Bayes(Estimator, Stateful):
     _shapes: Calibration[list[Shape]]
     _white: list[Sliding]  # the fields of `Whitened`
     _latest: _Unseen | None = None  # kept, since a trial is learned right after it is scored
+    _weighed: tuple[Array, Whitened] | None = None  # the last unseen epochs, before and after
     _ahead: float  # how many trials the next one lies after the middle of the buffer
 
     @property
@@ -116,6 +117,12 @@ class Bayes(Estimator, Stateful):
             return self.components
         own = Batch(self.white.rows(rows), Labels.unseen(rows.sum(), 0, condition), self.whitener)
         return [m_step.with_own_rest(each, own, each.mass[rows]) for each in self.components]
+
+    def weighed(self, epochs: Array) -> Whitened:
+        """Return unseen epochs whitened, and weighted against artefacts."""
+        if not (self._weighed and np.array_equal(self._weighed[0], epochs)):
+            self._weighed = epochs.copy(), self._weigh_unseen(epochs)
+        return self._weighed[1]
 
     def noise_excess(self, epoch: Array) -> float:
         """Return how far an epoch's usual power lies above what this noise model calls clean."""
@@ -187,7 +194,7 @@ class Bayes(Estimator, Stateful):
     def _unseen(self, epochs: Array, condition: int) -> _Unseen:
         last = self._latest
         if not (last and last.condition == condition and np.array_equal(last.epochs, epochs)):
-            last = self._latest = self._score(epochs, condition, self._weigh_unseen(epochs))
+            last = self._latest = self._score(epochs, condition, self.weighed(epochs))
         return last
 
     def _score(self, epochs: Array, condition: int, white: Whitened) -> _Unseen:
@@ -220,6 +227,7 @@ class Bayes(Estimator, Stateful):
         return white, raw, local_power(white, raw, self.layout.rate)
 
     def _weigh_fitted(self, white: Array, raw: Array, power: Array, folds: Array) -> None:
+        self._weighed = None
         self._white = [Sliding(rows) for rows in self._weighted(white, raw, power, folds)]
 
     def _weigh_unseen(self, epochs: Array, seen: int | None = None) -> Whitened:

@@ -12,6 +12,7 @@ from stream_realign.estimators._bayes import m_step, together
 from stream_realign.estimators._bayes.component import Component
 from stream_realign.estimators._bayes.estimator import FIT_PASSES, Bayes
 from stream_realign.estimators._bayes.prior import SHARED, PriorShare, WhitenedPrior
+from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Trials
 
 _FARTHEST = 12  # the squared SDs beyond which a shift gets no less likely
@@ -27,6 +28,7 @@ class BayesWithPrior(Bayes):
         super().__init__(layout)
         self.waveform = waveform
         self.worth = worth
+        self._alone: Bayes | None = None
 
     @property
     def prior_weight(self) -> float:
@@ -66,14 +68,22 @@ class BayesWithPrior(Bayes):
         self._take_trials_of(alone)
         if noise_is_new:
             self._whiten_prior()
-        if noise_is_new or trials._renewal_due:
+        if noise_is_new or trials._renewal_due_beside(self.worth):
             self._refit(trials, passes=1)
 
+    def weighed(self, epochs: Array) -> Whitened:
+        if self._alone and self._alone.whitener is self.whitener:
+            return self._alone.weighed(epochs)
+        return super().weighed(epochs)
+
     def restore(self, state: State, trials: Trials) -> None:
+        self._alone = None
         super().restore(state, trials)
         self._whiten_prior()
 
     def _take_trials_of(self, alone: Bayes) -> None:
+        self._alone = alone
+        self._weighed = None
         self.whitener = alone.whitener
         self._limits = alone._limits
         self._shapes = alone._shapes
