@@ -130,7 +130,7 @@ def _alignment(view: SessionView, align: dict[str, Any], version: str) -> list[s
     if pairs := align.get("contrasts"):
         named = "; ".join(f"{first} and {second}" for first, second in pairs)
         sentences.append(
-            f"Conditions that were compared ({named}) shared one waveform and one anchor, and "
-            "each had its own mean latency."
+            f"Conditions that were compared ({named}) shared one waveform and one anchor where "
+            "their averages allowed it, and each had its own mean latency."
         )
     return [*filter(None, sentences), "Intervals are 90 % intervals."]

@@ -161,7 +161,7 @@ class Contrast(Message, frozen=True, kw_only=True):
         The component's name.
     difference, interval, p_value
         The unshrunk difference, its 90 % interval, and the p-value of no difference. They are None
-        until each condition has 3 trials.
+        unless each condition has a response and a peak.
     trials : tuple of int
         How many trials of each condition they rest on.
     """
