@@ -111,6 +111,8 @@ class TodaysNoise(Stateful):
     _excesses: Evidence[Sliding]  # of the latest epochs that do not overlap
     _epochs: Evidence[Sliding | None]  # those of them whose noise was another
     _count: Evidence[int]  # how many of those there have been
+    _adapted_to: Evidence[Array | None]  # the epochs that `classifier` has its noise from
+    _last_time: Evidence[float | None]  # of the last epoch that was judged
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted.classifier
@@ -119,11 +121,12 @@ class TodaysNoise(Stateful):
         self._excesses = Sliding(np.zeros(0))
         self._epochs = None
         self._count = 0
-        self._last_time = -np.inf
+        self._adapted_to = None
+        self._last_time = None
         self._adapted: Classifier | None = None
 
     def after_loading(self, same_session: bool) -> None:
-        self._adapt(refit=True)
+        self._adapt_to(self._adapted_to)
 
     @property
     def differs(self) -> bool:
@@ -144,7 +147,8 @@ class TodaysNoise(Stateful):
         epoch = seen.epoch
         if not seen.present.all():
             return
-        if abs(time - self._last_time) * self._fitted.span.rate < len(epoch) - LEAD_IN:
+        seconds = (len(epoch) - LEAD_IN) / self._fitted.span.rate
+        if self._last_time is not None and abs(time - self._last_time) < seconds:
             return
         self._last_time = time
         excess = noise_excess(self._fitted, epoch[None])
@@ -153,10 +157,15 @@ class TodaysNoise(Stateful):
             self._epochs = self._epochs or Sliding(epoch[None][:0])
             self._epochs.append(epoch, EPOCHS)
             self._count += 1
-        self._adapt(refit=excess > OTHER_NOISE and _REFITS.falls_on(self._count))
 
-    def _adapt(self, refit: bool) -> None:
+        refit_is_due = excess > OTHER_NOISE and _REFITS.falls_on(self._count)
         if not self._epochs or lower_median(self._excesses.rows) <= OTHER_NOISE:
-            self._adapted = None
-        elif refit or not self._adapted:
-            self._adapted = with_noise_of(self._fitted, self._epochs.rows, self._fitted_to)
+            self._adapt_to(None)
+        elif refit_is_due or not self._adapted:
+            self._adapt_to(self._epochs.rows.copy())
+
+    def _adapt_to(self, epochs: Array | None) -> None:
+        self._adapted_to = epochs
+        self._adapted = None
+        if epochs is not None:
+            self._adapted = with_noise_of(self._fitted, epochs, self._fitted_to)

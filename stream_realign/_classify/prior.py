@@ -66,7 +66,13 @@ class ClassifierPrior:
         steps = np.where(places >= 0, steps[:, places], np.float32(0))
         if self._projector is None or (places < 0).any():
             return steps
-        return np.where(np.isnan(steps), np.float32(np.nan), np.nan_to_num(steps) @ self._projector)
+        missing = np.isnan(steps)
+        if not missing.any():
+            return np.asarray(steps @ self._projector)
+        # A missing channel has the reference in common with the others, so it gets their mean.
+        live = np.maximum((~missing).sum(axis=1, keepdims=True), 1).astype(np.float32)
+        filled = np.where(missing, np.nansum(steps, axis=1, keepdims=True) / live, steps)
+        return np.where(missing, np.float32(np.nan), filled @ self._projector)
 
     def at_its_gain(self, steps: Array, channels: list[str], sizes: Array) -> Array:
         """Scale differences that are `on_its_channels`, and predict those that today lacks.

@@ -57,6 +57,7 @@ class ClassifyStage(Stage[_Prepared]):
     _priors: Calibration[list[ClassifierPrior]]
     _prior_ratios: Calibration[Sliding]  # for the markers in `training`
     _prior_area: Calibration[Area | None]  # of the scores in the priors' own session
+    _prior_is_unsuited: Evidence[bool]
     _area: Calibration[Area | None]  # of this session's
     _refits: Calibration[Recurring]
     _seen: Calibration[int]  # markers

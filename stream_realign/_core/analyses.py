@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from stream_realign._base.raw_epoch import RawEpoch
@@ -218,7 +219,7 @@ class Analyses:
         for name, stage in self.stages.items():
             if not part(name, state):
                 continue
-            kept = {k: v for k, v in save(stage).items() if lacking & set(k.split("/")[1:])}
+            kept = {k: v for k, v in save(stage).items() if _condition_in(k) in lacking}
             stage.clear()
             load(stage, kept, True)
             load(stage, part(name, state), same_session)
@@ -275,3 +276,9 @@ class Analyses:
                 self._broken.add(name)
                 outcome = "learning has stopped. The last good model is kept: use `run --resume`"
             self._faults.report(error, where, outcome)
+
+
+def _condition_in(path: str) -> str | None:
+    """Return the condition to which a stage's saved array belongs, if it belongs to one."""
+    steps = pairwise(path.split("/"))
+    return next((name for holder, name in steps if holder in ("groups", "conditions")), None)

@@ -9,7 +9,7 @@ from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._arrays import Array
 from stream_realign._base.state import Calibration, Stateful
 from stream_realign._channels import common_channels, places_by_name
-from stream_realign._latency.fingerprints import Fingerprints, joined
+from stream_realign._latency.fingerprints import Fingerprints, fingerprints_of, joined
 from stream_realign._signal.artefacts import step_sizes
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import resample
@@ -53,7 +53,7 @@ class TemplatePrior:
             rate=layout.rate,
             jitter=jitter,
             trials=trials,
-            fingerprints=[Fingerprints.of(epochs[..., alive], names, layout)] if names else [],
+            fingerprints=fingerprints_of(epochs[..., alive], names, layout) if names else [],
         )
 
     @property

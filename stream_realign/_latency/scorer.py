@@ -33,6 +33,7 @@ SELDOM = Schedule(0.2, 400)  # for anchors, the matched filter, mean latency, ji
 _FITTING = 0.15  # of the weight that a prior could have: the least that one which fits has
 _WORTH_WAITING = 0.02  # of the jitter's SD
 _FOR_THE_RANK = 30  # epochs
+_REMOVED = 3.0  # the size that the reference is taken to have, beside the channels
 _PIECE = 12  # samples: noise is cut up, so that even one trial has some to hold out
 _BETWEEN_SESSIONS = 1 / 6  # of `max_shift`: the SD of a session's mean latency
 
@@ -160,6 +161,17 @@ class Scorer(Stateful):
     def in_its_reference(self, samples: Array) -> Array:
         """Take (..., channels)."""
         return samples if self._projector is None else samples @ self._projector
+
+    def signal_to_repair_from(self) -> Array:
+        """Return earlier signal, (1, time, channels), from which a missing channel is predicted.
+
+        What a re-referencing took out is put back as a large signal that the prediction must keep.
+        """
+        samples = self.source.buffer.clean_epochs().reshape(-1, len(self.source.setup.channels))
+        if self._projector is not None:
+            removed = np.eye(len(self._projector)) - self._projector
+            samples = np.vstack([samples, _REMOVED * np.linalg.norm(samples) * removed])
+        return samples[None]
 
     def suits_the_noise(self, epoch: Array) -> bool:
         """Judge by one epoch alone. `noise` judges by those that `check_noise` was given."""

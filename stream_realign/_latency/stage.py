@@ -111,7 +111,8 @@ class LatencyStage(Stage[_Prepared]):
         if self._known_recording:
             warnings.append(
                 "the loaded calibration was made from this very recording, so it fits these trials "
-                "better than it will fit new ones. Its estimates and scores count in no result"
+                "better than it will fit new ones. The verdicts do not use it, and any AUC is the "
+                "one from when it was made"
             )
         if other_noise := next(filter(None, (group.other_noise for group in groups)), None):
             warnings.append(_describe_other_noise(*other_noise))
@@ -314,7 +315,7 @@ class LatencyStage(Stage[_Prepared]):
 
         can_mend = buffer.learned and (epoch.missing & known).any()
         if can_mend:
-            donors, matrix = repair_matrix(buffer.clean_epochs(), epoch.missing)
+            donors, matrix = repair_matrix(scorer.signal_to_repair_from(), epoch.missing)
 
         def repair(samples: Array) -> Array:
             if can_mend:

@@ -13,6 +13,8 @@ from stream_realign._signal.kernel import dense, kernel
 
 UNUSUAL = 3.0  # times the usual power
 _CLEANED = 0.8, 4.0  # the sizes that raw data may have beside the same data cleaned
+_SHARED_GAIN = 1.3  # the factor within which two measures of a gain agree
+_TWO_DAYS = 1.5  # the factor within which the noise of one setup varies
 _GROSS = 2.5  # times the limit
 
 
@@ -109,10 +111,25 @@ def steps_left_by_a_filter(now: Array, then: Array) -> float:
 
     It is 1 if that signal is no smoother than the one `now`. Both are (trials, time, channels).
     """
+    in_waves, in_steps = _two_gains(now, then)
+    return min(in_waves / in_steps, 1.0)
+
+
+def plain_gain(now: Array, then: Array) -> float:
+    """Return the gain of (trials, time, channels) over others, if slow and fast waves share it.
+
+    It is 1 if they do not, or if the two signals are as alike as two days are.
+    """
+    in_waves, in_steps = _two_gains(now, then)
+    is_shared = abs(np.log(in_waves / in_steps)) < np.log(_SHARED_GAIN)
+    return in_steps if is_shared and abs(np.log(in_steps)) > np.log(_TWO_DAYS) else 1.0
+
+
+def _two_gains(now: Array, then: Array) -> tuple[float, float]:
+    """Return the gain as the slow waves show it, and as the steps between samples do."""
     levelled = [epochs - epochs.mean(axis=1, keepdims=True) for epochs in (now, then)]
     in_waves = relative_gain(_wave_sizes(levelled[0]), _wave_sizes(levelled[1]), tolerance=1.0)
-    in_steps = relative_gain(step_sizes(now), step_sizes(then), tolerance=1.0)
-    return min(in_waves / in_steps, 1.0)
+    return in_waves, relative_gain(step_sizes(now), step_sizes(then), tolerance=1.0)
 
 
 def _wave_sizes(epochs: Array) -> Array:

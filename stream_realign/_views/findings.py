@@ -328,7 +328,7 @@ def _classifier(quality: Quality, frozen: bool) -> Finding:
         tone: Literal["bad", "open"] = "bad" if quality.auc_settled else "open"
         return Finding(tone, f"{headline}: not yet better than chance", f"{detail} {advice}")
     if frozen:
-        return Finding("note", f"{headline} in this session, with learning frozen", detail)
+        return Finding("note", f"{headline}, with learning frozen", detail)
     if quality.auc_settled:
         advice = "More trials are expected to add little."
         return Finding("good", f"{headline}: calibration is long enough", f"{detail} {advice}")

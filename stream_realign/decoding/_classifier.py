@@ -14,6 +14,7 @@ from stream_realign._classify import noise
 from stream_realign._classify.fitting import FEWEST, fit_classifier
 from stream_realign._classify.model import LEAD_IN, Classifier, Span, high_passed
 from stream_realign._errors import UserError
+from stream_realign._signal.artefacts import plain_gain
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.rank import projector_of
 from stream_realign._signal.resampling import resample
@@ -137,6 +138,7 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
         samples = self._like_the_fitted(X).samples
         if self._projector is not None:
             samples = (samples - samples[:, :1]) @ self._projector
+        samples = samples / self._gain_of(samples)
         classifier = self._for_the_noise_of(samples)
         parts = np.array_split(samples, math.ceil(len(samples) / _AT_ONCE))
         ratios = [classifier.score(*self._high_passed(p, classifier.span))[0] for p in parts]
@@ -172,6 +174,14 @@ class LatencyClassifier(ClassifierMixin, OnEpochs):
         """
         second = self.decision_function(X) > 0
         return np.asarray(self.classes_[second.astype(int)])
+
+    def _gain_of(self, samples: Array) -> float:
+        """Return how many times as large as the fitted epochs these are, if that is all."""
+        some = samples[:: math.ceil(len(samples) / noise.EPOCHS)]
+        if len(some) < FEWEST:  # a few may be large by chance
+            return 1.0
+        epochs, present = self._high_passed(some, self._classifier.span)
+        return plain_gain(epochs[:, present], self._fitted_to)
 
     def _for_the_noise_of(self, samples: Array) -> Classifier:
         """Return the fitted classifier, unless these epochs have noise that it has never met."""

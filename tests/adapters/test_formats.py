@@ -254,7 +254,7 @@ def test_an_edf_trigger_without_a_unit_keeps_its_codes(named, tmp_path):
     assert recording.markers == [(1.0, "3")]
 
 
-def with_mixed_rates(path, trigger_rate=50):
+def with_mixed_rates(path, trigger_rate=50, trigger="Marker"):
     """Write 60 s of EEG at 100 Hz, with a fast EMG and slow channels. Each holds a slow sine."""
     file, signal = (
         (edfio.Bdf, edfio.BdfSignal) if path.suffix == ".bdf" else (edfio.Edf, edfio.EdfSignal)
@@ -264,7 +264,7 @@ def with_mixed_rates(path, trigger_rate=50):
         values = 500 + 50 * np.sin(np.arange(60 * rate) / rate)
         signals.append(signal(values, rate, label=label, physical_dimension="uV"))
     codes = 3.0 * (np.arange(60 * trigger_rate) == 41 * trigger_rate)
-    signals.append(signal(codes, trigger_rate, label="Marker"))
+    signals.append(signal(codes, trigger_rate, label=trigger))
     file(signals).write(path)
     return path
 
@@ -289,6 +289,15 @@ def test_channels_of_several_rates_come_at_the_highest_rate_in_use(
     truth = 500 + 50 * np.sin(recording.stamps)
     assert np.abs(recording.samples[:, :4].T - truth)[:, rate:-rate].max() < 0.2
     assert recording.markers == [(41.0, "3")]
+
+
+@pytest.mark.parametrize("trigger_rate", [50, 900])
+def test_a_file_of_several_rates_is_called_cut_short_only_if_it_is(trigger_rate, tmp_path):
+    path = with_mixed_rates(tmp_path / "a.edf", trigger_rate, "Trigger")
+    settings = config(conditions={"a": ["3"]})
+    assert "cut short" not in str(read_recording(path, settings).notes)
+    path.write_bytes(path.read_bytes()[:-9000])
+    assert "cut short" in str(read_recording(path, settings).notes)
 
 
 @pytest.mark.parametrize("epochs", [False, True])

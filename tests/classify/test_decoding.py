@@ -93,3 +93,10 @@ def test_a_classifier_of_cleaned_epochs_scores_raw_ones(how, at_once):
     as_fitted = model.decision_function(cleaned[300:])
     now, then = (ratios[targets].mean() - ratios[~targets].mean() for ratios in (found, as_fitted))
     assert now > 0.4 * then > 1
+
+
+@pytest.mark.parametrize("gain", [0.3, 3, 1e6])
+def test_epochs_at_another_gain_get_the_same_odds(gain):
+    model = LatencyClassifier(**AXIS).fit(X[:300], Y[:300])
+    found, right = (model.decision_function(each * X[300:]) for each in (gain, 1))
+    assert np.abs(found - right).max() < 0.2 * right.std()

@@ -239,16 +239,17 @@ def test_a_larger_signal_is_no_artefact_to_a_frozen_calibration(model):
 @pytest.mark.parametrize("end", [0.5, 0.55], ids=["the model's window", "another"])
 def test_loading_keeps_the_conditions_that_the_model_lacks(model, end):
     markers = [(time, "other") for time, _ in day(1).recording.markers]
-    conditions = {"conditions": {"stimulus": ["stimulus"], "other": ["other"]}}
+    # A saved field is called `noise` too.
+    conditions = {"conditions": {"stimulus": ["stimulus"], "noise": ["other"]}}
     session = changed(day(1), conditions, markers=markers)
     component = session.config["align"]["components"]["response"] | {"window": [0, end]}
     engine = public(session, components={"response": component})
     split = markers[30][0] - 0.6
     push(engine, part(session.recording, 0, split))
-    assert {t.condition: t.trials for t in of(Template, engine.load(model))}["other"] == 30
+    assert {t.condition: t.trials for t in of(Template, engine.load(model))}["noise"] == 30
     messages = push(engine, part(session.recording, split, np.inf))
     assert {trial.status for trial in of(Trial, messages)} == {"ok"}
-    assert [last.tested_at for last in running_and_final(Quality, messages, "other")] == [40, 40]
+    assert [last.tested_at for last in running_and_final(Quality, messages, "noise")] == [40, 40]
 
 
 def test_after_a_freeze_the_template_has_every_trial_and_the_same_anchor():

@@ -12,6 +12,7 @@ from stream_realign._classify import mixture
 from stream_realign._core.model_file import save_arrays
 from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
+from stream_realign._latency.fingerprints import fingerprints_of
 from stream_realign._simulation import evoked
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Quality, Score, Trial
@@ -232,6 +233,37 @@ def test_a_frozen_model_of_cleaned_data_works_on_the_raw_signal(how):
     resumed = engine_for(today.recording, today.config)
     resumed.restore(engine.state(), same_session=True)
     np.testing.assert_equal(resumed.analyses.state(), engine.analyses.state())
+    filters = [
+        e.analyses.stages["classify"]._noise[0].classifier.filters for e in (engine, resumed)
+    ]
+    np.testing.assert_array_equal(*filters)
+
+
+def test_a_model_of_re_referenced_data_bears_a_dead_channel():
+    model = played(cleaned(person(0), "average reference"))[0].state()
+    today = person(9)
+    samples = today.recording.samples
+    reference = evoked.eeg(1, 60, 5, snr=0, spacing=1).recording.samples[: len(samples)]
+    samples = samples + 5 * reference
+    whole = played(changed(today, samples=samples), model, frozen=True)[1]
+    samples[:, 1] = 0
+    lacking = played(changed(today, samples=samples), model, frozen=True)[1]
+    latencies = [values(of_targets(Trial, messages), "p3") for messages in (whole, lacking)]
+    assert np.corrcoef(latencies)[0, 1] > 0.8
+    assert separation(lacking) > 0.7 * separation(whole)
+
+
+@pytest.mark.parametrize("hertz", [4.013, 10.013, 25.013])
+def test_a_rhythm_does_not_make_a_new_trial_pass_for_a_known_one(hertz):
+    engine = engine_for(person(0).recording, person(0).config)
+    layout = engine.analyses.stages["latency"].groups["target"].learner.layout
+    rng, names = np.random.default_rng(0), list("abcdefgh")
+    phases = 2 * np.pi * (hertz * layout.times + rng.random((400, 1)))
+    rhythm = 20 * np.sin(phases)[..., None] * rng.normal(size=8)
+    epochs = (rhythm + rng.normal(size=rhythm.shape)).astype("f")
+    known = fingerprints_of(epochs[:16], names, layout)
+    held = [any(each.hold(epoch, names, layout) for each in known) for epoch in epochs]
+    assert held == [True] * 16 + [False] * 384
 
 
 def without_a_response(seed):
@@ -239,12 +271,10 @@ def without_a_response(seed):
     return changed(person(seed), samples=samples[: len(person(seed).recording.stamps)])
 
 
-@pytest.mark.parametrize("source", ["its model", "a pool", "re-referenced"])
+@pytest.mark.parametrize("source", ["its model", "a pool", "average reference", "low-pass"])
 def test_a_calibrations_own_trials_are_no_evidence(source):
     noise = without_a_response(3)
-    first, as_new = played(
-        cleaned(noise, "average reference") if source == "re-referenced" else noise
-    )
+    first, as_new = played(noise if source in ("its model", "a pool") else cleaned(noise, source))
     start = pooled(first.state())[0] if source == "a pool" else first.state()
     engine, messages = played(noise, start, frozen=True)
     assert area(messages) > 0.65

@@ -108,7 +108,9 @@ def _notes_on(said: list[str], source: Any, recording: Recording, path: Path) ->
     notes = []
     everything = " ".join(said)
     held = len(recording.stamps) / recording.rate
-    promised = 0 if recording.epoch else (source.n_times - 0.5) / source.info["sfreq"]
+    # MNE's length is wrong if a trigger is faster than the signal. It then warns of a short file.
+    has_length = not recording.epoch and len(edf_rates.columns_by_rate(source)) == 1
+    promised = (source.n_times - 0.5) / source.info["sfreq"] if has_length else 0
     if held < promised or _DAMAGE.search(everything):
         notes.append(f"{path.name} is cut short; the {held:.1f} s that it holds are used")
     elif (outside := _OUTSIDE.search(everything)) and not edf_pauses.is_discontinuous(path):
