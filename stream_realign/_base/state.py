@@ -14,7 +14,7 @@ present one, which gives it the others.
 
 import json
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin, get_type_hints
 from urllib.parse import quote, unquote
@@ -43,6 +43,16 @@ class Stateful:
 
     def after_loading(self, same_session: bool) -> None:
         """Work out whatever follows from the declared fields."""
+
+
+class SavedOnce:
+    """The base of a frozen dataclass that lasts so long that its saved form is worth keeping."""
+
+    @cached_property
+    def saved(self) -> State:
+        state: State = {}
+        _put_fields(state, "", self)
+        return state
 
 
 def save(source: Stateful) -> State:
@@ -137,21 +147,27 @@ def _put(state: State, path: str, value: Any, kind: Any) -> None:
     elif isinstance(value, (dict, list)):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             _put(state, f"{path}/{key_name(key)}", item, kind.__args__[-1])
-    elif value is not None:
-        if mutable := isinstance(value, Stateful):
-            if value.is_blank:
-                return
+    elif isinstance(value, SavedOnce):
+        state |= nested(path, value.saved)
+    elif isinstance(value, Stateful):
+        if not value.is_blank:
             value.before_saving()
-        path += "/" * bool(path)
-        for name, step, inner in _steps(value.__class__):
-            if (item := getattr(value, name)) is None:
-                continue
-            if inner is None:
-                state[path + step] = as_array(item)
-            elif isinstance(item, np.ndarray):
-                state[path + step] = item.copy() if mutable else item
-            else:
-                _put(state, path + step, item, inner)
+            _put_fields(state, path, value)
+    elif value is not None:
+        _put_fields(state, path, value)
+
+
+def _put_fields(state: State, path: str, owner: Any) -> None:
+    path += "/" * bool(path)
+    for name, step, kind in _steps(owner.__class__):
+        if (value := getattr(owner, name)) is None:
+            continue
+        if kind is None:
+            state[path + step] = as_array(value)
+        elif isinstance(value, np.ndarray):
+            state[path + step] = value.copy() if isinstance(owner, Stateful) else value
+        else:
+            _put(state, path + step, value, kind)
 
 
 def _take(state: State, name: str, kind: Any, present: Any, same_session: bool) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._arrays import Array
-from stream_realign._base.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, SavedOnce, Stateful
 from stream_realign._channels import places_by_name
 from stream_realign._classify.auc import Area
 from stream_realign._classify.fitting import Fitted
@@ -29,7 +29,7 @@ class _Mapping(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ClassifierPrior:
+class ClassifierPrior(SavedOnce):
     """One that is no longer refitted."""
 
     fitted: Fitted
@@ -63,7 +63,8 @@ class ClassifierPrior:
         A channel that today lacks is 0.
         """
         places = self._mapping(tuple(channels)).places
-        steps = np.where(places >= 0, steps[:, places], np.float32(0))
+        if channels != self.channels:
+            steps = np.where(places >= 0, steps[:, places], np.float32(0))
         if self._projector is None or (places < 0).any():
             return steps
         missing = np.isnan(steps)

@@ -48,12 +48,14 @@ def without_drift(steps: Array) -> Array:
     never met that would score the drift, and the channel's gain would be misjudged. All channels
     are treated alike, since a filter relies on their common part cancelling.
     """
-    known, drift = np.isfinite(steps), trend(steps)
+    drift = trend(steps)
+    level = steps - drift
+    known = np.isfinite(steps)
     counts = known.sum(axis=0)
-    rises = (np.abs(drift) * known).sum(axis=0) / np.sqrt(np.maximum(counts, 1))
-    sizes = _STEEP * usual_steps(steps - drift)
-    steep = 3 * np.count_nonzero(rises > sizes) > np.count_nonzero(counts) or any(rises > 4 * sizes)
-    return steps - drift if steep else steps
+    rises = np.vecdot(np.abs(drift), known, axis=0) / np.sqrt(np.maximum(counts, 1))
+    sizes = _STEEP * usual_steps(level)
+    many_are_steep = 3 * np.count_nonzero(rises > sizes) > np.count_nonzero(counts)
+    return level if many_are_steep or np.count_nonzero(rises > 4 * sizes) else steps
 
 
 @dataclass(frozen=True)

@@ -323,12 +323,12 @@ class ClassifyStage(Stage[_Prepared]):
         if not (segment and self._classifiers):
             return _Prepared(score_of(raw))
 
+        read = _steps_for(self._classifiers, segment)
         prior_ratio = 0.0
         seen = []
         latencies = []  # each with its classifier's weight
-        for prior, noise in zip(self._priors, self._noise, strict=True):
-            steps = without_drift(_steps(segment, prior.fitted.classifier))
-            steps = prior.on_its_channels(steps, self._channels)
+        for prior, noise, steps in zip(self._priors, self._noise, read, strict=False):
+            steps = prior.on_its_channels(without_drift(steps), self._channels)
             sizes = usual_steps(steps)
             steps = prior.at_its_gain(steps, self._channels, noise.usual_sizes(sizes))
             epoch, present = prior.fitted.cleaner(steps)
@@ -339,7 +339,7 @@ class ClassifyStage(Stage[_Prepared]):
 
         ratio = self._prior_weight * prior_ratio
         if self.fitted:
-            epoch, present = self.fitted.cleaner(_steps(segment, self.fitted.classifier))
+            epoch, present = self.fitted.cleaner(read[-1])
             if found := _ratio_and_shift(self.fitted.classifier, epoch, present):
                 ratio += found[0]
                 latencies.append((math.inf, self._usual_peak + found[1]))
@@ -390,9 +390,13 @@ class ClassifyStage(Stage[_Prepared]):
         return {"auc": area.auc, "auc_interval": area.interval, "auc_settled": settled}
 
 
-def _steps(segment: SignalSegment, classifier: Classifier) -> Array:
-    span = classifier.span
-    return read_steps(segment, span.first, classifier.needed, span.rate)
+def _steps_for(classifiers: list[Classifier], segment: SignalSegment) -> list[Array]:
+    """Return the differences that each classifier needs. Those of one span are read once."""
+    by_span = {}
+    for each in sorted(classifiers, key=lambda each: -each.needed):
+        if each.span not in by_span:
+            by_span[each.span] = read_steps(segment, each.span.first, each.needed, each.span.rate)
+    return [by_span[each.span][: each.needed] for each in classifiers]
 
 
 def _ratio_and_shift(

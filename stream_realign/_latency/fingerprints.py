@@ -17,13 +17,14 @@ from stream_realign._channels import places_by_name
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import resample
 
-_TRIALS = 16  # evenly spread over those that the calibration holds
+IN_A_ROW = 4  # trials that are taken together, so that only every so many need be looked up
+_ROWS = 16  # evenly spread over the trials that the calibration holds
 _PAST = 0.1  # seconds from which the next sample is predicted
 _MOST_PAST = 6  # samples
 _SLOW = 20.0  # Hz: a rate that holds only what any usual low-pass filter leaves
 _FEWEST_SAMPLES = 8
 _CHANNELS = 7
-_MOST_TRIALS = 2000  # of all the sessions behind a calibration
+_MOST_TRIALS = 8000  # of all the sessions behind a calibration
 _SURE = 5.5  # SDs by which a trial is nearer to one fingerprint than to the usual one
 _NEAR = 0.28  # and the share of that usual distance within which it lies
 
@@ -44,9 +45,11 @@ class Fingerprints:
         columns = _spread(len(channels), _CHANNELS)
         step = layout.rate / rate
         length = int((layout.length - AR_ORDER - 1) / step) + 1
+        firsts = _spread(max(len(epochs) - IN_A_ROW + 1, 1), _ROWS)
+        rows = np.unique(np.minimum(firsts[:, None] + np.arange(IN_A_ROW), len(epochs) - 1))
         rises = [
             _rises(resample(epochs[row][:, columns], AR_ORDER, step, length), _past(rate))
-            for row in _spread(len(epochs), _TRIALS)
+            for row in rows
         ]
         return cls(
             channels=[channels[column] for column in columns],

@@ -24,6 +24,7 @@ from stream_realign.estimators._interface import Estimates
 
 _A_RESPONSE = 0.8  # SDs of the noise
 _NOISE_TRIALS = 16  # from which the noise is learned for a prior alone
+_OUTGROWN = 4  # times the trials that a prior is worth, after which it is no longer used
 _REPLACING = 8  # new trials, whose average replaces one of more trials that have left the buffer
 
 
@@ -160,6 +161,8 @@ class Group(Stateful):
         if self._scorer.follows and self._scorer.ready:
             assert scored
             self._scorer.learn(scored)
+            if self._scorer.with_prior and self._has_outgrown_its_prior:
+                self._follow_the_learner(former=scorer)
         elif not context.frozen and self._learner_takes_over:
             self._follow_the_learner(former=scorer)
         elif not context.frozen and self._adds_to_loaded_trials and scorer is self._scorer:
@@ -251,6 +254,10 @@ class Group(Stateful):
         return bool(self.prior) and not (self._scorer.ready and self._scorer.noise.suits)
 
     @property
+    def _has_outgrown_its_prior(self) -> bool:
+        return bool(self.prior and self.learner.buffer.learned >= _OUTGROWN * self.prior.worth)
+
+    @property
     def _adds_to_loaded_trials(self) -> bool:
         """Whether today's trials join a loaded model's, since its method can take no prior."""
         if not self._loaded or self._needs_prior_alone:
@@ -267,7 +274,9 @@ class Group(Stateful):
 
     def _follow_the_learner(self, former: Scorer) -> None:
         from_a_prior = bool(self._loaded) or former is not self._scorer
-        prior = self.prior and self._prior_for(self.learner.buffer.epochs)
+        prior = None
+        if self.prior and not self._has_outgrown_its_prior:
+            prior = self._prior_for(self.learner.buffer.epochs)
         self._loaded = 0
         self._up_to_date = set()
         if not self.learner.ready:

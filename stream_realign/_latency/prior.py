@@ -7,7 +7,7 @@ import numpy as np
 
 from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._arrays import Array
-from stream_realign._base.state import Calibration, Stateful
+from stream_realign._base.state import Calibration, SavedOnce, Stateful
 from stream_realign._channels import common_channels, places_by_name
 from stream_realign._latency.fingerprints import Fingerprints, fingerprints_of, joined
 from stream_realign._signal.artefacts import step_sizes
@@ -20,7 +20,7 @@ _TO_PREDICT = 30  # epochs, from which a channel is predicted
 
 
 @dataclass(frozen=True)
-class TemplatePrior:
+class TemplatePrior(SavedOnce):
     """An average, and no stretch of anyone's signal."""
 
     channels: list[str]

@@ -15,6 +15,7 @@ from stream_realign._base.stage import Revision, Scored, Stage, Summary, lacks_c
 from stream_realign._base.state import Calibration, Evidence, State, load, save
 from stream_realign._latency import running
 from stream_realign._latency.conclusion import with_final_analysis
+from stream_realign._latency.fingerprints import IN_A_ROW
 from stream_realign._latency.group import Group
 from stream_realign._latency.kept import EpochStore, KeptEpoch, needs_noise
 from stream_realign._latency.learner import NewTrial, Setup
@@ -277,7 +278,7 @@ class LatencyStage(Stage[_Prepared]):
 
     def _check_recording(self, group: Group, epoch: Array) -> None:
         """If a prior was made from this trial, no prior may tell a final test what to look for."""
-        if self._known_recording or not group.prior:
+        if self._known_recording or not group.prior or group.learner.buffer.learned % IN_A_ROW:
             return
         if group.prior.was_made_from(epoch, group.setup.channels, group.learner.layout):
             self._known_recording = True

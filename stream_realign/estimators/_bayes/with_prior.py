@@ -15,6 +15,7 @@ from stream_realign.estimators._bayes.prior import SHARED, PriorShare, WhitenedP
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Trials
 
+_STEADIER = 2  # a prior has no noise of today's, so it steadies a template more than trials do
 _FARTHEST = 12  # the squared SDs beyond which a shift gets no less likely
 
 
@@ -68,7 +69,7 @@ class BayesWithPrior(Bayes):
         self._take_trials_of(alone)
         if noise_is_new:
             self._whiten_prior()
-        if noise_is_new or trials._renewal_due_beside(self.worth):
+        if noise_is_new or trials._renewal_due_beside(_STEADIER * self.worth):
             self._refit(trials, passes=1)
 
     def weighed(self, epochs: Array) -> Whitened:
