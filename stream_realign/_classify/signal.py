@@ -52,7 +52,7 @@ def without_drift(steps: Array) -> Array:
     level = steps - drift
     known = np.isfinite(steps)
     counts = known.sum(axis=0)
-    rises = np.vecdot(np.abs(drift), known, axis=0) / np.sqrt(np.maximum(counts, 1))
+    rises = np.vecdot(np.abs(drift).T, known.T) / np.sqrt(np.maximum(counts, 1))
     sizes = _STEEP * usual_steps(level)
     many_are_steep = 3 * np.count_nonzero(rises > sizes) > np.count_nonzero(counts)
     return level if many_are_steep or np.count_nonzero(rises > 4 * sizes) else steps
