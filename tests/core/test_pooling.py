@@ -93,8 +93,12 @@ def test_a_broken_session_is_left_out_and_no_signal_is_kept(models):
     state, members = pooled(*models, played(person(5, -1000))[0].state())
     assert [member.weight > 0.5 for member in members] == [True, True, True, False]
     assert "do not predict" in members[-1].problem
-    sizes = [sum(array.nbytes for array in each.values()) for each in (state, pooled(models[0])[0])]
-    assert sizes[0] < 1.3 * sizes[1] < 0.2 * sum(array.nbytes for array in models[0].values())
+    of_three, of_one, model = (
+        sum(array.nbytes for array in each.values())
+        for each in (state, pooled(models[0])[0], models[0])
+    )
+    assert of_three < of_one + 2 * 5000  # a session adds only its fingerprints
+    assert of_one < 0.15 * model
 
 
 def test_a_model_that_began_from_a_pool_is_saved_and_resumed(pool, tmp_path):

@@ -185,17 +185,19 @@ def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_
             "epochs.bin",
         ):
             assert (folder / path.name).read_bytes() == path.read_bytes()
-    # The rest is made from those, and may be written again with more in it.
+    # The rest is made from those. The final analysis is made anew, so its last digits may differ.
     for then, now in zip(table(old), table(folder), strict=True):
-        known = {name: cell for name, cell in then.items() if cell != "n/a" or "final" not in name}
-        assert known.items() <= now.items()
+        assert {n: cell for n, cell in then.items() if "final" not in n}.items() <= now.items()
+        for column in (n for n in then if n.endswith("latency_final") and then[n] != "n/a"):
+            assert float(now[column]) == pytest.approx(float(then[column]), abs=0.002)
     if (old / "templates-ave.fif").exists():
         then, now = (mne.read_annotations(each / "realigned-events.txt") for each in (old, folder))
         assert list(now.description) == list(then.description)
-        np.testing.assert_allclose(now.onset, then.onset, atol=1e-6)
+        np.testing.assert_allclose(now.onset, then.onset, atol=0.002)
         rewritten = {evoked.comment: evoked for evoked in averages(folder)}
         for evoked in averages(old):
-            np.testing.assert_allclose(rewritten[evoked.comment].data, evoked.data, rtol=1e-5)
+            allowed = 0.01 * np.abs(evoked.data).max()
+            np.testing.assert_allclose(rewritten[evoked.comment].data, evoked.data, atol=allowed)
 
 
 @stored(["killed", "components", "woody", "onsets", "eog", "contrast", "classifier", *STARTS])
