@@ -39,11 +39,20 @@ class Epoch:
         samples = _read(near, first, ahead + layout.length, layout.rate)
         start = ahead + layout.extent.start
         absent = min(max(round((near.start - first) * layout.rate), 0), start - 1)
-        samples -= (offset := middle(samples[max(ahead - levelled, absent) : start]))
         kept = ahead - layout.lead
+        if layout.baseline:
+            offset = samples[kept:][layout.baseline_rows].mean(axis=0, keepdims=True)
+        else:
+            offset = middle(samples[max(ahead - levelled, absent) : start])
+        samples -= offset
         return cls(
             samples[ahead:], missing, segment, samples[kept:ahead], max(absent - kept, 0), offset
         )
+
+    @property
+    def whole(self) -> Array:
+        """The lead, and then the samples."""
+        return np.concatenate([self.lead, self.samples])
 
     def noise(self, layout: Layout, since_previous: float) -> Array:
         """Return the samples between the last epoch and this one."""

@@ -12,9 +12,11 @@ from stream_realign._acquisition.clock.floor import Floor
 from stream_realign._acquisition.clock.sample_clock import Position
 from stream_realign._acquisition.clock.stamps import StampCheck, describe_mismatch
 from stream_realign._acquisition.front_end import FrontEnd
+from stream_realign._acquisition.nearby import NearbyMarkers
 from stream_realign._acquisition.plan import BEFORE, LOCKED, Plan
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._signal.resampling import LOBES
+from stream_realign._signal.segment import SignalSegment
 from stream_realign.config import Config
 
 _HORIZON = 6 * 3600.0  # a marker further than this ahead of the signal is on another clock
@@ -67,6 +69,7 @@ class Epocher:
     ) -> None:
         self.plan, self.front, self._floor, self._config = plan, front, floor, config
         self.stamps, self.bad_spans = StampCheck(rate), BadSpans()
+        self.nearby = NearbyMarkers(config, plan)
         self._serials = itertools.count()
         self._pending: list[_Pending] = []
         self._previous: dict[str, float] = {}
@@ -169,10 +172,20 @@ class Epocher:
             return None
         ring = self.front.envelope if align.feature == "envelope" else self.front.potential
         first = (layout.first - LOBES) / layout.rate - _EARLY_LEAD
-        segment = ring.cut(self.bad_spans.narrow(at, raw.time, raw.time + low), first, until)
+        unbroken = self.bad_spans.narrow(at, raw.time, raw.time + low)
+        segment = ring.cut(unbroken, first, until)
         potential, envelope = (None, segment) if align.feature == "envelope" else (segment, None)
         marker = raw.trial, raw.condition, raw.marker, raw.time
-        return RawEpoch(*marker, None, potential, envelope, sample=at.index, until=segment.end)
+        return RawEpoch(
+            *marker,
+            None,
+            potential,
+            envelope,
+            sample=at.index,
+            until=segment.end,
+            neighbours=self.nearby.around(raw.time, until),
+            eog=self._eog(unbroken, first, until),
+        )
 
     def _cut(self, raw: RawEpoch, reason: str | None) -> RawEpoch:
         plan, front = self.plan, self.front
@@ -201,7 +214,13 @@ class Epocher:
             self._floor.place(raw.trial, at.index, raw.time)
         marker = raw.trial, raw.condition, raw.marker, raw.time, None
         timing = abs(earlier), at.index, None, abs(raw.since_any), self._floor.timing_sd
-        return RawEpoch(*marker, potential, envelope, *timing)
+        neighbours = self.nearby.around(raw.time, plan.needed[1])
+        return RawEpoch(
+            *marker, potential, envelope, *timing, neighbours, self._eog(at, wide, high)
+        )
+
+    def _eog(self, at: Position, low: float, high: float) -> SignalSegment | None:
+        return self.front.eog.cut(at, low, high) if self.front.eog.ring.size else None
 
     def _why_missing(self, time: float, reason: str | None) -> str:
         clock = self.front.clock

@@ -54,12 +54,14 @@ class FrontEnd:
         history: float,
         rate: float | None,
         band: Onsets | None,
+        eog: int = 0,
     ) -> None:
         samples = math.ceil(history * signal_rate)
         self.clock = Clock(signal_rate, samples)
         step = max(1, int(signal_rate / rate)) if rate else 1
         ring = np.full((samples // step + 3 if rate else 0, channels), 0.0, np.float32)
         self.potential = RingBuffer(ring, step, step - 1)
+        self.eog = RingBuffer(np.zeros((len(ring), eog), np.float32), step, step - 1)
         self.filters = filters = envelope.design(band, signal_rate, channels) if band else _NO_BAND
         rows = samples // filters.step + 3 if band else 0
         self.broadband = state = envelope.new_state(filters, channels, rows, BLOCK)
@@ -76,7 +78,9 @@ class FrontEnd:
         self.broadband.neighbours[:] = found = references.neighbours(names)
         return [f"{a}-{names[b]}" if b >= 0 else a for a, b in zip(names, found, strict=True)]
 
-    def advance(self, samples: Array, stamps: Array, until: float) -> tuple[int, bool, int]:
+    def advance(
+        self, samples: Array, stamps: Array, until: float, eog: Array | None = None
+    ) -> tuple[int, bool, int]:
         """Take up to `BLOCK` samples, stopping after one at `until` or at a break in the clock.
 
         Return how many were taken, whether it stopped, and how many `crossings` were filled.
@@ -88,6 +92,8 @@ class FrontEnd:
             samples = samples[:taken]
         if len(potential.ring):
             decimate(samples, seen, potential.step, potential.ring)
+        if eog is not None:
+            decimate(eog[:taken], seen, self.eog.step, self.eog.ring)
         if self.filters is not _NO_BAND:
             found = envelope.advance(samples, self._jumps, seen, self.filters, self.broadband)
         return taken, stopped, found

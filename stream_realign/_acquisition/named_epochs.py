@@ -1,7 +1,7 @@
 """Epochs that were cut elsewhere, on their way to the `Epoch` that a stream's trial becomes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class NamedEpochs:
     sfreq: float
     tmin: float
     channels: list[Channel]
+    eog: dict[str, Array] = field(default_factory=dict, kw_only=True)  # each is (trials, time)
 
     @property
     def names(self) -> list[str]:
@@ -38,3 +39,10 @@ class NamedEpochs:
         """Yield each trial on the estimators' time axis."""
         for trial in self.samples:
             yield Epoch.of(SignalSegment(trial, self.tmin, self.sfreq), layout)
+
+    def eog_at(self, layout: Layout, trial: int) -> Array | None:
+        """Return a trial's EOG on that axis, from its lead on."""
+        if not self.eog:
+            return None
+        rows = np.column_stack([channel[trial] for channel in self.eog.values()])
+        return Epoch.of(SignalSegment(rows, self.tmin, self.sfreq), layout).whole

@@ -1,7 +1,7 @@
 """What a config and a signal's rate imply for every trial: how much to cut, and at what rate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stream_realign._channels import unit_name
 from stream_realign._errors import UserError
@@ -44,7 +44,19 @@ def layout_for(align: Align, signal_rate: float) -> Layout:
             )
     if layout.length > 2000:
         raise UserError(f"align.rate gives epochs of {layout.length} samples; the limit is 2000.")
-    return layout
+    return _with_baseline(layout, align.baseline) if align.baseline else layout
+
+
+def _with_baseline(layout: Layout, baseline: tuple[float, float]) -> Layout:
+    low, high = shifted_span(layout)
+    if baseline[0] < low - BEFORE or baseline[1] > high:
+        raise UserError(
+            f"align.baseline must lie between {low - BEFORE:.2f} and {high:.2f} s, which is where "
+            "the epoch ends. Times are in seconds."
+        )
+    return replace(
+        layout, baseline=(round(baseline[0] * layout.rate), round(baseline[1] * layout.rate))
+    )
 
 
 def shifted_span(layout: Layout) -> tuple[float, float]:
@@ -59,6 +71,7 @@ def make_plan(config: Config, signal_rate: float, units: Sequence[str] = ()) -> 
     if align:
         layout = layout_for(align, signal_rate).with_units([*map(unit_name, units)])
         windows.append(shifted_span(layout))
+        windows += [align.baseline] if align.baseline else []
         margin = windows[0][1] + LOBES / layout.rate
         if align.feature == "envelope":
             band = band or Onsets()

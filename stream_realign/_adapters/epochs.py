@@ -102,6 +102,7 @@ def _from_mne(
         if len(epochs) < fewest:
             raise UserError(f"This needs {fewest} trials or more; these Epochs have {len(epochs)}.")
         apply_projectors(source := epochs.copy().load_data())
+        eog = _eog_of(source)
         left_out = _pick(source, picks)
         locations = np.array([channel["loc"][:3] for channel in source.info["chs"]])
         if not np.nan_to_num(locations).any():
@@ -119,7 +120,20 @@ def _from_mne(
         conditions = [names.get(code, code) for code in source.events[:, 2]]
     samples, labels = finite(source.get_data(copy=False)), one_each(conditions, len(source))
     channels = described_by(source.info)
-    return GivenEpochs(samples, rate, first, channels, list(map(str, labels)), source, left_out)
+    eog = {name: rows for name, rows in eog.items() if name not in source.ch_names}
+    return GivenEpochs(
+        samples, rate, first, channels, list(map(str, labels)), source, left_out, eog=eog
+    )
+
+
+def _eog_of(epochs: Any) -> dict[str, Array]:
+    """Return the channels that `analyze` would read for the eyes, each (trials, time)."""
+    try:
+        columns = select_channels(described_by(epochs.info)).eog
+    except UserError:  # no channel would be analysed by default
+        return {}
+    samples = epochs.get_data(copy=False)
+    return {name: samples[:, column].astype(np.float32) for name, column in columns.items()}
 
 
 def _pick(epochs: Any, picks: Any) -> str | None:

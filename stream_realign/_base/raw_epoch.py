@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from stream_realign._signal.segment import SignalSegment
 
+Neighbours = tuple[tuple[float, str], ...]  # other markers: seconds after this one, and condition
+
 
 @dataclass(frozen=True)
 class RawEpoch:
@@ -26,3 +28,5 @@ class RawEpoch:
     until: float | None = None  # for a partial epoch: from the marker to its last sample
     since_any: float = math.inf  # seconds since the last marker of any condition
     timing_sd: float = 0.0  # of what the stamps may have added to the session's latencies
+    neighbours: Neighbours = ()  # those whose responses may reach into the epoch
+    eog: SignalSegment | None = None

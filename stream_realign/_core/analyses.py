@@ -72,8 +72,9 @@ class Analyses:
         self.stages: dict[str, Stage[Any]] = {}
         names, align, layout = list(config.conditions), config.align, intake.plan.layout
         if align and layout:
-            channels = intake.channels
-            self.stages["latency"] = LatencyStage(align, names, layout, channels, jobs, epochs)
+            self.stages["latency"] = LatencyStage(
+                config, layout, intake.channels, tuple(intake.eog), jobs, epochs
+            )
         if config.onsets:
             self.stages["onsets"] = OnsetStage(config.onsets, names, intake.onset_detector, jobs)
         if config.classify and align and layout:

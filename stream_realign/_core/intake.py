@@ -56,7 +56,11 @@ class Intake:
         self.rate, picked = rate, self.selection.picked  # the rate is nominal
         self.units = [channel.unit or unit for channel in self.selection.details]
         self.plan = plan = make_plan(config, rate, self.units)
-        self.front = FrontEnd(rate, len(picked), plan.history, plan.potential_rate, plan.band)
+        times_the_potential = config.align and config.align.feature == "potential"
+        self.eog = self.selection.eog if times_the_potential else {}
+        self.front = FrontEnd(
+            rate, len(picked), plan.history, plan.potential_rate, plan.band, len(self.eog)
+        )
         self._counter, self.floor = SampleCounter(), Floor(self.front.clock, rate)
         self.epocher = Epocher(config, plan, self.front, self.floor, rate)
         self.onset_detector = OnsetDetector(config.onsets, self.front, self.channels, rate)
@@ -109,6 +113,7 @@ class Intake:
             stops += [(sample, self._width, n) for sample, n in self._counter.losses(samples)]
         for column, trigger in self._triggers.items():
             stops += [(e.known_at + 1, column, e) for e in trigger.edges(samples[:, column])]
+        eog = np.ascontiguousarray(samples[:, list(self.eog.values())], "f") if self.eog else None
         if self._picked is not None:
             samples = samples.take(self._picked, axis=1)
         samples = np.ascontiguousarray(samples, np.float32)
@@ -116,13 +121,14 @@ class Intake:
         self.epocher.stamps.see(stamps)
         for count, column, stop in sorted(stops):
             rows = count - self.samples_seen
-            yield from self._run(samples[:rows], stamps[:rows])
+            yield from self._run(samples[:rows], stamps[:rows], eog)
             samples, stamps = samples[rows:], stamps[rows:]
+            eog = None if eog is None else eog[rows:]
             if isinstance(stop, Edge):
                 yield from self._take_edge(column, stop)
             else:
                 self.front.clock.skip(stop, stamps[0])
-        yield from self._run(samples, stamps)
+        yield from self._run(samples, stamps, eog)
 
     def push_marker(
         self, value: object, time: float, source: Hashable = None
@@ -182,13 +188,17 @@ class Intake:
             yield replace(raw, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
         else:
             self.epocher.hold(raw)
+            if (
+                not responded
+            ):  # a response follows the brain's timing, so it would take the P3 along
+                self.epocher.nearby.add(raw)
             yield from self._complete()
 
     def _take_edge(self, column: int, edge: Edge) -> Iterator[RawEpoch]:
         time = self.front.clock.time_of(edge.sample)
         return self._take_marker(edge.label, time, ("channel", column), edge.sample)
 
-    def _run(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
+    def _run(self, samples: Array, stamps: Array, eog: Array | None) -> Iterator[Onset | RawEpoch]:
         front, onset_detector, behaviour = self.front, self.onset_detector, self.monitor.behaviour
         floor = self.floor
         while len(stamps):
@@ -200,7 +210,7 @@ class Intake:
                 block, times = samples[:size], stamps[:size]
             if behaviour.columns:
                 block = self.monitor.blank_samples(block)
-            taken, stopped, found = front.advance(block, times, until)
+            taken, stopped, found = front.advance(block, times, until, eog)
             front.clock.has_counter = LOOK < seen + taken < self._counter.until
             if seen + taken > behaviour.start:
                 behaviour.see(samples[:taken], seen)
@@ -221,6 +231,7 @@ class Intake:
             if taken == len(stamps):
                 return
             samples, stamps = samples[taken:], stamps[taken:]
+            eog = None if eog is None else eog[taken:]
 
     def _checked(self, epochs: Iterable[RawEpoch]) -> Iterator[RawEpoch]:
         for raw in epochs:

@@ -19,13 +19,17 @@ from stream_realign.estimators._interface import Estimator, Trials
 
 
 def realigned_average(
-    epochs: Array, weights: Array, shifts: Array, layout: Layout
+    epochs: Array, weights: Array, shifts: Array, layout: Layout, locked: Array | None = None
 ) -> tuple[Array, Array]:
     """Average (trials, time, channels) at their `shifts`, (trials, components).
 
     Return each component within its window, (components, time, channels), and the whole epoch.
-    In that, each of several components is realigned, and the rest stays locked to the marker.
+    In that, each of several components is realigned, and the rest stays locked to the marker. So
+    does the waveform that is `locked`, (time, channels), which the components do not have.
     """
+    if locked is not None:
+        components, whole = realigned_average(epochs - locked, weights, shifts, layout)
+        return components, whole + locked
     shares = weights / weights.sum()
     if len(layout.windows) == 1:
         whole = aligned_sum(epochs, shifts[:, 0], shares, 0, layout.length)
@@ -70,9 +74,14 @@ class Waveforms:
     shifted: bool  # if not, the last two are locked to the marker
     count: int  # how many trials the condition had had
     variances: dict[str, Any] = field(default_factory=dict)
+    locked: Array | None = None  # what `whole` has besides the components, from sample 0 on
+
+    @property
+    def locked_or_zero(self) -> Array:
+        return np.zeros_like(self.components[0]) if self.locked is None else self.locked
 
     @classmethod
-    def locked(cls, learner: Learner, condition: int) -> "Waveforms":
+    def unshifted(cls, learner: Learner, condition: int) -> "Waveforms":
         """Average the trials of a learner that is still calibrating."""
         trials = learner.trials
         rows = trials._conditions == condition
@@ -99,10 +108,17 @@ class Waveforms:
         # A locked average forgets no trial in the buffer, so that it can be set beside the plain.
         weights = reference.cleanness() * (trials._recency if shifted else rows)
         shifts = (estimator.fitted.shifts - zero) * shifted
-        components, whole = realigned_average(trials.epochs, weights, shifts, learner.layout)
-        fitted = estimator.template(trials)
+        locked = estimator._locked(trials)
+        moving = trials._less(locked)
+        components, whole = realigned_average(moving.epochs, weights, shifts, learner.layout)
+        whole = whole if locked is None else whole + locked
+        fitted = (
+            estimator.template(trials) if locked is None else estimator._moving_template(moving)
+        )
         count = int(learner.buffer.counts[condition])
-        return cls(fitted, components, whole[AR_ORDER:], weights[rows], shifted, count)
+        return cls(
+            fitted, components, whole[AR_ORDER:], weights[rows], shifted, count, locked=locked
+        )
 
     def with_variances(self, learner: Learner, condition: int) -> "Waveforms":
         rows = learner.trials._conditions == condition

@@ -1,9 +1,10 @@
 """The final analysis of epochs that are already in hand, with waveforms at their own rate."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from stream_realign._acquisition.named_epochs import NamedEpochs
@@ -12,13 +13,23 @@ from stream_realign._arrays import Array, middle
 from stream_realign._base.stage import lacks_channels
 from stream_realign._errors import UserError
 from stream_realign._latency.averages import worth
+from stream_realign._latency.cleaning import Recorded
 from stream_realign._latency.description import BY_COMPONENT
 from stream_realign._latency.final import Findings, findings_of
 from stream_realign._latency.final_fit import FinalFit
 from stream_realign._latency.kept import KeptEpoch, Series, needs_noise
+from stream_realign._latency.peaks import with_named_peaks
 from stream_realign._latency.population import FEWEST
+from stream_realign._latency.sharpness import TRIALS, Sharpness
 from stream_realign._signal.layout import ComponentWindow, Layout
-from stream_realign._signal.waveforms import aligned_sum, component_waveforms, ongoing_activity
+from stream_realign._signal.lobes import locked_part
+from stream_realign._signal.segment import SignalSegment
+from stream_realign._signal.waveforms import (
+    aligned_sum,
+    component_waveforms,
+    ongoing_activity,
+    weighted_sum,
+)
 from stream_realign._validation import listing
 from stream_realign.config import Align
 from stream_realign.messages import Contrast
@@ -37,6 +48,7 @@ class BatchResult:
     times: Array
     average: Array
     realigned: Array
+    locked: Array
     ongoing: Array
     shifted: bool
     nave: dict[str, int]
@@ -63,6 +75,7 @@ def fit_epochs(
     given: NamedEpochs, settings: Align, test: bool, conditions: list[str]
 ) -> BatchResult:
     """Fit some epochs. `conditions` names each trial's."""
+    settings = _at_the_rate_needed(given, settings)
     layout = given.layout(settings)
     _require_long_enough(given, layout)
     fit = FinalFit(settings, kept_epochs(given, layout, conditions))
@@ -81,7 +94,7 @@ def fit_epochs(
         values[trials] = own.values[rows]
         shifts[trials] = own.estimates.shifts[rows] / layout.rate
         weights[trials] = own.weights[rows]
-    latencies, low, high, amplitudes, p_response = values.transpose(1, 0, 2)
+    latencies, low, high, amplitudes, p_response, _ = values.transpose(1, 0, 2)
 
     said = _said(findings)
     if unused := np.flatnonzero(weights == 0).tolist():
@@ -92,8 +105,10 @@ def fit_epochs(
         said["warnings"].append("the waveforms here keep that drift")
 
     shifted = findings.pooled.verdict.shifted if findings and findings.pooled else True
-    samples = given.samples
     shares = weights / weights.sum()
+    samples = _without_the_eyes(given, fit)
+    locked = _locked(weighted_sum(shares, samples), given, fit)
+    samples = samples - locked
     moves = shifts.T * given.sfreq * shifted
     sizes = None if fit.estimates.amplitudes is None else np.nan_to_num(amplitudes)
     tav_before, tav_after = fit.estimator._tavs(fit.trials)
@@ -105,9 +120,12 @@ def fit_epochs(
         amplitudes=amplitudes,
         p_response=p_response,
         times=given.times,
-        average=samples.mean(axis=0).T,
+        average=given.samples.mean(axis=0).T,
+        locked=locked.T,
         realigned=np.array([aligned_sum(samples, m, shares, 0, len(given.times)).T for m in moves]),
-        ongoing=_ongoing(given, fit.layout, weights, shifts * given.sfreq, sizes).mT,
+        ongoing=_ongoing(
+            replace(given, samples=samples), fit.layout, weights, shifts * given.sfreq, sizes
+        ).mT,
         shifted=shifted,
         nave={"average": len(samples), "realigned": worth(weights)},
         dtav=tav_before - tav_after,
@@ -123,7 +141,9 @@ def kept_epochs(given: NamedEpochs, layout: Layout, conditions: list[str]) -> li
 
     One in which most channels are flat is left out.
     """
-    series = Series(tuple(sorted(set(conditions))), tuple(given.names), layout)
+    series = Series(
+        tuple(sorted(set(conditions))), tuple(given.names), layout, eog=tuple(given.eog)
+    )
     wants_noise = needs_noise(len(conditions), series)
     epochs = list(given.at(layout))
     known = np.mean([epoch.missing for epoch in epochs], axis=0) < 0.5
@@ -131,7 +151,8 @@ def kept_epochs(given: NamedEpochs, layout: Layout, conditions: list[str]) -> li
     for trial, (condition, epoch) in enumerate(zip(conditions, epochs, strict=True)):
         if not (known.any() and lacks_channels(epoch.missing, known)):
             before = epoch.noise(layout, math.inf) if wants_noise else None
-            kept.append(KeptEpoch.of(trial, condition, series, epoch, before))
+            recorded = Recorded(epoch.whole, eog=given.eog_at(layout, trial))
+            kept.append(KeptEpoch.of(trial, condition, series, epoch.absent, recorded, before))
     if len(kept) < FEWEST:
         raise UserError(
             f"Only {len(kept)} epochs are not flat in the window, and {FEWEST} are needed."
@@ -139,9 +160,47 @@ def kept_epochs(given: NamedEpochs, layout: Layout, conditions: list[str]) -> li
     return kept
 
 
+def _at_the_rate_needed(given: NamedEpochs, settings: Align) -> Align:
+    if settings.rate:
+        return settings
+    sharpness = Sharpness(with_named_peaks(given.layout(settings), settings, given.names))
+    for trial in given.samples[:TRIALS]:
+        sharpness.add(SignalSegment(trial, given.tmin, given.sfreq))
+    return msgspec.structs.replace(settings, rate=sharpness.rate_needed())
+
+
+def _without_the_eyes(given: NamedEpochs, fit: FinalFit) -> Array:
+    """Return the trials at their own rate. Each keeps its baseline's level."""
+    eyes = fit.surroundings.cleaning.eyes
+    if not eyes:
+        return given.samples
+    eog = np.nan_to_num(np.stack(list(given.eog.values()), axis=-1)) if given.eog else None
+    cleaned = given.samples.copy()
+    baseline = _baseline_in(given, fit)
+    for trial, epoch in enumerate(cleaned):
+        theirs = eyes.of(epoch, None if eog is None else eog[trial])
+        assert theirs is not None
+        epoch -= theirs - theirs[baseline].mean(axis=0)
+    return cleaned
+
+
+def _locked(average: Array, given: NamedEpochs, fit: FinalFit) -> Array:
+    """Return the part of an average, (time, channels), that does not move. It has no offset."""
+    level = average[_baseline_in(given, fit)].mean(axis=0)
+    return locked_part(average - level, given.times, fit.estimator._lobes, fit.layout)
+
+
+def _baseline_in(given: NamedEpochs, fit: FinalFit) -> slice:
+    times = fit.layout.extended(fit.layout.lead).times[fit.baseline][[0, -1]]
+    first, last = np.clip(np.searchsorted(given.times, times), 0, len(given.times) - 1)
+    return slice(first, last + 1)
+
+
 def _require_long_enough(given: NamedEpochs, layout: Layout) -> None:
     low, high = shifted_span(layout)
     slack = 1 / layout.rate + 1 / given.sfreq
+    if layout.baseline and layout.baseline[0] / layout.rate < given.tmin - slack:
+        raise UserError(f"The baseline begins before the epochs do, at {given.tmin:g} s.")
     if low < given.tmin - slack or high > given.times[-1] + slack:
         raise UserError(
             f"The epochs run from {given.tmin:g} to {given.times[-1]:g} s, but the windows with "

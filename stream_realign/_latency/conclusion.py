@@ -1,6 +1,6 @@
 """The final analysis of a session's kept epochs, as its last messages and final estimates."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -11,12 +11,15 @@ from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._arrays import Array
 from stream_realign._base.stage import Revision
 from stream_realign._latency.averages import realigned_average, variances, worth
+from stream_realign._latency.cleaning import Surroundings
 from stream_realign._latency.final import Condition, Findings, findings_of
-from stream_realign._latency.final_fit import FinalFit
-from stream_realign._latency.kept import Stored
+from stream_realign._latency.final_fit import FinalFit, surroundings_of
+from stream_realign._latency.kept import Series, Stored
 from stream_realign._latency.origin import by_component
 from stream_realign._latency.population import FEWEST
 from stream_realign._latency.timing import placed_anew
+from stream_realign._signal.lobes import locked_part, moving_spans
+from stream_realign._signal.waveforms import weighted_sum
 from stream_realign._validation import listing
 from stream_realign.config import Align
 from stream_realign.messages import Contrast, Message, Quality, Template
@@ -27,22 +30,27 @@ _NEARLY_ALL = 0.9  # of a session's trials: with fewer epochs kept, its running 
 
 def with_final_analysis(
     align: Align,
-    kept: Iterable[Stored],
+    kept: Sequence[Stored],
     placings: dict[int, Placing],
     summaries: list[Message],
     outlived: Callable[[str], AbstractContextManager[object]] = nullcontext,
+    only: Container[str] | None = None,
 ) -> tuple[list[Message], list[Revision]]:
     """Return the last running `summaries` revised, and every trial's final estimates.
 
     Trials from before a reset or a change of the signal are analysed apart, for their estimates.
     Each group of conditions is analysed within `outlived`, so that a fault costs no other.
+    `only` names the conditions to analyse, if not all. The others are still their neighbours.
     """
     by_series: dict[Any, dict[int, Stored]] = {}
     for epoch in kept:
+        if not epoch.series.timed or (only is not None and epoch.condition not in only):
+            continue
         by_series.setdefault((epoch.series.conditions, epoch.series.began), {})[epoch.trial] = epoch
 
     revisions: list[Revision] = []
     concluded: set[str] = set()
+    surroundings: dict[Hashable, Surroundings] = {}
     for trials in sorted(by_series.values(), key=max, reverse=True):
         prior = trials.pop(0, None)
         epochs = [trials[number] for number in sorted(trials)]
@@ -56,7 +64,11 @@ def with_final_analysis(
 
         with outlived(f"in the final analysis of {listing(names)}"):
             epochs, timing_sd = placed_anew(epochs, placings)
-            fit = FinalFit(align, epochs)
+            signal = _signal_of(epochs[-1].series)
+            if signal not in surroundings:
+                alike = {e.trial: e for e in kept if e.trial and _signal_of(e.series) == signal}
+                surroundings[signal] = surroundings_of(align, [alike[n] for n in sorted(alike)])
+            fit = FinalFit(align, epochs, surroundings[signal])
             final = _estimates(fit, np.arange(len(epochs)))
             qualities = [each for each in summaries if isinstance(each, Quality)]
             running = sum(each.trials for each in qualities if each.condition in names)
@@ -67,6 +79,12 @@ def with_final_analysis(
                 final = [each for own in conditions for each in _estimates(own.fit, own.rows)]
             revisions += sorted(final, key=lambda revision: revision[0])
     return summaries, revisions
+
+
+def _signal_of(series: Series) -> Hashable:
+    """Return what epochs must share to be cleaned alike."""
+    layout = series.layout
+    return series.channels, series.eog, layout.rate, layout.first, layout.length, layout.lead
 
 
 def _estimates(fit: FinalFit, rows: Array) -> list[Revision]:
@@ -119,23 +137,18 @@ def _with_averages(template: Template, condition: Condition) -> Template:
     shown = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_TRACES)).round().astype(int)]
 
     plain = np.zeros((layout.length, len(channels)), np.float32)
-    whole = np.zeros_like(plain)
-    components = np.zeros((len(layout.windows), *plain.shape), np.float32)
     traces = []
-    for some, epochs in fit.epochs(rows):
+    for some, epochs in fit.epochs(rows, cleaned=False):
         epochs -= fit.levels(epochs)[:, None]
         plain += epochs.sum(axis=0) / len(rows)
         traces.append(epochs[np.isin(some, shown), fit.start :, channel])
-        share = fit.weights[some].sum() / fit.weights[rows].sum()
-        its_components, its_whole = realigned_average(
-            epochs, fit.weights[some], moves[some], layout
-        )
-        components += share * its_components
-        whole += share * its_whole
+    components, whole, locked = _realigned(fit, rows, moves)
 
     arrays = {
         "times": times,
         "session_realigned": components[:, layout.extent].mT,
+        "session_locked": locked[layout.extent].T,
+        "epoch_locked": locked[fit.start :].T,
         "average": plain[layout.extent].T,
         "trace_times": layout.times[fit.start :],
         "epoch_average": plain[fit.start :].T,
@@ -146,5 +159,31 @@ def _with_averages(template: Template, condition: Condition) -> Template:
     }
     nave = {"average": len(rows), "session_realigned": worth(fit.weights[rows])}
     return msgspec.structs.replace(
-        template, arrays=template.arrays | arrays, nave=template.nave | nave, trace_channel=named
+        template,
+        arrays=template.arrays | arrays,
+        nave=template.nave | nave,
+        trace_channel=named,
+        moving=moving_spans(fit.estimator._lobes, layout),
+        baseline=tuple(layout.times[fit.baseline][[0, -1]].tolist()),
     )
+
+
+def _realigned(fit: FinalFit, rows: Array, shifts: Array) -> tuple[Array, Array, Array]:
+    """Return some trials' components, whole realigned average and locked part, from the lead on."""
+    layout = fit.layout.extended(fit.layout.lead)
+    fitted = fit.weights[fit.rows] * np.isin(fit.rows, rows)
+    average = weighted_sum(fitted / (fitted.sum() + 1e-30), fit.whole)
+    average -= fit.levels(average[None])
+    locked = locked_part(average, layout.times, fit.estimator._lobes, layout)
+
+    whole = np.zeros_like(locked)
+    components = np.zeros((len(layout.windows), *locked.shape), np.float32)
+    for some, epochs in fit.epochs(rows):
+        epochs -= fit.levels(epochs)[:, None]
+        share = fit.weights[some].sum() / fit.weights[rows].sum()
+        its_components, its_whole = realigned_average(
+            epochs, fit.weights[some], shifts[some], layout, locked
+        )
+        components += share * its_components
+        whole += share * its_whole
+    return components, whole, locked

@@ -22,6 +22,7 @@ from stream_realign._signal.spread import Interval
 from stream_realign.messages import Contrast
 
 TIMED_APART = "Each is timed by its own peak, and those are compared"
+_AFTER_THE_NEXT = "its peak comes after the next marker, and may be that neighbour's"
 _SAME_PEAK = 1 / 16  # of the window: two peaks so near are one, however well they are known
 _SURE = 1.5  # times the reach of a 90 % interval: about 99 %
 BY_COMPONENT = ("peak", "peak_interval", "jitter", "jitter_interval", *Measured._fields)
@@ -157,7 +158,8 @@ def _figures(
 
     A shared peak is known better, and its error cancels in a contrast.
     """
-    own_peaks = {name: _peaks(fit, [name]) for name in responding}
+    moving = len(fit.names) == 1  # one of several may have its peak where the others have none
+    own_peaks = {name: _peaks(fit, [name], moving) for name in responding}
     alike = [name for name in responding if not any(name in pair for pair in unlike)]
     shared_peaks = _peaks(fit, alike) if len(alike) > 1 else None
 
@@ -203,6 +205,8 @@ def _timed(
         jitter = jitter._replace(low=0.0)
     figures = Figures(latency, jitter, shares_its_peak=bool(sharing))
 
+    if latency.value > fit.intervals.get(name, np.inf):
+        return Figures(None, None, why_no_peak=_AFTER_THE_NEXT)
     rows = _fitted(fit, [name])
     if rows.sum() < FEWEST:  # the other conditions' trials have pushed these out of the buffer
         return figures
@@ -257,16 +261,17 @@ def _why_timed_apart(
     return ""
 
 
-def _peaks(fit: Fit, names: list[str]) -> list[Peak]:
+def _peaks(fit: Fit, names: list[str], moving: bool = True) -> list[Peak]:
     """Return the peaks of these conditions' template, or of all if their trials are forgotten."""
     rows = _fitted(fit, names)
     trials = fit.trials._only(rows) if rows.sum() >= FEWEST else fit.trials
-    return main_peaks(fit.reference, trials, fit.named)
+    return main_peaks(fit.reference, trials, moving=moving)
 
 
 def _could_be(peak: Peak, time: float, near: float) -> bool:
     apart = time - peak.time
-    return bool(abs(apart) < near + _SURE * peak.error[int(apart > 0)])
+    is_a_rival = any(start <= time <= end for start, end in peak.rivals)
+    return is_a_rival or bool(abs(apart) < near + _SURE * peak.error[int(apart > 0)])
 
 
 def _fitted(fit: Fit, names: Sequence[str]) -> Array:

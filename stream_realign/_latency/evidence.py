@@ -24,8 +24,10 @@ class SessionEvidence(Stateful):
     numbers: Evidence[Sliding]  # of the trials in the learner's buffer
     averages: Evidence[dict[int, Waveforms]]  # by condition
     timing_sd: Evidence[float]  # see `RawEpoch`
+    intervals: Evidence[dict[str, float]]  # see `Fit`
     _tests: Evidence[list[RunningTests]]  # of each condition
     _sums: Evidence[Array]  # (conditions, time, channels)
+    _taken_out: Evidence[Array]  # likewise: what cleaning took from those
     _blocks: Evidence[Blocks]
     _history: Evidence[History]
     _published: Evidence[Sliding | None]  # the latest trials' published latencies, in samples
@@ -39,8 +41,10 @@ class SessionEvidence(Stateful):
         self.numbers = Sliding(np.zeros(0, np.int64))
         self.averages = {}
         self.timing_sd = 0.0
+        self.intervals = {}
         self._tests = [RunningTests() for _ in range(conditions)]
         self._sums = np.zeros((conditions, *learner.buffer.epochs.shape[1:]), np.float32)
+        self._taken_out = np.zeros_like(self._sums)
         self._blocks = Blocks()
         self._history = History()
         self._published = None
@@ -60,12 +64,13 @@ class SessionEvidence(Stateful):
             fitted = Sample.fitted(learner.reference.bayes, learner.trials)
             self._history.add(fitted, learner.zero.offset)
 
-    def add(self, context: TrialContext, published: Array | None) -> None:
-        """Take the learner's newest trial, with the latencies that were `published` for it."""
+    def add(self, context: TrialContext, plain: Array, published: Array | None) -> None:
+        """Take the learner's newest trial as it was recorded, and its `published` latencies."""
         learner = self._learner
         memory = learner.setup.align.memory
         condition = learner.trials._conditions[-1]
-        self._sums[condition] += learner.trials.epochs[-1]
+        self._sums[condition] += plain
+        self._taken_out[condition] += plain - learner.trials.epochs[-1]
         self.counts[condition] += 1
         self.numbers.append(np.array(context.trial), memory)
         if published is not None:
@@ -91,12 +96,13 @@ class SessionEvidence(Stateful):
             names=learner.setup.names,
             pairs=learner.setup.align.contrasts,
             channels=learner.setup.channels,
-            named=learner.named(),
             reference=learner.reference.bayes,
             trials=learner.trials,
             shifts=learner.estimator.fitted.shifts,
             all_trials=partial(self._history.before, fitted, learner.zero.offset),
             timing_sd=self.timing_sd,
+            taken_out=self._taken_out / np.maximum(self.counts, 1)[:, None, None],
+            intervals=self.intervals,
         )
 
     def tested(self, by_the_learner: bool, ended: bool) -> list[Tested]:

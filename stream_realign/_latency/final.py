@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from stream_realign._arrays import Array
 from stream_realign._latency.description import Results, by_own_peaks, describe
 from stream_realign._latency.final_fit import FinalFit, blocks, grouping
 from stream_realign._latency.kept import Reread
+from stream_realign._latency.measures import Measured
 from stream_realign._latency.population import FEWEST
 from stream_realign._latency.reference import expected_gain
 from stream_realign._latency.response_test import response_p_value
@@ -22,6 +24,12 @@ from stream_realign.messages import Contrast
 
 _SURELY = 10  # jitter shows a response too, if its p-value is so many times below the level
 _DRIFTS = "the signal drifts steadily, so a straight line was taken out of every trial"
+_BASELINE_MOVES = (
+    "the response seems to have begun in the baseline, so its amplitude is too small. "
+    "Set `align.baseline` to an earlier span"
+)
+_BY_CHANCE = 0.002  # of such a rise
+_NOTABLE_RISE = 0.15  # of the peak
 
 
 class Condition(NamedTuple):
@@ -64,7 +72,7 @@ def findings_of(
             alone = findings_of(_fit_alone(fit, name, rows), prior, timing_sd).conditions[name]
             conditions[name] = alone._replace(results=_noted(alone.results, *results.notes))
         else:
-            conditions[name] = Condition(_with_drift(results, fit), fit, rows)
+            conditions[name] = Condition(_with_notes(results, fit, name), fit, rows)
 
     revised = {name: condition.results for name, condition in conditions.items()}
     contrasts = []
@@ -120,7 +128,8 @@ def _needs_its_own_fit(results: Results) -> bool:
 
 def _fit_alone(fit: FinalFit, name: str, rows: Array) -> FinalFit:
     series = replace(fit.series, conditions=(name,), layout=fit.layout)
-    return FinalFit(fit.align, [Reread.of(fit.kept[row], series) for row in rows.tolist()])
+    kept = [Reread.of(fit.kept[row], series) for row in rows.tolist()]
+    return FinalFit(fit.align, kept, fit.surroundings)
 
 
 def _pooled(fit: FinalFit, judged: dict[int, Judged], tests: list[Tested]) -> Results:
@@ -133,14 +142,42 @@ def _pooled(fit: FinalFit, judged: dict[int, Judged], tests: list[Tested]) -> Re
         apart,
         names=["all"],
         pairs=[],
+        taken_out=None if apart.taken_out is None else apart.taken_out.mean(axis=0, keepdims=True),
         trials=replace(fit.trials, _grouping=grouping(0 * fit.trials._conditions, 1)),
         all_trials=lambda: sample._replace(conditions=0 * sample.conditions),
     )
-    return _with_drift(describe(together, [tested]).conditions["all"], fit)
+    return _with_notes(describe(together, [tested]).conditions["all"], fit, None)
 
 
-def _with_drift(results: Results, fit: FinalFit) -> Results:
-    return _noted(results, _DRIFTS) if fit.slope.any() else results
+def _with_notes(results: Results, fit: FinalFit, condition: str | None) -> Results:
+    """Add what the user should know of one condition's trials, or of all."""
+    notes = [_DRIFTS] if fit.slope.any() else []
+    notes += fit.surroundings.warnings(condition or "")
+    own = fit.conditions == fit.names.index(condition) if condition else fit.used
+    peaks = [figures.measured for figures in results.figures.values() if figures.measured]
+    if any(_began_in_the_baseline(fit, (own & fit.used)[fit.rows], peak) for peak in peaks):
+        notes.append(_BASELINE_MOVES)
+    return _noted(results, *notes)
+
+
+def _began_in_the_baseline(fit: FinalFit, rows: Array, peak: Measured) -> bool:
+    """Return whether the signal is on its way to a peak already during the baseline.
+
+    A baseline that is only before the windows is short, and as much again of them counts too.
+    """
+    baseline = fit.baseline
+    length = baseline.stop - baseline.start
+    if length < 4 or np.count_nonzero(rows) <= FEWEST:
+        return False
+    is_a_guess = not fit.layout.baseline and baseline.stop < fit.layout.lead - fit.layout.first
+    judged = slice(baseline.start, baseline.stop + length * is_a_guess)
+    series = fit.whole[rows, judged, fit.series.channels.index(peak.peak_channel)]
+
+    places = np.linspace(-0.5, 0.5, series.shape[1])
+    rises = np.sign(peak.amplitude) * series @ places / (places @ places)
+    error = rises.std(ddof=1) / np.sqrt(len(rises))
+    least = special.stdtrit(len(rises) - 1, 1 - _BY_CHANCE) * error
+    return bool(rises.mean() > max(least, _NOTABLE_RISE * abs(peak.amplitude)))
 
 
 def _noted(results: Results, *notes: str) -> Results:

@@ -12,10 +12,11 @@ import numpy as np
 
 from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._arrays import Array, middle
+from stream_realign._latency.cleaning import Surroundings
 from stream_realign._latency.discovery import discover
-from stream_realign._latency.kept import Series, Stored, needs_noise
+from stream_realign._latency.kept import KeptEpoch, Series, Stored, needs_noise
 from stream_realign._latency.origin import values_of
-from stream_realign._latency.peaks import main_peaks, named_peaks
+from stream_realign._latency.peaks import main_peaks, with_named_peaks
 from stream_realign._latency.population import FEWEST, Fit, Sample
 from stream_realign._latency.reference import Reference
 from stream_realign._latency.response_test import steady_slope
@@ -49,12 +50,15 @@ class FinalFit:
     The last of those gives the layout. With `align.discover`, a single window is searched.
     """
 
-    def __init__(self, align: Align, kept: Sequence[Stored]) -> None:
+    def __init__(
+        self, align: Align, kept: Sequence[Stored], surroundings: Surroundings | None = None
+    ) -> None:
         self.align = align
+        self.surroundings = surroundings or surroundings_of(align, kept)
         self.kept = kept
         self.series = kept[-1].series
         self.names = list(self.series.conditions)
-        self.layout = self.series.layout
+        self.layout = with_named_peaks(self.series.layout, align, list(self.series.channels))
         self.conditions = np.array([self.names.index(each.condition) for each in kept])
         self.rows = _even_sample(self.conditions, self.series)  # those that are fitted
 
@@ -63,7 +67,8 @@ class FinalFit:
         self.start = int(np.quantile(absent, 0.9, method="higher"))  # of the real samples
         wants_noise = needs_noise(len(kept), self.series)
         before = [each.before if wants_noise else each.before[:0] for each in loaded]
-        self.whole = np.array([each.samples for each in loaded])  # from the layout's `lead` on
+        self.whole = np.array([self._cleaned(each) for each in loaded])  # from the `lead` on
+        self._taken_out = self._mean_taken_out(loaded)
         del loaded
 
         self._usual = _quiet_and_complete(self.whole)
@@ -81,7 +86,6 @@ class FinalFit:
             names=self.names,
             pairs=self.align.contrasts,
             channels=list(self.series.channels),
-            named=self._named,
             reference=self.reference.bayes,
             trials=self.trials,
             shifts=self.estimator.fitted.shifts,
@@ -89,20 +93,44 @@ class FinalFit:
             timing_sd=timing_sd,
             levels=self.levels(self.whole),
             plain=self.used[self.rows],
+            taken_out=self._taken_out,
+            intervals=self.surroundings.steady_intervals(self.names),
         )
 
-    def epochs(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+    def epochs(self, rows: Array, cleaned: bool = True) -> Iterator[tuple[Array, Array]]:
         """Yield some of these rows at a time, with their samples from the layout's `lead` on."""
         for some in np.array_split(rows, -(-len(rows) // _AT_ONCE)) if len(rows) else ():
-            whole = np.array([self.kept[row].load().samples for row in some])
+            loaded = [self.kept[row].load() for row in some]
+            whole = np.array([self._cleaned(each) if cleaned else each.samples for each in loaded])
             yield some, self._straightened(self._repaired(whole))
 
     def levels(self, whole: Array) -> Array:
-        """Return the mean before the marker, or else before the windows: (trials, channels)."""
-        stop = max(self._baseline().stop, self.start + 1)
-        return np.asarray(whole[:, self.start : stop].mean(axis=1))
+        """Return the mean in the baseline, (trials, channels)."""
+        return np.asarray(whole[:, self.baseline].mean(axis=1))
 
-    def _baseline(self) -> slice:
+    @property
+    def baseline(self) -> slice:
+        if self.layout.baseline:
+            return self.layout.baseline_rows
+        return slice(self.start, max(self._before_the_response().stop, self.start + 1))
+
+    def _cleaned(self, epoch: KeptEpoch) -> Array:
+        return self.surroundings.cleaning(epoch.recorded, self.layout)
+
+    def _mean_taken_out(self, loaded: list[KeptEpoch]) -> Array | None:
+        """Return what cleaning took from each condition's average, as `Fit` has it."""
+        if not self.surroundings.cleaning:
+            return None
+        sums = np.zeros((len(self.names), *self.whole.shape[1:]), np.float32)
+        for condition, epoch, cleaned in zip(
+            self.conditions[self.rows], loaded, self.whole, strict=True
+        ):
+            sums[condition] += epoch.samples - cleaned
+        counts = np.bincount(self.conditions[self.rows], minlength=len(sums))
+        means = sums / np.maximum(counts, 1)[:, None, None]
+        return np.asarray((means - self.levels(means)[:, None])[:, self.layout.lead :])
+
+    def _before_the_response(self) -> slice:
         """The samples before the marker; if there are none, those before the windows."""
         layout = self.layout
         window = layout.lead + layout.extent.start
@@ -124,7 +152,7 @@ class FinalFit:
         Amplifiers without a high-pass filter drift, and a window's edge would pass for the peak.
         """
         whole = self.whole[:, self.start :]
-        baseline = self.whole[:, self._baseline()]
+        baseline = self.whole[:, self._before_the_response()]
         no_slope = np.zeros(whole.shape[2], np.float32)
         if baseline.shape[1] < 4:
             return no_slope
@@ -200,15 +228,38 @@ class FinalFit:
 
     def _place_anchors(self) -> None:
         rate = self.layout.rate
-        self._named = named_peaks(self.align, self.layout, list(self.series.channels))
-        peaks = main_peaks(self.reference.bayes, self.trials, self._named)
+        peaks = main_peaks(self.reference.bayes, self.trials)
         lead = self.reference.lead(self.estimator, self.trials)
         self.anchors = np.array([peak.time for peak in peaks]) - lead / rate
+        usual = np.average(self.estimates.shifts, axis=0, weights=self.weights)
         errors = np.transpose([peak.anchor_error for peak in peaks])
-        self.values = values_of(self.estimates, self.anchors, errors, rate)
+        self.values = values_of(self.estimates, usual, self.anchors + usual / rate, errors, rate)
 
     def _gross(self, epochs: Array) -> Array:
         return np.array([bool(self._criterion.excess(power)) for power in channel_power(epochs)])
+
+
+def surroundings_of(align: Align, kept: Sequence[Stored]) -> Surroundings:
+    """Learn the neighbours' responses and the eyes from epochs that share a time axis.
+
+    A trial with far more than the usual power is left out, as it is while a session runs.
+    """
+    series = kept[-1].series
+    layout = with_named_peaks(series.layout, align, list(series.channels))
+    conditions = sorted({each.condition for each in kept})
+    found = Surroundings(conditions, layout, series.channels, series.eog)
+    if not (found.eyes.are_seen or any(each.neighbours for each in kept)):
+        return found
+
+    some = [
+        kept[row].load().samples for row in np.linspace(0, len(kept) - 1, _AT_ONCE // 2, dtype=int)
+    ]
+    criterion = ArtefactCriterion.of(channel_power(np.array(some)))
+    for epoch in (each.load() for each in kept):
+        is_gross = bool(criterion.excess(channel_power(epoch.samples)))
+        found.add(epoch.condition, epoch.recorded, is_gross)
+    found.refit()
+    return found
 
 
 def blocks(count: int) -> Array:

@@ -20,6 +20,7 @@ from stream_realign._latency.verdict import FIRST_VERDICT
 from stream_realign._signal.artefacts import steps_left_by_a_filter
 from stream_realign._signal.posterior import fine_shifts
 from stream_realign.estimators._bayes import Bayes
+from stream_realign.estimators._bayes.component import Labels
 from stream_realign.estimators._interface import Estimates
 
 _A_RESPONSE = 0.8  # SDs of the noise
@@ -128,7 +129,13 @@ class Group(Stateful):
     @property
     def series(self) -> Series:
         layout = self.scorer.layout if self.scorer.ready else self.learner.layout
-        return Series(tuple(self.names), tuple(self.setup.channels), layout, self.evidence.began)
+        return Series(
+            tuple(self.names),
+            tuple(self.setup.channels),
+            layout,
+            self.evidence.began,
+            self.setup.eog,
+        )
 
     def lacks_noise_for(self, epoch: Array) -> bool:
         """Return whether an epoch needs the prior alone, and nothing is known of today's noise."""
@@ -156,7 +163,7 @@ class Group(Stateful):
         published = None
         if scored:
             published = scorer.origin.latencies(scored.shifts[0]) * scorer.layout.rate
-        self.evidence.add(context, published)
+        self.evidence.add(context, trial.plain, published)
 
         if self._scorer.follows and self._scorer.ready:
             assert scored
@@ -212,7 +219,7 @@ class Group(Stateful):
         variances = [(max(window.max_lag for window in source.windows) / 3) ** 2]
         if bayes:
             variances = [
-                each.variability[0].shift @ fine_shifts(each.window.max_lag) ** 2
+                each.expected(Labels.unseen(1, 0.0, 0))[0] @ fine_shifts(each.window.max_lag) ** 2
                 for each in bayes.components
             ]
         jitter = float(np.sqrt(max(variances))) / source.layout.rate
@@ -227,6 +234,7 @@ class Group(Stateful):
                 source.layout,
                 jitter,
                 trials,
+                bayes.components[0].lobe if bayes else None,
             )
             if scorer.prior and not own:
                 every = [*scorer.prior.fingerprints, *prior.fingerprints]
@@ -392,7 +400,7 @@ class Group(Stateful):
     def _session_waveforms(self, condition: int) -> Waveforms:
         learner = self.learner
         if not learner.ready:
-            return Waveforms.locked(learner, condition)
+            return Waveforms.unshifted(learner, condition)
         waveforms = Waveforms.of(
             learner,
             condition,

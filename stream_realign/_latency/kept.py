@@ -7,8 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from stream_realign._acquisition.clock.floor import Placing
-from stream_realign._acquisition.epoch import Epoch
 from stream_realign._arrays import Array
+from stream_realign._base.raw_epoch import Neighbours
+from stream_realign._latency.cleaning import Recorded
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.resampling import resample
 
@@ -24,6 +25,8 @@ class Series:
     channels: tuple[str, ...]
     layout: Layout
     began: int = 0  # the first trial since any reset or change of the signal
+    eog: tuple[str, ...] = ()  # the channels that are read only for the eyes
+    timed: bool = True  # if not, it is kept only because it is the neighbour of others
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,27 @@ class KeptEpoch:
     absent: int  # see `Epoch`
     samples: Array  # the layout's `lead`, and then the epoch
     before: Array  # the signal since the last trial, if it `needs_noise`
+    neighbours: Neighbours = ()
+    eog: Array | None = None  # on the time axis of `samples`
+
+    @property
+    def recorded(self) -> Recorded:
+        return Recorded(self.samples, self.neighbours, self.eog)
 
     @classmethod
     def of(
-        cls, trial: int, condition: str, series: Series, epoch: Epoch, before: Array | None
+        cls,
+        trial: int,
+        condition: str,
+        series: Series,
+        absent: int,
+        epoch: Recorded,
+        before: Array | None,
     ) -> "KeptEpoch":
-        samples = np.concatenate([epoch.lead, epoch.samples])
-        before = samples[:0] if before is None else before
-        return cls(trial, condition, series, epoch.absent, samples, before)
+        before = epoch.samples[:0] if before is None else before
+        return cls(
+            trial, condition, series, absent, epoch.samples, before, epoch.neighbours, epoch.eog
+        )
 
     @classmethod
     def of_prior(cls, condition: str, series: Series, waveform: Array) -> "KeptEpoch":
@@ -64,6 +80,8 @@ class Stored(Protocol):
     def condition(self) -> str: ...
     @property
     def series(self) -> Series: ...
+    @property
+    def neighbours(self) -> Neighbours: ...
     def load(self) -> KeptEpoch: ...
 
 
@@ -81,11 +99,17 @@ class Reread:
     def of(cls, stored: Stored, series: Series, late: float = 0.0) -> "Reread":
         return cls(stored.trial, stored.condition, series, stored, late)
 
+    @property
+    def neighbours(self) -> Neighbours:
+        return self.stored.neighbours
+
     def load(self) -> KeptEpoch:
         epoch, first = self.stored.load(), -self.late * self.series.layout.rate
         if not first:
             return epoch
-        return replace(epoch, samples=resample(epoch.samples, first, 1, len(epoch.samples)))
+        length = len(epoch.samples)
+        eog = None if epoch.eog is None else resample(epoch.eog, first, 1, length)
+        return replace(epoch, samples=resample(epoch.samples, first, 1, length), eog=eog)
 
 
 class EpochStore:

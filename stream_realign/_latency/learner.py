@@ -9,9 +9,9 @@ import numpy as np
 from stream_realign._arrays import Array, median
 from stream_realign._base.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._base.state import Calibration, State, Stateful
+from stream_realign._latency.cleaning import Cleaning
 from stream_realign._latency.discovery import discover
 from stream_realign._latency.origin import Zero
-from stream_realign._latency.peaks import Named, named_peaks
 from stream_realign._latency.reference import Reference
 from stream_realign._latency.trial_buffer import TrialBuffer
 from stream_realign._signal.layout import ComponentWindow, Layout
@@ -42,15 +42,18 @@ class Setup(NamedTuple):
     channels: list[str]
     names: list[str]  # of the conditions
     jobs: Jobs
+    eog: tuple[str, ...] = ()  # the channels that are read only for the eyes
 
 
 class NewTrial(NamedTuple):
     """A trial that is to be learned. The arrays are (time, channels)."""
 
     condition: int  # its place among the group's names
-    epoch: Array
+    epoch: Array  # after its `cleaning`
     before: Array  # see `Epoch.noise`
     approach: Array  # see `Epoch.approach`
+    plain: Array  # as it was recorded
+    cleaning: Cleaning
 
 
 class Learner(Stateful):
@@ -60,6 +63,7 @@ class Learner(Stateful):
     windows: Calibration[tuple[ComponentWindow, ...]]  # `discover` changes them
     buffer: Calibration[TrialBuffer]
     whitener: Calibration[Whitener | None]
+    cleaning: Calibration[Cleaning]  # that its latest trial had
     zero: Calibration[Zero]  # of the reference's shifts
     tuned: Calibration[dict[str, Any]]
     _tuning: Calibration[Recurring]
@@ -79,12 +83,12 @@ class Learner(Stateful):
             setup.layout.length, len(setup.channels), align.memory, len(setup.names)
         )
         self.whitener = None
+        self.cleaning = Cleaning()
         self.zero = Zero(np.zeros((0, 0)))
         self.tuned = {}
         self.estimator = registry.build(align, self.layout)  # so that it may refuse its options now
         self.reference: Reference
         self.trials: Trials  # what the estimator was last fitted to
-        self.named()  # a wrong channel name is refused now too
 
         default = _CALIBRATION_TO_DISCOVER if align.discover else _CALIBRATION
         self._calibration = min(align.calibration or default, align.memory)
@@ -131,9 +135,6 @@ class Learner(Stateful):
         """See `Reference.lead`."""
         return self.reference.lead(self.estimator, self.trials)
 
-    def named(self) -> list[Named]:
-        return named_peaks(self.setup.align, self.layout, self.setup.channels)
-
     def learn(self, context: TrialContext, trial: NewTrial, in_use: Layout) -> None:
         """Learn a trial. Components that were discovered before are `in_use`, and are kept."""
         if self.ready and self._noise_is_due(context.time) and not context.defer_refits:
@@ -158,6 +159,7 @@ class Learner(Stateful):
             self.zero.add(unseen.shifts[0], self.setup.align.memory)
         overlaps = abs(context.time - self._times["trial"]) < self.reach
         self._times["trial"] = context.time
+        self.cleaning = trial.cleaning
         self.buffer.append(trial.epoch, trial.before, trial.condition, overlaps)
         self.buffer.note_approach(trial.approach)
         self.trials = self.buffer.trials(self.whitener)

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from stream_realign._arrays import Array
-from stream_realign._latency.peaks import Named, highest_lobes, smooth_courses
 from stream_realign._latency.population import FEWEST, Fit
 from stream_realign._signal.artefacts import channel_power
-from stream_realign._signal.layout import ComponentWindow, Layout
-from stream_realign._signal.waveforms import aligned_sum, ongoing_activity, shifted
+from stream_realign._signal.layout import ComponentWindow, Layout, Named
+from stream_realign._signal.peaks import highest_lobes, smooth_courses
+from stream_realign._signal.waveforms import aligned_sum, ongoing_activity, render, shifted
 from stream_realign.estimators._bayes import Bayes
 
 _NOISE_TRIALS = 30  # from which each channel's noise is measured
@@ -34,12 +34,15 @@ def measure_peak(fit: Fit, k: int, rows: Array, time: float, realigned: bool) ->
     """Measure component `k` at a time in the average of some fitted trials, or say why not."""
     layout = fit.layout
     window = layout.windows[k]
-    named = fit.named[k]
-    epochs = _without_other_components(fit, k, rows)
+    named = layout.named(k)
+    epochs = _of_the_component(fit, k, rows)
     levels = np.zeros_like(epochs[:, 0]) if fit.levels is None else fit.levels[rows]
     shifts = fit.reference.fitted.shifts[rows, k] * realigned
     shares = fit.reference.cleanness()[rows] + 1e-12
     shares /= shares.sum()
+    locked = fit.reference._locked(fit.trials._only(rows))
+    if locked is not None:  # it goes where the trials' shifts will take it back from
+        epochs = epochs - locked + render(locked, shifts, None)
 
     place = min(max(time * layout.rate - layout.first, window.start), window.stop - 1)
     at_the_peak = aligned_sum(epochs, shifts + place, shares, 0, 1)[0]
@@ -54,7 +57,8 @@ def measure_peak(fit: Fit, k: int, rows: Array, time: float, realigned: bool) ->
     series = shifted(epochs[..., channel, None], shifts, 0, layout.length)[..., 0]
     upright = sign * (series - level)
     where = fit.channels[channel]
-    if reason := _why_no_peak(upright, shares, round(place), window, sign, bool(named.sign)):
+    own = fit.reference.components[k].own_rows[: window.width, 0]
+    if reason := _why_no_peak(upright, shares, round(place), window, own, sign, bool(named.sign)):
         return f"{where} {reason}"
 
     inside = slice(window.start, window.stop)
@@ -63,7 +67,10 @@ def measure_peak(fit: Fit, k: int, rows: Array, time: float, realigned: bool) ->
     measured = Measured(where, sign * size)
 
     plain = (fit.trials.weights > 1e-2 if fit.plain is None else fit.plain)[rows]
-    locked = sign * (fit.trials.epochs[rows, inside, channel] - level)[plain]
+    recorded = fit.trials.epochs[rows, inside, channel]
+    if fit.taken_out is not None:
+        recorded = recorded + fit.taken_out[fit.trials._conditions[rows], inside, channel]
+    locked = sign * (recorded - level)[plain]
     if len(locked) < 2:
         return measured
     alike = np.full(len(locked), 1 / len(locked))
@@ -72,7 +79,8 @@ def measure_peak(fit: Fit, k: int, rows: Array, time: float, realigned: bool) ->
     return measured._replace(plain_peak=plain_peak, plain_amplitude=sign * size)
 
 
-def _without_other_components(fit: Fit, k: int, rows: Array) -> Array:
+def _of_the_component(fit: Fit, k: int, rows: Array) -> Array:
+    """Return some trials without the other components."""
     epochs = fit.trials.epochs[rows]
     others = np.arange(len(fit.layout.windows)) != k
     if not others.any():
@@ -99,9 +107,18 @@ def _clearest_channel(
 
 
 def _why_no_peak(
-    upright: Array, shares: Array, at: int, window: ComponentWindow, sign: int, named: bool
+    upright: Array,
+    shares: Array,
+    at: int,
+    window: ComponentWindow,
+    own: Array,
+    sign: int,
+    named: bool,
 ) -> str:
-    """Say why the average of (trials, time) has no positive peak at a sample; empty if it has."""
+    """Say why the average of (trials, time) has no positive peak at a sample; empty if it has.
+
+    `own` says which of the window's samples are the wave's.
+    """
     smoothed = ndimage.gaussian_filter1d(upright, window.width / 40, axis=1, mode="nearest")
     course = shares @ smoothed
     if not np.ptp(course):
@@ -116,7 +133,7 @@ def _why_no_peak(
     stands_out = course[at] >= _REAL * error_of_height or falls.min() >= _REAL * error_of_fall
     if named and not stands_out:
         return f"has no {polarity} peak in the window. Check `polarity` and `channel`"
-    if falls.min() < _FALL * np.ptp(course[inside]):
+    if falls.min() < _FALL * np.ptp(course[inside][own]):
         edge = "start" if falls[0] < falls[1] else "end"
         return (
             f"is most {polarity} at the {edge} of the window, so its peak may lie outside. "
@@ -156,7 +173,7 @@ def waveforms_differ(reference: Bayes, first: Array, second: Array) -> bool:
     for k, window in enumerate(reference.layout.windows):
         one, noise_of_one = _whitened_average(reference, k, first, 0)
         longer, noise_of_other = _whitened_average(reference, k, second, window.max_lag)
-        at_lags = np.lib.stride_tricks.sliding_window_view(longer, window.width, axis=0).mT
+        at_lags = np.lib.stride_tricks.sliding_window_view(longer, len(one), axis=0).mT
         products = np.tensordot(at_lags, one, 2)
         other = at_lags[products.argmax()]
 
@@ -173,10 +190,12 @@ def waveforms_differ(reference: Bayes, first: Array, second: Array) -> bool:
 
 
 def _whitened_average(reference: Bayes, k: int, rows: Array, reach: int) -> tuple[Array, float]:
-    """Return it within a component's window and `reach` samples either side, and its noise."""
+    """Return it within a component's own rows and `reach` samples either side, and its noise."""
     window = reference.layout.windows[k]
+    span = reference.components[k].span
+    start = window.start + span.start
+    stop = min(window.start + span.stop, window.stop)
     shifts = reference.fitted.shifts[rows, k]
-    white = reference.white.samples[rows]
-    realigned = shifted(white, shifts, window.start - reach, window.stop + reach)
+    realigned = shifted(reference.white.samples[rows], shifts, start - reach, stop + reach)
     variance = float(realigned.var(axis=0, ddof=1).mean()) / len(realigned)
     return realigned.mean(axis=0, dtype=float), variance

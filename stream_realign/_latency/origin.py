@@ -124,21 +124,24 @@ class LatencyOrigin(Zero):
         return np.asarray(self.anchors + (shifts - self.offset) / self._rate)
 
     def values(self, estimates: Estimates) -> Array:
-        return values_of(estimates, self.latencies(np.zeros(1)), self.errors, self._rate)
+        return values_of(estimates, self.offset, self.anchors, self.errors, self._rate)
 
 
-def values_of(estimates: Estimates, zero: Array, errors: Array, rate: float) -> Array:
-    """Return latency, its interval, amplitude and `p_response`: (trials, 5, components).
+def values_of(
+    estimates: Estimates, usual: Array, anchors: Array, errors: Array, rate: float
+) -> Array:
+    """Return latency, its interval, amplitude, `p_response` and shift: (trials, 6, components).
 
-    A shift of 0 has the latency `zero`, whose `errors` the intervals include.
+    A trial with the `usual` shift has its peak at the `anchors`, whose `errors` the intervals hold.
     """
     lacking = np.full(estimates.shifts.shape, np.nan)
     shifts, amplitudes, low, high, p_response = (
         lacking if field is None else field for field in vars(estimates).values()
     )
-    latencies = zero + shifts / rate
+    later = (shifts - usual) / rate
+    latencies = anchors + later
     below, above = np.hypot(np.array([shifts - low, high - shifts]) / rate, errors[:, None])
-    values = latencies, latencies - below, latencies + above, amplitudes, p_response
+    values = latencies, latencies - below, latencies + above, amplitudes, p_response, later
     return np.array(values).swapaxes(0, 1)
 
 
@@ -147,11 +150,12 @@ def by_component(values: Array, windows: Sequence[ComponentWindow]) -> dict[str,
     described = {}
     for window, column in zip(windows, values.T.tolist(), strict=True):
         known: list[Any] = [None if math.isnan(value) else value for value in column]
-        latency, low, high, amplitude, p_response = known
+        latency, low, high, amplitude, p_response, shift = known
         described[window.name] = ComponentEstimate(
             latency=latency,
             interval=None if low is None else (low, high),
             amplitude=amplitude,
             p_response=p_response,
+            shift=shift,
         )
     return described

@@ -5,14 +5,14 @@ Times are seconds.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from stream_realign._arrays import Z_90, Array
-from stream_realign._latency.peaks import Named, Peak
+from stream_realign._latency.peaks import Peak
 from stream_realign._latency.reference import unexplained_variance
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.posterior import FINE
@@ -49,7 +49,6 @@ class Fit:
     names: list[str]  # of the conditions
     pairs: list[tuple[str, str]]  # the config's contrasts
     channels: list[str]
-    named: list[Named]  # which peak is meant, in each component
     reference: Bayes
     trials: Trials  # those to which the reference is fitted
     shifts: Array  # the method's, for those trials
@@ -57,6 +56,10 @@ class Fit:
     timing_sd: float = 0.0  # of the error that the time stamps may have added
     levels: Array | None = None  # (trials, channels): the baselines, if they are not 0
     plain: Array | None = None  # (trials,): False for those that the plain average leaves out
+    taken_out: Array | None = None  # (conditions, time, channels): the mean of what cleaning took
+    intervals: dict[str, float] = field(
+        default_factory=dict
+    )  # to a condition's next marker, if fixed
 
     @property
     def layout(self) -> Layout:

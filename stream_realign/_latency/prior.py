@@ -12,6 +12,7 @@ from stream_realign._channels import common_channels, places_by_name
 from stream_realign._latency.fingerprints import Fingerprints, fingerprints_of, joined
 from stream_realign._signal.artefacts import step_sizes
 from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.lobes import Lobe, usual_lobe
 from stream_realign._signal.resampling import resample
 
 _MOST_WORTH = 100  # trials: people and days differ, however many were averaged
@@ -30,6 +31,7 @@ class TemplatePrior(SavedOnce):
     jitter: float  # seconds: the SD of a trial's latency about the waveform's
     trials: int
     fingerprints: list[Fingerprints] = field(default_factory=list)  # of the sessions in it
+    lobe: Lobe | None = None  # the wave that moves, if the rest does not
 
     @classmethod
     def of(
@@ -40,6 +42,7 @@ class TemplatePrior(SavedOnce):
         layout: Layout,
         jitter: float,
         trials: int,
+        lobe: Lobe | None = None,
     ) -> "TemplatePrior":
         """Take an average from sample `AR_ORDER` on, with the `epochs` that it was made from."""
         sizes = step_sizes(epochs)
@@ -54,6 +57,7 @@ class TemplatePrior(SavedOnce):
             jitter=jitter,
             trials=trials,
             fingerprints=fingerprints_of(epochs[..., alive], names, layout) if names else [],
+            lobe=lobe,
         )
 
     @property
@@ -121,6 +125,7 @@ def merged(parts: Sequence[TemplatePrior], weights: Array | None = None) -> Temp
         jitter=float(np.average([part.jitter for part in parts], weights=shares)),
         trials=int(trials[shares > 0].sum()),
         fingerprints=joined(each for part in parts for each in part.fingerprints),
+        lobe=usual_lobe([part.lobe for part, share in zip(parts, shares, strict=True) if share]),
     )
 
 

@@ -47,6 +47,7 @@ class Probe:
     sizes: Array  # (conditions,)
     usual: Array  # (conditions, samples): its mean response, orthonormal to the other components'
     noise: Array  # (): the variance of a score
+    rest_of: int | None = None  # the component whose rest it is; its jitter is then not tested
 
 
 class Judged(NamedTuple):
@@ -59,10 +60,13 @@ class Judged(NamedTuple):
 def probes_of(reference: Bayes, conditions: Array) -> list[Probe]:
     """Return the components as they are now. `conditions` are those of the fitted trials."""
     count = len(reference.components[0].variability)
-    by_condition = [
-        _probes_for(reference.components_for(condition, conditions), condition)
-        for condition in range(count)
-    ]
+    by_condition = []
+    for condition in range(count):
+        components = reference.components_for(condition, conditions)
+        rests = [each.rest for each in components if each.rest]
+        by_condition.append(_probes_for(components + rests, condition))
+    owners = [k for k, each in enumerate(reference.components) if each.rest]
+    rests_of = [None] * len(reference.components) + owners
     return [
         Probe(
             template=np.array([each.template for each in own]),
@@ -71,8 +75,9 @@ def probes_of(reference: Bayes, conditions: Array) -> list[Probe]:
             sizes=np.array([each.sizes for each in own]),
             usual=np.array([each.usual for each in own]),
             noise=own[0].noise,
+            rest_of=rest_of,
         )
-        for own in zip(*by_condition, strict=True)
+        for rest_of, *own in zip(rests_of, *by_condition, strict=True)
     ]
 
 
@@ -110,14 +115,15 @@ def judge_trial(
         residual -= (change - min(max(change, -limit), limit)) * axis.reshape(residual.shape)
     series = np.array([white.samples[-1, AR_ORDER:], residual])
     z = np.zeros((2, series.shape[1]))
-    for probe, window in zip(probes, windows, strict=True):
-        scores, reader = (
-            _scores(series, probe.template[conditions[-1]], window),
-            probe.readers[conditions[-1]],
-        )
+    on_noise = np.full(2, 1e-30)
+    for k, probe in enumerate(probes):
+        window = windows[k if probe.rest_of is None else probe.rest_of]
+        scores = _scores(series, probe.template[conditions[-1]], window)
+        reader = probe.readers[conditions[-1]]
         varying = scores[1] @ reader[:, 1:]
-        z += scores[0] @ reader[:, 0], np.vecdot(varying, varying)
-    on_noise = np.sum([probe.on_noise[conditions[-1]] for probe in probes], axis=0) + 1e-30
+        tested = np.array([True, probe.rest_of is None])
+        z += np.array([scores[0] @ reader[:, 0], np.vecdot(varying, varying)]) * tested[:, None]
+        on_noise += probe.on_noise[conditions[-1]] * tested
     excess = np.array([max(z[0, 0], 0) ** 2, z[1, 0]]) / (_MARGIN * on_noise)
     trusting = 1 - _RISKED + _RISKED * np.minimum(excess, _AT_MOST)
     clear = max(probe.sizes[conditions[-1]] for probe in probes) > _CLEAR

@@ -10,6 +10,7 @@ from stream_realign._detection.forecast import Timed, forecast
 from stream_realign._latency.averages import worth
 from stream_realign._latency.group import Group
 from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.lobes import moving_spans
 from stream_realign._signal.waveforms import tav
 
 
@@ -24,6 +25,7 @@ def add_summary(summary: Summary, group: Group) -> None:
     elif own:  # it has no calibration, and learning is frozen
         layout = group.learner.layout
         summary.arrays["realigned"] = own.components[:, layout.extent].mT
+        summary.arrays["locked"] = own.locked_or_zero[layout.extent].T
         summary.template |= {"nave": {"realigned": worth(own.weights)}, "shifted": own.shifted}
     else:
         return
@@ -34,10 +36,7 @@ def add_summary(summary: Summary, group: Group) -> None:
         "trials": scorer.trials_known(condition),
         "rate": layout.rate,
         "feature": group.setup.align.feature,
-        "windows": {
-            window.name: (float(times[window.start]), float(times[window.stop - 1]))
-            for window in layout.windows
-        },
+        "windows": layout.spans,
     }
     _add_session_averages(summary, group, condition, layout)
     summary.quality |= _quality(group, condition)
@@ -72,6 +71,10 @@ def _add_template(summary: Summary, group: Group, condition: int) -> None:
     layout = scorer.layout
     waveforms = scorer.waveforms[condition]
     summary.arrays["realigned"] = scorer.realigned(condition).mT
+    summary.arrays["locked"] = scorer.locked(condition).T
+    summary.template["moving"] = (
+        moving_spans(scorer.estimator._lobes, layout) if scorer.ready else {}
+    )
     summary.template["nave"] = {"realigned": worth(waveforms.weights)}
     summary.template["shifted"] = waveforms.shifted
     if not scorer.ready:
@@ -116,6 +119,9 @@ def _add_session_averages(summary: Summary, group: Group, condition: int, layout
         summary.arrays["shifts"] = np.zeros((rows.sum(), len(layout.windows)))
     if not group.scores_alone:
         summary.arrays["session_realigned"] = shown if own else 0 * realigned
+        summary.arrays["session_locked"] = (
+            own.locked_or_zero[layout.extent].T if own else 0 * realigned[0]
+        )
         summary.template["nave"]["session_realigned"] = worth(own.weights) if own else 0
 
 

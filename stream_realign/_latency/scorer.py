@@ -21,6 +21,7 @@ from stream_realign._latency.peaks import main_peaks, peak_times
 from stream_realign._latency.prior import TemplatePrior
 from stream_realign._signal.artefacts import step_sizes
 from stream_realign._signal.layout import AR_ORDER, Layout
+from stream_realign._signal.lobes import locked_part
 from stream_realign._signal.rank import projector_of
 from stream_realign._signal.waveforms import shifted
 from stream_realign._signal.whitening import fit_whitener
@@ -91,7 +92,7 @@ class Scorer(Stateful):
 
         noise = step_sizes(copy.trials.epochs) / np.sqrt(prior.worth)
         scorer.origin = LatencyOrigin(bayes.fitted.shifts[:0], rate)
-        scorer.origin.anchors = peak_times(bayes.waveform, noise, copy.layout, copy.named())
+        scorer.origin.anchors = peak_times(bayes.waveform, noise, bayes)
         scorer.origin.errors += Z_90 * between / rate
         scorer.complete_waveforms()
         return scorer
@@ -107,7 +108,9 @@ class Scorer(Stateful):
         if self._estimator:
             assert self.prior
             assert self._waveform is not None
-            self.with_prior = BayesWithPrior(self.layout, self._waveform, self.prior.worth)
+            self.with_prior = BayesWithPrior(
+                self.layout, self._waveform, self.prior.worth, self.prior.lobe
+            )
             self.with_prior.restore(self._estimator, self.source.trials)
         self.complete_waveforms()
 
@@ -220,12 +223,16 @@ class Scorer(Stateful):
             return self._fitted_at_the_anchor(condition)
         return waveforms.components[:, self.layout.extent]
 
+    def locked(self, condition: int) -> Array:
+        """Return the part of the average that does not move, within the windows."""
+        return self.waveforms[condition].locked_or_zero[self.layout.extent]
+
     def filter_for(self, condition: int) -> Filter:
         """Return the matched filter, scaled by what its score does between the trials."""
         if condition not in self._filters:
             source = self.source
             assert source.whitener
-            response = self._fitted_at_the_anchor(condition).sum(axis=0)
+            response = self._fitted_at_the_anchor(condition).sum(axis=0) + self.locked(condition)
             modelled = matched_filter(response, self.waveforms[condition].weights, source.whitener)
             rest = source.buffer.stretches(condition, self.layout)
             scaled = rest.scaled(modelled)
@@ -268,9 +275,11 @@ class Scorer(Stateful):
         near = None
         if self.fits_prior and origin.is_placed:
             near = origin.anchors - (origin.offset - lead) / self.layout.rate
-        peaks = main_peaks(self.bayes, self.source.trials, self.source.named(), near)
+        peaks = main_peaks(self.bayes, self.source.trials, near)
         widths = [window.width for window in self.layout.windows]
         origin.see(peaks, lead, widths, self.source.buffer.learned)
+        settled = zip(peaks, origin.settled, self.bayes.stay_near, strict=True)
+        self.bayes.stay_near = [near or peak.time if held else None for peak, held, near in settled]
 
     def renew_filters(self) -> None:
         self._filters = {}
@@ -278,7 +287,7 @@ class Scorer(Stateful):
     def renew_waveforms(self, condition: int) -> None:
         """Average the trials that a condition has in the buffer."""
         if not self.ready:
-            self.waveforms[condition] = Waveforms.locked(self.source, condition)
+            self.waveforms[condition] = Waveforms.unshifted(self.source, condition)
             return
         zero = self.origin.offset
         own = Waveforms.of(
@@ -302,7 +311,7 @@ class Scorer(Stateful):
         source = self.source
         self.prior = prior
         self._waveform = prior.on(source.setup.channels, source.layout, source.trials.epochs)
-        self.with_prior = BayesWithPrior(source.layout, self._waveform, prior.worth)
+        self.with_prior = BayesWithPrior(source.layout, self._waveform, prior.worth, prior.lobe)
         return self.with_prior
 
     def _fitted_at_the_anchor(self, condition: int) -> Array:
@@ -323,9 +332,10 @@ def _noise_in_pieces(learner: Learner) -> list[tuple[int, Array]]:
 
 
 def _prior_alone(bayes: BayesWithPrior) -> Waveforms:
-    components = bayes.waveform * inside_windows(bayes.layout)
+    locked = locked_part(bayes.waveform, bayes.layout.times, bayes._lobes, bayes.layout)
+    components = (bayes.waveform - locked) * inside_windows(bayes.layout)
     whole = bayes.waveform[AR_ORDER:]
-    return Waveforms(components, components, whole, np.ones(bayes.worth), False, 0)
+    return Waveforms(components, components, whole, np.ones(bayes.worth), False, 0, locked=locked)
 
 
 def _mixed(own: Waveforms, bayes: BayesWithPrior, zero: Array) -> Waveforms:
@@ -335,8 +345,10 @@ def _mixed(own: Waveforms, bayes: BayesWithPrior, zero: Array) -> Waveforms:
     lags = np.array([share.lag for share in shares], float)
     gains = np.array([share.gain * share.weight for share in shares], np.float32)[:, None, None]
     kept = np.array([1 - share.weight for share in shares], np.float32)[:, None, None]
-    as_fitted = gains * shifted(bayes.waveform[None], -lags, 0, layout.length)
-    at_the_anchor = gains * shifted(bayes.waveform[None], -lags - zero, 0, layout.length)
+    locked = locked_part(bayes.waveform, layout.times, bayes._lobes, layout)
+    moving = (bayes.waveform - locked)[None]
+    as_fitted = gains * shifted(moving, -lags, 0, layout.length)
+    at_the_anchor = gains * shifted(moving, -lags - zero, 0, layout.length)
     inside = inside_windows(layout)
 
     own_noise = (own.weights @ own.weights) / own.weights.sum() ** 2
@@ -345,6 +357,7 @@ def _mixed(own: Waveforms, bayes: BayesWithPrior, zero: Array) -> Waveforms:
         own,
         fitted=kept * own.fitted + as_fitted * inside,
         components=kept * own.components + at_the_anchor * inside,
-        whole=kept[0] * own.whole + at_the_anchor[0, AR_ORDER:],
+        whole=kept[0] * own.whole + (at_the_anchor[0] + gains[0] * locked)[AR_ORDER:],
+        locked=kept[0] * own.locked_or_zero + gains[0] * locked,
         weights=np.ones(round(1 / noise)),
     )

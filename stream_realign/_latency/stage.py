@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import msgspec
@@ -14,20 +15,24 @@ from stream_realign._base.schedule import Jobs, TrialContext
 from stream_realign._base.stage import Revision, Scored, Stage, Summary, lacks_channels
 from stream_realign._base.state import Calibration, Evidence, State, load, save
 from stream_realign._latency import running
+from stream_realign._latency.cleaning import Recorded, Surroundings
 from stream_realign._latency.conclusion import with_final_analysis
 from stream_realign._latency.fingerprints import IN_A_ROW
 from stream_realign._latency.group import Group
 from stream_realign._latency.kept import EpochStore, KeptEpoch, needs_noise
 from stream_realign._latency.learner import NewTrial, Setup
+from stream_realign._latency.peaks import with_named_peaks
 from stream_realign._latency.population import FEWEST
 from stream_realign._latency.prior import TemplatePriors, merged
 from stream_realign._latency.scorer import Scorer
+from stream_realign._latency.sharpness import TRIALS, Sharpness
+from stream_realign._latency.untimed import Untimed, untimed_conditions
 from stream_realign._limits import MAX_MARKER_RATE
 from stream_realign._signal.artefacts import channel_power
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.waveforms import ongoing_activity
 from stream_realign._validation import listing
-from stream_realign.config import Align
+from stream_realign.config import Config
 from stream_realign.config._align import sharing
 from stream_realign.estimators._interface import Estimates
 from stream_realign.messages import Contrast, Early, Message, Ongoing, Quality, Template
@@ -39,43 +44,61 @@ _LAST_CHANCE = 0.06  # seconds before an epoch ends, from which `early` waits no
 
 class _Prepared(NamedTuple):
     epoch: Epoch
+    recorded: Recorded
     repair: Callable[[Array], Array]  # fills in the epoch's missing channels
     artefact: bool
     scorer: Scorer
+    cleaned: Array  # the epoch's samples after the session's own cleaning
     estimates: Estimates | None = None
 
 
 class LatencyStage(Stage[_Prepared]):
-    """Holds a `Group` for each condition. Those that a contrast connects share one."""
+    """Holds a `Group` for each condition that is timed. Those that a contrast connects share one.
+
+    With a classifier, the other markers are only the targets' neighbours, and are not timed.
+    """
 
     groups: Calibration[dict[str, Group]]  # by the first of their names
+    untimed: Evidence[dict[str, Untimed]]
+    _surroundings: Evidence[Surroundings]
     _known_recording: Evidence[bool]  # whether the loaded calibration was made from this one
 
     def __init__(
         self,
-        align: Align,
-        conditions: list[str],
+        config: Config,
         layout: Layout,
         channels: list[str],
+        eog: tuple[str, ...],
         jobs: Jobs,
         epochs: EpochStore,
     ) -> None:
-        self._align = align
+        assert config.align
+        self._align = align = config.align
+        self._layout = with_named_peaks(layout, align, channels)
+        self._conditions = list(config.conditions)
+        self._untimed = untimed_conditions(config)
         self._setups = [
-            Setup(align, layout, channels, names, jobs)
-            for names in sharing(align.contrasts, conditions)
+            Setup(align, self._layout, channels, names, jobs, eog)
+            for names in sharing(align.contrasts, self._conditions)
+            if names[0] not in self._untimed
         ]
         self._first = {name: setup.names[0] for setup in self._setups for name in setup.names}
+        if config.classify:  # its trials are checked as the targets' are
+            self._first |= dict.fromkeys(self._untimed, self._first[config.classify.target])
         self._epochs = epochs
         self._faults = jobs.faults
         self._revisions: list[Revision] = []  # not yet written
-        self._unconcluded = set(conditions)  # those whose latest results are not the final ones
+        self._unconcluded = set(self._conditions)  # those whose latest results are not final
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
         self._frozen = False
+        self._sharpness = {name: Sharpness(self._layout) for name in self._conditions}
+        self._rate_needed: float | None = None
         self.clear()
 
     def clear(self) -> None:
         self.groups = {setup.names[0]: Group(setup) for setup in self._setups}
+        self.untimed = {name: self._new_untimed() for name in self._untimed}
+        self._surroundings = self._new_surroundings()
         self._known_recording = False
 
     def after_loading(self, same_session: bool) -> None:
@@ -115,6 +138,11 @@ class LatencyStage(Stage[_Prepared]):
                 "better than it will fit new ones. The verdicts do not use it, and any AUC is the "
                 "one from when it was made"
             )
+        if self._rate_needed:
+            warnings.append(
+                f"the response's peak is too sharp for {self._layout.rate:g} Hz, and comes out too "
+                f"small. Set `align.rate` to {self._rate_needed:g} or more, or narrow the window"
+            )
         if other_noise := next(filter(None, (group.other_noise for group in groups)), None):
             warnings.append(_describe_other_noise(*other_noise))
         if names := named(lambda group: group.prior_does_not_fit):
@@ -137,7 +165,9 @@ class LatencyStage(Stage[_Prepared]):
     def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
         group = self._group(raw.condition)
         scorer = group.scorer
-        if not (self._align.early and scorer.ready and raw.until) or raw.trial in self._answered:
+        if not (self._align.early and scorer.ready and raw.until):
+            return Scored()
+        if raw.trial in self._answered or raw.condition in self.untimed:
             return Scored()
         # Resampling reads ahead, so the last sample before `until` is not yet right.
         times = scorer.layout.times
@@ -150,7 +180,7 @@ class LatencyStage(Stage[_Prepared]):
 
         condition = group.names.index(raw.condition)
         last = raw.until > times[-1] - _LAST_CHANCE
-        found = scorer.estimate_early(checked.prepared.epoch.samples, condition, seen, last)
+        found = scorer.estimate_early(self._as_scored(checked.prepared), condition, seen, last)
         if not found:
             return Scored()
         self._answered.append(raw.trial)
@@ -170,17 +200,23 @@ class LatencyStage(Stage[_Prepared]):
         if checked.rejection or not prepared:
             return checked
 
-        epoch = prepared.epoch.samples
-        condition = group.names.index(raw.condition)
         scorer = group.scorer
+        if raw.condition in self.untimed:
+            return replace(
+                checked, fields={"components": scorer.describe(None)}, ready=scorer.ready
+            )
+        epoch = self._as_scored(prepared)
+        condition = group.names.index(raw.condition)
         if group.lacks_noise_for(epoch):
             scorer = group.prior_on_the_noise_of(self._as_new_trial(raw, prepared))
+            epoch = prepared.cleaned
         found = scorer.estimate(epoch, condition)
 
         after = []
         if found and self._align.ongoing and condition in scorer.waveforms:
-            fitted = scorer.waveforms[condition].fitted
-            left = ongoing_activity(epoch[None], fitted, found.shifts, found.amplitudes)
+            waveforms = scorer.waveforms[condition]
+            moving = epoch - waveforms.locked_or_zero
+            left = ongoing_activity(moving[None], waveforms.fitted, found.shifts, found.amplitudes)
             arrays = {"times": scorer.layout.times, "ongoing": left[0].T}
             after.append(Ongoing(trial=raw.trial, condition=raw.condition, arrays=arrays))
         return Scored(
@@ -194,6 +230,15 @@ class LatencyStage(Stage[_Prepared]):
     def keep(self, raw: RawEpoch, prepared: _Prepared) -> None:
         group = self._group(raw.condition)
         epoch = prepared.epoch
+        if raw.condition in self.untimed:
+            series = replace(group.series, conditions=(raw.condition,), began=0, timed=False)
+            self._epochs.add(
+                KeptEpoch.of(
+                    raw.trial, raw.condition, series, epoch.absent, prepared.recorded, None
+                )
+            )
+            self._unconcluded.add(raw.condition)
+            return
         is_first = not group.evidence.began
         if is_first:
             group.evidence.began = raw.trial
@@ -205,19 +250,27 @@ class LatencyStage(Stage[_Prepared]):
         before = None
         if needs_noise(int(group.evidence.counts.sum()), series):
             before = prepared.repair(epoch.noise(series.layout, raw.since_previous))
-        prepared.repair(epoch.lead)
-        self._epochs.add(KeptEpoch.of(raw.trial, raw.condition, series, epoch, before))
+        self._epochs.add(
+            KeptEpoch.of(raw.trial, raw.condition, series, epoch.absent, prepared.recorded, before)
+        )
         self._unconcluded.update(group.names)
 
     def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:
         group = self._group(raw.condition)
-        group.evidence.timing_sd = raw.timing_sd
-        if prepared.artefact:  # if such trials go on, they are what is usual now
-            group.learner.buffer.see(channel_power(prepared.epoch.samples))
-        elif not context.rejected:
-            self._check_recording(group, prepared.epoch.samples)
+        is_used = not (prepared.artefact or context.rejected)
+        if raw.condition in self.untimed:
+            if is_used:
+                self.untimed[raw.condition].add(prepared.epoch.samples)
+        elif prepared.artefact:  # if such trials go on, they are what is usual now
+            group.learner.buffer.see(channel_power(prepared.cleaned))
+        elif is_used:
+            self._check_recording(group, prepared.cleaned)
+            self._check_the_rate(raw)
+            group.evidence.timing_sd = raw.timing_sd
+            group.evidence.intervals = self._surroundings.steady_intervals(group.names)
             trial = self._as_new_trial(raw, prepared)
             group.learn(context, trial, prepared.scorer, prepared.estimates)
+        self._surroundings.add(raw.condition, prepared.recorded, not is_used)
 
     def set_frozen(self, frozen: bool) -> None:
         self._frozen = frozen
@@ -225,13 +278,21 @@ class LatencyStage(Stage[_Prepared]):
             group.set_frozen(frozen)
 
     def describe(self, summary: Summary) -> None:
+        summary.known_recording = self._known_recording
+        if untimed := self.untimed.get(summary.condition):
+            if untimed.is_due:
+                untimed.describe(summary, self._surroundings.overlap.responds(summary.condition))
+            return
         group = self._group(summary.condition)
         running.add_summary(summary, group)
-        summary.known_recording = self._known_recording
+        if summary.quality and (warnings := self._surroundings.warnings(summary.condition)):
+            summary.quality["warnings"] = [*summary.quality.get("warnings", ()), *warnings]
         self._unconcluded.update(group.names)
 
     def conclude(self, frozen: bool) -> list[str]:
-        changed = []
+        changed = [name for name in self.untimed if name in self._unconcluded]
+        for untimed in self.untimed.values():
+            untimed.is_due = True
         for first, group in self.groups.items():
             if first in self._unconcluded:
                 group.conclude(frozen)
@@ -240,10 +301,16 @@ class LatencyStage(Stage[_Prepared]):
         return changed
 
     def finalise(self, summaries: list[Message]) -> list[Message]:
-        kept = [epoch for epoch in self._epochs.all() if epoch.condition in self._unconcluded]
+        unconcluded = self._unconcluded
         self._unconcluded = set()
+        kept = self._epochs.all()
         summaries, revisions = with_final_analysis(
-            self._align, kept, self._epochs.placings(), summaries, self._faults.outlived
+            self._align,
+            kept,
+            self._epochs.placings(),
+            summaries,
+            self._faults.outlived,
+            unconcluded,
         )
         self._revisions += revisions
         return [self._with_forecast(m) if isinstance(m, Template) else m for m in summaries]
@@ -255,7 +322,14 @@ class LatencyStage(Stage[_Prepared]):
 
     def reset(self, conditions: list[str], everything: bool) -> list[Message]:
         withdrawn: list[Message] = []
-        for first in dict.fromkeys(self._first[name] for name in conditions):
+        for name in self.untimed.keys() & conditions:
+            self.untimed[name] = self._new_untimed()
+            withdrawn.append(
+                Quality(condition=name, trials=0, method=self._align.method, timed=False)
+            )
+        for first in dict.fromkeys(
+            self._first[name] for name in conditions if name not in self.untimed
+        ):
             old = self.groups[first]
             self.groups[first] = Group(old.setup)
             for name in old.names:
@@ -265,15 +339,37 @@ class LatencyStage(Stage[_Prepared]):
                     Contrast(conditions=contrast.conditions, component=contrast.component)
                 )
         if everything:
+            self._surroundings = self._new_surroundings()
             self._known_recording = False
         return withdrawn
 
     def _group(self, condition: str) -> Group:
         return self.groups[self._first[condition]]
 
+    def _new_untimed(self) -> Untimed:
+        return Untimed(self._align, self._layout, len(self._setups[0].channels))
+
+    def _new_surroundings(self) -> Surroundings:
+        setup = self._setups[0]
+        return Surroundings(self._conditions, self._layout, setup.channels, setup.eog)
+
+    def _check_the_rate(self, raw: RawEpoch) -> None:
+        sharpness = self._sharpness[raw.condition]
+        if raw.potential and self._align.feature == "potential" and sharpness.trials < TRIALS:
+            sharpness.add(raw.potential)
+            if sharpness.trials % (TRIALS // 4) == 0:
+                self._rate_needed = sharpness.rate_needed() or self._rate_needed
+
+    def _as_scored(self, prepared: _Prepared) -> Array:
+        """A frozen or loaded template takes an epoch that is cleaned as its own trials were."""
+        scorer = prepared.scorer
+        if scorer.follows or scorer.prior_weight == 1:
+            return prepared.cleaned
+        return scorer.source.cleaning(prepared.recorded, self._layout)[self._layout.lead :]
+
     def _forget_epochs_of_new_sessions(self) -> None:
-        new = [group for group in self.groups.values() if not group.evidence.began]
-        self._epochs.forget([name for group in new for name in group.names])
+        new = [name for name in self._conditions if not self._group(name).evidence.began]
+        self._epochs.forget(new)
         self._known_recording = False
 
     def _check_recording(self, group: Group, epoch: Array) -> None:
@@ -287,6 +383,8 @@ class LatencyStage(Stage[_Prepared]):
                     self._epochs.add(KeptEpoch.of_prior(first, each.series, np.zeros_like(epoch)))
 
     def _with_forecast(self, template: Template) -> Template:
+        if template.condition in self.untimed:
+            return template
         group = self._group(template.condition)
         table = running.detector_forecast(group, template.condition, self._frozen)
         if table is None:
@@ -298,7 +396,9 @@ class LatencyStage(Stage[_Prepared]):
         layout = group.learner.layout
         return NewTrial(
             condition=group.names.index(raw.condition),
-            epoch=prepared.epoch.samples,
+            epoch=prepared.cleaned,
+            plain=prepared.epoch.samples,
+            cleaning=self._surroundings.cleaning,
             before=prepared.repair(prepared.epoch.noise(layout, raw.since_previous)),
             approach=prepared.repair(prepared.epoch.approach(layout, raw.since_any)),
         )
@@ -323,13 +423,21 @@ class LatencyStage(Stage[_Prepared]):
                 samples[:, epoch.missing] = samples[:, donors] @ matrix
             return samples
 
-        power = channel_power(repair(epoch.samples))
+        repair(epoch.samples)
+        repair(epoch.lead)
+        eog = Epoch.of(raw.eog, scorer.layout).whole if raw.eog else None
+        recorded = Recorded(epoch.whole, raw.neighbours, eog)
+        cleaned = epoch.samples
+        if raw.condition not in self.untimed:
+            cleaned = self._surroundings.cleaning(recorded, self._layout)[self._layout.lead :]
+
+        power = channel_power(cleaned)
         today = group.learner.buffer
         criterion = today.criterion if today.learned >= _FEWEST_TO_REJECT else None
         excess = criterion and criterion.excess(power)
-        if excess and not scorer.takes_for_a_response(epoch.samples):
+        if excess and not scorer.takes_for_a_response(cleaned):
             reason = f"artefact: the signal has {excess:.0f} times its usual power"
-        prepared = _Prepared(epoch, repair, artefact=bool(reason), scorer=scorer)
+        prepared = _Prepared(epoch, recorded, repair, bool(reason), scorer, cleaned)
         return Scored(prepared, rejection=reason, missing=epoch.missing)
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ _BASE_RATE = 64.0
 _SAMPLES_PER_WINDOW = 24
 _MAX_SAMPLES = 400
 _BASELINE = 0.2  # seconds
+
+
+class Named(NamedTuple):
+    """Which peak the user means."""
+
+    sign: int = 0  # 0 for the largest of either polarity
+    channel: int | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,8 @@ class Layout:
     length: int
     windows: tuple[ComponentWindow, ...]
     units: tuple[str, ...] = ()  # each channel's, if they differ
+    baseline: tuple[int, int] | None = None  # `align.baseline`: its first sample and its last
+    peaks: tuple[Named, ...] = field(default=(), compare=False)  # of the config's components
 
     @property
     def times(self) -> Array:
@@ -48,6 +58,16 @@ class Layout:
     def extent(self) -> slice:
         """The samples from the first window's start to the last one's end."""
         return slice(min(s.start for s in self.windows), max(s.stop for s in self.windows))
+
+    @property
+    def spans(self) -> dict[str, tuple[float, float]]:
+        """The times of each window's first and last sample."""
+        times = self.times
+        return {w.name: (float(times[w.start]), float(times[w.stop - 1])) for w in self.windows}
+
+    def named(self, k: int) -> Named:
+        """Return the peak that is meant in a window. Discovered ones take the range's."""
+        return self.peaks[min(k, len(self.peaks) - 1)] if self.peaks else Named()
 
     def with_windows(self, windows: tuple[ComponentWindow, ...]) -> "Layout":
         return replace(self, windows=windows)
@@ -78,7 +98,17 @@ class Layout:
     def lead(self) -> int:
         """How many samples before the first complete the baseline before the marker."""
         baseline = min(round(_BASELINE * self.rate), self.length)
-        return min(max(self.first + baseline, 0), _MAX_SAMPLES)
+        usual = min(max(self.first + baseline, 0), _MAX_SAMPLES)
+        return max(usual, self.first - self.baseline[0]) if self.baseline else usual
+
+    @property
+    def baseline_rows(self) -> slice:
+        """The baseline in an epoch with its lead. By default it ends at the marker or the windows."""
+        marker = self.lead - self.first
+        if self.baseline:
+            return slice(marker + self.baseline[0], marker + self.baseline[1] + 1)
+        windows = self.lead + self.extent.start
+        return slice(0, marker if 0 < marker < windows else windows)
 
 
 def working_rate(components: Mapping[str, Component], signal_rate: float) -> float:

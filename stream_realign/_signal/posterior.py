@@ -17,6 +17,7 @@ from stream_realign._signal.kernel import dense, kernel
 from stream_realign._signal.shifts import FLOOR, quantile_step
 
 FINE = 4  # steps of the shift grid in one sample
+_MOST_BEND = 3.0  # of a log likelihood from step to step, beyond which it is not resolved
 _LEAST_SIZE = 0.05
 _BORROWED = 3.0  # trials of all conditions that count towards each one's size
 _DRAWN = 1.0  # a condition's mean shift is expected to be as large as one trial's
@@ -139,6 +140,12 @@ def _average(family: tuple[Array, Array], evidence: Array, weights: Array) -> Ar
     return np.asarray(softmax(log_odds + fit) @ members, np.float32)
 
 
+def log_evidence(likelihoods: Array, weights: Array, max_lag: int) -> float:
+    """Return how well the family of shifts explains these likelihoods, (trials, steps)."""
+    members, log_odds = shift_family(max_lag)
+    return float(special.logsumexp(log_odds + weights @ np.log(likelihoods @ members.T + 1e-30)))
+
+
 def first_variability(max_lag: int, size: float) -> Variability:
     """Return what is expected before any trial."""
     shifts, levels = shift_family(max_lag), _level_family()
@@ -226,6 +233,37 @@ def moved(rows: Array, steps: Array) -> Array:
     count, width = rows.shape
     sources = np.minimum(np.maximum(np.arange(width) - whole[:, None], 0), width - 1)
     return rows.take(sources + width * np.arange(count)[:, None])
+
+
+def widening(scores: Array, energies: Array, variances: Array) -> Array:
+    """Return by how much each trial's variance must be raised for its likelihood to fit the grid.
+
+    A narrower one would have all its mass on one step, and its mean would be rounded to that.
+    """
+    widened = np.ones(len(scores))
+    if scores.shape[1] > 2:
+        _widening(
+            dense(scores),
+            dense(energies),
+            dense(variances, np.float64),
+            np.empty(scores.shape[1]),
+            widened,
+        )
+    return widened
+
+
+@kernel(fastmath=True)
+def _widening(scores: Array, energies: Array, variances: Array, fits: Array, out: Array) -> None:
+    for i in range(len(scores)):
+        best = 1
+        for t in range(len(fits)):
+            fits[t] = (
+                np.float64(scores[i, t]) * abs(scores[i, t]) / (2 * energies[i, t] * variances[i])
+            )
+        for t in range(1, len(fits) - 1):
+            best = t if fits[t] > fits[best] else best
+        bend = (2 * fits[best] - fits[best - 1] - fits[best + 1]) / _MOST_BEND
+        out[i] = bend if bend > 1 else 1.0
 
 
 def infer(

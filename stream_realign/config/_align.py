@@ -52,7 +52,8 @@ class Align(_Section, frozen=True, kw_only=True):
     feature : {"potential", "envelope"}, default "potential"
         What is aligned.
     rate : float, optional
-        The rate in Hz at which epochs are aligned; by default 64, or more for short windows.
+        The rate in Hz at which epochs are aligned; by default 64, or more for short windows. For
+        a file or epochs in hand it is also raised if the response's peak is too sharp.
     calibration : int, optional
         Trials learned before estimates begin; by default 8, or 30 with `discover`.
     memory : int, default 200
@@ -61,6 +62,9 @@ class Align(_Section, frozen=True, kw_only=True):
         Pairs of conditions whose mean latencies are compared. They share a waveform and anchor.
     early : bool, default False
         Also publish each trial's estimates as soon as waiting would add little.
+    baseline : tuple of float, optional
+        The span that amplitudes and averages count from. By default it is the 0.2 s before the
+        marker, or before the windows if they begin earlier.
 
     Examples
     --------
@@ -81,6 +85,11 @@ class Align(_Section, frozen=True, kw_only=True):
     memory: Annotated[int, Meta(ge=20, le=2000)] = 200
     contrasts: list[tuple[str, str]] = []
     early: bool = False
+    baseline: tuple[_Time, _Time] | None = None
+
+    def __post_init__(self) -> None:
+        if self.baseline:
+            _require_rising("baseline", self.baseline)
 
 
 def sharing(contrasts: list[tuple[str, str]], conditions: list[str]) -> list[list[str]]:

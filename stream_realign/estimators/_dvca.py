@@ -7,11 +7,11 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._signal.lags import peak
+from stream_realign._signal.peaks import leading_pattern
 from stream_realign._signal.waveforms import component_waveforms, render
 from stream_realign.estimators._interface import Estimates, Estimator, Trials
 from stream_realign.estimators._series import (
     SeriesOptions,
-    leading_pattern,
     smooth,
     smoothing_grid,
     windows,

@@ -12,7 +12,8 @@ import numpy as np
 from stream_realign._arrays import Array
 from stream_realign._base.schedule import Schedule
 from stream_realign._signal.layout import Layout
-from stream_realign._signal.waveforms import component_waveforms, tav
+from stream_realign._signal.lobes import Lobe, locked_part
+from stream_realign._signal.waveforms import component_waveforms, tav, weighted_sum
 from stream_realign._signal.whitening import Whitener, centred
 
 FOLDS = 10  # a trial is scored by a template made of the other folds
@@ -96,6 +97,10 @@ class Trials:
             return self
         grouping = self._grouping and replace(self._grouping, recency=self._grouping.recency * rows)
         return replace(self, weights=self.weights * rows, _grouping=grouping)
+
+    def _less(self, waveform: Array | None) -> "Trials":
+        """Return the same trials with a waveform, (time, channels), taken out of each."""
+        return self if waveform is None else replace(self, epochs=self.epochs - waveform)
 
     def _shared(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Compute something once for all the settings that are tried on these trials."""
@@ -271,11 +276,28 @@ class Estimator(ABC):
         ndarray, shape (components, times, channels)
             Each component's waveform, zero outside its window.
         """
-        weights = self._weights(trials)
-        amplitudes = self._amplitudes(trials)
+        return self._moving_template(trials._less(self._locked(trials)))
+
+    def _moving_template(self, moving: Trials) -> Array:
+        """Return the `template` of trials from which what is `_locked` has been taken."""
+        weights = self._weights(moving)
+        amplitudes = self._amplitudes(moving)
         return component_waveforms(
-            trials.epochs, weights, self.layout, self.fitted.shifts, amplitudes
+            moving.epochs, weights, self.layout, self.fitted.shifts, amplitudes
         )
+
+    def _locked(self, trials: Trials) -> Array | None:
+        """Return what the trials' average has that does not move, (time, channels), if anything."""
+        if not any(self._lobes):
+            return None
+        weights = self._weights(trials)
+        average = weighted_sum(weights / weights.sum(), trials.epochs)
+        return locked_part(average, self.layout.times, self._lobes, self.layout)
+
+    @property
+    def _lobes(self) -> list[Lobe | None]:
+        """For each component, the part of its window that moves; None if all of it does."""
+        return [None] * len(self.layout.windows)
 
     def _amplitudes(self, trials: Trials) -> Array | None:
         """Return the fitted amplitudes, if they can scale the average of the trials with weight.
@@ -294,7 +316,9 @@ class Estimator(ABC):
 
     def _tavs(self, trials: Trials) -> tuple[float, float]:
         """Return the fitted trials' TAV before and after realignment."""
-        epochs, weights, shifts = trials.epochs, trials.weights, self.fitted.shifts
+        epochs = trials._less(self._locked(trials)).epochs
+        weights = trials.weights
+        shifts = self.fitted.shifts
         epochs = epochs * self.layout.balance(epochs) if self.layout.units else epochs
         before = trials._shared(self.layout, lambda: tav(epochs, weights, self.layout))
         shifts = shifts - np.average(shifts, axis=0, weights=weights)

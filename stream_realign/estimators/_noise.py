@@ -41,6 +41,8 @@ def learn_noise(
         shifts, amplitudes = fitted.fitted.shifts[recent], fitted.fitted.amplitudes
         gains = None if amplitudes is None else amplitudes[recent]
         residuals = ongoing_activity(epochs, fitted.template(trials), shifts, gains)
+        if (locked := fitted._locked(trials)) is not None:
+            residuals -= locked
     least = _LEAST_NOISE * epochs[-1].std(axis=0)
     if (residuals[-1].std(axis=0) < least).any():  # a model of rounding errors would time nothing
         residuals += least * np.random.default_rng(0).standard_normal(residuals.shape, np.float32)

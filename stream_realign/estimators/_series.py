@@ -9,6 +9,7 @@ from msgspec import Meta
 
 from stream_realign._arrays import Array
 from stream_realign._signal.layout import ComponentWindow
+from stream_realign._signal.peaks import leading_pattern
 from stream_realign._signal.waveforms import weighted_sum
 from stream_realign.estimators._interface import Estimates, Estimator, Options, Trials
 
@@ -38,15 +39,6 @@ def smooth(series: Array, samples: float) -> Array:
     length = series.shape[-1]
     odd = min(2 * int(samples / 2) + 1, length - 1 + length % 2)
     return series @ _savitzky_golay(length, odd) if odd > 3 else series
-
-
-def leading_pattern(waveform: Array) -> Array:
-    """Return the unit spatial pattern, (channels,), that holds most of (time, channels)."""
-    values = waveform.astype(np.float64)
-    pattern = values.T @ np.linalg.eigh(values @ values.T)[1][:, -1]
-    if not pattern.any():
-        pattern[0] = 1
-    return np.asarray(pattern / np.linalg.norm(pattern), np.float32)
 
 
 def windows(series: Array, span: ComponentWindow) -> Array:

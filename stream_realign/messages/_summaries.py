@@ -31,6 +31,11 @@ class Template(Message, frozen=True, kw_only=True):
         The sampling rate of the arrays, in Hz.
     anchors, windows : dict
         By component, the time of its main peak, and its window.
+    moving : dict
+        For each component whose window also holds a ``locked`` part, the span of the wave that is
+        timed.
+    baseline : tuple of float or None
+        In the final analysis, the span that the averages count from.
     nave : dict of str to int
         How many trials ``average`` holds, and how many ``realigned`` is worth.
     shifted : bool
@@ -46,9 +51,9 @@ class Template(Message, frozen=True, kw_only=True):
     envelope_channels : list of str
         The channels of ``envelope``.
     arrays : dict of str to ndarray
-        With `align`: ``times``, ``realigned`` (components, channels, times), ``average``,
-        ``matched_filter``, ``traces``, ``shifts`` and others. With `onsets`: ``envelope`` and
-        ``envelope_times``. The manual's page on the wire protocol describes each.
+        With `align`: ``times``, ``realigned`` (components, channels, times), ``locked``,
+        ``average``, ``matched_filter``, ``traces``, ``shifts`` and others. With `onsets`:
+        ``envelope`` and ``envelope_times``. The manual's page on the wire protocol describes each.
     """
 
     topic = "template"
@@ -72,6 +77,8 @@ class Template(Message, frozen=True, kw_only=True):
     shifted: bool = True
     channel_units: list[str] = []
     roughness: tuple[float, float] | None = None
+    moving: dict[str, tuple[float, float]] = {}
+    baseline: tuple[float, float] | None = None
 
 
 class Quality(Message, frozen=True, kw_only=True):
@@ -103,6 +110,8 @@ class Quality(Message, frozen=True, kw_only=True):
         Whether the anchors of the published latencies are held. Until then they may move.
     model_weight : float
         From 0 to 1: how much of the present template is a loaded calibration's.
+    timed : bool
+        False for ``classify.other``, which has an average and no latencies.
     warnings : list of str
         Sentences on why a figure is missing or doubtful.
     jitter, jitter_interval : dict
@@ -148,6 +157,7 @@ class Quality(Message, frozen=True, kw_only=True):
     anchor_settled: bool = False
     warnings: list[str] = []
     model_weight: float = 0.0
+    timed: bool = True
 
 
 class Contrast(Message, frozen=True, kw_only=True):
@@ -182,7 +192,8 @@ def of_session(template: Template) -> Template:
     return msgspec.structs.replace(
         template,
         trials=template.nave["average"],
-        arrays=template.arrays | {"realigned": template.arrays["session_realigned"]},
+        arrays=template.arrays
+        | {name: template.arrays[f"session_{name}"] for name in ("realigned", "locked")},
         nave=template.nave | {"realigned": template.nave["session_realigned"]},
         shifted=True,  # if the session's verdict says that it should be
     )

@@ -13,17 +13,21 @@ class ComponentEstimate(_Frozen, frozen=True, kw_only=True):
     latency : float
         From the marker to the component's anchor, its main peak.
     interval : tuple of float
-        The latency's 90 % interval, without the anchor's error.
+        The latency's 90 % interval, with the anchor's error.
     amplitude : float
         The response's size, where 1 is the template's.
     p_response : float
         The probability that the trial holds a response.
+    shift : float
+        How much later this trial is than the session's usual one. Unlike `latency`, it does not
+        step when the anchor does.
     """
 
     latency: float | None = None
     interval: tuple[float, float] | None = None
     amplitude: float | None = None
     p_response: float | None = None
+    shift: float | None = None
 
 
 class Trial(Message, frozen=True, kw_only=True):

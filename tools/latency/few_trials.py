@@ -31,7 +31,7 @@ _P3 = (0.25, 0.8), 0.2
 
 
 @cache
-def _background(name: str) -> tuple[Recording, Array]:
+def background(name: str) -> tuple[Recording, Array]:
     """Return a recording's brain channels, and their covariance above 0.5 Hz."""
     whole = harness.real(f"children/{name}*", "") if name in _CHILDREN else sessions.load(name)
     keep = harness.engine_for(whole, sessions.config("any")).intake.selection.picked
@@ -46,7 +46,7 @@ def with_response(
     name: str, seed: int, size: float, sd: float, count: int, at: float = 0.4, gap: float = 1.3
 ) -> tuple[Recording, Array, int]:
     """Add a P3 to real noise. Return that, the true latencies, and the channel of its peak."""
-    (recording, covariance), rng = _background(name), np.random.default_rng(seed)
+    (recording, covariance), rng = background(name), np.random.default_rng(seed)
     rows = np.cumsum(rng.uniform(gap, gap + 0.3, count)) * recording.rate
     spare = len(recording.stamps) - rows[-1] - 2 * recording.rate
     rows = np.rint(rows + rng.uniform(0, max(spare, 0))).astype(int)
@@ -101,7 +101,7 @@ def _eight(seeds: range) -> None:
 
 def _found_in_noise(count: int, seed: int) -> list[bool]:
     names = [*NOISE, *OTHER_NOISE, *_CHILDREN[2:10]]
-    recording = _background(names[seed % len(names)])[0]
+    recording = background(names[seed % len(names)])[0]
     times = np.sort(np.random.default_rng(seed).choice(recording.stamps, count, replace=False))
     quality = last(
         run(harness.with_markers(recording, times), align_config(0.1, 0.7, 0.2)), Quality

@@ -1,12 +1,12 @@
 """Naming a signal's channels, and choosing those that are analysed."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from stream_realign._acquisition.channels.behaviour import judge_recording
 from stream_realign._acquisition.channels.kinds import type_of, why_not_brain
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel
+from stream_realign._channels import Channel, unit_name
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS, MAX_RATE, MAX_VALUES_PER_SECOND
 from stream_realign._validation import listing, suggestion
@@ -14,6 +14,7 @@ from stream_realign.config import Markers, Signal
 
 _EXCLUDED, _UNLISTED = "it is in `signal.exclude`", "it is not in `signal.channels`"
 _TRIGGER, _BAD = "it carries the markers", "it is marked bad"
+_MOST_EOG = 4
 _NOT_IN_MODEL = "the model was made without it"
 
 
@@ -27,6 +28,7 @@ class Selection:
     triggers: list[int]  # the columns that `markers.channel` names
     listed: set[str]  # picked by name, so analysed whatever they record
     brain: bool  # False if the signal has no brain channel, and others are picked instead
+    eog: dict[str, int] = field(default_factory=dict)  # columns that are read only for the eyes
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,15 @@ def select_channels(
             "List the ones that you want in `signal.channels`, and check `signal.exclude`."
         )
     details = [replace(channels[i], type=type_of(channels[i])) for i in picked]
-    return Selection(picked, details, left_out, triggers, listed, brain)
+    eog = {
+        names[i]: i
+        for i in sorted(reasons)
+        if type_of(channels[i]) == "eog" and not channels[i].bad and i not in triggers
+        if unit_name(channels[i].unit) == unit_name(details[0].unit)
+    }
+    return Selection(
+        picked, details, left_out, triggers, listed, brain, dict([*eog.items()][:_MOST_EOG])
+    )
 
 
 def _why_left_out(channel: Channel) -> str | None:

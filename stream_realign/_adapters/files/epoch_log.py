@@ -1,8 +1,8 @@
 """epochs.bin: the epochs that a session keeps for its final analysis.
 
-Each is a record as in `change_log`. Its body is a line of JSON, and then the samples of the epoch
-and of the signal before it, as little-endian float32 of shape (time, channels). A body that is
-a JSON list instead says how well some trials were placed; the last word on a trial counts.
+Each is a record as in `change_log`. Its body is a line of JSON, and then the samples of the epoch,
+of the signal before it and of any EOG, as little-endian float32 of shape (time, channels). A body
+that is a JSON list instead says how well some trials were placed; the last word on a trial counts.
 """
 
 import threading
@@ -16,6 +16,7 @@ import numpy as np
 
 from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._adapters.files.session_log import EPOCHS
+from stream_realign._base.raw_epoch import Neighbours
 from stream_realign._core.change_log import bodies, framed
 from stream_realign._latency.kept import EpochStore, KeptEpoch, Series, Stored
 
@@ -24,11 +25,13 @@ _MOST_RECORDS = 1000  # that wait, beyond which only the last placings join them
 _Placings = list[tuple[int, Placing]]
 
 
-class _Header(msgspec.Struct, frozen=True):
+class _Header(msgspec.Struct, frozen=True, omit_defaults=True):
     trial: int
     condition: str
     series: Series
     absent: int
+    neighbours: Neighbours = ()
+    eog: int = 0  # channels
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,17 +40,28 @@ class _OnDisk:
     condition: str
     series: Series
     absent: int
+    neighbours: Neighbours
+    eog: int
     path: Path
     offset: int
     size: int  # of the samples, in bytes
 
     def load(self) -> KeptEpoch:
-        layout, channels = self.series.layout, len(self.series.channels)
-        rows = np.fromfile(self.path, "<f4", self.size // 4, offset=self.offset).reshape(
-            -1, channels
+        length = self.series.layout.lead + self.series.layout.length
+        values = np.fromfile(self.path, "<f4", self.size // 4, offset=self.offset)
+        values, of_the_eog = np.split(values, [len(values) - length * self.eog])
+        samples, before = np.split(values.reshape(-1, len(self.series.channels)), [length])
+        eog = of_the_eog.reshape(length, -1) if self.eog else None
+        return KeptEpoch(
+            self.trial,
+            self.condition,
+            self.series,
+            self.absent,
+            samples,
+            before,
+            self.neighbours,
+            eog,
         )
-        samples, before = np.split(rows, [layout.lead + layout.length])
-        return KeptEpoch(self.trial, self.condition, self.series, self.absent, samples, before)
 
 
 class EpochLog(EpochStore):
@@ -119,7 +133,7 @@ class EpochLog(EpochStore):
                         continue
                     h, size = msgspec.json.decode(line, type=_Header), len(body) - len(line)
                     about = h.trial, h.condition, known.setdefault(h.series, h.series), h.absent
-                    found.append(_OnDisk(*about, self._path, end - size, size))
+                    found.append(_OnDisk(*about, h.neighbours, h.eog, self._path, end - size, size))
         return found, end
 
 
@@ -132,6 +146,9 @@ def was_told_a_prior(folder: Path) -> bool:
 def _record(epoch: KeptEpoch | _Placings) -> bytes:
     if isinstance(epoch, list):
         return framed(msgspec.json.encode(epoch) + b"\n")
-    header = _Header(epoch.trial, epoch.condition, epoch.series, epoch.absent)
-    samples = np.concatenate([epoch.samples, epoch.before], dtype="<f4")
-    return framed(msgspec.json.encode(header) + b"\n" + samples.tobytes())
+    eog = epoch.samples[:, :0] if epoch.eog is None else epoch.eog
+    header = _Header(
+        epoch.trial, epoch.condition, epoch.series, epoch.absent, epoch.neighbours, eog.shape[1]
+    )
+    values = np.concatenate([epoch.samples, epoch.before, eog], axis=None, dtype="<f4")
+    return framed(msgspec.json.encode(header) + b"\n" + values.tobytes())

@@ -1,7 +1,7 @@
 """The parameters of one component. `e_step` and `m_step` take them, and return new ones."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Optional
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from stream_realign._arrays import Array
 from stream_realign._base.state import Calibration
 from stream_realign._signal import lags
 from stream_realign._signal.layout import ComponentWindow
+from stream_realign._signal.lobes import Lobe
 from stream_realign._signal.posterior import FINE, Variability, first_variability, upsampler
 from stream_realign._signal.whitening import Whitener
+from stream_realign.estimators._bayes import guide
 from stream_realign.estimators._bayes.prior import PriorShare, WhitenedPrior
 from stream_realign.estimators._bayes.template import Template
 from stream_realign.estimators._bayes.whitened import Whitened
@@ -43,6 +45,7 @@ class Batch(NamedTuple):
     white: Whitened
     labels: Labels
     noise: Whitener  # that whitened them
+    shared: Array | None = None  # (trials, steps): where the rest of the response says d lies
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,10 @@ class Component:
     locked: Calibration[float] = 0.0  # standard errors by which it shows in the plain average
     prior: WhitenedPrior | None = None
     prior_share: Calibration[PriorShare | None] = None
+    rows: Calibration[Array | None] = None  # (time,): those of its window that it has, if not all
+    lobe: Calibration[Lobe | None] = None  # the same in seconds, for a named wave with a `rest`
+    rest: Calibration[Optional["Component"]] = None
+    guided: Calibration[bool] = True  # whether it moves with its rest, and `variability` is of s
 
     @classmethod
     def at_the_marker(
@@ -86,6 +93,22 @@ class Component:
         return max(each.size for each in self.variability)
 
     @property
+    def own_rows(self) -> Array:
+        """Which rows of its window it has, (time, 1)."""
+        return np.ones((self.window.width, 1), bool) if self.rows is None else self.rows[:, None]
+
+    @property
+    def span(self) -> slice:
+        """From the first of its rows to the last."""
+        own = np.flatnonzero(self.own_rows)
+        return slice(int(own[0]), int(own[-1]) + 1)
+
+    @property
+    def unlearned(self) -> list[Variability]:
+        """Its `variability` as it is before any trial."""
+        return [first_variability(self.window.max_lag, 0.0)] * len(self.variability)
+
+    @property
     def prior_weight(self) -> float:
         """The share of the template that is a prior's waveform."""
         return self.prior_share.weight if self.prior_share else 0.0
@@ -108,8 +131,18 @@ class Component:
         """Return the response's mean size in each trial's condition."""
         return np.array([each.size for each in self.variability])[conditions]
 
-    def expected(self, labels: Labels) -> Array:
-        """Return the probability of each shift before a trial is seen, (trials, steps)."""
+    def expected(self, labels: Labels, shared: Array | None = None) -> Array:
+        """Return the probability of each shift before a trial is seen, (trials, steps).
+
+        The rest of the trial may have been seen, and have shown where the `shared` shift lies.
+        """
+        own = self.own_expected(labels)
+        if not (self.rest and self.guided):
+            return own
+        return guide.of_the_sum(self.rest.expected(labels) if shared is None else shared, own)
+
+    def own_expected(self, labels: Labels) -> Array:
+        """Return the same of the shift that `variability` describes."""
         if len(self.variability) == 1:
             return self.variability[0].at(labels.places)
         expected = np.empty((len(labels.places), self.mass.shape[1]), np.float32)

@@ -29,6 +29,14 @@ class Scored(NamedTuple):
     posterior: Posterior
     match: Match
     labels: Labels
+    rest: "Scored | None" = None  # as the rest of the response sees them
+
+    @property
+    def shift(self) -> Array:
+        """The probabilities of each trial's shift, whether or not it has a response."""
+        posterior = self.posterior
+        responds = posterior.response[:, None]
+        return np.asarray(responds * posterior.shift + (1 - responds) * posterior.expected, "f")
 
     @property
     def locked(self) -> float:
@@ -50,8 +58,22 @@ def e_step(component: Component, batch: Batch) -> Scored:
     the response's mean size.
     """
     match = _match(component, batch)
-    expected = component.expected(batch.labels)
+    expected = component.expected(batch.labels, batch.shared)
     return Scored(_posterior(component, match, expected, batch.labels), match, batch.labels)
+
+
+def beside_the_rest(rest: Component, scored: Scored, batch: Batch) -> Batch:
+    """Return the trials as the named wave sees them: less the rest, whose shift is known."""
+    response = rest.render(scored.posterior.mass, batch.labels)
+    return batch._replace(white=batch.white.plus(-response), shared=scored.shift)
+
+
+def e_step_of_parts(component: Component, batch: Batch) -> Scored:
+    """Score any rest first, and then the named wave."""
+    if not component.rest:
+        return e_step(component, batch)
+    rest = e_step(component.rest, batch)
+    return e_step(component, beside_the_rest(component.rest, rest, batch))._replace(rest=rest)
 
 
 def with_first_size(component: Component, batch: Batch) -> Component:
@@ -70,8 +92,11 @@ def with_size(component: Component, size: float) -> Component:
 
 def timing(component: Component, scored: Scored) -> Posterior:
     """Return the more cautious posterior from which latencies are published."""
-    cautious = scored.match._replace(variances=scored.match.variances * component.caution)
-    return _posterior(component, cautious, scored.posterior.expected, scored.labels)
+    variances = scored.match.variances * component.caution
+    widened = inference.widening(scored.match.scores, scored.match.energies, variances)
+    cautious = scored.match._replace(variances=variances * widened)
+    posterior = _posterior(component, cautious, scored.posterior.expected, scored.labels)
+    return replace(posterior, widened=posterior.widened * widened)
 
 
 def worth_of_waiting(component: Component, scored: Scored, seen: int) -> float:

@@ -12,19 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_realign._arrays import Array, Sliding
-from stream_realign._base.state import Calibration, State, Stateful, load, save
+from stream_realign._base.schedule import Schedule
+from stream_realign._base.state import Calibration, State, Stateful, load, part, save
 from stream_realign._signal import posterior as inference
 from stream_realign._signal.layout import AR_ORDER
+from stream_realign._signal.lobes import Lobe
 from stream_realign._signal.sample_weights import (
     local_power,
     power_limits,
     sample_weights,
     usual_excess,
 )
-from stream_realign._signal.whitening import Whitener
-from stream_realign.estimators._bayes import m_step, together
+from stream_realign._signal.waveforms import component_waveforms, ongoing_activity
+from stream_realign._signal.whitening import Whitener, centred
+from stream_realign.estimators._bayes import m_step, parts, together
 from stream_realign.estimators._bayes.component import Batch, Component, Labels
 from stream_realign.estimators._bayes.e_step import Scored, timing, worth_of_waiting
+from stream_realign.estimators._bayes.named_wave import named_lobe
 from stream_realign.estimators._bayes.shape import Shape, discount_responses
 from stream_realign.estimators._bayes.whitened import Whitened
 from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Trials
@@ -32,6 +36,8 @@ from stream_realign.estimators._interface import FOLDS, Estimates, Estimator, Tr
 FIT_PASSES = 6
 _FEW = 100  # trials; with fewer, one more changes much, so passes are repeated
 _MOST_PASSES = 4
+_CLEAR = 10.0  # a response's size in units of the noise
+_PARTING = Schedule(0.35, 100)  # when the response's parts are chosen anew
 
 
 class _Unseen(NamedTuple):
@@ -52,6 +58,7 @@ class Bayes(Estimator, Stateful):
 
     fitted: Calibration[Estimates]
     components: Calibration[list[Component]]
+    stay_near: Calibration[list[float | None]]  # each peak's time, once its anchor is held
     whitener: Whitener
     _limits: Calibration[Array]  # see `power_limits`
     _shapes: Calibration[list[Shape]]
@@ -63,7 +70,7 @@ class Bayes(Estimator, Stateful):
     @property
     def white(self) -> Whitened:
         """The fitted trials."""
-        return Whitened(*(part.rows for part in self._white))
+        return Whitened(*(kept.rows for kept in self._white))
 
     def fit(self, trials: Trials) -> None:
         self._start(trials)
@@ -71,6 +78,9 @@ class Bayes(Estimator, Stateful):
         self._refit(trials, FIT_PASSES // 2)
         self._whiten(trials)  # now that the response's shape is known
         self._refit(trials, FIT_PASSES // 2, compete=True)
+        self._choose_parts(trials)
+        if any(self._lobes):
+            self._refit(trials, parts.PASSES)
 
     def learn(self, trials: Trials) -> None:
         count = len(trials.epochs)
@@ -80,12 +90,14 @@ class Bayes(Estimator, Stateful):
             self._whiten(trials)
         if noise_is_new or trials._renewal_due:
             self._refit(trials, min(max(_FEW // count, 1), _MOST_PASSES), compete=noise_is_new)
+        if _PARTING.falls_on(trials.first + count):
+            self._choose_parts(trials)
 
     def remember(self, trials: Trials) -> None:
         """Add the newest trial to the fitted ones, and leave the template as it is."""
         new = self._add_newest(trials)
-        for part, row in zip(self._white, new.white, strict=True):
-            part.append(row[0], keep=len(trials.epochs))
+        for kept, row in zip(self._white, new.white, strict=True):
+            kept.append(row[0], keep=len(trials.epochs))
 
     def estimate(self, epochs: Array) -> Estimates:
         return self._estimate_in(epochs, 0)
@@ -116,7 +128,7 @@ class Bayes(Estimator, Stateful):
         if rows.all() or not rows.any():
             return self.components
         own = Batch(self.white.rows(rows), Labels.unseen(rows.sum(), 0, condition), self.whitener)
-        return [m_step.with_own_rest(each, own, each.mass[rows]) for each in self.components]
+        return [m_step.with_what_differs(each, own, rows) for each in self.components]
 
     def weighed(self, epochs: Array) -> Whitened:
         """Return unseen epochs whitened, and weighted against artefacts."""
@@ -143,6 +155,10 @@ class Bayes(Estimator, Stateful):
 
     def restore(self, state: State, trials: Trials) -> None:
         self._start(trials)
+        self.components = [
+            replace(each, rest=each) if part(f"components/{k}/rest", state) else each
+            for k, each in enumerate(self.components)
+        ]
         load(self, state, True)
         white, raw, power = self._whitened(trials)
         self._weigh_fitted(white, raw, power, trials._folds)
@@ -158,6 +174,7 @@ class Bayes(Estimator, Stateful):
         """Whitening draws a response out, so lengthen each window as far as the epoch allows."""
         conditions = trials._grouping.count if trials._grouping else 1
         self.components = []
+        self.stay_near = [None] * len(self.layout.windows)
         self._shapes = []
         for window in self.layout.windows:
             stop = min(window.stop + AR_ORDER, self.layout.length - window.max_lag)
@@ -166,11 +183,28 @@ class Bayes(Estimator, Stateful):
 
     def _refit(self, trials: Trials, passes: int, compete: bool = False) -> None:
         batch = self._batch(trials)
-        self.components, scored = together.refitted(
-            self.components, batch, trials._recency, passes, compete
+        self._take(
+            *together.refitted(self.components, batch, trials._recency, passes, compete), batch
         )
+
+    def _take(self, components: list[Component], scored: list[Scored], batch: Batch) -> None:
+        self.components = components
         self.fitted = self._estimates(scored)
         self._expect_next(batch.labels)
+
+    def _choose_parts(self, trials: Trials) -> None:
+        batch = self._batch(trials)
+        weights = self._weights(trials)
+        lobes = [
+            named_lobe(component, k, trials.epochs, batch, weights, self.layout, self.stay_near[k])
+            for k, component in enumerate(self.components)
+        ]
+        if fitted := parts.chosen(self.components, lobes, batch, trials._recency, self.layout):
+            self._take(*fitted, batch)
+
+    @property
+    def _lobes(self) -> list[Lobe | None]:
+        return [component.lobe for component in self.components]
 
     def _add_newest(self, trials: Trials) -> _Unseen:
         """Keep the posterior that the present template gives the newest trial."""
@@ -222,9 +256,24 @@ class Bayes(Estimator, Stateful):
         """Take the trials' noise model. Return them whitened, scaled, and as their local power."""
         assert trials.whitener is not None
         self.whitener = trials.whitener
-        white = trials.whitened()
+        is_clear = any(component.size > _CLEAR for component in self.components)
+        white = self._with_responses_alike(trials) if is_clear else trials.whitened()
         raw = self.whitener.scaled(trials.epochs)
         return white, raw, local_power(white, raw, self.layout.rate)
+
+    def _with_responses_alike(self, trials: Trials) -> Array:
+        """Whiten each trial's noise by a model that has not seen it, and all responses by one.
+
+        The held-out models differ a little, which would delay a clear response by a millisecond.
+        """
+        shifts = self.fitted.shifts
+        amplitudes = self.fitted.amplitudes
+        waveforms = component_waveforms(
+            trials.epochs, trials.weights, self.layout, shifts, amplitudes
+        )
+        noise = ongoing_activity(trials.epochs, waveforms, shifts, amplitudes)
+        held_out = self.whitener.held_out(noise, trials.first)
+        return centred(held_out + self.whitener(trials.epochs - noise))
 
     def _weigh_fitted(self, white: Array, raw: Array, power: Array, folds: Array) -> None:
         self._weighed = None

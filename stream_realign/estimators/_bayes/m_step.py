@@ -11,14 +11,17 @@ from stream_realign._arrays import Array, median
 from stream_realign._signal import lags
 from stream_realign._signal import posterior as inference
 from stream_realign._signal.layout import AR_ORDER
-from stream_realign._signal.posterior import FINE
+from stream_realign._signal.posterior import FINE, Posterior
 from stream_realign._signal.shifts import KEPT_NOISE
 from stream_realign._signal.shrinkage import shrink
 from stream_realign._signal.whitening import Whitener
+from stream_realign.estimators._bayes import guide
 from stream_realign.estimators._bayes.component import Batch, Component
 from stream_realign.estimators._bayes.e_step import Scored
+from stream_realign.estimators._bayes.prior import PriorShare
 
 MOST_MASS = 1.5  # no trial counts for more than so many in a template
+_AGAINST_GUIDANCE = 2.0  # a log likelihood ratio
 _MOST_SQUARE = 20  # times the median: what one squared score can add to their variance
 
 
@@ -27,6 +30,7 @@ def with_new_trial(component: Component, scored: Scored, keep: int) -> Component
     earlier = slice(1 - keep, None)
     return replace(
         component,
+        rest=component.rest and scored.rest and with_new_trial(component.rest, scored.rest, keep),
         mass=np.concatenate([component.mass[earlier], scored.posterior.mass]),
         square=np.concatenate([component.square[earlier], scored.posterior.square]),
         likelihood=np.concatenate([component.likelihood[earlier], scored.likelihood]),
@@ -38,12 +42,15 @@ def with_posteriors(component: Component, scored: Scored, weights: Array) -> Com
     posterior = scored.posterior
     conditions = scored.labels.conditions
     max_lag = component.window.max_lag
+    own = posterior
+    if scored.rest:
+        component, own = _with_guidance(component, scored, weights)
     if len(component.variability) == 1:
         places = scored.labels.places
-        variability = [inference.next_variability(posterior, weights, places, max_lag)]
+        variability = [inference.next_variability(own, weights, places, max_lag)]
     else:
         variability = [
-            inference.next_variability_within(posterior, weights, conditions == c, last, max_lag)
+            inference.next_variability_within(own, weights, conditions == c, last, max_lag)
             for c, last in enumerate(component.variability)
         ]
     # An amplitude is relative to the mean size, which has just changed.
@@ -98,31 +105,28 @@ def with_template(component: Component, batch: Batch, weights: Array) -> Compone
     averages = _without_each(sums) / np.sqrt(noise, dtype=np.float32)[:, None, None]
 
     # Taking out an epoch's level took this share of the response's own mean with it.
-    lost = component.window.width / (template.length - AR_ORDER)
-    averages += averages.mean(axis=1, keepdims=True) * (lost / max(1 - lost, 0.02))
+    span = component.span
+    width = span.stop - span.start
+    lost = width / (template.length - AR_ORDER)
+    averages += averages[:, span].mean(axis=1, keepdims=True) * (lost / max(1 - lost, 0.02))
 
-    if component.prior:
-        totals = np.bincount(folds, weights * clean, len(sums))
-        unit = _without_each(totals) / np.sqrt(noise) + 1e-9
-        waveforms, share = component.prior.combined_with(averages, unit)
-    else:
-        waveforms = shrink(averages)
-        share = None
+    totals = np.bincount(folds, weights * clean, len(sums))
+    waveforms, share = _shrunk(component, averages, _without_each(totals) / np.sqrt(noise) + 1e-9)
 
     energy = np.einsum("ftc,ftc->f", waveforms, waveforms)
-    energy -= lost * component.window.width * np.square(waveforms.mean(axis=1)).sum(axis=1)
+    energy -= lost * width * np.square(waveforms[:, span].mean(axis=1)).sum(axis=1)
     normalised = waveforms / np.sqrt(np.maximum(energy, 1e-30))[:, None, None]
     return replace(component, template=replace(template, by_fold=normalised), prior_share=share)
 
 
-def with_own_rest(component: Component, own: Batch, mass: Array) -> Component:
+def with_what_differs(component: Component, own: Batch, rows: Array) -> Component:
     """Add to a shared template whatever else stands out in the average of one condition's trials.
 
     Without it, a condition whose response has another shape would seem to have none.
     A trial in which the shared template is not found lies where its condition's trials usually do.
     """
     template = component.template
-    found = np.maximum(mass, 0)
+    found = np.maximum(component.mass[rows], 0)
     found /= np.maximum(found.sum(axis=1, keepdims=True), 1)
     spread = found + (1 - found.sum(axis=1, keepdims=True)) * component.expected(own.labels)
 
@@ -134,8 +138,12 @@ def with_own_rest(component: Component, own: Batch, mass: Array) -> Component:
 
     size = np.vdot(average, template.whole) / (np.vdot(template.whole, template.whole) + 1e-30)
     waveform = max(size, 1) * template.whole + shrink(average - size * template.whole)
+    waveform *= component.own_rows
     by_fold = np.broadcast_to(waveform / (np.linalg.norm(waveform) + 1e-30), sums.shape)
-    return replace(component, template=replace(template, by_fold=by_fold.astype(np.float32)))
+    rest = component.rest and with_what_differs(component.rest, own, rows)
+    return replace(
+        component, template=replace(template, by_fold=by_fold.astype(np.float32)), rest=rest
+    )
 
 
 def with_variance(component: Component, whitener: Whitener) -> Component:
@@ -162,6 +170,44 @@ def with_variance(component: Component, whitener: Whitener) -> Component:
     by_chance = 3 * window.width / len(noise)  # the variance of `excess`, generously
     believed = excess * excess**2 / (excess**2 + by_chance)
     return replace(component, variance=float(whitener.power * np.exp(believed)))
+
+
+def _with_guidance(
+    component: Component, scored: Scored, weights: Array
+) -> tuple[Component, Posterior]:
+    """Decide whether the wave moves with the rest, and return the posterior of its own shift.
+
+    It is taken to, unless the trials speak against it. An N1 does not follow the P3 after it.
+    """
+    assert scored.rest
+    max_lag = component.window.max_lag
+    alone = scored.likelihood
+    beside = guide.of_its_own(scored.rest.shift, alone)
+    gain = inference.log_evidence(beside, weights, max_lag)
+    gain -= inference.log_evidence(alone, weights, max_lag)
+    guided = bool(gain > -_AGAINST_GUIDANCE)
+
+    evidence = beside if guided else alone
+    expected = component.own_expected(scored.labels)
+    shift = expected * evidence
+    shift /= shift.sum(axis=1, keepdims=True)
+    own = replace(scored.posterior, expected=expected, shift=shift, shift_evidence=evidence)
+    return replace(component, guided=guided), own
+
+
+def _shrunk(component: Component, averages: Array, unit: Array) -> tuple[Array, PriorShare | None]:
+    """Denoise a component's own rows of (folds, time, channels). The other rows are 0."""
+    span = component.span
+    own = component.own_rows[span]
+    waveforms = np.zeros(averages.shape, np.float32)
+    share = None
+    if component.prior:
+        prior = component.prior.within(span, own)
+        waveforms[:, span], share = prior.combined_with(averages[:, span] * own, unit)
+    else:
+        waveforms[:, span] = shrink(averages[:, span] * own)
+    waveforms[:, span] *= own
+    return waveforms, share
 
 
 def _without_each(by_fold: Array) -> Array:

@@ -55,6 +55,13 @@ class WhitenedPrior:
     def undelayed(self) -> Array:
         return np.asarray(self.at_lags[len(self.at_lags) // 2])
 
+    def within(self, span: slice, own: Array) -> "WhitenedPrior":
+        """Return it on some rows of the window, with those that are not a part's `own` at 0."""
+        cuts = self.at_lags[:, span] * own
+        sizes = np.sqrt(np.square(cuts).sum(axis=(1, 2))) + np.float32(1e-20)
+        size = self.size * float(sizes[len(sizes) // 2])
+        return WhitenedPrior(cuts / sizes[:, None, None], size, self.trust)
+
     def combined_with(self, averages: Array, unit: Array) -> tuple[Array, PriorShare]:
         """Denoise today's averages, (folds, time, channels), given in units of their noise.
 

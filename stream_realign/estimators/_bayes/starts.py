@@ -31,10 +31,10 @@ def best_start(
     """
     if _is_no_response(component, scored, batch):
         component = with_first_size(_from_the_plain_average(component, batch, weights), batch)
-        scored = e_step(component, batch)
+        scored = e_step(component, batch)._replace(rest=scored.rest)
     if compete and component.size < _CLEAR_SIZE and len(weights) < _ENOUGH_TRIALS:
-        rival = _from_a_clear_response(component, batch, weights)
-        rival_scored = e_step(rival, batch)
+        rival = _from_a_clear_response(component, scored.rest, batch, weights)
+        rival_scored = e_step(rival, batch)._replace(rest=scored.rest)
         gain = weights @ (rival_scored.posterior.fit - scored.posterior.fit)
         if gain > _BETTER and not _is_no_response(rival, rival_scored, batch):
             return rival, rival_scored
@@ -43,16 +43,19 @@ def best_start(
 
 def _from_the_plain_average(old: Component, batch: Batch, weights: Array) -> Component:
     new = Component.at_the_marker(old.window, batch.white.samples.shape, len(old.variability))
-    new = m_step.with_template(replace(new, prior=old.prior), batch, weights)
+    new = replace(new, prior=old.prior, rows=old.rows, lobe=old.lobe, rest=old.rest)
+    new = m_step.with_template(new, batch, weights)
     return m_step.with_variance(new, batch.noise)
 
 
-def _from_a_clear_response(old: Component, batch: Batch, weights: Array) -> Component:
+def _from_a_clear_response(
+    old: Component, rest: Scored | None, batch: Batch, weights: Array
+) -> Component:
     new = _from_the_plain_average(old, batch, weights)
     for turn in range(_CLEAR_PASSES + _FREE_PASSES):
         if turn < _CLEAR_PASSES:
             new = with_size(new, _CLEAR_SIZE)
-        new = m_step.with_posteriors(new, e_step(new, batch), weights)
+        new = m_step.with_posteriors(new, e_step(new, batch)._replace(rest=rest), weights)
         new = m_step.centred(new, weights)
         new = m_step.with_template(new, batch, weights)
     return m_step.with_variance(new, batch.noise)

@@ -4,13 +4,20 @@ This is the backfitting of Truccolo et al. (2003), equation 2.21. One component 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from stream_realign._arrays import Array, median
 from stream_realign.estimators._bayes import m_step
 from stream_realign.estimators._bayes.component import Batch, Component
-from stream_realign.estimators._bayes.e_step import Scored, e_step, with_first_size
+from stream_realign.estimators._bayes.e_step import (
+    Scored,
+    beside_the_rest,
+    e_step,
+    e_step_of_parts,
+    with_first_size,
+)
 from stream_realign.estimators._bayes.starts import best_start
 
 _SWEEPS = 2  # over the components of a new trial, from each end
@@ -25,13 +32,18 @@ def refitted(
     """
     components = list(components)
     several = len(components) > 1
-    responses = [each.render(each.mass, batch.labels) for each in components] if several else []
+    responses = [_response(each, batch) for each in components] if several else []
     weights = recency
     for turn in range(passes):
         last = turn == passes - 1
         seen = []
         for k, component in enumerate(components):
             own = _without_others(batch, responses, k) if several else batch
+            rest = None
+            if component.rest:
+                component, rest, own = _with_rest_refitted(
+                    component, own, weights, recency, turn == 0
+                )
 
             component = m_step.centred(component, weights)
             component = m_step.with_template(component, own, weights)
@@ -39,7 +51,7 @@ def refitted(
                 component = m_step.with_variance(component, batch.noise)
 
             component = with_first_size(component, own)
-            scored = e_step(component, own)
+            scored = e_step(component, own)._replace(rest=rest)
             if last:
                 component, scored = best_start(component, scored, own, weights, compete)
 
@@ -50,7 +62,7 @@ def refitted(
             components[k] = m_step.with_posteriors(component, scored, recency)
             seen.append(scored)
             if several:
-                responses[k] = components[k].render(components[k].mass, batch.labels)
+                responses[k] = _response(components[k], batch)
     return components, seen
 
 
@@ -61,7 +73,7 @@ def score_unseen(components: Sequence[Component], batch: Batch) -> list[Scored]:
     tried in both orders, and each trial goes on from the order that leaves less of it unexplained.
     """
     if len(components) == 1:
-        return [e_step(components[0], batch)]
+        return [e_step_of_parts(components[0], batch)]
     order = list(range(len(components)))
     expected = [component.expected(batch.labels) for component in components]
     forwards, left_forwards = _sweep(components, batch, expected, order * _SWEEPS)
@@ -82,10 +94,42 @@ def _sweep(
     responses = [each.render(mass, labels) for each, mass in zip(components, masses, strict=True)]
     scored = {}
     for k in order:
-        scored[k] = e_step(components[k], _without_others(batch, responses, k))
+        scored[k] = e_step_of_parts(components[k], _without_others(batch, responses, k))
         responses[k] = components[k].render(scored[k].posterior.mass, labels)
+        if (rest := components[k].rest) and (of_the_rest := scored[k].rest):
+            responses[k] += rest.render(of_the_rest.posterior.mass, labels)
     left = batch.white.plus(-np.sum(responses, axis=0))
     return [scored[k] for k in sorted(scored)], left.energy
+
+
+def _with_rest_refitted(
+    component: Component, batch: Batch, weights: Array, recency: Array, is_first: bool
+) -> tuple[Component, Scored, Batch]:
+    """Make one pass for a component's rest. Also return the trials as the named wave sees them."""
+    assert component.rest
+    own = batch
+    if component.size:
+        own = batch._replace(
+            white=batch.white.plus(-component.render(component.mass, batch.labels))
+        )
+    rest = m_step.centred(component.rest, weights)
+    rest = m_step.with_template(rest, own, weights)
+    if is_first:
+        rest = m_step.with_variance(rest, batch.noise)
+    rest = with_first_size(rest, own)
+    scored = e_step(rest, own)
+    for_the_wave = beside_the_rest(rest, scored, batch)
+    return (
+        replace(component, rest=m_step.with_posteriors(rest, scored, recency)),
+        scored,
+        for_the_wave,
+    )
+
+
+def _response(component: Component, batch: Batch) -> Array:
+    """Return what a component and any rest of it are believed to add to the fitted trials."""
+    parts = [component, component.rest] if component.rest else [component]
+    return np.sum([part.render(part.mass, batch.labels) for part in parts], axis=0)
 
 
 def _without_others(batch: Batch, responses: list[Array], kept: int) -> Batch:

@@ -1,0 +1,182 @@
+"""The responses to neighbouring markers, found by regression.
+
+A condition's average is its own response, plus that of each neighbour at the neighbour's delay, as
+often as there was one (Woldorff, 1993). Solving those equations together is the regression of Smith
+and Kutas (2015). It is done on the differences between samples, which have no level to estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from stream_realign._arrays import Array
+from stream_realign._base.raw_epoch import Neighbours
+from stream_realign._base.state import Evidence, Stateful
+from stream_realign._signal.kernel import dense, kernel
+from stream_realign._signal.layout import Layout
+
+_FEWEST = 8  # trials of a condition
+_SURE = 4.5  # standard errors by which a response must show somewhere, to be taken out
+_SLOW = 6  # samples over which a slow wave's rise is measured
+_EARLY_RIDGE = 0.01  # before the next marker usually comes
+_LATE_RIDGE = 0.15  # after that, in the commonest condition
+_LEAST_SHARE = 0.02  # of that ridge, in a rare one
+_STEADY = 0.7  # the share of trials whose next marker comes at the same delay
+_MOST_UNKNOWNS = 2000  # beyond which the conditions share one response
+
+
+@dataclass(frozen=True)
+class Responses:
+    """What a marker of each condition adds to the signal."""
+
+    conditions: list[str]
+    first: int  # the sample, from the marker, at which they begin
+    rate: float
+    steps: Array  # (conditions, lags, channels): the differences between samples
+
+    def of(self, neighbours: Neighbours, first: int, length: int) -> Array | None:
+        """Return what they add to an epoch that begins `first` samples after its marker."""
+        known = [each for each in neighbours if each[1] in self.conditions]
+        if not known:
+            return None
+        starts = np.array([delay * self.rate for delay, _ in known]) + (self.first - first)
+        conditions = np.array([self.conditions.index(name) for _, name in known])
+        steps = np.zeros((length, self.steps.shape[2]), np.float32)
+        _add_delayed(dense(self.steps), conditions, starts, steps)
+        return np.cumsum(steps, axis=0)
+
+
+class Overlap(Stateful):
+    """The sums that the regression needs. An epoch is (time, channels), from its layout's lead."""
+
+    counts: Evidence[Array]  # (conditions,): of trials
+    _sums: Evidence[Array]  # (conditions, lags, channels)
+    _squares: Evidence[Array]  # (conditions, 2, channels): of the rises over 1 and `_SLOW` samples
+    _delays: Evidence[Array]  # (conditions, their neighbours' conditions, delays): how often
+
+    def __init__(self, conditions: Sequence[str], layout: Layout, channels: int) -> None:
+        self._conditions = list(conditions)
+        self._rate = layout.rate
+        begins = layout.first - layout.lead
+        self._first = max(min(layout.first + layout.extent.start, 0), begins + 1)
+        self._skipped = self._first - begins - 1
+        self._lags = layout.first + layout.length - self._first
+        self.counts = np.zeros(len(conditions), np.int64)
+        self._sums = np.zeros((len(conditions), self._lags, channels), np.float32)
+        self._squares = np.zeros((len(conditions), 2, channels))
+        self._delays = np.zeros((len(conditions), len(conditions), 2 * self._lags + 1), np.float32)
+
+    def add(self, condition: str, epoch: Array, neighbours: Neighbours) -> None:
+        own = self._conditions.index(condition)
+        self.counts[own] += 1
+        _add_steps(dense(epoch[self._skipped :]), self._sums[own], self._squares[own])
+        for delay, name in neighbours:
+            place = delay * self._rate + self._lags
+            if 0 <= place < 2 * self._lags and name in self._conditions:
+                row = self._delays[own, self._conditions.index(name)]
+                row[int(place)] += 1 - place % 1
+                row[int(place) + 1] += place % 1
+
+    def responds(self, condition: str) -> bool:
+        """Return whether a condition's average surely rises or falls somewhere."""
+        own = self._conditions.index(condition)
+        count = self.counts[own]
+        if count < _FEWEST:
+            return False
+        average = np.cumsum(self._sums[own], axis=0) / count
+        for apart, squares in zip((1, _SLOW), self._squares[own], strict=True):
+            rises = average[apart:] - average[:-apart]
+            if not len(rises):
+                continue
+            variance = (squares / count / len(rises) - np.square(rises).mean(axis=0)) / (count - 1)
+            rises -= np.median(rises, axis=0)  # a steady drift is no response
+            if (np.square(rises) > _SURE**2 * np.maximum(variance, 0) + 1e-60).any():
+                return True
+        return False
+
+    def steady_interval(self, condition: str) -> float | None:
+        """Return the seconds after which a marker of the same condition nearly always follows."""
+        if condition not in self._conditions:
+            return None
+        own = self._conditions.index(condition)
+        following = np.convolve(self._delays[own, own, self._lags :], np.ones(3), "same")
+        if self.counts[own] < _FEWEST or following.max() < _STEADY * self.counts[own]:
+            return None
+        near = int(np.argmax(following >= _STEADY * self.counts[own]))
+        places = np.arange(max(near - 1, 0), min(near + 3, len(following)))
+        weights = self._delays[own, own, self._lags + places]
+        return float(np.average(places, weights=weights)) / self._rate
+
+    def responses(self) -> Responses | None:
+        """Return those of the conditions that have one and are someone's neighbours."""
+        overlapping = self._delays.sum(axis=(0, 2)) + self._delays.sum(axis=(1, 2))
+        used = [
+            number
+            for number, name in enumerate(self._conditions)
+            if overlapping[number] and self.responds(name)
+        ]
+        if not used:
+            return None
+        counts = self.counts[used]
+        sums = self._sums[used]
+        delays = self._delays[np.ix_(used, used)]
+        if len(used) * self._lags > _MOST_UNKNOWNS:
+            shared = self._solved(
+                counts.sum()[None], sums.sum(0)[None], delays.sum((0, 1))[None, None]
+            )
+            steps = np.repeat(shared, len(used), axis=0)
+        else:
+            steps = self._solved(counts, sums, delays)
+        return Responses([self._conditions[n] for n in used], self._first, self._rate, steps)
+
+    def _solved(self, counts: Array, sums: Array, delays: Array) -> Array:
+        """Solve the equations of the averages, with a ridge.
+
+        At a fixed interval, a late response to one marker is the same as an early response to the
+        next. The ridge is greater for the late one, so the early one is taken. And a wave that
+        follows a rare marker among common ones is its own, so a rare one's ridge is less.
+        """
+        lags = self._lags
+        shares = delays / counts[:, None, None]
+        apart = lags + np.subtract.outer(np.arange(lags), np.arange(lags))
+        mixing = shares[:, :, apart].transpose(0, 2, 1, 3).reshape(len(counts) * lags, -1)
+        mixing = mixing + np.eye(len(mixing))
+
+        followers = np.cumsum(delays[:, :, lags:].sum(axis=(0, 1)))
+        usual_interval = np.searchsorted(followers, counts.sum() / 2)
+        is_late = np.arange(lags) >= max(usual_interval, 1)
+        ridges = np.where(is_late, _LATE_RIDGE**2 + 1 / counts.sum(), _EARLY_RIDGE**2)
+        of_its_own = np.einsum("ccd->c", delays) / (delays.sum(axis=(1, 2)) + 1e-9) + _LEAST_SHARE
+        ridges = np.outer(of_its_own / of_its_own.max(), np.sqrt(ridges)) ** 2
+
+        averages = (sums / counts[:, None, None]).reshape(len(mixing), -1)
+        gram = mixing.T @ mixing + np.diag(ridges.ravel())
+        solved = linalg.cho_solve(linalg.cho_factor(gram), mixing.T @ averages)
+        return np.ascontiguousarray(solved.reshape(sums.shape), np.float32)
+
+
+@kernel(fastmath=True)
+def _add_steps(samples: Array, sums: Array, squares: Array) -> None:
+    for t in range(len(sums)):
+        for c in range(samples.shape[1]):
+            step = samples[t + 1, c] - samples[t, c]
+            sums[t, c] += step
+            squares[0, c] += np.float64(step) ** 2 * (t >= 1)
+            if t >= _SLOW:
+                squares[1, c] += np.float64(samples[t + 1, c] - samples[t + 1 - _SLOW, c]) ** 2
+
+
+@kernel(fastmath=True)
+def _add_delayed(responses: Array, conditions: Array, starts: Array, out: Array) -> None:
+    """Add each neighbour's response from its start on, shared between the two nearest samples."""
+    for i in range(len(starts)):
+        response = responses[conditions[i]]
+        whole = int(np.floor(starts[i]))
+        for later in range(2):
+            share = np.float32(starts[i] - whole if later else 1 - (starts[i] - whole))
+            start = whole + later
+            for t in range(max(start, 0), min(start + len(response), len(out))):
+                for c in range(out.shape[1]):
+                    out[t, c] += share * response[t - start, c]

@@ -1,0 +1,119 @@
+"""Where the named wave begins and ends.
+
+It is sought in the plain average, since realigning makes ripples out of noise.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from stream_realign._arrays import Array
+from stream_realign._signal.layout import ComponentWindow, Layout
+from stream_realign._signal.lobes import Lobe, flanks
+from stream_realign._signal.peaks import named_course, only_where
+from stream_realign._signal.shrinkage import shrink
+from stream_realign._signal.waveforms import weighted_sum
+from stream_realign.estimators._bayes.component import Batch, Component
+
+_BLUR = 0.1  # of `max_shift`: an SD
+_SHORTEST_FLANK = 0.5  # of `max_shift`, for a wave that jitters as much as that allows for
+_LEAST_FLANK = 2  # samples
+_SHARPER = 2.5  # times the squared slope at a wave's top
+_NOTABLE = 0.15  # of the information on timing
+_FEWEST_ROWS = 4  # beside a wave
+
+
+def named_lobe(
+    component: Component,
+    k: int,
+    epochs: Array,
+    batch: Batch,
+    weights: Array,
+    layout: Layout,
+    near: float | None,
+) -> Lobe | None:
+    """Return the lobe of component `k`, if what lies beside it would have a say in its timing.
+
+    Its peak stays `near` a time, if one is given.
+    """
+    window = layout.windows[k]
+    if not window.max_lag:
+        return None
+    shares = weights / weights.sum()
+    balance = layout.balance(epochs)
+    average = weighted_sum(shares, epochs)[window.start : window.stop] * balance
+    gains = batch.noise.gains
+    errors = np.divide(
+        np.linalg.norm(shares) * balance, gains, np.zeros_like(gains), where=gains > 0
+    )
+    places, heights = named_course(average, errors, layout.named(k))
+    times = (layout.first + window.start + places) / layout.rate
+    per_sample = 1 / (places[1] - places[0])
+
+    top = _top(heights, times, _BLUR * window.max_lag * per_sample, component.lobe, near)
+    start, end = flanks(heights, top, round(_SHORTEST_FLANK * window.max_lag * per_sample))
+    sharpness = np.interp(places, np.arange(window.width), _sharpness(batch, shares, window))
+    start, end = _clear_of_sharp_peaks(sharpness, start, top, end)
+
+    start = min(start, top - round(_LEAST_FLANK * per_sample))
+    end = max(end, top + round(_LEAST_FLANK * per_sample))
+    lobe = Lobe(
+        start=float(times[start]) if start > 0 else None,
+        end=float(times[end]) if end < len(times) - 1 else None,
+    )
+    return _with_notable_sides(lobe, component, layout)
+
+
+def _top(heights: Array, times: Array, blur: float, lobe: Lobe | None, near: float | None) -> int:
+    """Return the peak of the wave to time. It stays the same wave unless another is higher by 1.
+
+    Jitter lowers a wave that moves in the plain average, so all are compared with some `blur`.
+    """
+    blurred = ndimage.gaussian_filter1d(heights, blur, mode="nearest")
+    top = int(blurred.argmax())
+    if near is not None:
+        top = int(np.abs(times - near).argmin())
+    elif lobe:
+        own = int(only_where(lobe.holds(times), blurred).argmax())
+        top = own if blurred[own] > blurred[top] - 1 else top
+    around = np.abs(np.arange(len(times)) - top) <= 2 * blur + len(times) / 32
+    return int(only_where(around, heights).argmax())
+
+
+def _sharpness(batch: Batch, shares: Array, window: ComponentWindow) -> Array:
+    """Return the whitened average's squared slopes in a window, in units of its noise."""
+    average = weighted_sum(shares / np.linalg.norm(shares), batch.white.samples)
+    slopes = _squared_slopes(shrink(average[window.start : window.stop]))
+    return np.asarray(ndimage.uniform_filter1d(slopes, 3, mode="nearest"))
+
+
+def _clear_of_sharp_peaks(sharpness: Array, start: int, top: int, end: int) -> tuple[int, int]:
+    """Narrow a lobe if a flank is far sharper than its top. Another channel has a peak there."""
+    first = (start + top) // 2
+    last = (top + end) // 2
+    is_sharp = sharpness > _SHARPER * (sharpness[first : last + 1].mean() + 1)
+    before = np.flatnonzero(is_sharp[start:first]) + start
+    after = np.flatnonzero(is_sharp[last:end]) + last
+    return int(before.max(initial=start)), int(after.min(initial=end))
+
+
+def _with_notable_sides(lobe: Lobe, component: Component, layout: Layout) -> Lobe | None:
+    """Keep the ends of a lobe beyond which the template has a say in its timing.
+
+    The information on a shift is the energy of the whitened template's slope (Cramér and Rao).
+    """
+    parts = [component, component.rest] if component.rest else [component]
+    slopes = _squared_slopes(np.sum([part.size * part.template.whole for part in parts], axis=0))
+    times = layout.times[component.window.start : component.window.stop]
+    within = slopes[lobe.holds(times)].sum()
+
+    def is_notable(side: Lobe) -> bool:
+        beyond = slopes[~side.holds(times)]
+        return len(beyond) >= _FEWEST_ROWS and beyond.sum() > _NOTABLE * (beyond.sum() + within)
+
+    start = lobe.start if is_notable(Lobe(start=lobe.start)) else None
+    end = lobe.end if is_notable(Lobe(end=lobe.end)) else None
+    return None if start is None and end is None else Lobe(start, end)
+
+
+def _squared_slopes(waveform: Array) -> Array:
+    return np.asarray(np.square(np.gradient(waveform, axis=0)).sum(axis=1))
