@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -70,6 +70,7 @@ class Epocher:
         self.plan, self.front, self._floor, self._config = plan, front, floor, config
         self.stamps, self.bad_spans = StampCheck(rate), BadSpans()
         self.nearby = NearbyMarkers(config, plan)
+        self.is_wanted: Callable[[RawEpoch, float], bool] | None = None  # of a partial epoch
         self._serials = itertools.count()
         self._pending: list[_Pending] = []
         self._previous: dict[str, float] = {}
@@ -138,6 +139,8 @@ class Epocher:
                 continue
             if pending.until is None:
                 yield self._cut(pending.raw, None)
+            elif self.is_wanted and not self.is_wanted(pending.raw, pending.until):
+                self._hold_partial(pending.raw, pending.serial, pending.until + _EARLY_STEP)
             elif partial := self._cut_partial(pending.raw, pending.until):
                 self._hold_partial(pending.raw, pending.serial, pending.until + _EARLY_STEP)
                 yield partial
@@ -176,6 +179,8 @@ class Epocher:
         segment = ring.cut(unbroken, first, until)
         potential, envelope = (None, segment) if align.feature == "envelope" else (segment, None)
         marker = raw.trial, raw.condition, raw.marker, raw.time
+        if not align.early:
+            return RawEpoch(*marker, None, potential, envelope, sample=at.index, until=segment.end)
         return RawEpoch(
             *marker,
             None,

@@ -28,7 +28,7 @@ class NearbyMarkers:
         del self._markers[: bisect.bisect(self._markers, (raw.time - self._history, ""))]
 
     def around(self, time: float, until: float) -> Neighbours:
-        """Return the markers whose responses may reach an epoch that is cut `until` so long after."""
+        """Return the markers whose responses may reach an epoch that lasts `until` this delay."""
         first = bisect.bisect(self._markers, (time - self._length, ""))
         stop = bisect.bisect(self._markers, (math.nextafter(time + until, math.inf), ""))
         return tuple(

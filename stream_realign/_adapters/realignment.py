@@ -64,6 +64,9 @@ class Realignment(BatchResult):
         The plain average.
     realigned : ndarray, shape (components, channels, times)
         The average at each component's latencies. Noisy trials count for less.
+    locked : ndarray, shape (channels, times)
+        The part of the average that does not move with the component, such as the sharp peaks
+        before a P3. `realigned` does not have it. It is 0 if the whole response moves as one.
     shifted : bool
         False if shifting the trials is not expected to help; `realigned` is then not shifted.
     nave : dict of int
@@ -107,7 +110,7 @@ class Realignment(BatchResult):
         ----------
         which : str
             ``"average"`` for the plain average, or the name of the component to realign to.
-            ``"realigned"`` is the first component that moves.
+            ``"realigned"`` is the first component that moves. The locked part is added to it.
 
         Returns
         -------
@@ -121,7 +124,7 @@ class Realignment(BatchResult):
         given = self._given
         source = given.source if given.source is not None else given.as_mne()
         evoked = mne.EvokedArray(
-            (self.average if index is None else self.realigned[index]).astype(float),
+            (self.average if index is None else self.realigned[index] + self.locked).astype(float),
             source.info.copy(),
             comment=which,
             nave=self.nave.get("average" if plain else "realigned", len(self.latencies)),

@@ -26,7 +26,8 @@ def draw(
         return samples - samples[..., before].mean(-1, keepdims=True) if before.any() else samples
 
     average, realigned = (
-        baselined(waves) * scales[:, None] for waves in (fit.average, fit.realigned[index])
+        baselined(waves) * scales[:, None]
+        for waves in (fit.average, fit.realigned[index] + fit.locked)
     )
     near = np.abs(fit.times - fit.anchors[index]) <= max(_NEAR_ANCHOR, 1 / given.sfreq)
     largest = int(np.abs(realigned[:, near]).max(axis=1).argmax())

@@ -65,6 +65,10 @@ class Stage(Stateful, ABC, Generic[_Prepared]):
         """Return whether the stage looks at this marker."""
         return bool(raw.condition and not raw.reason)
 
+    def would_preview(self, raw: RawEpoch, until: float) -> bool:
+        """Return False if `preview` surely has no use for a marker's signal `until` this delay."""
+        return False
+
     def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
         """Return, as `before`, whatever can be said of a partial epoch."""
         return Scored()

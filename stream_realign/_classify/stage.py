@@ -175,6 +175,10 @@ class ClassifyStage(Stage[_Prepared]):
     def covers(self, raw: RawEpoch) -> bool:
         return not raw.condition or raw.condition in self.conditions
 
+    def would_preview(self, raw: RawEpoch, until: float) -> bool:
+        is_scored = (raw.time, raw.trial, raw.marker) in self._early
+        return not is_scored and self._enough(until + 1 / self._span.rate)
+
     def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
         """Score a marker from the first epoch that is long enough, but not before the last one."""
         key = raw.time, raw.trial, raw.marker

@@ -98,6 +98,10 @@ class Analyses:
         self._kept_at = -math.inf
         self._broken: set[str] = set()  # stages that could not be put back, and learn no more
 
+    def would_preview(self, raw: RawEpoch, until: float) -> bool:
+        """Return whether a partial epoch may be worth cutting."""
+        return any(stage.would_preview(raw, until) for stage in self.stages.values())
+
     def estimate(self, raw: RawEpoch) -> Estimate:
         """Score an epoch, whole or partial, with models that have not seen it."""
         scored: dict[str, Scored[Any]] = {}

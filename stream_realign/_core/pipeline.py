@@ -185,6 +185,8 @@ class Pipeline:
         return "it is a pool" if part(POOLED, state) else self.misfit(state)
 
     def _drive(self, events: Iterable[Message | RawEpoch]) -> list[Message]:
+        """Intake and analyses take turns here, so no partial epoch need be cut in vain."""
+        self.intake.epocher.is_wanted = self.analyses.would_preview
         messages: list[Message] = []
         for event in events:
             if isinstance(event, RawEpoch):

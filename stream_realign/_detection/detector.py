@@ -34,7 +34,9 @@ class _Filter:
         taps, times = template.arrays["matched_filter"].T, template.arrays["times"]
         taps = taps[: np.flatnonzero(taps.any(axis=1)).max(initial=0) + 1]
         start, weights = round((times[0] - template.filter_start) * template.rate), on_steps(taps)
-        response = template.arrays["realigned"].sum(axis=0).T
+        response = template.arrays["realigned"].sum(axis=0).T + np.transpose(
+            template.arrays.get("locked", 0)
+        )
         return cls(template, weights, side_lobes(weights, response, start))
 
 

@@ -148,7 +148,6 @@ def _with_averages(template: Template, condition: Condition) -> Template:
         "times": times,
         "session_realigned": components[:, layout.extent].mT,
         "session_locked": locked[layout.extent].T,
-        "epoch_locked": locked[fit.start :].T,
         "average": plain[layout.extent].T,
         "trace_times": layout.times[fit.start :],
         "epoch_average": plain[fit.start :].T,

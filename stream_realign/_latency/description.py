@@ -12,7 +12,12 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._latency import population
-from stream_realign._latency.measures import Measured, measure_peak, waveforms_differ
+from stream_realign._latency.measures import (
+    MAY_LIE_OUTSIDE,
+    Measured,
+    measure_peak,
+    waveforms_differ,
+)
 from stream_realign._latency.peaks import Peak, main_peaks
 from stream_realign._latency.population import FEWEST, Difference, Fit, Sample
 from stream_realign._latency.reference import whitened_dtav
@@ -173,7 +178,7 @@ def _figures(
         sharing = [
             name
             for name in alike
-            if found[name][window.name].latency
+            if _may_have_a_peak(found[name][window.name])
             and _could_be(own_peaks[name][k], shared_peaks[k].time, near)
         ]
         for name in sharing if len(sharing) > 1 else ():
@@ -211,8 +216,10 @@ def _timed(
     if rows.sum() < FEWEST:  # the other conditions' trials have pushed these out of the buffer
         return figures
     realigned = verdict.verdict == "aligned" or verdict.outdated
-    time = peak.time if realigned and moves else latency.value
-    measured = measure_peak(fit, k, rows, time, realigned)
+    time = peak.time if moves and (realigned or sharing) else latency.value
+    measured = measure_peak(
+        fit, k, rows, time, realigned, 0.0 if realigned else latency.value - time
+    )
     if isinstance(measured, str):
         return Figures(None, jitter, why_no_peak=measured)
     return replace(figures, measured=measured)
@@ -266,6 +273,11 @@ def _peaks(fit: Fit, names: list[str], moving: bool = True) -> list[Peak]:
     rows = _fitted(fit, names)
     trials = fit.trials._only(rows) if rows.sum() >= FEWEST else fit.trials
     return main_peaks(fit.reference, trials, moving=moving)
+
+
+def _may_have_a_peak(figures: Figures) -> bool:
+    """A delay may take a peak that conditions share to the edge of the window."""
+    return bool(figures.latency) or MAY_LIE_OUTSIDE in figures.why_no_peak
 
 
 def _could_be(peak: Peak, time: float, near: float) -> bool:

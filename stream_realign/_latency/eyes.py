@@ -109,7 +109,7 @@ class Eyes(Stateful):
         )
 
     def _peak_of_a_blink(self, courses: Array, epoch: Array) -> int | None:
-        """Return the sample at which the eyes move most, if that is far beyond the brain's signal."""
+        """Return the sample at which the eyes move most, if far more than the brain's signal."""
         first = self._layout.lead + AR_ORDER
         ramp = np.linspace(-1, 1, len(courses) - first)
         courses = courses[first:] - np.outer(ramp, ramp @ courses[first:] / (ramp @ ramp))

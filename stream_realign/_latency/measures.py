@@ -13,6 +13,7 @@ from stream_realign._signal.peaks import highest_lobes, smooth_courses
 from stream_realign._signal.waveforms import aligned_sum, ongoing_activity, render, shifted
 from stream_realign.estimators._bayes import Bayes
 
+MAY_LIE_OUTSIDE = "so its peak may lie outside"
 _NOISE_TRIALS = 30  # from which each channel's noise is measured
 _REAL = 2.5  # standard errors by which a named peak must stand out
 _FALL = 0.1  # of the waveform's range: how far it must come down on each side of a peak
@@ -30,14 +31,23 @@ class Measured(NamedTuple):
     plain_amplitude: float | None = None
 
 
-def measure_peak(fit: Fit, k: int, rows: Array, time: float, realigned: bool) -> Measured | str:
-    """Measure component `k` at a time in the average of some fitted trials, or say why not."""
+def measure_peak(
+    fit: Fit, k: int, rows: Array, time: float, realigned: bool, delay: float = 0.0
+) -> Measured | str:
+    """Measure component `k` at a time in the average of some fitted trials, or say why not.
+
+    Trials that are not `realigned` are all moved back by one `delay`.
+    """
     layout = fit.layout
     window = layout.windows[k]
     named = layout.named(k)
     epochs = _of_the_component(fit, k, rows)
     levels = np.zeros_like(epochs[:, 0]) if fit.levels is None else fit.levels[rows]
-    shifts = fit.reference.fitted.shifts[rows, k] * realigned
+    shifts = (
+        fit.reference.fitted.shifts[rows, k]
+        if realigned
+        else np.full(len(epochs), delay * layout.rate)
+    )
     shares = fit.reference.cleanness()[rows] + 1e-12
     shares /= shares.sum()
     locked = fit.reference._locked(fit.trials._only(rows))
@@ -74,6 +84,9 @@ def measure_peak(fit: Fit, k: int, rows: Array, time: float, realigned: bool) ->
     if len(locked) < 2:
         return measured
     alike = np.full(len(locked), 1 / len(locked))
+    distances = (
+        np.abs(np.arange(layout.length) - place - delay * layout.rate)[inside] / window.width
+    )
     place, size = _own_peak(locked, alike, distances < 4 * _NEAR)
     plain_peak = (layout.first + window.start + place) / layout.rate
     return measured._replace(plain_peak=plain_peak, plain_amplitude=sign * size)
@@ -136,7 +149,7 @@ def _why_no_peak(
     if falls.min() < _FALL * np.ptp(course[inside][own]):
         edge = "start" if falls[0] < falls[1] else "end"
         return (
-            f"is most {polarity} at the {edge} of the window, so its peak may lie outside. "
+            f"is most {polarity} at the {edge} of the window, {MAY_LIE_OUTSIDE}. "
             "Move or widen the window, or name another peak with `polarity` and `channel`"
         )
     return ""

@@ -51,18 +51,27 @@ class Responses:
 class Overlap(Stateful):
     """The sums that the regression needs. An epoch is (time, channels), from its layout's lead."""
 
+    _conditions: Evidence[list[str]]
     counts: Evidence[Array]  # (conditions,): of trials
     _sums: Evidence[Array]  # (conditions, lags, channels)
     _squares: Evidence[Array]  # (conditions, 2, channels): of the rises over 1 and `_SLOW` samples
     _delays: Evidence[Array]  # (conditions, their neighbours' conditions, delays): how often
 
     def __init__(self, conditions: Sequence[str], layout: Layout, channels: int) -> None:
-        self._conditions = list(conditions)
+        self._wanted = list(conditions)
         self._rate = layout.rate
         begins = layout.first - layout.lead
         self._first = max(min(layout.first + layout.extent.start, 0), begins + 1)
         self._skipped = self._first - begins - 1
         self._lags = layout.first + layout.length - self._first
+        self._begin(channels)
+
+    def after_loading(self, same_session: bool) -> None:
+        if self._conditions != self._wanted:  # the session goes on with other conditions
+            self._begin(self._sums.shape[2])
+
+    def _begin(self, channels: int) -> None:
+        self._conditions = conditions = self._wanted
         self.counts = np.zeros(len(conditions), np.int64)
         self._sums = np.zeros((len(conditions), self._lags, channels), np.float32)
         self._squares = np.zeros((len(conditions), 2, channels))

@@ -162,6 +162,9 @@ class LatencyStage(Stage[_Prepared]):
             )
         return warnings
 
+    def would_preview(self, raw: RawEpoch, until: float) -> bool:
+        return self._align.early and raw.trial not in self._answered
+
     def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
         group = self._group(raw.condition)
         scorer = group.scorer

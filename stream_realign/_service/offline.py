@@ -23,6 +23,7 @@ from stream_realign._core.playback import play
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._service.live.trial_worker import responses_of, revisions_of
+from stream_realign._service.sharp_peaks import at_the_rate_needed
 from stream_realign._service.warm_up import one_blas_thread
 from stream_realign._validation import listing
 from stream_realign.config import Config
@@ -79,6 +80,8 @@ def analyze(
     If `stop` is set, the folder is complete as far as the analysis came.
     """
     one_blas_thread()
+    if not model:  # which has its own rate
+        config = at_the_rate_needed(config, recording)
     epochs = EpochLog(out / EPOCHS)
     engine = Pipeline(config, recording.described, recording.rate, recording.unit, epochs=epochs)
     notes = recording.notes + check_markers(recording, config, calibrated=bool(model))

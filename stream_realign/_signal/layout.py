@@ -103,7 +103,7 @@ class Layout:
 
     @property
     def baseline_rows(self) -> slice:
-        """The baseline in an epoch with its lead. By default it ends at the marker or the windows."""
+        """The baseline in an epoch with its lead. By default, all before marker and windows."""
         marker = self.lead - self.first
         if self.baseline:
             return slice(marker + self.baseline[0], marker + self.baseline[1] + 1)

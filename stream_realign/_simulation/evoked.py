@@ -35,6 +35,10 @@ def _late(times: Array) -> Array:
     return -0.8 * bump(times, 0.185, 0.02)
 
 
+def _n1_and_p2(times: Array) -> Array:
+    return 0.7 * bump(times, 0.19, 0.02) - bump(times, 0.13, 0.017)
+
+
 # Milekovic and Mehring's two responses and a three-phasic one, each with its main peak at about 1.
 SHAPES: dict[str, Waveform] = {"mono": _mono, "bi": _bi, "tri": _tri}
 DVCA_SHAPES: dict[str, Waveform] = {"early": _early, "late": _late}
@@ -134,10 +138,12 @@ def eeg(
     rate: float = 250.0,
     spacing: float = 2.5,
     blinks: float = 0.0,
+    early: float = 0.4,
 ) -> Session:
     """A P3 with 60 ms of jitter in spatially mixed 1/f noise and alpha of about 10 uV.
 
-    `snr` is its peak over the noise's SD; a share `blinks` of trials has a frontal blink.
+    `snr` is its peak over the noise's SD; a share `blinks` of trials has a frontal blink. An N1 and
+    a P2 are locked to the marker, and the N1 has the share `early` of the P3's size.
     """
     rng = np.random.default_rng(seed)
     events = _events(rng, trials, spacing, rate)
@@ -151,6 +157,8 @@ def eeg(
     gains = rng.lognormal(-0.02, 0.2, trials)
     pattern = 10 * snr * bump(place, 0.6, 0.12)
     add_responses(samples, rate, lambda t: bump(t, 0.35, 0.06), events + shifts, gains, pattern)
+    occipital = 10 * snr * early * bump(place, 0.9, 0.3)
+    add_responses(samples, rate, _n1_and_p2, events, np.ones(trials), occipital)
     blinked = events[rng.random(trials) < blinks]
     starts = blinked + rng.uniform(0, 0.4, len(blinked))
     add_responses(samples, rate, _mono, starts, np.full(len(starts), 200), bump(place, 0, 0.3))

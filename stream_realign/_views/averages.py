@@ -28,6 +28,7 @@ class Averages:
     unit: str
     named: str | None  # the channel on which the first peak is read
     weighted: bool  # whether `realigned` is not shifted, but differs from `plain` by its weights
+    locked: Array | None  # within the windows: the part of `realigned` that does not move
 
     @property
     def best(self) -> Array:
@@ -91,6 +92,13 @@ def averages_of(view: ConditionView) -> Averages | None:
         if len(parts) == 1 or is_final(template):  # else each part has its own delay
             parts, own_times = arrays["epoch_realigned"][None], times
     realigned = np.zeros(plain.shape, np.float32)
+    locked = None
+    if template.moving:
+        locked = np.array(
+            [np.interp(times, arrays["times"], row, np.nan, np.nan) for row in arrays["locked"]]
+        )
+        realigned += np.nan_to_num(locked)
+        parts = parts - np.nan_to_num(locked) if own_times is times else parts
     delays = mean_shifts(view)
     for part, delay in zip(parts, delays, strict=False):
         realigned += [np.interp(times - delay, own_times, row, 0, 0) for row in part]
@@ -112,5 +120,15 @@ def averages_of(view: ConditionView) -> Averages | None:
     change = np.nanmax(np.abs(realigned - plain)) > _NOTICEABLE * np.abs(plain).max()
     weighted = is_final(template) and not trusted and bool(change)
     return Averages(
-        template, 1000 * times, plain, realigned, trusted, shown, channels, unit, named, weighted
+        template,
+        1000 * times,
+        plain,
+        realigned,
+        trusted,
+        shown,
+        channels,
+        unit,
+        named,
+        weighted,
+        None if locked is None else factor * locked[rows],
     )

@@ -33,14 +33,14 @@ class _Section:
         self._changes = view.changes
         markers = _some(list(dict.fromkeys(trial.marker for trial in view.trials)))
         about = [text.tally(view), f"markers: {markers}"]
-        about += [f"method: {view.quality.method}"] if view.quality else []
+        about += [f"method: {view.quality.method}"] if view.quality and view.quality.timed else []
         self._words.text = markup.heading(view.name, " | ".join(about))
         onsets = bool(view.network and view.network.channels)
         if view.network and not onsets:
             self._words.text += markup.caption("No onsets are drawn: no channel is task-related.")
         forecast = view.template and "detector" in view.template.arrays
         wanted = {
-            AlignmentFigures: view.quality,
+            AlignmentFigures: view.quality and view.quality.timed,
             DetectorFigure: forecast,
             OnsetFigures: onsets,
             OnsetTable: view.network,

@@ -133,6 +133,12 @@ def _may_be_first(network: Network) -> int:
 
 
 def _alignment(view: ConditionView, quality: Quality, mostly_rejected: bool) -> Finding:
+    if not quality.timed:
+        detail = (
+            "These markers are the targets' neighbours. Their average is drawn with the other "
+            "conditions', and their responses are taken out of the targets' trials."
+        )
+        return Finding("note", "Not timed", detail)
     test, timing, template = p_value(quality.p_value), _timing(view, quality), view.template
     peakless = [w.split(" has no latency")[0] for w in quality.warnings if " has no latency" in w]
     if peakless and not quality.peak:
@@ -219,6 +225,7 @@ def _timing(view: ConditionView, quality: Quality) -> str:
         if interval := quality.jitter_interval.get(name):
             words += f" ({ms_range(interval, fine)})"
         sentences.append(f"{words}.")
+        sentences += _what_moves(view, name, fine)
         if (channel := quality.peak_channel.get(name)) and view.template:
             unit = view.template.channel_units[view.template.channels.index(channel)]
             amplitude = quality.amplitude[name]
@@ -239,6 +246,23 @@ def _timing(view: ConditionView, quality: Quality) -> str:
         )
     spreads = ", ".join(f"{name} {ms(sd)}" for name, sd in quality.jitter_sd.items())
     return " ".join(sentences) or (spreads and f"The SD of the estimated latencies is: {spreads}.")
+
+
+def _what_moves(view: ConditionView, name: str, fine: bool) -> list[str]:
+    template = view.template
+    if not (
+        template and view.quality and name in view.quality.jitter and "locked" in template.arrays
+    ):
+        return []
+    if name not in template.moving:
+        return ["The whole window is timed as one wave."]
+    start, end = template.moving[name]
+    low, high = template.windows[name]
+    sides = ["before"] * (start > low) + ["after"] * (end < high)
+    return [
+        f"Only the wave from {ms_range((start, end), fine)} is timed and moved. What comes "
+        f"{' and '.join(sides)} it is a part of its own, and stays locked to the marker."
+    ]
 
 
 def _absences(view: ConditionView, name: str) -> list[str]:
@@ -301,7 +325,11 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
 
 
 def _not_comparable(view: SessionView) -> list[Finding]:
-    timed = [name for name, each in view.conditions.items() if each.counts["ok"] and each.quality]
+    timed = [
+        name
+        for name, each in view.conditions.items()
+        if each.counts["ok"] and each.quality and each.quality.timed
+    ]
     groups = sharing([c.conditions for c in view.contrasts.values()], list(view.conditions))
     pairs = [(a, b) for a in timed for b in timed if not any({a, b} <= set(g) for g in groups)]
     if not pairs:

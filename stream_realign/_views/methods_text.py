@@ -109,6 +109,12 @@ def _alignment(view: SessionView, align: dict[str, Any], version: str) -> list[s
         f"Epochs were resampled to {rate:g} Hz." if rate else "",
         f"The latency of the {subject} in each trial ({windows}) was estimated with "
         f"{_METHODS.get(method.lower(), f'the method {method}')}.",
+        "The named wave was timed apart from the rest of its window, with which it shared one "
+        "shift and beside which it had another of its own."
+        * any(template.moving for template in templates),
+        "Where epochs overlapped, the responses to neighbouring markers were taken out by "
+        "regression, as were the eyes where they moved in many trials."
+        * any("locked" in template.arrays for template in templates),
         "Components were sought within that range." if align.get("discover") else "",
         "The method's settings were chosen for the greatest dTAV." if align.get("tune") else "",
         f"The gain from realigning was measured as the fall in time-averaged variance (dTAV; "

@@ -12,6 +12,7 @@ from stream_realign._adapters.files.text import printable
 from stream_realign._views.text import shown_unit
 
 PLAIN, REALIGNED, REJECTED = "#7f7f7f", "#0072b2", "#d55e00"
+LOCKED, MOVING = "#009e73", "#e69f00"
 COMPONENTS = [REALIGNED, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000", "#f0e442", REJECTED]
 DIVERGING = interp_palette(RdBu11, 64)
 TIME_AXIS = "time from marker (ms)"

@@ -56,7 +56,13 @@ class _ChannelCurves:
         self.chooser.js_on_change("value", CustomJS(args=sources, code=_SHOW_CHANNEL))
         self.layout = _time_figure(title, legend=True)
         self.layout.multi_line(
-            "times", "values", color="colour", line_width=2, legend_field="name", source=self._shown
+            "times",
+            "values",
+            color="colour",
+            line_width=2,
+            alpha=0.8,
+            legend_field="name",
+            source=self._shown,
         )
 
     def _show(self, curves: list[Curve], channels: list[str], suggested: int) -> None:
@@ -109,6 +115,10 @@ class Waveforms(_ChannelCurves):
         curves = [("plain average", plotting.PLAIN, averages.times, averages.plain)]
         if averages.trusted or averages.weighted:
             curves.append((averages.best_name, plotting.REALIGNED, averages.times, averages.best))
+        if averages.locked is not None and averages.peaks:
+            moving = averages.best - averages.locked
+            curves.append(("locked part", plotting.LOCKED, averages.times, averages.locked))
+            curves.append(("moving part", plotting.MOVING, averages.times, moving))
         self._show(curves, averages.channels, averages.largest)
         self.layout.yaxis.axis_label = _y_label(averages)
         self.layout.title.text = f"Chosen channel, {averages.count}"
@@ -145,10 +155,12 @@ class Butterfly:
             self._anchors.update({}, 0)
             return
         fill(self._curves, [(averages.times, values) for values in averages.best])
-        fill(self._windows, [(1000 * a, 1000 * b) for a, b in averages.template.windows.values()])
+        spans = [*averages.template.windows.values(), *averages.template.moving.values()]
+        fill(self._windows, [(1000 * start, 1000 * end) for start, end in spans])
         self._anchors.update(averages.peaks, float(np.nanmax(averages.best)))
         self.layout.yaxis.axis_label = _y_label(averages)
-        self.layout.title.text = f"All channels, {averages.best_name} (shaded: window)"
+        shaded = "darker: what moves" if averages.template.moving else "shaded: window"
+        self.layout.title.text = f"All channels, {averages.best_name} ({shaded})"
 
 
 class Overlay(_ChannelCurves):

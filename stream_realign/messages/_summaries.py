@@ -193,7 +193,11 @@ def of_session(template: Template) -> Template:
         template,
         trials=template.nave["average"],
         arrays=template.arrays
-        | {name: template.arrays[f"session_{name}"] for name in ("realigned", "locked")},
+        | {
+            name: template.arrays[f"session_{name}"]
+            for name in ("realigned", "locked")
+            if f"session_{name}" in template.arrays
+        },
         nave=template.nave | {"realigned": template.nave["session_realigned"]},
         shifted=True,  # if the session's verdict says that it should be
     )
@@ -207,3 +211,8 @@ def responds(quality: Quality | None) -> bool:
 def is_final(template: Template) -> bool:
     """Return whether a template's averages are those of a session's final analysis."""
     return "trace_trials" in template.arrays
+
+
+def is_untimed(template: Template) -> bool:
+    """Return whether a template is that of a condition whose whole response is locked."""
+    return "locked" in template.arrays and "traces" not in template.arrays

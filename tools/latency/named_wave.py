@@ -1,4 +1,4 @@
-"""Whether the named wave is timed, and not the sharp peaks or the neighbours' responses beside it."""
+"""Whether the named wave is timed, and not the sharp peaks or the neighbours beside it."""
 
 from dataclasses import replace
 from functools import cache

@@ -24,7 +24,7 @@ from stream_realign._errors import UserError, internal_error
 from stream_realign._latency.conclusion import with_final_analysis
 from stream_realign.config import Config
 from stream_realign.messages import Early, Message, Ongoing, Quality, Score, Template, Trial
-from stream_realign.messages._summaries import is_final, of_session
+from stream_realign.messages._summaries import is_final, is_untimed, of_session
 
 
 class _Log:
@@ -211,7 +211,7 @@ class OutputFolder:
 
     def _write_evoked(self) -> None:
         own = map(of_session, self.templates.values())
-        aligned = [t for t in own if is_final(t) or (t.anchors and t.trials)]
+        aligned = [t for t in own if is_final(t) or (t.trials and (t.anchors or is_untimed(t)))]
         if aligned:
             import mne
 

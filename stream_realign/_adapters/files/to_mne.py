@@ -10,7 +10,7 @@ from stream_realign._arrays import Array
 from stream_realign._channels import Position, unit_name
 from stream_realign._errors import UserError
 from stream_realign.messages import Template
-from stream_realign.messages._summaries import is_final
+from stream_realign.messages._summaries import is_final, is_untimed
 
 _TO_MNE = {"uv": 1e-6, "mv": 1e-3, "millivolts": 1e-3, "ft": 1e-15, "ft/cm": 1e-13}
 _TO_MNE |= dict.fromkeys(("v", "volts", "t", "t/m", "v/m²", "mol/l"), 1.0)
@@ -28,8 +28,8 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
     template : Template
         A `template` message, from an `Engine` or a `Subscriber`.
     which : str
-        ``"realigned"`` for the sum of all components, ``"average"`` for the plain average, or the
-        name of one component.
+        ``"realigned"`` for the sum of all components and the locked part, ``"locked"`` for that
+        part, ``"average"`` for the plain average, or the name of one component.
 
     Returns
     -------
@@ -63,7 +63,9 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
             "or no trial has been learned."
         )
     choices = dict(zip(template.windows, template.arrays["realigned"], strict=True))
-    choices |= {"realigned": template.arrays["realigned"].sum(axis=0)}
+    locked = template.arrays.get("locked", 0 * template.arrays["average"])
+    choices = {"locked": locked} | choices
+    choices |= {"realigned": template.arrays["realigned"].sum(axis=0) + locked}
     choices |= {"average": template.arrays["average"]}
     if which not in choices:
         raise UserError(f"There is no waveform {which!r}; choose from {list(choices)}.")
@@ -72,12 +74,13 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
 
 def with_baseline(template: Template, which: str) -> Any:
     """Return the final analysis' `"average"` or `"realigned"` average, as a whole epoch."""
-    if not is_final(template):
+    if not (is_final(template) or is_untimed(template)):
         return to_evoked(template, which)
     times, values = template.arrays["trace_times"], template.arrays[f"epoch_{which}"]
     evoked = _evoked(template, which, values, float(times[0]))
-    if times[0] < 0 <= template.arrays["times"][0]:
-        evoked.baseline = float(evoked.times[0]), float(evoked.times[times < 0][-1])
+    if template.baseline:
+        inside = np.searchsorted(times, np.array(template.baseline) - 1e-6)
+        evoked.baseline = tuple(evoked.times.take(inside, mode="clip").tolist())
     return evoked
 
 

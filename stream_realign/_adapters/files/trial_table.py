@@ -26,6 +26,7 @@ _COMPONENT = {
     "high": ("The upper end of the latency's 90 % interval", "s"),
     "amplitude": ("The component's size; 1 is the template's", None),
     "p_response": ("The probability that there was a response", None),
+    "shift": ("How much later the trial is than the session's usual one", "s"),
 }
 _CHANNEL = {
     "onset": ("From the marker to the fitted start of the broadband burst", "s"),
@@ -134,7 +135,7 @@ class Columns:
 
 def _cells(estimate: ComponentEstimate | None) -> list[float | None]:
     e = estimate or ComponentEstimate()
-    return [e.latency, *(e.interval or (None, None)), e.amplitude, e.p_response]
+    return [e.latency, *(e.interval or (None, None)), e.amplitude, e.p_response, e.shift]
 
 
 def is_edited(old: bytes, new: bytes) -> bool:

@@ -40,6 +40,8 @@ def upgraded(old: State) -> State:
     state = {name: array for name, array in state.items() if not name.startswith("latency/")}
     for key in {name.partition("/")[0] for name in groups}:
         state |= nested(f"latency/groups/{key}", _group(part(key, groups), unquote(key), about))
+    if "classify" in about["fit"]:
+        state |= _average_of(key_name(about["fit"]["classify"][1]), state)
 
     if "classify/scores" in state:  # the third column, the priors' ratio, came with format 3
         scores = state["classify/scores"]
@@ -61,6 +63,15 @@ def _renamed(name: str) -> str:
 
 def _flag(state: State, name: str) -> bool:
     return name in state and bool(from_array(state[name]))
+
+
+def _average_of(other: str, state: State) -> State:
+    """`classify.other` had a latency model, and now has only its average."""
+    evidence = part(f"latency/groups/{other}/evidence", state)
+    if len(evidence.get("counts", ())) != 1:
+        return {}
+    average = {"count": as_array(int(evidence["counts"][0])), "sum": evidence["sums"][0]}
+    return nested(f"latency/untimed/{other}", average)
 
 
 def _keeping_the_average(about: dict[str, Any]) -> State:

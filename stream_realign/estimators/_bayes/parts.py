@@ -58,7 +58,7 @@ def chosen(
     if not real:
         return fitted_with([None] * len(lobes)) if were_apart else None
 
-    # A rest that stays put would pin a single template, however little is known of the wave's shift.
+    # A rest that stays put would pin a single template, however little the wave's shift shows.
     if any(_rest_over_own(each) < _STAYS_PUT for each in real):
         return apart
 
