@@ -17,10 +17,10 @@ from tools.classify import accuracy as classifier
 from tools.classify import pools
 from tools.detection import fingers
 from tools.harness import in_parallel
-from tools.latency import accuracy, comparisons, few_trials, recordings, sessions, trust
+from tools.latency import accuracy, comparisons, few_trials, named_wave, recordings, sessions, trust
 
 ACCEPTED = Path(__file__).with_suffix(".json")
-_FOLDERS = ("children", "speller-panel", "ecog-fingers")
+_FOLDERS = ("children", "speller-panel", "ecog-fingers", "feedback")
 
 
 class Figure(NamedTuple):
@@ -69,6 +69,24 @@ def _known_response() -> Iterator[Figure]:
     cases = [(name, seed) for name in names for seed in range(6)]
     found = np.mean(in_parallel(few_trials.found_in_eight, cases), axis=0)[0]
     yield Figure("a response in eight trials: `present`", found, -0.05)
+
+
+def _named_wave() -> Iterator[Figure]:
+    cases = [(person,) for person in named_wave.PEOPLE]
+    differences = np.array(in_parallel(named_wave.contrast_of, cases))[:, 1, 0]
+    yield Figure("a real P3 delayed by 40 ms: mean difference", np.nanmean(differences), -3)
+    for title, work, names, case in (
+        (
+            "beside early peaks",
+            named_wave.beside_early_peaks,
+            named_wave.BACKGROUNDS,
+            named_wave.Early(),
+        ),
+        ("among flashes", named_wave.among_flashes, named_wave.FLASHING, True),
+    ):
+        found = np.array(in_parallel(work, [(name, case, s) for name in names for s in (0, 2, 3)]))
+        yield Figure(f"a P3 {title}: jitter reduction", found[:, 0].mean(), -0.02)
+        yield Figure(f"a P3 {title}: `jitter` holds the truth", found[:, 2].mean(), -0.15)
 
 
 def _verdicts() -> Iterator[Figure]:
@@ -123,6 +141,7 @@ _PARTS = {
     "simulation": _simulation,
     "moved-markers": _moved_markers,
     "known": _known_response,
+    "named-wave": _named_wave,
     "verdicts": _verdicts,
     "contrasts": _contrasts,
     "classifier": _classifier,

@@ -176,8 +176,11 @@ class ClassifyStage(Stage[_Prepared]):
         return not raw.condition or raw.condition in self.conditions
 
     def would_preview(self, raw: RawEpoch, until: float) -> bool:
-        is_scored = (raw.time, raw.trial, raw.marker) in self._early
-        return not is_scored and self._enough(until + 1 / self._span.rate)
+        key = raw.time, raw.trial, raw.marker
+        if key in self._early:
+            return False
+        self._waiting.add(key)  # so that no later marker is scored before it
+        return self._enough(until + 1 / self._span.rate)
 
     def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
         """Score a marker from the first epoch that is long enough, but not before the last one."""

@@ -84,7 +84,7 @@ def _show_latencies(session: "LatencyDemo", view: "SessionView") -> str:
                 truth, found = session.truth[message.trial - 1], message.components.get("p3")
                 rows.append([str(message.trial), message.status, ms(truth), "", "", ""])
                 if found and found.latency is not None and found.interval:
-                    pairs.append((found.shift, truth))
+                    pairs.append((found.shift or 0.0, truth))
                     interval = " to ".join(map(ms, found.interval))
                     rows[-1][3:] = ms(found.latency), interval, ms(found.latency - truth)
                 if live:

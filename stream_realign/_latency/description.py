@@ -42,6 +42,7 @@ class Figures:
     measured: Measured | None = None
     why_no_peak: str = ""
     shares_its_peak: bool = False  # whether it is timed by one template with other conditions
+    in_the_rest: bool = False  # whether its peak is not on the wave that the shared fit times
 
 
 @dataclass(frozen=True)
@@ -209,13 +210,24 @@ def _timed(
         # A rhythm or a neighbour's response fits at many shifts, which likelihoods take for jitter.
         jitter = jitter._replace(low=0.0)
     figures = Figures(latency, jitter, shares_its_peak=bool(sharing))
+    if not peak.moves:
+        below, above = peak.error
+        latency = Interval(peak.time, float(peak.time - below), float(peak.time + above))
+        figures = Figures(latency, None, in_the_rest=True)
+        moves = False
+
+    window = fit.layout.windows[k]
+    start, end = fit.layout.spans[window.name]
+    slack = _SAME_PEAK * (end - start)
+    if sharing and not start - slack < latency.value < end + slack:
+        return _timed(fit, sample, k, name, verdict, _peaks(fit, [name], moving=False)[k])
 
     if latency.value > fit.intervals.get(name, np.inf):
         return Figures(None, None, why_no_peak=_AFTER_THE_NEXT)
     rows = _fitted(fit, [name])
     if rows.sum() < FEWEST:  # the other conditions' trials have pushed these out of the buffer
         return figures
-    realigned = verdict.verdict == "aligned" or verdict.outdated
+    realigned = peak.moves and (verdict.verdict == "aligned" or verdict.outdated)
     time = peak.time if moves and (realigned or sharing) else latency.value
     measured = measure_peak(
         fit, k, rows, time, realigned, 0.0 if realigned else latency.value - time
@@ -262,7 +274,7 @@ def _why_timed_apart(
         cause = f"the waveforms of {both} differ in shape, so one is no delayed copy of the other"
         return f"{cause}. {TIMED_APART}"
     for sides in zip(*(figures[name].values() for name in pair), strict=True):
-        timed = all(each.latency and each.jitter for each in sides)
+        timed = all(each.latency and (each.jitter or each.in_the_rest) for each in sides)
         if timed and not all(each.shares_its_peak for each in sides):
             return f"{both} have their main peaks on different waves. {TIMED_APART}"
     return ""

@@ -28,7 +28,7 @@ _BASELINE_MOVES = (
     "the response seems to have begun in the baseline, so its amplitude is too small. "
     "Set `align.baseline` to an earlier span"
 )
-_BY_CHANCE = 0.002  # of such a rise
+_BY_CHANCE = 0.0005  # of such a rise
 _NOTABLE_RISE = 0.15  # of the peak
 
 
@@ -122,7 +122,11 @@ def _p_response(fit: FinalFit, rows: Array, prior: Array | None) -> float:
 
 def _needs_its_own_fit(results: Results) -> bool:
     """Return whether it has a moving peak that it does not share with another condition."""
-    timed = [each for each in results.figures.values() if each.latency and each.jitter]
+    timed = [
+        each
+        for each in results.figures.values()
+        if each.latency and (each.jitter or each.in_the_rest)
+    ]
     return not all(each.shares_its_peak for each in timed)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from stream_realign._arrays import Array
 from stream_realign._base.raw_epoch import Neighbours
@@ -18,7 +18,9 @@ from stream_realign._signal.kernel import dense, kernel
 from stream_realign._signal.layout import Layout
 
 _FEWEST = 8  # trials of a condition
-_SURE = 4.5  # standard errors by which a response must show somewhere, to be taken out
+_BY_CHANCE = 1e-5  # at one sample: a response must show more surely somewhere, to be taken out
+_MOST_TESTED = 32  # channels
+_FLOOR = 1e-3  # of a channel's variance; a reference leaves one dimension empty
 _SLOW = 6  # samples over which a slow wave's rise is measured
 _EARLY_RIDGE = 0.01  # before the next marker usually comes
 _LATE_RIDGE = 0.15  # after that, in the commonest condition
@@ -54,7 +56,9 @@ class Overlap(Stateful):
     _conditions: Evidence[list[str]]
     counts: Evidence[Array]  # (conditions,): of trials
     _sums: Evidence[Array]  # (conditions, lags, channels)
-    _squares: Evidence[Array]  # (conditions, 2, channels): of the rises over 1 and `_SLOW` samples
+    _products: Evidence[
+        Array
+    ]  # (2, tested, tested): of all trials' rises over 1 and `_SLOW` samples
     _delays: Evidence[Array]  # (conditions, their neighbours' conditions, delays): how often
 
     def __init__(self, conditions: Sequence[str], layout: Layout, channels: int) -> None:
@@ -74,13 +78,19 @@ class Overlap(Stateful):
         self._conditions = conditions = self._wanted
         self.counts = np.zeros(len(conditions), np.int64)
         self._sums = np.zeros((len(conditions), self._lags, channels), np.float32)
-        self._squares = np.zeros((len(conditions), 2, channels))
+        self._tested = np.linspace(0, channels - 1, min(channels, _MOST_TESTED)).round().astype(int)
+        self._products = np.zeros((2, len(self._tested), len(self._tested)))
         self._delays = np.zeros((len(conditions), len(conditions), 2 * self._lags + 1), np.float32)
 
     def add(self, condition: str, epoch: Array, neighbours: Neighbours) -> None:
         own = self._conditions.index(condition)
         self.counts[own] += 1
-        _add_steps(dense(epoch[self._skipped :]), self._sums[own], self._squares[own])
+        samples = epoch[self._skipped :]
+        self._sums[own] += samples[1:] - samples[:-1]
+        tested = samples[1:, self._tested].astype(float)
+        for apart, products in zip((1, _SLOW), self._products, strict=True):
+            rises = tested[apart:] - tested[:-apart]
+            products += rises.T @ rises
         for delay, name in neighbours:
             place = delay * self._rate + self._lags
             if 0 <= place < 2 * self._lags and name in self._conditions:
@@ -89,19 +99,22 @@ class Overlap(Stateful):
                 row[int(place) + 1] += place % 1
 
     def responds(self, condition: str) -> bool:
-        """Return whether a condition's average surely rises or falls somewhere."""
+        """Return whether a condition's average rises or falls anywhere, by Hotelling's test."""
         own = self._conditions.index(condition)
-        count = self.counts[own]
-        if count < _FEWEST:
+        if self.counts[own] < _FEWEST or self._lags <= _SLOW:
             return False
-        average = np.cumsum(self._sums[own], axis=0) / count
-        for apart, squares in zip((1, _SLOW), self._squares[own], strict=True):
-            rises = average[apart:] - average[:-apart]
-            if not len(rises):
-                continue
-            variance = (squares / count / len(rises) - np.square(rises).mean(axis=0)) / (count - 1)
-            rises -= np.median(rises, axis=0)  # a steady drift is no response
-            if (np.square(rises) > _SURE**2 * np.maximum(variance, 0) + 1e-60).any():
+        counts = np.maximum(self.counts, 1)[:, None, None]
+        sums = np.cumsum(self._sums[..., self._tested], axis=1, dtype=float)
+        for apart, products in zip((1, _SLOW), self._products, strict=True):
+            rises = (sums[:, apart:] - sums[:, :-apart]) / np.sqrt(counts)
+            rows = rises.reshape(-1, rises.shape[2])
+            freedom = (self.counts.sum() - np.count_nonzero(self.counts)) * rises.shape[1]
+            covariance = (products - rows.T @ rows) / freedom
+            covariance += np.diag(_FLOOR * np.diag(products) / freedom + 1e-60)
+
+            changes = rises[own] - np.median(rises[own], axis=0)  # a steady drift is no response
+            squares = np.vecdot(changes, np.linalg.solve(covariance, changes.T).T)
+            if squares.max() > special.chdtri(len(covariance), _BY_CHANCE):
                 return True
         return False
 
@@ -164,17 +177,6 @@ class Overlap(Stateful):
         gram = mixing.T @ mixing + np.diag(ridges.ravel())
         solved = linalg.cho_solve(linalg.cho_factor(gram), mixing.T @ averages)
         return np.ascontiguousarray(solved.reshape(sums.shape), np.float32)
-
-
-@kernel(fastmath=True)
-def _add_steps(samples: Array, sums: Array, squares: Array) -> None:
-    for t in range(len(sums)):
-        for c in range(samples.shape[1]):
-            step = samples[t + 1, c] - samples[t, c]
-            sums[t, c] += step
-            squares[0, c] += np.float64(step) ** 2 * (t >= 1)
-            if t >= _SLOW:
-                squares[1, c] += np.float64(samples[t + 1, c] - samples[t + 1 - _SLOW, c]) ** 2
 
 
 @kernel(fastmath=True)

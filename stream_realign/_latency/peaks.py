@@ -38,6 +38,7 @@ class Peak(NamedTuple):
     error: Array  # (2,): with two peaks of similar size, it reaches towards the other one
     own_error: Array  # (2,): if this peak is the one
     rivals: tuple[tuple[float, float], ...] = ()  # the spans that are not surely lower than it
+    moves: bool = True  # False if it lies in the rest of the response
 
     @property
     def clear(self) -> bool:
@@ -110,7 +111,8 @@ def main_peaks(
             heights = only_where(far < max(span.width * _NEAR, far.min() + 1), heights)
         lobe = bayes.components[k].lobe
         within = only_where(lobe.holds(times), heights) if lobe and moving else heights
-        peaks.append(_peak(heights, within, times))
+        peak = _peak(heights, within, times)
+        peaks.append(peak._replace(moves=not lobe or bool(lobe.holds(np.array(peak.time)))))
     return peaks
 
 

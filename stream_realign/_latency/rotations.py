@@ -33,6 +33,7 @@ BETS = len(STAKES) + 1
 _MARGIN, _AT_MOST, _RISKED = 5.0, 8.0, 0.7  # of the e-value that trusts the noise model
 _CLEAR = 8.0  # the least size of the response, in units of the noise, for that e-value
 _AMPLITUDE = 2.5  # SDs of noise; cutting there takes 2 % of the variance along one direction
+_SEEN = 1.0  # SDs of noise
 _ORDINARY = 1.5  # times a residual's usual power
 _COMPARED = 32  # earlier trials at most
 
@@ -60,11 +61,10 @@ class Judged(NamedTuple):
 def probes_of(reference: Bayes, conditions: Array) -> list[Probe]:
     """Return the components as they are now. `conditions` are those of the fitted trials."""
     count = len(reference.components[0].variability)
-    by_condition = []
-    for condition in range(count):
-        components = reference.components_for(condition, conditions)
-        rests = [each.rest for each in components if each.rest]
-        by_condition.append(_probes_for(components + rests, condition))
+    by_condition = [
+        _probes_for(reference.components_for(condition, conditions), condition)
+        for condition in range(count)
+    ]
     owners = [k for k, each in enumerate(reference.components) if each.rest]
     rests_of = [None] * len(reference.components) + owners
     return [
@@ -82,7 +82,9 @@ def probes_of(reference: Bayes, conditions: Array) -> list[Probe]:
 
 
 def _probes_for(components: list[Component], condition: int) -> list[Probe]:
-    """Return one condition's, without the axis of conditions."""
+    """Return one condition's and then those of any rests, without the axis of conditions."""
+    named = len(components)
+    components = components + [each.rest for each in components if each.rest]
     labels = Labels.unseen(1, 0.0, condition)
     usual = np.array([each.render(each.expected(labels), labels)[0] for each in components])
     usual = usual[:, AR_ORDER:]  # (components, time, channels)
@@ -92,7 +94,7 @@ def _probes_for(components: list[Component], condition: int) -> list[Probe]:
     for component, axis in zip(components, orthonormal, strict=True):
         template = component.template
         size = component.variability[condition].size
-        reader = _reader(component, usual, component.expected(labels)[0], size)
+        reader = _reader(component, usual, component.expected(labels)[0], size, named)
         variances = component.variance * np.sum(template.gram(template.length) @ reader * reader, 0)
         on_noise = np.array([variances[0], variances[1:].sum()])
         noise = np.array(component.variance)
@@ -154,16 +156,22 @@ def _residual(white: Whitened, earlier: Array) -> Array:
     return np.asarray(difference * np.maximum(weights, restored)[:, None], np.float32)
 
 
-def _reader(component: Component, usual: Array, expected: Array, size: float) -> Array:
+def _reader(
+    component: Component, usual: Array, expected: Array, size: float, components: int
+) -> Array:
     """Return the weights that turn scores at every lag into the statistics, (lags, 1 + lags).
 
     The first column averages a trial's score over the expected shifts. The others give how a
     residual's score varies over those shifts, beyond what a change of amplitude would explain.
+    `usual` has the response of so many `components`, and then those of their rests.
     """
     profiles = _scores(usual, component.template.whole, component.window)[:, 0]
     chances = by_lag(expected)
     root = np.sqrt(chances)[:, None]
-    explained = np.c_[np.ones(len(root)), profiles.T / size] * root
+    # A part that the template hardly sees would take one of the few dimensions for nothing.
+    is_seen = np.linalg.norm(profiles.T * root, axis=0) > _SEEN * np.sqrt(component.variance)
+    is_seen[:components] = True
+    explained = np.c_[np.ones(len(root)), profiles[is_seen].T / size] * root
     axes, strengths, _ = np.linalg.svd(explained, full_matrices=False)
     axes = axes[:, strengths > 1e-4 * strengths[0]]
     return np.asarray(size * np.c_[chances, root * (np.eye(len(root)) - axes @ axes.T)])

@@ -205,9 +205,8 @@ class LatencyStage(Stage[_Prepared]):
 
         scorer = group.scorer
         if raw.condition in self.untimed:
-            return replace(
-                checked, fields={"components": scorer.describe(None)}, ready=scorer.ready
-            )
+            ready = scorer.ready or bool(group.prior)
+            return replace(checked, fields={"components": scorer.describe(None)}, ready=ready)
         epoch = self._as_scored(prepared)
         condition = group.names.index(raw.condition)
         if group.lacks_noise_for(epoch):

@@ -10,9 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
+from stream_realign._latency.neighbours import Responses
 from stream_realign._signal.whitening import MAX_FULL, fit_whitener
 from stream_realign._simulation.session import make_recording
 from stream_realign.config import Component, Config, Onsets
+from stream_realign.estimators._bayes import guide
 
 _SWITCH_INTERVAL = 0.0001  # seconds that learning may keep the interpreter from the samples
 
@@ -39,8 +41,16 @@ def compile_kernels(config: Config) -> None:
         list(play(Pipeline(tiny, recording.channels, recording.rate), recording))
         if align:  # so many channels are whitened in another way
             fit_whitener([(0, noise[:100])])
+            _compile_for_parts()
     finally:
         gc.enable()
+
+
+def _compile_for_parts() -> None:
+    """Only some responses have parts, and only some epochs have neighbours."""
+    ones = np.ones((1, 3, 3), np.float32)
+    guide.of_the_sum(ones[0], ones[0])
+    Responses(["a"], 0, 1.0, ones).of(((0.0, "a"),), 0, 3)
 
 
 def one_blas_thread() -> None:

@@ -18,6 +18,7 @@ from stream_realign._signal.shifts import FLOOR, quantile_step
 
 FINE = 4  # steps of the shift grid in one sample
 _MOST_BEND = 3.0  # of a log likelihood from step to step, beyond which it is not resolved
+_NUMERICAL = 0.08  # steps of the grid: what interpolation adds to an interval's reach
 _LEAST_SIZE = 0.05
 _BORROWED = 3.0  # trials of all conditions that count towards each one's size
 _DRAWN = 1.0  # a condition's mean shift is expected to be as large as one trial's
@@ -393,5 +394,8 @@ def _summarise(
         scale *= centre > 0  # a locked component has no interval
         below = max(mean + centre - quantile_step(chances, 0.05), 0.0) * scale
         above = max(quantile_step(chances, 0.95) - centre - mean, 0.0) * scale
+        if centre > 0:
+            below = np.sqrt(below**2 + _NUMERICAL**2)
+            above = np.sqrt(above**2 + _NUMERICAL**2)
         out[0, i], out[1, i], out[4, i] = mean / FINE, size * response[i], response[i]
         out[2, i], out[3, i] = (mean - below) / FINE, (mean + above) / FINE

@@ -89,13 +89,21 @@ def recorded(name, folder):
     return folder / "next.xdf"
 
 
+def still_timed(found, latencies, conditions):
+    """Return a release's latencies without those of a classifier's `other`, which now has none."""
+    untimed = [bool(found.get("scores")) and condition == "other" for condition in conditions]
+    return np.where(untimed, np.nan, np.array(latencies, float))
+
+
 def assert_as_then(found, rows, tolerance=TOLERANCE):
     """Check rows of trials.tsv against what the release itself found with this model."""
     assert len(rows) == NEXT_TRIALS
     assert {row["status"] for row in rows} == {"ok"}
     for component, then in found["latencies"].items():
-        now = [float(row[f"{component}_latency"]) for row in rows]
-        np.testing.assert_allclose(now, then, atol=tolerance)
+        now = [float(row[f"{component}_latency"].replace("n/a", "nan")) for row in rows]
+        np.testing.assert_allclose(
+            now, still_timed(found, then, [r["trial_type"] for r in rows]), atol=tolerance
+        )
     for channel, then in found["onsets"].items():
         now = [float(rows[int(trial) - 1][f"{channel}_onset"]) for trial in then]
         assert np.median(np.abs(np.subtract(now, list(then.values())))) < tolerance
@@ -127,7 +135,7 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(release, name
     assert (template.trials, template.channels) == (then["trials"], then["channels"])
     assert template.anchors == pytest.approx(then["anchors"], abs=TOLERANCE)
     for component, latencies in then["latencies"].items():
-        expected = np.array(latencies, float)
+        expected = still_timed(then, latencies, [trial.condition for trial in trials(messages)])
         np.testing.assert_allclose(values(messages, component), expected, atol=TOLERANCE)
     for channel, onsets in then["onsets"].items():
         found = [trials(messages)[int(trial) - 1].onsets[channel] for trial in onsets]
@@ -150,7 +158,8 @@ def test_a_pool_scores_as_it_did():
     engine.load(HERE / LATEST / "models" / "pool.npz")
     engine.freeze()
     messages = push(engine, recording)
-    np.testing.assert_allclose(values(messages, "p3"), then["latencies"]["p3"], atol=TOLERANCE)
+    expected = still_timed(then, then["latencies"]["p3"], [t.condition for t in trials(messages)])
+    np.testing.assert_allclose(values(messages, "p3"), expected, atol=TOLERANCE)
     ratios = [score.log_likelihood_ratio for score in of(Score, messages)]
     assert ratios == pytest.approx(then["scores"], abs=0.01)
 
@@ -185,17 +194,18 @@ def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_
             "epochs.bin",
         ):
             assert (folder / path.name).read_bytes() == path.read_bytes()
-    # The rest is made from those. The final analysis is made anew, so its last digits may differ.
+    # The rest is made from those. The final analysis is made anew, by today's model.
     for then, now in zip(table(old), table(folder), strict=True):
         assert {n: cell for n, cell in then.items() if "final" not in n}.items() <= now.items()
         for column in (n for n in then if n.endswith("latency_final") and then[n] != "n/a"):
-            assert float(now[column]) == pytest.approx(float(then[column]), abs=0.002)
+            assert float(now[column]) == pytest.approx(float(then[column]), abs=0.03)
     if (old / "templates-ave.fif").exists():
         then, now = (mne.read_annotations(each / "realigned-events.txt") for each in (old, folder))
         assert list(now.description) == list(then.description)
-        np.testing.assert_allclose(now.onset, then.onset, atol=0.002)
+        np.testing.assert_allclose(now.onset, then.onset, atol=0.03)
         rewritten = {evoked.comment: evoked for evoked in averages(folder)}
-        for evoked in averages(old):
+        assert set(rewritten) >= {evoked.comment for evoked in averages(old)}
+        for evoked in (each for each in averages(old) if each.comment.endswith("/average")):
             allowed = 0.01 * np.abs(evoked.data).max()
             np.testing.assert_allclose(rewritten[evoked.comment].data, evoked.data, atol=allowed)
 

@@ -206,7 +206,7 @@ def on_the_raw_signal(name: str, how: str) -> list[float]:
         ratios = np.array([score.log_likelihood_ratio or 0.0 for score in scores])
         is_target = np.array([score.condition == "target" for score in scores])
         trials = [trial for trial in harness.trials_of(messages) if trial.condition == "target"]
-        latencies = harness.published(trials, "p3")
+        latencies = harness.published(trials, "p3", "shift")
         found += [
             roc_auc_score(is_target, ratios),
             ratios[is_target].mean() - ratios[~is_target].mean(),
@@ -264,7 +264,9 @@ def _moved_model(name: str) -> State:
 def _recovered(name: str, pool: State, seed: int) -> list[float]:
     (recording, truth), scores = sessions.moved(name, seed), []
     for start in (None, pool):
-        found = harness.published(_played(recording, sessions.config(name), start)[0], "response")
+        found = harness.published(
+            _played(recording, sessions.config(name), start)[0], "response", "shift"
+        )
         scores += [
             jitter_reduction(found[part], truth[part]) for part in (slice(40), slice(40, None))
         ]

@@ -26,7 +26,7 @@ def simulated(
     low, high = published(messages, "response", "interval")[_SCORED].T
     scores = [
         jitter_reduction(peers.limit(recording, shape, snr, jitter)[_SCORED], truth),
-        jitter_reduction(latency, truth),
+        jitter_reduction(published(messages, "response", "shift")[_SCORED], truth),
         float(np.mean((low <= truth) & (truth <= high))),
         float(np.mean((low <= truth + offset) & (truth + offset <= high))),
         1000 * abs(offset),
@@ -35,7 +35,7 @@ def simulated(
         smoothed = replace(recording, samples=peers.band_passed(recording, 0.5, 8))
         for method in ("woody", "dvca"):
             runs = [run(each, session.config, method=method) for each in (recording, smoothed)]
-            found = [published(messages, "response")[_SCORED] for messages in runs]
+            found = [published(messages, "response", "shift")[_SCORED] for messages in runs]
             scores.append(max(jitter_reduction(each, truth) for each in found))
         epochs = harness.epochs_of(recording, -0.3, 0.799).reshape(200, 1, -1, 10).mean(axis=3)
         fits = [peers.affinewarp_shifts(epochs, 100, 0.3, penalty) for penalty in peers.PENALTIES]
@@ -66,7 +66,7 @@ def _beside_sampler(shape: str, jitter: str, snr: float, seed: int) -> list[floa
     recording = session.recording
     fits = [peers.limit(recording, shape, snr, jitter)]
     fits += [peers.sampled(recording, shape, snr, told) for told in (jitter, None)]
-    fits += [published(run(recording, session.config), "response")]
+    fits += [published(run(recording, session.config), "response", "shift")]
     return [jitter_reduction(fit[_SCORED], session.latencies["response"][_SCORED]) for fit in fits]
 
 

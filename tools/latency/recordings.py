@@ -20,9 +20,9 @@ def _all_estimates(recording: Recording, name: str) -> list[list[Array]]:
     """Return the latencies of bayes, and of woody, dvca and affinewarp at each setting."""
     config, (low, high) = sessions.config(name), sessions.window(name)
     filtered = replace(recording, samples=peers.band_passed(recording, 0.5, 8))
-    found = [[published(run(recording, config), "response")]]
+    found = [[published(run(recording, config), "response", "shift")]]
     for method in ("woody", "dvca"):
-        found.append([published(run(filtered, config, method=method), "response")])
+        found.append([published(run(filtered, config, method=method), "response", "shift")])
     epochs = harness.epochs_of(filtered, low - MAX_SHIFT, high + MAX_SHIFT)
     fits = [peers.affinewarp_shifts(epochs, recording.rate, MAX_SHIFT, p) for p in peers.PENALTIES]
     return [*found, fits]
@@ -44,7 +44,7 @@ def _spearman_with_reaction_times(latencies: Array) -> float:
 
 def follows_reaction_times() -> float:
     messages = run(sessions.load("eeglab-tutorial"), sessions.config("eeglab-tutorial"))
-    return _spearman_with_reaction_times(published(messages, "response"))
+    return _spearman_with_reaction_times(published(messages, "response", "shift"))
 
 
 def _reaction_times() -> list[float]:
@@ -70,7 +70,7 @@ def with_moved_markers(name: str, longer: float, seed: int) -> tuple[float, bool
     recording, truth = moved(name, seed)
     messages = run(recording, sessions.config(name, longer))
     aligned = last(messages, Quality).verdict == "aligned"
-    return recovered(published(messages, "response"), truth), aligned
+    return recovered(published(messages, "response", "shift"), truth), aligned
 
 
 def _spellers(seeds: range, changes: tuple[float, ...] = (0.0,)) -> None:
@@ -104,7 +104,7 @@ def _with_blinks(name: str, share: float, seed: int) -> list[float]:
     dirty = replace(recording, samples=recording.samples + np.outer(course, pattern).astype("f"))
     untouched = np.where((np.abs(times[:, None] + 0.35 - blinks) > 0.7).all(axis=1), truth, np.nan)
     both = [run(each, sessions.config(name)) for each in (recording, dirty)]
-    before, after = (recovered(published(m, "response"), untouched) for m in both)
+    before, after = (recovered(published(m, "response", "shift"), untouched) for m in both)
     return [before - after, _likeness(*(last(m, Template).arrays["realigned"][0] for m in both))]
 
 
@@ -134,17 +134,18 @@ def _early_answers(name: str, seed: int) -> list[float]:
     else:
         (recording, truth), config = moved(name, seed), sessions.config(name)
     messages = run(recording, config, early=True)
-    latency, low, high, elapsed = np.full((4, len(truth)), np.nan)
+    latency, shift, low, high, elapsed = np.full((5, len(truth)), np.nan)
     for early in (m for m in messages if isinstance(m, Early)):
         estimate, row = early.components["response"], early.trial - 1
         latency[row], elapsed[row] = estimate.latency, early.elapsed
+        shift[row] = estimate.shift
         low[row], high[row] = estimate.interval
     scored = np.isfinite(latency) & (np.arange(len(truth)) >= len(truth) // 3)
     anchored = truth + np.mean((latency - truth)[scored])
     return [
         harness.wait(recording, config) - np.median(elapsed[scored]),
-        recovered(published(messages, "response"), truth),
-        recovered(latency, truth),
+        recovered(published(messages, "response", "shift"), truth),
+        recovered(shift, truth),
         np.mean(((low <= anchored) & (anchored <= high))[scored]),
     ]
 

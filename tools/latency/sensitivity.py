@@ -30,7 +30,7 @@ def _score(name: str, seed: int) -> float:
         recording, config, truth = session.recording, session.config, session.latencies["response"]
     else:
         (recording, truth), config = sessions.moved(name, seed), sessions.config(name)
-    return sessions.recovered(published(run(recording, config), "response"), truth)
+    return sessions.recovered(published(run(recording, config), "response", "shift"), truth)
 
 
 def _scores(seeds: range) -> np.ndarray:

@@ -150,7 +150,9 @@ def _faulty(fault: str, shape: str, seed: int) -> list[float]:
     clean = evoked.standard(shape, 0.79, seed=seed)
     session, touched = FAULTS[fault](clean, np.random.default_rng(seed))
     messages = run(session.recording, session.config)
-    found = [published(m, "response") for m in (run(clean.recording, clean.config), messages)]
+    found = [
+        published(m, "response", "shift") for m in (run(clean.recording, clean.config), messages)
+    ]
     kept = np.isfinite(found[1]) & (np.arange(len(found[1])) >= 50)
     before, after = (jitter_reduction(f[kept], clean.latencies["response"][kept]) for f in found)
     rejected = {t.trial for t in harness.trials_of(messages) if t.status == "rejected"}

@@ -256,7 +256,7 @@ class Bayes(Estimator, Stateful):
         """Take the trials' noise model. Return them whitened, scaled, and as their local power."""
         assert trials.whitener is not None
         self.whitener = trials.whitener
-        is_clear = any(component.size > _CLEAR for component in self.components)
+        is_clear = len(self.components) == 1 and self.components[0].size > _CLEAR
         white = self._with_responses_alike(trials) if is_clear else trials.whitened()
         raw = self.whitener.scaled(trials.epochs)
         return white, raw, local_power(white, raw, self.layout.rate)

@@ -20,6 +20,7 @@ from stream_realign.estimators._bayes.e_step import (
 )
 from stream_realign.estimators._bayes.starts import best_start
 
+_MOST_LEFT = 2.0  # times a trial's energy
 _SWEEPS = 2  # over the components of a new trial, from each end
 
 
@@ -133,4 +134,13 @@ def _response(component: Component, batch: Batch) -> Array:
 
 
 def _without_others(batch: Batch, responses: list[Array], kept: int) -> Batch:
-    return batch._replace(white=batch.white.plus(responses[kept] - sum(responses)))
+    """A fit that adds much power to a trial is not taken out of it.
+
+    With a few trials, overlapping components could otherwise grow without bound and cancel.
+    """
+    others = sum(responses) - responses[kept]
+    left = batch.white.plus(-others)
+    is_sound = left.energy <= _MOST_LEFT * batch.white.energy
+    if not is_sound.all():
+        left = batch.white.plus(-others * is_sound[:, None, None])
+    return batch._replace(white=left)
