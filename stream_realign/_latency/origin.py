@@ -21,6 +21,7 @@ from stream_realign._arrays import Array, Sliding, median
 from stream_realign._base.state import Calibration, Stateful
 from stream_realign._latency.peaks import Peak
 from stream_realign._signal.layout import ComponentWindow
+from stream_realign._signal.lobes import Lobe
 from stream_realign.estimators._interface import Estimates
 from stream_realign.messages import ComponentEstimate
 
@@ -77,6 +78,17 @@ class LatencyOrigin(Zero):
     def hold(self) -> None:
         self.settled = [True] * len(self.anchors)
 
+    def release_outside(self, lobes: Sequence[Lobe | None], lead: Array) -> bool:
+        """Give up any anchor that is not on the wave that is now timed. Return whether one was."""
+        times = self.anchors - (self.offset - lead) / self._rate
+        outside = [
+            bool(lobe and not lobe.holds(time)) for lobe, time in zip(lobes, times, strict=True)
+        ]
+        for k in np.flatnonzero(outside):
+            self.settled[k] = False
+            self.errors[:, k] = 0
+        return any(outside)
+
     def continued(self, shifts: Array, successor: Array) -> "LatencyOrigin":
         """Return these anchors for a `successor`, given both estimators' shifts for its window."""
         offset = np.mean(successor - (shifts - self.offset), axis=0)
@@ -92,7 +104,6 @@ class LatencyOrigin(Zero):
 
         `widths` are the windows', in samples.
         """
-        first_look = not self.is_placed
         early = self._looked_at < _FOLLOWING
         last_early_look = early and trials >= _FOLLOWING
         self._looked_at = trials
@@ -107,13 +118,13 @@ class LatencyOrigin(Zero):
                 follows = abs(apart) > max(_SURE * doubt, small)
             else:
                 follows = last_early_look or (early and peak.height > _LIKELY)
-            if first_look or follows:
+            if follows or not self.errors[:, k].any():
                 self.anchors[k] += apart
                 apart = 0.0
 
-            # A rival peak may yet prove the larger, unless there have been trials enough to see.
+            # A rival peak may yet prove the larger.
             has_a_rival = peak.error.mean() > 2 * peak.own_error.mean()
-            enough = trials >= (_FOLLOWING if has_a_rival else _FOLLOWING / 2)
+            enough = trials >= _FOLLOWING / 2 and not has_a_rival
             known = peak.clear and max(_SURE * peak.own_error.mean(), abs(apart)) < small
             self.settled[k] = bool(known and enough)
 

@@ -256,7 +256,8 @@ class Scorer(Stateful):
         if self.with_prior:
             self.with_prior.learn_beside(learner.reference.bayes, learner.trials)
         self.origin.follow(self.estimator.fitted.shifts, learner.trials.weights)
-        if SELDOM.falls_on(learner.buffer.learned):
+        has_left_its_wave = self.origin.release_outside(self.bayes._lobes, self._lead)
+        if has_left_its_wave or SELDOM.falls_on(learner.buffer.learned):
             self.renew_filters()
             self.place_anchors()
 
@@ -269,17 +270,15 @@ class Scorer(Stateful):
     def place_anchors(self) -> None:
         """With a prior that fits, latencies stay measured to its peak, though another be larger."""
         origin = self.origin
+        lead = self._lead
         if all(origin.settled):
             return
-        lead = self._lead
         near = None
         if self.fits_prior and origin.is_placed:
             near = origin.anchors - (origin.offset - lead) / self.layout.rate
         peaks = main_peaks(self.bayes, self.source.trials, near)
         widths = [window.width for window in self.layout.windows]
         origin.see(peaks, lead, widths, self.source.buffer.learned)
-        settled = zip(peaks, origin.settled, self.bayes.stay_near, strict=True)
-        self.bayes.stay_near = [near or peak.time if held else None for peak, held, near in settled]
 
     def renew_filters(self) -> None:
         self._filters = {}

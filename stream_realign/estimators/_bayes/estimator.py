@@ -58,7 +58,6 @@ class Bayes(Estimator, Stateful):
 
     fitted: Calibration[Estimates]
     components: Calibration[list[Component]]
-    stay_near: Calibration[list[float | None]]  # each peak's time, once its anchor is held
     whitener: Whitener
     _limits: Calibration[Array]  # see `power_limits`
     _shapes: Calibration[list[Shape]]
@@ -174,7 +173,6 @@ class Bayes(Estimator, Stateful):
         """Whitening draws a response out, so lengthen each window as far as the epoch allows."""
         conditions = trials._grouping.count if trials._grouping else 1
         self.components = []
-        self.stay_near = [None] * len(self.layout.windows)
         self._shapes = []
         for window in self.layout.windows:
             stop = min(window.stop + AR_ORDER, self.layout.length - window.max_lag)
@@ -196,7 +194,7 @@ class Bayes(Estimator, Stateful):
         batch = self._batch(trials)
         weights = self._weights(trials)
         lobes = [
-            named_lobe(component, k, trials.epochs, batch, weights, self.layout, self.stay_near[k])
+            named_lobe(component, k, trials.epochs, batch, weights, self.layout)
             for k, component in enumerate(self.components)
         ]
         if fitted := parts.chosen(self.components, lobes, batch, trials._recency, self.layout):

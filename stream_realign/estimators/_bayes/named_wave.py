@@ -29,12 +29,8 @@ def named_lobe(
     batch: Batch,
     weights: Array,
     layout: Layout,
-    near: float | None,
 ) -> Lobe | None:
-    """Return the lobe of component `k`, if what lies beside it would have a say in its timing.
-
-    Its peak stays `near` a time, if one is given.
-    """
+    """Return the lobe of component `k`, if what lies beside it would have a say in its timing."""
     window = layout.windows[k]
     if not window.max_lag:
         return None
@@ -49,7 +45,7 @@ def named_lobe(
     times = (layout.first + window.start + places) / layout.rate
     per_sample = 1 / (places[1] - places[0])
 
-    top = _top(heights, times, _BLUR * window.max_lag * per_sample, component.lobe, near)
+    top = _top(heights, times, _BLUR * window.max_lag * per_sample, component.lobe)
     start, end = flanks(heights, top, round(_SHORTEST_FLANK * window.max_lag * per_sample))
     sharpness = np.interp(places, np.arange(window.width), _sharpness(batch, shares, window))
     start, end = _clear_of_sharp_peaks(sharpness, start, top, end)
@@ -63,16 +59,14 @@ def named_lobe(
     return _with_notable_sides(lobe, component, layout)
 
 
-def _top(heights: Array, times: Array, blur: float, lobe: Lobe | None, near: float | None) -> int:
+def _top(heights: Array, times: Array, blur: float, lobe: Lobe | None) -> int:
     """Return the peak of the wave to time. It stays the same wave unless another is higher by 1.
 
     Jitter lowers a wave that moves in the plain average, so all are compared with some `blur`.
     """
     blurred = ndimage.gaussian_filter1d(heights, blur, mode="nearest")
     top = int(blurred.argmax())
-    if near is not None:
-        top = int(np.abs(times - near).argmin())
-    elif lobe:
+    if lobe:
         own = int(only_where(lobe.holds(times), blurred).argmax())
         top = own if blurred[own] > blurred[top] - 1 else top
     around = np.abs(np.arange(len(times)) - top) <= 2 * blur + len(times) / 32

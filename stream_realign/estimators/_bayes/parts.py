@@ -20,7 +20,7 @@ from stream_realign.estimators._bayes.e_step import Scored
 PASSES = 3  # after a response has been parted or joined
 _FEWEST_ROWS = 4  # of a rest; a wave needs half as many
 _REAL = 3.0  # standard errors by which a rest shows in trials that did not make its template
-_STAYS_PUT = 0.5  # the rest's SD, over the wave's own
+_STAYS_PUT = 0.6  # the rest's SD, over the wave's own
 _LIKELIER = 1.5  # standard errors of a log likelihood
 _SURELY_LIKELIER = 4.0
 
@@ -59,7 +59,7 @@ def chosen(
         return fitted_with([None] * len(lobes)) if were_apart else None
 
     # A rest that stays put would pin a single template, however little the wave's shift shows.
-    if any(_rest_over_own(each) < _STAYS_PUT for each in real):
+    if any(map(_rest_stays_put, real)):
         return apart
 
     # Two parts fit real trials a little better even if they move as one, by their two amplitudes.
@@ -99,6 +99,17 @@ def _as_one(component: Component) -> Component:
     if not component.rest:
         return component
     return replace(component, rows=None, lobe=None, rest=None, variability=component.unlearned)
+
+
+def _rest_stays_put(component: Component) -> bool:
+    """Return whether the rest moves far less than the wave does, or than `max_shift` allows it to.
+
+    A few passes after it was pinned, the wave does not yet show all of its jitter.
+    """
+    assert component.rest
+    allowed_for = replace(component, variability=component.unlearned)
+    own = max(_variance(component), _variance(allowed_for))
+    return _variance(component.rest) < _STAYS_PUT**2 * own
 
 
 def _rest_over_own(component: Component) -> float:

@@ -77,7 +77,6 @@ class BayesWithPrior(Bayes):
         self._take_trials_of(alone)
         if noise_is_new:
             self._whiten_prior()
-        alone.stay_near = self.stay_near
         lobes = self._lobes_beside(alone, trials)
         if lobes != self._lobes:
             is_new = [bool(lobe) for lobe in lobes] != [bool(lobe) for lobe in self._lobes]
