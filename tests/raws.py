@@ -6,6 +6,7 @@ import mne
 import numpy as np
 from scipy import signal
 
+from stream_realign import Engine
 from stream_realign._simulation.evoked import bump
 
 RATE, NAMES = 128, ["Fz", "Cz", "Pz"]
@@ -31,6 +32,17 @@ def recorded(waves, labels="go", seed=0, noise=5, drift=0):
 
 def cut(raw):
     return mne.Epochs(raw, tmin=-0.5, tmax=1, preload=True, verbose="error")
+
+
+def streamed(raw, component=P3, **more):
+    """Return what an `Engine` says of a `Raw`. Each label is a condition, and two are compared."""
+    labels = sorted(set(raw.annotations.description))
+    align = {"components": {"response": component}, "contrasts": [labels] * (len(labels) > 1)}
+    config = {"conditions": {label: [label] for label in labels}, "align": align | more}
+    engine = Engine(config, raw.ch_names, raw.info["sfreq"])
+    for annotation in raw.annotations:
+        engine.push_marker(annotation["description"], annotation["onset"])
+    return engine.push_samples(1e6 * raw.get_data().T, raw.times) + engine.finish()
 
 
 def table(path):

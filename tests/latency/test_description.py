@@ -5,26 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream_realign import Engine, realign
+from stream_realign import realign
 from stream_realign._base.state import save
 from stream_realign._latency.description import describe
 from stream_realign._latency.origin import LatencyOrigin
 from stream_realign._latency.peaks import Peak
 from stream_realign._simulation import evoked
 from stream_realign.messages import Contrast, Quality, Template
-from tests.raws import NAMES, P3, RATE, cut, p3, recorded
+from tests.raws import P3, RATE, cut, p3, recorded, streamed
 from tests.sessions import build, feed, of, running_and_final
 
 JITTER = np.random.default_rng(1).normal(0, 0.04, 100).clip(-0.1, 0.1)
-
-
-def streamed(raw, component=P3):
-    labels = sorted(set(raw.annotations.description))
-    align = {"components": {"response": component}, "contrasts": [labels] * (len(labels) > 1)}
-    engine = Engine({"conditions": {c: [c] for c in labels}, "align": align}, NAMES, RATE)
-    for annotation in raw.annotations:
-        engine.push_marker(annotation["description"], annotation["onset"])
-    return engine.push_samples(1e6 * raw.get_data().T, raw.times) + engine.finish()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -35,16 +35,21 @@ def refitted(
     several = len(components) > 1
     responses = [_response(each, batch) for each in components] if several else []
     weights = recency
+    settled: tuple[Scored, Batch] | None = None  # a rest that was fitted before needs one pass
     for turn in range(passes):
         last = turn == passes - 1
         seen = []
         for k, component in enumerate(components):
             own = _without_others(batch, responses, k) if several else batch
             rest = None
-            if component.rest:
+            if settled:
+                rest, own = settled
+            elif component.rest:
+                is_steady = bool(component.rest.size) and not several
                 component, rest, own = _with_rest_refitted(
                     component, own, weights, recency, turn == 0
                 )
+                settled = (rest, own) if is_steady else None
 
             component = m_step.centred(component, weights)
             component = m_step.with_template(component, own, weights)
