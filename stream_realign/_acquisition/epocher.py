@@ -124,6 +124,7 @@ class Epocher:
         for pending in sorted(old):
             if pending.until is None:
                 yield self._cut(pending.raw, "the signal's clock was reset during the window")
+        self.nearby.forget_settled()
 
     def complete(self) -> Iterator[RawEpoch]:
         """Cut every epoch whose samples have come."""
@@ -195,6 +196,7 @@ class Epocher:
     def _cut(self, raw: RawEpoch, reason: str | None) -> RawEpoch:
         plan, front = self.plan, self.front
         at = self._locate(raw, plan.needed, self._margin)
+        self.nearby.settle(raw)
         earlier = raw.time - self._previous.get(raw.condition, -math.inf)
         raw = replace(raw, since_any=raw.time - max(self._previous.values(), default=-math.inf))
         self._previous[raw.condition] = raw.time

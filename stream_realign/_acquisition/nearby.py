@@ -1,13 +1,13 @@
 """The recent markers, from which each epoch gets its neighbours."""
 
 import bisect
-import math
 
 from stream_realign._acquisition.plan import Plan
 from stream_realign._base.raw_epoch import Neighbours, RawEpoch
 from stream_realign.config import Config
 
 _SAME_EVENT = 0.02  # seconds: markers so near each other are two names of one stimulus
+_Marker = tuple[float, str]  # its time and its condition
 
 
 class NearbyMarkers:
@@ -18,21 +18,36 @@ class NearbyMarkers:
         self._history = plan.history
         layout = plan.layout
         self._length = (layout.lead + layout.length) / layout.rate if layout else 0.0
-        self._markers: list[tuple[float, str]] = []
+        self._waiting: list[_Marker] = []  # both are in order of time
+        self._settled: list[_Marker] = []
 
     def add(self, raw: RawEpoch) -> None:
-        if not self._length:
-            return
-        bisect.insort(self._markers, (raw.time, raw.condition or self._unknown))
-        del self._markers[bisect.bisect(self._markers, (raw.time + self._history, "")) :]
-        del self._markers[: bisect.bisect(self._markers, (raw.time - self._history, ""))]
+        if self._length:
+            bisect.insort(self._waiting, self._marker(raw))
+
+    def settle(self, raw: RawEpoch) -> None:
+        """Note that a marker's epoch has been cut, and forget those that were cut long ago."""
+        marker = self._marker(raw)
+        place = bisect.bisect_left(self._waiting, marker)
+        if self._waiting[place : place + 1] == [marker]:
+            bisect.insort(self._settled, self._waiting.pop(place))
+        self._settled = _between(self._settled, raw.time - self._history, raw.time + self._history)
+
+    def forget_settled(self) -> None:
+        """Their times will come again, since the clock was set back."""
+        self._settled = []
 
     def around(self, time: float, until: float) -> Neighbours:
         """Return the markers whose responses may reach an epoch that lasts `until` this delay."""
-        first = bisect.bisect(self._markers, (time - self._length, ""))
-        stop = bisect.bisect(self._markers, (math.nextafter(time + until, math.inf), ""))
+        span = time - self._length, time + until
+        near = sorted(_between(self._settled, *span) + _between(self._waiting, *span))
         return tuple(
-            (other - time, condition)
-            for other, condition in self._markers[first:stop]
-            if abs(other - time) > _SAME_EVENT
+            (other - time, name) for other, name in near if abs(other - time) > _SAME_EVENT
         )
+
+    def _marker(self, raw: RawEpoch) -> _Marker:
+        return raw.time, raw.condition or self._unknown
+
+
+def _between(markers: list[_Marker], low: float, high: float) -> list[_Marker]:
+    return markers[bisect.bisect(markers, (low, "")) : bisect.bisect(markers, (high, ""))]

@@ -141,6 +141,8 @@ class Intake:
         self.trials, self.duplicates = earlier.trials, earlier.duplicates
         for raw in earlier.epocher.waiting():
             self.epocher.hold(replace(raw, sample=None))
+            if not self._is_response(raw.marker):
+                self.epocher.nearby.add(raw)
 
     def end(self, reason: str) -> Iterator[RawEpoch]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""

@@ -110,9 +110,8 @@ class FinalFit:
 
     @property
     def baseline(self) -> slice:
-        if self.layout.baseline:
-            return self.layout.baseline_rows
-        return slice(self.start, max(self._before_the_response().stop, self.start + 1))
+        rows = self._before_the_response()
+        return slice(rows.start, max(rows.stop, rows.start + 1))
 
     def _cleaned(self, epoch: KeptEpoch) -> Array:
         return self.surroundings.cleaning(epoch.recorded, self.layout)
@@ -131,8 +130,10 @@ class FinalFit:
         return np.asarray((means - self.levels(means)[:, None])[:, self.layout.lead :])
 
     def _before_the_response(self) -> slice:
-        """The samples before the marker; if there are none, those before the windows."""
+        """The config's baseline, or the samples before the marker, or those before the windows."""
         layout = self.layout
+        if layout.baseline:
+            return layout.baseline_rows
         window = layout.lead + layout.extent.start
         stop = min(layout.lead - layout.first, window)
         return slice(self.start, stop if stop > self.start else window)

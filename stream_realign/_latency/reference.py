@@ -8,6 +8,8 @@ from stream_realign._signal.waveforms import tav
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Estimates, Estimator, Trials
 
+_TRIVIAL = 0.125  # samples: an SD of shifts that changes no waveform
+
 
 class Reference:
     """The `Bayes` that runs beside a method, or is that method.
@@ -51,7 +53,7 @@ def expected_gain(shifts: Array, reference: Estimates, weights: Array) -> float:
     def variance(values: Array) -> Array:
         return np.asarray(shares @ np.square(values - shares @ values))
 
-    unknown = unexplained_variance(reference, weights)
+    unknown = unexplained_variance(reference, weights) + _TRIVIAL**2
     before = variance(reference.shifts) + unknown
     after = variance(reference.shifts - shifts) + unknown
     return float(1 - np.sqrt(after / before).min())

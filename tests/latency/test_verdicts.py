@@ -43,7 +43,8 @@ def test_no_response_is_told_from_no_jitter(snr, jitter, response, verdict):
     assert template.shifted == (verdict == "aligned")
     if not template.shifted:
         plain = template.arrays["average"]
-        np.testing.assert_allclose(template.arrays["realigned"][0], plain, atol=0.05)
+        whole = template.arrays["realigned"][0] + template.arrays["locked"]
+        np.testing.assert_allclose(whole, plain, atol=0.05)
 
 
 def test_a_response_that_varies_only_in_size_is_not_aligned():

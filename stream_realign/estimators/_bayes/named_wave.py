@@ -47,8 +47,9 @@ def named_lobe(
 
     top = _top(heights, times, _BLUR * window.max_lag * per_sample, component.lobe)
     start, end = flanks(heights, top, round(_SHORTEST_FLANK * window.max_lag * per_sample))
-    sharpness = np.interp(places, np.arange(window.width), _sharpness(batch, shares, window))
-    start, end = _clear_of_sharp_peaks(sharpness, start, top, end)
+    sharpness = _sharpness(batch, shares, window)
+    at_the_places = np.interp(places, np.arange(window.width), sharpness)
+    start, end = _clear_of_sharp_peaks(at_the_places, start, top, end)
 
     start = min(start, top - round(_LEAST_FLANK * per_sample))
     end = max(end, top + round(_LEAST_FLANK * per_sample))
@@ -56,7 +57,7 @@ def named_lobe(
         start=float(times[start]) if start > 0 else None,
         end=float(times[end]) if end < len(times) - 1 else None,
     )
-    return _with_notable_sides(lobe, component, layout)
+    return _with_notable_sides(lobe, component, sharpness * (shares @ shares), layout)
 
 
 def _top(heights: Array, times: Array, blur: float, lobe: Lobe | None) -> int:
@@ -90,10 +91,13 @@ def _clear_of_sharp_peaks(sharpness: Array, start: int, top: int, end: int) -> t
     return int(before.max(initial=start)), int(after.min(initial=end))
 
 
-def _with_notable_sides(lobe: Lobe, component: Component, layout: Layout) -> Lobe | None:
+def _with_notable_sides(
+    lobe: Lobe, component: Component, plain: Array, layout: Layout
+) -> Lobe | None:
     """Keep the ends of a lobe beyond which the template has a say in its timing.
 
     The information on a shift is the energy of the whitened template's slope (Cramér and Rao).
+    A template that follows the wave smears locked peaks, so the `plain` average's slopes count too.
     """
     parts = [component, component.rest] if component.rest else [component]
     slopes = _squared_slopes(np.sum([part.size * part.template.whole for part in parts], axis=0))
@@ -101,8 +105,9 @@ def _with_notable_sides(lobe: Lobe, component: Component, layout: Layout) -> Lob
     within = slopes[lobe.holds(times)].sum()
 
     def is_notable(side: Lobe) -> bool:
-        beyond = slopes[~side.holds(times)]
-        return len(beyond) >= _FEWEST_ROWS and beyond.sum() > _NOTABLE * (beyond.sum() + within)
+        rows = ~side.holds(times)
+        beyond = max(slopes[rows].sum(), plain[rows[: len(plain)]].sum())
+        return bool(rows.sum() >= _FEWEST_ROWS and beyond > _NOTABLE * (beyond + within))
 
     start = lobe.start if is_notable(Lobe(start=lobe.start)) else None
     end = lobe.end if is_notable(Lobe(end=lobe.end)) else None
