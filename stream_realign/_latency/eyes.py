@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream_realign._arrays import Array, median
+from stream_realign._arrays import Array, median, middle
 from stream_realign._base.state import Evidence, Stateful
 from stream_realign._channels import places_by_name
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._validation import listing
 
 _FOREHEAD = (("Fp1", "Fp2", "Fpz"), ("AF7", "AF8", "AF3", "AF4", "AFz"))  # the first that is there
-_BLINK = 9.0  # SDs of the brain's signal that a blink spans; that signal itself spans about 4
-_FALLS_OFF = 0.6  # of its size on the forehead: the most that a blink has on the median channel
+_BLINK = 8.0  # SDs of the brain's signal that a blink spans; that signal itself spans about 4
+_FALLS_OFF = 0.75  # of its size on the forehead: the most that a blink has on the median channel
 _OFTEN = 0.25  # of the trials; rarer blinks cost little, since their samples are weighted down
 _FEWEST = 2  # blinks
 _BORROWED = 2.0  # trials: while there are few, the average counts in the regression too
@@ -111,8 +111,8 @@ class Eyes(Stateful):
     def _peak_of_a_blink(self, courses: Array, epoch: Array) -> int | None:
         """Return the sample at which the eyes move most, if far more than the brain's signal."""
         first = self._layout.lead + AR_ORDER
-        ramp = np.linspace(-1, 1, len(courses) - first)
-        courses = courses[first:] - np.outer(ramp, ramp @ courses[first:] / (ramp @ ramp))
+        steps = np.diff(courses[first:], axis=0, prepend=courses[first : first + 1])
+        courses = np.cumsum(steps - middle(steps), axis=0)  # without a steady drift
         course = courses[:, np.ptp(courses, axis=0).argmax()]
         course = course - course.mean()
         epoch = epoch[first:] - epoch[first:].mean(axis=0)

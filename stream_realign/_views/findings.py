@@ -280,7 +280,8 @@ def _enough(quality: Quality, template: Template | None) -> str:
         return ""
     if len(set(template.channel_units)) > 1:
         return ""
-    power = float((template.arrays["realigned"].astype(float) ** 2).sum())
+    whole = template.arrays["realigned"].sum(axis=0, dtype=float) + template.arrays.get("locked", 0)
+    power = float(np.square(whole).sum())
     assert template.rate
     power /= sum((high - low) * template.rate + 1 for low, high in template.windows.values())
     count = template.nave.get("realigned") or len(template.arrays["traces"])

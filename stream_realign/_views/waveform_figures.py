@@ -98,6 +98,7 @@ class Waveforms(_ChannelCurves):
     def __init__(self) -> None:
         super().__init__("")
         self._anchors = new_source("time")
+        self.layout.legend.ncols = 3
         self._lines = self.layout.vspan(
             x="time",
             color="black",
@@ -159,7 +160,7 @@ class Butterfly:
         fill(self._windows, [(1000 * start, 1000 * end) for start, end in spans])
         self._anchors.update(averages.peaks, float(np.nanmax(averages.best)))
         self.layout.yaxis.axis_label = _y_label(averages)
-        shaded = "darker: what moves" if averages.template.moving else "shaded: window"
+        shaded = "darker: timed" if averages.template.moving else "shaded: window"
         self.layout.title.text = f"All channels, {averages.best_name} ({shaded})"
 
 

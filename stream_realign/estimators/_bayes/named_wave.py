@@ -45,7 +45,8 @@ def named_lobe(
     times = (layout.first + window.start + places) / layout.rate
     per_sample = 1 / (places[1] - places[0])
 
-    top = _top(heights, times, _BLUR * window.max_lag * per_sample, component.lobe)
+    as_a_peak = heights if layout.named(k).sign else (heights + _prominence(heights)) / 2
+    top = _top(as_a_peak, times, _BLUR * window.max_lag * per_sample, component.lobe)
     start, end = flanks(heights, top, round(_SHORTEST_FLANK * window.max_lag * per_sample))
     sharpness = _sharpness(batch, shares, window)
     at_the_places = np.interp(places, np.arange(window.width), sharpness)
@@ -58,6 +59,13 @@ def named_lobe(
         end=float(times[end]) if end < len(times) - 1 else None,
     )
     return _with_notable_sides(lobe, component, sharpness * (shares @ shares), layout)
+
+
+def _prominence(heights: Array) -> Array:
+    """Return how far a course falls on both sides of each place. A late plateau is no main peak."""
+    lowest_before = np.minimum.accumulate(heights)
+    lowest_after = np.minimum.accumulate(heights[::-1])[::-1]
+    return np.asarray(heights - np.maximum(lowest_before, lowest_after))
 
 
 def _top(heights: Array, times: Array, blur: float, lobe: Lobe | None) -> int:
