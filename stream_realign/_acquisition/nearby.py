@@ -1,12 +1,14 @@
 """The recent markers, from which each epoch gets its neighbours."""
 
 import bisect
+import math
 
 from stream_realign._acquisition.plan import Plan
 from stream_realign._base.raw_epoch import Neighbours, RawEpoch
 from stream_realign.config import Config
 
 _SAME_EVENT = 0.02  # seconds: markers so near each other are two names of one stimulus
+_OFTEN_LATE = 10  # markers
 _Marker = tuple[float, str]  # its time and its condition
 
 
@@ -20,10 +22,23 @@ class NearbyMarkers:
         self._length = (layout.lead + layout.length) / layout.rate if layout else 0.0
         self._waiting: list[_Marker] = []  # both are in order of time
         self._settled: list[_Marker] = []
+        self._ends = plan.needed[1]
+        self._too_late = 0  # markers that came after an epoch that they lie in had been cut
 
     def add(self, raw: RawEpoch) -> None:
         if self._length:
             bisect.insort(self._waiting, self._marker(raw))
+            self._too_late += bool(
+                _between(self._settled, raw.time - self._ends, raw.time - _SAME_EVENT)
+            )
+
+    def warning(self) -> str | None:
+        if self._too_late < _OFTEN_LATE:
+            return None
+        return (
+            f"{self._too_late} markers came after the signal that follows them, so their responses "
+            "were not taken out of the trials before. Send each marker as it happens"
+        )
 
     def settle(self, raw: RawEpoch) -> None:
         """Note that a marker's epoch has been cut, and forget those that were cut long ago."""
@@ -41,8 +56,11 @@ class NearbyMarkers:
         """Return the markers whose responses may reach an epoch that lasts `until` this delay."""
         span = time - self._length, time + until
         near = sorted(_between(self._settled, *span) + _between(self._waiting, *span))
+        earlier = [-math.inf, *(other for other, _ in near)]
         return tuple(
-            (other - time, name) for other, name in near if abs(other - time) > _SAME_EVENT
+            (other - time, name)
+            for (other, name), before in zip(near, earlier, strict=False)
+            if min(abs(other - time), other - before) > _SAME_EVENT
         )
 
     def _marker(self, raw: RawEpoch) -> _Marker:

@@ -15,7 +15,6 @@ _FREE = (
     "align.ongoing",
     "align.calibration",
     "align.early",
-    "align.baseline",
     "onsets.false_alarms",
     "onsets.refractory",
     "onsets.phase_band",

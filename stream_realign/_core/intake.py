@@ -94,7 +94,8 @@ class Intake:
         if not problem and sum(unmatched.values()) >= (_PATIENCE if self.matched else 1):
             silent = {name: each for name, each in conditions.items() if name not in self.matched}
             problem = Conditions(silent).describe_unmatched(unmatched)
-        return [problem, describe_falls(self._triggers.values()), self.floor.warning()]
+        falls = describe_falls(self._triggers.values())
+        return [problem, falls, self.floor.warning(), self.epocher.nearby.warning()]
 
     def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
         """Take (time, channels) and their stamps."""
@@ -190,9 +191,8 @@ class Intake:
             yield replace(raw, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
         else:
             self.epocher.hold(raw)
-            if (
-                not responded
-            ):  # a response follows the brain's timing, so it would take the P3 along
+            # A response follows the brain's timing, so as a neighbour it would take the P3 along.
+            if not responded:
                 self.epocher.nearby.add(raw)
             yield from self._complete()
 

@@ -151,7 +151,7 @@ def kept_epochs(given: NamedEpochs, layout: Layout, conditions: list[str]) -> li
     for trial, (condition, epoch) in enumerate(zip(conditions, epochs, strict=True)):
         if not (known.any() and lacks_channels(epoch.missing, known)):
             before = epoch.noise(layout, math.inf) if wants_noise else None
-            recorded = Recorded(epoch.whole, eog=given.eog_at(layout, trial))
+            recorded = Recorded(condition, epoch.whole, eog=given.eog_at(layout, trial))
             kept.append(KeptEpoch.of(trial, condition, series, epoch.absent, recorded, before))
     if len(kept) < FEWEST:
         raise UserError(
@@ -175,12 +175,16 @@ def _without_the_eyes(given: NamedEpochs, fit: FinalFit) -> Array:
     if not eyes:
         return given.samples
     eog = np.nan_to_num(np.stack(list(given.eog.values()), axis=-1)) if given.eog else None
+    by_trial = {each.trial: each.load() for each in fit.kept}
+    always = replace(eyes, in_every_trial=True)
     cleaned = given.samples.copy()
     baseline = _baseline_in(given, fit)
     for trial, epoch in enumerate(cleaned):
-        theirs = eyes.of(epoch, None if eog is None else eog[trial])
-        assert theirs is not None
-        epoch -= theirs - theirs[baseline].mean(axis=0)
+        kept = by_trial.get(trial)
+        has_a_blink = kept and eyes.of(kept.samples, kept.eog) is not None
+        theirs = always.of(epoch, None if eog is None else eog[trial]) if has_a_blink else None
+        if theirs is not None:
+            epoch -= theirs - theirs[baseline].mean(axis=0)
     return cleaned
 
 

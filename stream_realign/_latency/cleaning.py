@@ -20,6 +20,7 @@ _REFITS = Schedule(0.1, 200)
 class Recorded(NamedTuple):
     """An epoch as it was recorded, with what surrounds it. Arrays begin with the layout's lead."""
 
+    condition: str
     samples: Array  # (time, channels)
     neighbours: Neighbours = ()
     eog: Array | None = None  # (time, its channels)
@@ -39,7 +40,9 @@ class Cleaning(SavedOnce):
         """Return the samples without them. The baseline keeps its level."""
         samples = _without_the_eyes(epoch, self.eyes)
         if self.responses:
-            theirs = self.responses.of(epoch.neighbours, layout.first - layout.lead, len(samples))
+            theirs = self.responses.of(
+                epoch.condition, epoch.neighbours, layout.first - layout.lead, len(samples)
+            )
             if theirs is not None:
                 theirs -= theirs[layout.baseline_rows].mean(axis=0)
                 samples = samples - np.where(samples.any(axis=0), theirs, np.float32(0))
@@ -61,13 +64,14 @@ class Surroundings(Stateful):
         self.cleaning = Cleaning()
         self._ends = max(end for _, end in layout.spans.values())
 
-    def add(self, condition: str, epoch: Recorded, is_artefact: bool) -> None:
+    def add(self, epoch: Recorded, is_artefact: bool) -> None:
         """A blink may be why a trial is an artefact, so the eyes are looked for in any."""
-        self.eyes.add(epoch.samples, epoch.eog, is_artefact)
-        if is_artefact:
+        if self.eyes.add(epoch.samples, epoch.eog):
             self.cleaning = replace(self.cleaning, eyes=self.eyes.pattern())
+        if is_artefact:
             return
-        self.overlap.add(condition, _without_the_eyes(epoch, self.cleaning.eyes), epoch.neighbours)
+        samples = _without_the_eyes(epoch, self.cleaning.eyes)
+        self.overlap.add(epoch.condition, samples, epoch.neighbours)
         if _REFITS.falls_on(int(self.overlap.counts.sum())):
             self.refit()
 
@@ -88,6 +92,12 @@ class Surroundings(Stateful):
                 "ends. A later peak cannot be told from an earlier one of that neighbour, and gets "
                 "no latency. Vary the interval, or make it longer"
             )
+        for pair in self.cleaning.responses.pairs if self.cleaning.responses else ():
+            if pair.condition == condition and 0 < pair.delay < self._ends:
+                found.append(
+                    f"a marker of {pair.neighbour!r} always comes about {1000 * pair.delay:.0f} ms "
+                    "later. Its response cannot be told from this one's, and is not taken out"
+                )
         return [warning for warning in found if warning]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -50,7 +51,15 @@ def with_final_analysis(
 
     revisions: list[Revision] = []
     concluded: set[str] = set()
-    surroundings: dict[Hashable, Surroundings] = {}
+    restarts = _restarts(kept)
+
+    @cache
+    def surroundings(signal: Hashable, first: float, stop: float) -> Surroundings:
+        alike = {
+            e.trial: e for e in kept if first <= e.trial < stop and _signal_of(e.series) == signal
+        }
+        return surroundings_of(align, [alike[number] for number in sorted(alike)])
+
     for trials in sorted(by_series.values(), key=max, reverse=True):
         prior = trials.pop(0, None)
         epochs = [trials[number] for number in sorted(trials)]
@@ -64,11 +73,11 @@ def with_final_analysis(
 
         with outlived(f"in the final analysis of {listing(names)}"):
             epochs, timing_sd = placed_anew(epochs, placings)
-            signal = _signal_of(epochs[-1].series)
-            if signal not in surroundings:
-                alike = {e.trial: e for e in kept if e.trial and _signal_of(e.series) == signal}
-                surroundings[signal] = surroundings_of(align, [alike[n] for n in sorted(alike)])
-            fit = FinalFit(align, epochs, surroundings[signal])
+            fit = FinalFit(
+                align,
+                epochs,
+                surroundings(_signal_of(epochs[-1].series), *_era_of(epochs, restarts)),
+            )
             final = _estimates(fit, np.arange(len(epochs)))
             qualities = [each for each in summaries if isinstance(each, Quality)]
             running = sum(each.trials for each in qualities if each.condition in names)
@@ -79,6 +88,21 @@ def with_final_analysis(
                 final = [each for own in conditions for each in _estimates(own.fit, own.rows)]
             revisions += sorted(final, key=lambda revision: revision[0])
     return summaries, revisions
+
+
+def _restarts(kept: Sequence[Stored]) -> list[int]:
+    """Return the trials with which some condition began again, after a reset."""
+    beginnings: dict[tuple[str, ...], set[int]] = {}
+    for epoch in kept:
+        beginnings.setdefault(epoch.series.conditions, set()).add(epoch.series.began)
+    return sorted(trial for own in beginnings.values() for trial in sorted(own)[1:])
+
+
+def _era_of(epochs: Sequence[Stored], restarts: list[int]) -> tuple[float, float]:
+    """Return the last restart up to these trials, and the next one after them."""
+    first = max((trial for trial in restarts if trial <= epochs[0].trial), default=1)
+    stop = min((trial for trial in restarts if trial > epochs[-1].trial), default=np.inf)
+    return first, stop
 
 
 def _signal_of(series: Series) -> Hashable:

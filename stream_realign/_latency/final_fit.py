@@ -258,7 +258,7 @@ def surroundings_of(align: Align, kept: Sequence[Stored]) -> Surroundings:
     criterion = ArtefactCriterion.of(channel_power(np.array(some)))
     for epoch in (each.load() for each in kept):
         is_gross = bool(criterion.excess(channel_power(epoch.samples)))
-        found.add(epoch.condition, epoch.recorded, is_gross)
+        found.add(epoch.recorded, is_gross)
     found.refit()
     return found
 

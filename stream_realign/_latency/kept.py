@@ -44,7 +44,7 @@ class KeptEpoch:
 
     @property
     def recorded(self) -> Recorded:
-        return Recorded(self.samples, self.neighbours, self.eog)
+        return Recorded(self.condition, self.samples, self.neighbours, self.eog)
 
     @classmethod
     def of(

@@ -9,8 +9,8 @@ import numpy as np
 from stream_realign._arrays import Array, median
 from stream_realign._base.schedule import Jobs, Recurring, Schedule, TrialContext
 from stream_realign._base.state import Calibration, State, Stateful
-from stream_realign._latency.cleaning import Cleaning
 from stream_realign._latency.discovery import discover
+from stream_realign._latency.neighbours import Responses
 from stream_realign._latency.origin import Zero
 from stream_realign._latency.reference import Reference
 from stream_realign._latency.trial_buffer import TrialBuffer
@@ -49,11 +49,11 @@ class NewTrial(NamedTuple):
     """A trial that is to be learned. The arrays are (time, channels)."""
 
     condition: int  # its place among the group's names
-    epoch: Array  # after its `cleaning`
+    epoch: Array  # without the neighbours and the eyes
     before: Array  # see `Epoch.noise`
     approach: Array  # see `Epoch.approach`
     plain: Array  # as it was recorded
-    cleaning: Cleaning
+    responses: Responses | None  # of its neighbours
 
 
 class Learner(Stateful):
@@ -63,7 +63,7 @@ class Learner(Stateful):
     windows: Calibration[tuple[ComponentWindow, ...]]  # `discover` changes them
     buffer: Calibration[TrialBuffer]
     whitener: Calibration[Whitener | None]
-    cleaning: Calibration[Cleaning]  # that its latest trial had
+    responses: Calibration[Responses | None]  # of the neighbours, as its latest trial had them
     zero: Calibration[Zero]  # of the reference's shifts
     tuned: Calibration[dict[str, Any]]
     _tuning: Calibration[Recurring]
@@ -83,7 +83,7 @@ class Learner(Stateful):
             setup.layout.length, len(setup.channels), align.memory, len(setup.names)
         )
         self.whitener = None
-        self.cleaning = Cleaning()
+        self.responses = None
         self.zero = Zero(np.zeros((0, 0)))
         self.tuned = {}
         self.estimator = registry.build(align, self.layout)  # so that it may refuse its options now
@@ -159,7 +159,7 @@ class Learner(Stateful):
             self.zero.add(unseen.shifts[0], self.setup.align.memory)
         overlaps = abs(context.time - self._times["trial"]) < self.reach
         self._times["trial"] = context.time
-        self.cleaning = trial.cleaning
+        self.responses = trial.responses
         self.buffer.append(trial.epoch, trial.before, trial.condition, overlaps)
         self.buffer.note_approach(trial.approach)
         self.trials = self.buffer.trials(self.whitener)

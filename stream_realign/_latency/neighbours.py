@@ -6,10 +6,10 @@ and Kutas (2015). It is done on the differences between samples, which have no l
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, ndimage, special
 
 from stream_realign._arrays import Array
 from stream_realign._base.raw_epoch import Neighbours
@@ -26,7 +26,24 @@ _EARLY_RIDGE = 0.01  # before the next marker usually comes
 _LATE_RIDGE = 0.15  # after that, in the commonest condition
 _LEAST_SHARE = 0.02  # of that ridge, in a rare one
 _STEADY = 0.7  # the share of trials whose next marker comes at the same delay
+_PAIRED_WITHIN = 0.15  # seconds from the usual delay
 _MOST_UNKNOWNS = 2000  # beyond which the conditions share one response
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two conditions whose markers come together, such as a cue and its target.
+
+    The regression would share any wave between them, so neither is taken out of the other.
+    """
+
+    condition: str
+    neighbour: str
+    delay: float  # seconds after the first's marker
+
+    def holds(self, condition: str, neighbour: str, delay: float) -> bool:
+        is_near = abs(delay - self.delay) <= _PAIRED_WITHIN
+        return is_near and (condition, neighbour) == (self.condition, self.neighbour)
 
 
 @dataclass(frozen=True)
@@ -37,10 +54,16 @@ class Responses:
     first: int  # the sample, from the marker, at which they begin
     rate: float
     steps: Array  # (conditions, lags, channels): the differences between samples
+    pairs: list[Pair] = field(default_factory=list)
 
-    def of(self, neighbours: Neighbours, first: int, length: int) -> Array | None:
+    def of(self, condition: str, neighbours: Neighbours, first: int, length: int) -> Array | None:
         """Return what they add to an epoch that begins `first` samples after its marker."""
-        known = [each for each in neighbours if each[1] in self.conditions]
+        known = [
+            (delay, name)
+            for delay, name in neighbours
+            if name in self.conditions
+            and not any(pair.holds(condition, name, delay) for pair in self.pairs)
+        ]
         if not known:
             return None
         starts = np.array([delay * self.rate for delay, _ in known]) + (self.first - first)
@@ -56,9 +79,7 @@ class Overlap(Stateful):
     _conditions: Evidence[list[str]]
     counts: Evidence[Array]  # (conditions,): of trials
     _sums: Evidence[Array]  # (conditions, lags, channels)
-    _products: Evidence[
-        Array
-    ]  # (2, tested, tested): of all trials' rises over 1 and `_SLOW` samples
+    _products: Evidence[Array]  # (2, tested, tested): of the rises over 1 and `_SLOW` samples
     _delays: Evidence[Array]  # (conditions, their neighbours' conditions, delays): how often
 
     def __init__(self, conditions: Sequence[str], layout: Layout, channels: int) -> None:
@@ -143,7 +164,12 @@ class Overlap(Stateful):
             return None
         counts = self.counts[used]
         sums = self._sums[used]
+        names = [self._conditions[number] for number in used]
         delays = self._delays[np.ix_(used, used)]
+        pairs = self._pairs(names, counts, delays)
+        for pair in pairs:
+            is_near = np.abs(self._times - pair.delay) <= _PAIRED_WITHIN
+            delays[names.index(pair.condition), names.index(pair.neighbour), is_near] = 0
         if len(used) * self._lags > _MOST_UNKNOWNS:
             shared = self._solved(
                 counts.sum()[None], sums.sum(0)[None], delays.sum((0, 1))[None, None]
@@ -151,7 +177,28 @@ class Overlap(Stateful):
             steps = np.repeat(shared, len(used), axis=0)
         else:
             steps = self._solved(counts, sums, delays)
-        return Responses([self._conditions[n] for n in used], self._first, self._rate, steps)
+        return Responses(names, self._first, self._rate, steps, pairs)
+
+    @property
+    def _times(self) -> Array:
+        return np.arange(-self._lags, self._lags + 1) / self._rate
+
+    def _pairs(self, names: list[str], counts: Array, delays: Array) -> list[Pair]:
+        """Find the conditions whose markers come one for one, where their own do not come."""
+        near = 2 * round(_PAIRED_WITHIN * self._rate) + 1
+        totals = ndimage.uniform_filter1d(delays, near, axis=2, mode="constant") * near
+        of_both = totals / np.maximum.outer(counts, counts)[..., None]
+        of_its_own = np.einsum("ccd->cd", of_both)[:, None]
+        is_paired = (of_both >= _STEADY) & (of_its_own < 1 - _STEADY)
+
+        pairs = []
+        for own, other in np.argwhere(is_paired.any(axis=2)):
+            stretches = ndimage.find_objects(ndimage.label(is_paired[own, other])[0])
+            for (rows,) in stretches:
+                around = slice(max(rows.start - near // 2, 0), rows.stop + near // 2)
+                delay = np.average(self._times[around], weights=delays[own, other, around])
+                pairs.append(Pair(names[own], names[other], float(delay)))
+        return pairs
 
     def _solved(self, counts: Array, sums: Array, delays: Array) -> Array:
         """Solve the equations of the averages, with a ridge.

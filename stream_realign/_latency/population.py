@@ -57,9 +57,7 @@ class Fit:
     levels: Array | None = None  # (trials, channels): the baselines, if they are not 0
     plain: Array | None = None  # (trials,): False for those that the plain average leaves out
     taken_out: Array | None = None  # (conditions, time, channels): the mean of what cleaning took
-    intervals: dict[str, float] = field(
-        default_factory=dict
-    )  # to a condition's next marker, if fixed
+    intervals: dict[str, float] = field(default_factory=dict)  # to the next marker, where fixed
 
     @property
     def layout(self) -> Layout:

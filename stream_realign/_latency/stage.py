@@ -91,15 +91,12 @@ class LatencyStage(Stage[_Prepared]):
         self._unconcluded = set(self._conditions)  # those whose latest results are not final
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
         self._frozen = False
-        self._sharpness = {name: Sharpness(self._layout) for name in self._conditions}
-        self._rate_needed: float | None = None
         self.clear()
 
     def clear(self) -> None:
         self.groups = {setup.names[0]: Group(setup) for setup in self._setups}
         self.untimed = {name: self._new_untimed() for name in self._untimed}
-        self._surroundings = self._new_surroundings()
-        self._known_recording = False
+        self._look_at_the_signal_anew()
 
     def after_loading(self, same_session: bool) -> None:
         """The store lacks the trials in the buffer if a crash came before they were written."""
@@ -272,7 +269,7 @@ class LatencyStage(Stage[_Prepared]):
             group.evidence.intervals = self._surroundings.steady_intervals(group.names)
             trial = self._as_new_trial(raw, prepared)
             group.learn(context, trial, prepared.scorer, prepared.estimates)
-        self._surroundings.add(raw.condition, prepared.recorded, not is_used)
+        self._surroundings.add(prepared.recorded, not is_used)
 
     def set_frozen(self, frozen: bool) -> None:
         self._frozen = frozen
@@ -341,8 +338,7 @@ class LatencyStage(Stage[_Prepared]):
                     Contrast(conditions=contrast.conditions, component=contrast.component)
                 )
         if everything:
-            self._surroundings = self._new_surroundings()
-            self._known_recording = False
+            self._look_at_the_signal_anew()
         return withdrawn
 
     def _group(self, condition: str) -> Group:
@@ -351,9 +347,12 @@ class LatencyStage(Stage[_Prepared]):
     def _new_untimed(self) -> Untimed:
         return Untimed(self._align, self._layout, len(self._setups[0].channels))
 
-    def _new_surroundings(self) -> Surroundings:
+    def _look_at_the_signal_anew(self) -> None:
         setup = self._setups[0]
-        return Surroundings(self._conditions, self._layout, setup.channels, setup.eog)
+        self._surroundings = Surroundings(self._conditions, self._layout, setup.channels, setup.eog)
+        self._sharpness = {name: Sharpness(self._layout) for name in self._conditions}
+        self._rate_needed: float | None = None
+        self._known_recording = False
 
     def _check_the_rate(self, raw: RawEpoch) -> None:
         sharpness = self._sharpness[raw.condition]
@@ -363,11 +362,12 @@ class LatencyStage(Stage[_Prepared]):
                 self._rate_needed = sharpness.rate_needed() or self._rate_needed
 
     def _as_scored(self, prepared: _Prepared) -> Array:
-        """A frozen or loaded template takes an epoch that is cleaned as its own trials were."""
+        """A frozen or loaded template takes the neighbours out as it did in its own trials."""
         scorer = prepared.scorer
         if scorer.follows or scorer.prior_weight == 1:
             return prepared.cleaned
-        return scorer.source.cleaning(prepared.recorded, self._layout)[self._layout.lead :]
+        cleaning = replace(self._surroundings.cleaning, responses=scorer.source.responses)
+        return cleaning(prepared.recorded, self._layout)[self._layout.lead :]
 
     def _forget_epochs_of_new_sessions(self) -> None:
         new = [name for name in self._conditions if not self._group(name).evidence.began]
@@ -400,7 +400,7 @@ class LatencyStage(Stage[_Prepared]):
             condition=group.names.index(raw.condition),
             epoch=prepared.cleaned,
             plain=prepared.epoch.samples,
-            cleaning=self._surroundings.cleaning,
+            responses=self._surroundings.cleaning.responses,
             before=prepared.repair(prepared.epoch.noise(layout, raw.since_previous)),
             approach=prepared.repair(prepared.epoch.approach(layout, raw.since_any)),
         )
@@ -428,7 +428,7 @@ class LatencyStage(Stage[_Prepared]):
         repair(epoch.samples)
         repair(epoch.lead)
         eog = Epoch.of(raw.eog, scorer.layout).whole if raw.eog else None
-        recorded = Recorded(epoch.whole, raw.neighbours, eog)
+        recorded = Recorded(raw.condition, epoch.whole, raw.neighbours, eog)
         cleaned = epoch.samples
         if raw.condition not in self.untimed:
             cleaned = self._surroundings.cleaning(recorded, self._layout)[self._layout.lead :]

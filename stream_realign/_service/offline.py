@@ -80,13 +80,13 @@ def analyze(
     If `stop` is set, the folder is complete as far as the analysis came.
     """
     one_blas_thread()
-    if not model:  # which has its own rate
-        config = at_the_rate_needed(config, recording)
+    saved = load_model(model) if model else None
+    config = at_the_rate_needed(config, recording, saved)
     epochs = EpochLog(out / EPOCHS)
     engine = Pipeline(config, recording.described, recording.rate, recording.unit, epochs=epochs)
     notes = recording.notes + check_markers(recording, config, calibrated=bool(model))
-    if model:
-        engine.restore(load_model(model), same_session=False)
+    if saved:
+        engine.restore(saved, same_session=False)
     engine.analyses.set_frozen(frozen)
     create_folder(out, config, recording.name, model)
     folder, sequencer = OutputFolder(out, epochs), Sequencer(uuid.uuid4().hex[:12])

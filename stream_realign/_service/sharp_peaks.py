@@ -7,7 +7,10 @@ import msgspec
 
 from stream_realign._acquisition.epocher import BadSpans
 from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.state import State, from_array, part
+from stream_realign._core.compatibility import describe
 from stream_realign._core.intake import Intake
+from stream_realign._core.pipeline import POOLED
 from stream_realign._core.playback import in_order
 from stream_realign._latency.peaks import with_named_peaks
 from stream_realign._latency.sharpness import TRIALS, Sharpness
@@ -17,12 +20,20 @@ from stream_realign.config import Config
 _LOOKED_AT = 4 * TRIALS  # the first trials of all conditions together
 
 
-def at_the_rate_needed(config: Config, recording: Recording) -> Config:
-    """Return the config with `align.rate` set, if its first trials call for that."""
+def at_the_rate_needed(config: Config, recording: Recording, model: State | None) -> Config:
+    """Return the config with `align.rate` set, if its first trials call for that.
+
+    A model that fits in all else is used at its own rate.
+    """
     align = config.align
     if not align or align.rate or align.feature != "potential":
         return config
     replace = msgspec.structs.replace
+    if model and not part(POOLED, model):
+        then = from_array(model["about"])["fit"]
+        now = describe(config, then["channels"], then["rate"], then["unit"])["fit"]
+        if then.get("align.components") == now["align.components"]:
+            return replace(config, align=replace(align, rate=then["align.rate"]))
     while True:
         only_epochs = replace(config, align=replace(align, early=False), onsets=None, classify=None)
         rate = _rate_needed(only_epochs, recording)

@@ -50,7 +50,7 @@ def _compile_for_parts() -> None:
     """Only some responses have parts, and only some epochs have neighbours."""
     ones = np.ones((1, 3, 3), np.float32)
     guide.of_the_sum(ones[0], ones[0])
-    Responses(["a"], 0, 1.0, ones).of(((0.0, "a"),), 0, 3)
+    Responses(["a"], 0, 1.0, ones).of("a", ((0.0, "a"),), 0, 3)
 
 
 def one_blas_thread() -> None:

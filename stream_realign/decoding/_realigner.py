@@ -14,6 +14,7 @@ from stream_realign._adapters.epochs import one_each
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._latency.batch import kept_epochs
+from stream_realign._latency.cleaning import Recorded
 from stream_realign._latency.final_fit import FinalFit
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.waveforms import shifted
@@ -73,18 +74,21 @@ class Realigner(TransformerMixin, OnEpochs):
             This transformer.
         """
         given, align = self._begin(X)
-        samples = given.samples
+        rows = np.ones(len(given.samples), bool)
         if y is not None:
-            labels = one_each(y, len(samples), "y")
+            labels = one_each(y, len(rows), "y")
             classes, counts = np.unique(labels, return_counts=True)
             if len(classes) == 2 and 2 * counts.min() <= counts.max():
-                samples = samples[labels == classes[counts.argmin()]]
+                rows = labels == classes[counts.argmin()]
+        samples = given.samples[rows]
         if len(samples) < 3:
             raise UserError(f"A template needs 3 trials or more, and there are {len(samples)}.")
         layout = given.layout(align)
-        mirrored = _mirrored(replace(given, samples=samples), layout)
+        eog = {name: channel[rows] for name, channel in given.eog.items()}
+        mirrored = _mirrored(replace(given, samples=samples, eog=eog), layout)
         final = FinalFit(align, kept_epochs(mirrored, layout, [""] * len(samples)))
         self._estimator, self._ramp = final.estimator, final.ramp[layout.lead :]
+        self._cleaning = final.surroundings.cleaning
         self.anchor_ = float(final.anchors[0])
         self.jitter_ = float(final.estimates.shifts.std() / layout.rate)
         return self
@@ -128,7 +132,12 @@ class Realigner(TransformerMixin, OnEpochs):
 
     def _shifts(self, given: NamedEpochs) -> Array:
         layout = self._estimator.layout
-        epochs = np.array([epoch.samples for epoch in _mirrored(given, layout).at(layout)])
+        mirrored = _mirrored(given, layout)
+        recorded = [
+            Recorded("", epoch.whole, eog=mirrored.eog_at(layout, trial))
+            for trial, epoch in enumerate(mirrored.at(layout))
+        ]
+        epochs = np.array([self._cleaning(each, layout)[layout.lead :] for each in recorded])
         shifts = self._estimator.estimate(epochs - self._ramp).shifts
         return np.asarray(shifts[:, 0] / layout.rate, float)
 
@@ -138,4 +147,9 @@ def _mirrored(given: NamedEpochs, layout: Layout) -> NamedEpochs:
     low, high = (np.array(shifted_span(layout)) - given.tmin) * given.sfreq
     before, after = max(math.ceil(-low), 0), max(math.ceil(high) + 1 - len(given.times), 0)
     padded = np.pad(given.samples, ((0, 0), (before, after), (0, 0)), "reflect")
-    return NamedEpochs(padded, given.sfreq, given.tmin - before / given.sfreq, given.channels)
+    eog = {
+        name: np.pad(rows, ((0, 0), (before, after)), "reflect") for name, rows in given.eog.items()
+    }
+    return NamedEpochs(
+        padded, given.sfreq, given.tmin - before / given.sfreq, given.channels, eog=eog
+    )

@@ -28,9 +28,14 @@ def stimulated(sd):
     return raw.set_annotations(mne.Annotations(onsets, 0, "go"))
 
 
-def test_the_rate_follows_a_sharp_peak_in_a_file_and_in_epochs(analyzed):
+def test_the_rate_follows_a_sharp_peak_in_a_file_and_in_epochs(analyzed, commands):
     raw = stimulated(0.003)
-    (row,) = table(analyzed(raw, components={"c": LONG}) / "summary.tsv")
+    out = analyzed(raw, components={"c": LONG})
+    again = out.parent / "again"
+    given = out.parent / "a_raw.fif", "--config", out.parent / "a.yaml"
+    commands.run("analyze", *given, "--model", out / "model.npz", "--out", again)
+    (row,) = table(again / "summary.tsv")
+    assert row["peak"] == table(out / "summary.tsv")[0]["peak"]
     assert float(row["plain_amplitude"]) == pytest.approx(190, abs=20)
     assert float(row["peak"]) == pytest.approx(0.024, abs=0.001)
     result = realign(mne.Epochs(raw, tmin=-0.3, tmax=0.6, verbose="error"), **LONG)

@@ -36,6 +36,8 @@ _COUNTLESS = 1e12  # trials
 def upgraded(old: State) -> State:
     about = from_array(old["about"])
     state = {_renamed(name): array for name, array in old.items()}
+    if about["fit"]["align"]:
+        state["about"] = as_array(about | {"fit": about["fit"] | {"align.baseline": None}})
     groups = part("latency/groups", state)
     state = {name: array for name, array in state.items() if not name.startswith("latency/")}
     for key in {name.partition("/")[0] for name in groups}:
