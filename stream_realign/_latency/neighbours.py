@@ -16,17 +16,20 @@ from stream_realign._base.raw_epoch import Neighbours
 from stream_realign._base.state import Evidence, Stateful
 from stream_realign._signal.kernel import dense, kernel
 from stream_realign._signal.layout import Layout
+from stream_realign._signal.resampling import lanczos
 
 _FEWEST = 8  # trials of a condition
 _BY_CHANCE = 1e-5  # at one sample: a response must show more surely somewhere, to be taken out
 _MOST_TESTED = 32  # channels
 _FLOOR = 1e-3  # of a channel's variance; a reference leaves one dimension empty
 _SLOW = 6  # samples over which a slow wave's rise is measured
-_EARLY_RIDGE = 0.01  # before the next marker usually comes
-_LATE_RIDGE = 0.15  # after that, in the commonest condition
+_EARLY_RIDGE = 0.005  # before the next marker usually comes
+_LATE_RIDGE = 0.07  # after that, in the commonest condition
 _LEAST_SHARE = 0.02  # of that ridge, in a rare one
 _STEADY = 0.7  # the share of trials whose next marker comes at the same delay
+_REACH = 3  # samples on each side, over which a delay between two samples is spread
 _PAIRED_WITHIN = 0.15  # seconds from the usual delay
+_ONE = np.ones((1, 1, 1), np.float32)  # a response of one sample, which counts a delay
 _MOST_UNKNOWNS = 2000  # beyond which the conditions share one response
 
 
@@ -68,9 +71,9 @@ class Responses:
             return None
         starts = np.array([delay * self.rate for delay, _ in known]) + (self.first - first)
         conditions = np.array([self.conditions.index(name) for _, name in known])
-        steps = np.zeros((length, self.steps.shape[2]), np.float32)
-        _add_delayed(dense(self.steps), conditions, starts, steps)
-        return np.cumsum(steps, axis=0)
+        steps = np.zeros((1, length, self.steps.shape[2]), np.float32)
+        _add_delayed(self.steps, conditions, 0 * conditions, starts, steps)
+        return np.cumsum(steps[0], axis=0)
 
 
 class Overlap(Stateful):
@@ -112,12 +115,17 @@ class Overlap(Stateful):
         for apart, products in zip((1, _SLOW), self._products, strict=True):
             rises = tested[apart:] - tested[:-apart]
             products += rises.T @ rises
-        for delay, name in neighbours:
-            place = delay * self._rate + self._lags
-            if 0 <= place < 2 * self._lags and name in self._conditions:
-                row = self._delays[own, self._conditions.index(name)]
-                row[int(place)] += 1 - place % 1
-                row[int(place) + 1] += place % 1
+        known = [each for each in neighbours if each[1] in self._conditions]
+        if known:
+            theirs = np.array([self._conditions.index(name) for _, name in known])
+            places = np.array([delay for delay, _ in known]) * self._rate + self._lags
+            _add_delayed(
+                _ONE,
+                0 * theirs,
+                theirs,
+                places,
+                self._delays[own].reshape(len(self._conditions), -1, 1),
+            )
 
     def responds(self, condition: str) -> bool:
         """Return whether a condition's average rises or falls anywhere, by Hotelling's test."""
@@ -154,7 +162,7 @@ class Overlap(Stateful):
 
     def responses(self) -> Responses | None:
         """Return those of the conditions that have one and are someone's neighbours."""
-        overlapping = self._delays.sum(axis=(0, 2)) + self._delays.sum(axis=(1, 2))
+        overlapping = np.abs(self._delays).sum(axis=(0, 2)) + np.abs(self._delays).sum(axis=(1, 2))
         used = [
             number
             for number, name in enumerate(self._conditions)
@@ -213,9 +221,9 @@ class Overlap(Stateful):
         mixing = shares[:, :, apart].transpose(0, 2, 1, 3).reshape(len(counts) * lags, -1)
         mixing = mixing + np.eye(len(mixing))
 
-        followers = np.cumsum(delays[:, :, lags:].sum(axis=(0, 1)))
+        followers = np.maximum.accumulate(np.cumsum(delays[:, :, lags:].sum(axis=(0, 1))))
         usual_interval = np.searchsorted(followers, counts.sum() / 2)
-        is_late = np.arange(lags) >= max(usual_interval, 1)
+        is_late = np.arange(lags) > usual_interval + 1
         ridges = np.where(is_late, _LATE_RIDGE**2 + 1 / counts.sum(), _EARLY_RIDGE**2)
         of_its_own = np.einsum("ccd->c", delays) / (delays.sum(axis=(1, 2)) + 1e-9) + _LEAST_SHARE
         ridges = np.outer(of_its_own / of_its_own.max(), np.sqrt(ridges)) ** 2
@@ -226,15 +234,24 @@ class Overlap(Stateful):
         return np.ascontiguousarray(solved.reshape(sums.shape), np.float32)
 
 
+def _add_delayed(
+    responses: Array, sources: Array, targets: Array, starts: Array, out: Array
+) -> None:
+    """Add each of some `responses` to its row of `out`, from a start between two samples on."""
+    firsts = np.floor(starts).astype(np.int64) - _REACH + 1
+    taps = lanczos(firsts[:, None] + np.arange(2 * _REACH) - starts[:, None])
+    _add_filtered(dense(responses), sources, targets, firsts, dense(taps), out)
+
+
 @kernel(fastmath=True)
-def _add_delayed(responses: Array, conditions: Array, starts: Array, out: Array) -> None:
-    """Add each neighbour's response from its start on, shared between the two nearest samples."""
-    for i in range(len(starts)):
-        response = responses[conditions[i]]
-        whole = int(np.floor(starts[i]))
-        for later in range(2):
-            share = np.float32(starts[i] - whole if later else 1 - (starts[i] - whole))
-            start = whole + later
-            for t in range(max(start, 0), min(start + len(response), len(out))):
-                for c in range(out.shape[1]):
-                    out[t, c] += share * response[t - start, c]
+def _add_filtered(
+    responses: Array, sources: Array, targets: Array, firsts: Array, taps: Array, out: Array
+) -> None:
+    for i in range(len(firsts)):
+        response = responses[sources[i]]
+        target = out[targets[i]]
+        for k in range(taps.shape[1]):
+            start = firsts[i] + k
+            for t in range(max(start, 0), min(start + len(response), len(target))):
+                for c in range(target.shape[1]):
+                    target[t, c] += taps[i, k] * response[t - start, c]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import interpolate
 
 from stream_realign._arrays import Array
 from stream_realign._signal.layout import Layout
@@ -18,11 +19,17 @@ _RIPPLE = 0.03  # and as a share of the wave's height
 class Lobe:
     """Where the named wave begins and ends, in seconds from the marker.
 
-    An end is None if nothing on that side is set apart from the wave.
+    An end is None if nothing on that side is set apart from the wave. `sharp` has the spans
+    within it in which sharp peaks ride on the wave.
     """
 
     start: float | None = None
     end: float | None = None
+    sharp: tuple[tuple[float, float], ...] = ()
+
+    def has_sharp_peaks(self, times: Array) -> Array:
+        spans = [Lobe(*span).holds(times) for span in self.sharp]
+        return np.asarray(np.any([np.zeros(len(times), bool), *spans], axis=0))
 
     def holds(self, times: Array) -> Array:
         start = -np.inf if self.start is None else self.start
@@ -40,6 +47,11 @@ class Lobe:
                 distances = outwards * (times - edge)
                 foot = np.clip(1 - distances / reach, 0, 1) ** 2 * (distances > 0)
                 outside -= np.outer(foot, average[np.abs(distances).argmin()]).astype(np.float32)
+
+        ridden = self.has_sharp_peaks(times) & self.holds(times)
+        if ridden.any() and not ridden.all():
+            beneath = interpolate.PchipInterpolator(times[~ridden], average[~ridden])
+            outside[ridden] = average[ridden] - beneath(times[ridden])
         return outside
 
 

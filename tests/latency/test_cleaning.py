@@ -56,13 +56,11 @@ def test_the_regression_finds_each_conditions_response():
         np.testing.assert_allclose(found[:, 0], wave, atol=0.15)
 
 
-def test_a_neighbour_between_two_samples_is_shared_by_them():
-    steps = np.random.default_rng(0).normal(size=(1, 5, 2)).astype("f")
-    found = Responses(["a"], 0, 10.0, steps).of("a", ((-0.125, "a"), (0.3, "unknown")), 0, 6)
-    padded = np.pad(steps[0], ((0, 3), (0, 0)))
-    np.testing.assert_allclose(
-        found, np.cumsum(0.75 * padded[1:7] + 0.25 * padded[2:8], 0), atol=1e-6
-    )
+def test_a_neighbour_between_two_samples_is_delayed_by_that_much():
+    wave = bump(np.arange(21), 10, 1.5)
+    steps = np.diff(wave, prepend=0).astype("f")[None, :, None]
+    found = Responses(["a"], 0, 10.0, steps).of("a", ((-0.125, "a"), (0.3, "unknown")), 0, 20)
+    np.testing.assert_allclose(found[:, 0], bump(np.arange(20), 8.75, 1.5), atol=0.02)
 
 
 def test_a_peak_after_the_next_of_steady_markers_gets_no_latency():

@@ -3,6 +3,8 @@
 It is sought in the plain average, since realigning makes ripples out of noise.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -18,6 +20,7 @@ _BLUR = 0.1  # of `max_shift`: an SD
 _SHORTEST_FLANK = 0.5  # of `max_shift`, for a wave that jitters as much as that allows for
 _LEAST_FLANK = 2  # samples
 _SHARPER = 2.5  # times the squared slope at a wave's top
+_FAR_SHARPER = 10.0  # times the lower quartile of the squared slopes in a wave
 _NOTABLE = 0.15  # of the information on timing
 _FEWEST_ROWS = 4  # beside a wave
 
@@ -58,7 +61,9 @@ def named_lobe(
         start=float(times[start]) if start > 0 else None,
         end=float(times[end]) if end < len(times) - 1 else None,
     )
-    return _with_notable_sides(lobe, component, sharpness * (shares @ shares), layout)
+    sharp = _sharp_peaks_on(lobe, sharpness, layout.times[window.start : window.stop])
+    lobe = _with_notable_sides(lobe, component, sharpness * (shares @ shares), layout)
+    return None if lobe == Lobe() and not sharp else replace(lobe, sharp=sharp)
 
 
 def _prominence(heights: Array) -> Array:
@@ -99,9 +104,20 @@ def _clear_of_sharp_peaks(sharpness: Array, start: int, top: int, end: int) -> t
     return int(before.max(initial=start)), int(after.min(initial=end))
 
 
-def _with_notable_sides(
-    lobe: Lobe, component: Component, plain: Array, layout: Layout
-) -> Lobe | None:
+def _sharp_peaks_on(lobe: Lobe, sharpness: Array, times: Array) -> tuple[tuple[float, float], ...]:
+    """Return the spans of a lobe that are far sharper than most of it."""
+    own = lobe.holds(times)
+    if np.count_nonzero(own) < 2 * _FEWEST_ROWS:
+        return ()
+    is_sharp = own & (sharpness > _FAR_SHARPER * (np.quantile(sharpness[own], 0.25) + 1))
+    margin = 0.6 * (times[1] - times[0])
+    spans = ndimage.find_objects(ndimage.label(ndimage.binary_dilation(is_sharp))[0])
+    return tuple(
+        (float(times[rows][0] - margin), float(times[rows][-1] + margin)) for (rows,) in spans
+    )
+
+
+def _with_notable_sides(lobe: Lobe, component: Component, plain: Array, layout: Layout) -> Lobe:
     """Keep the ends of a lobe beyond which the template has a say in its timing.
 
     The information on a shift is the energy of the whitened template's slope (Cramér and Rao).
@@ -119,7 +135,7 @@ def _with_notable_sides(
 
     start = lobe.start if is_notable(Lobe(start=lobe.start)) else None
     end = lobe.end if is_notable(Lobe(end=lobe.end)) else None
-    return None if start is None and end is None else Lobe(start, end)
+    return Lobe(start, end)
 
 
 def _squared_slopes(waveform: Array) -> Array:

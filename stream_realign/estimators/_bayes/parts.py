@@ -82,7 +82,7 @@ def with_lobe(component: Component, lobe: Lobe | None, layout: Layout) -> Compon
     window = component.window
     rows = np.arange(window.start, window.stop)
     own = lobe.holds(layout.times[rows])
-    beside = ~own
+    beside = ~own | lobe.has_sharp_peaks(layout.times[rows])
     for other in (each for each in layout.windows if each.name != window.name):
         beside &= (rows < other.start) | (rows >= other.stop)
     if min(2 * np.count_nonzero(own), np.count_nonzero(beside)) < _FEWEST_ROWS:
