@@ -13,7 +13,7 @@ from stream_realign._acquisition.clock.sample_clock import Position
 from stream_realign._acquisition.clock.stamps import StampCheck, describe_mismatch
 from stream_realign._acquisition.front_end import FrontEnd
 from stream_realign._acquisition.nearby import NearbyMarkers
-from stream_realign._acquisition.plan import BEFORE, LOCKED, Plan
+from stream_realign._acquisition.plan import BEFORE, LOCKED, Plan, shifted_span
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._signal.resampling import LOBES
 from stream_realign._signal.segment import SignalSegment
@@ -204,6 +204,8 @@ class Epocher:
         if bad or at is None:
             at = at or self._locate(raw, (0.0, 0.0), 0.0)
             reason = bad or self._why_missing(raw.time, reason)
+            if self._lacks_only_its_baseline(raw):
+                reason = f"`align.baseline` has no signal: {reason}"
             return replace(raw, reason=reason, sample=at.index if at else None)
         self.stamps.agreed, self.stamps.mismatch = True, None
         at = self.bad_spans.narrow(at, raw.time, raw.time + plan.needed[0])
@@ -225,6 +227,14 @@ class Epocher:
         return RawEpoch(
             *marker, potential, envelope, *timing, neighbours, self._eog(at, wide, high)
         )
+
+    def _lacks_only_its_baseline(self, raw: RawEpoch) -> bool:
+        layout = self.plan.layout
+        if not (layout and layout.baseline):
+            return False
+        middle = raw.time + sum(shifted_span(layout)) / 2
+        baseline = [raw.time + sample / layout.rate for sample in layout.baseline]
+        return bool(self.bad_spans.reason(*baseline) and not self.bad_spans.reason(middle, middle))
 
     def _eog(self, at: Position, low: float, high: float) -> SignalSegment | None:
         return self.front.eog.cut(at, low, high) if self.front.eog.ring.size else None

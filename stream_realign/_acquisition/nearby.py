@@ -9,6 +9,7 @@ from stream_realign.config import Config
 
 _SAME_EVENT = 0.02  # seconds: markers so near each other are two names of one stimulus
 _OFTEN_LATE = 10  # markers
+_CROWDED = 2.0  # unmatched markers in an epoch
 _Marker = tuple[float, str]  # its time and its condition
 
 
@@ -23,16 +24,30 @@ class NearbyMarkers:
         self._waiting: list[_Marker] = []  # both are in order of time
         self._settled: list[_Marker] = []
         self._ends = plan.needed[1]
+        self._trials = 0
+        self._unmatched = 0  # markers in their epochs
         self._too_late = 0  # markers that came after an epoch that they lie in had been cut
 
     def add(self, raw: RawEpoch) -> None:
         if self._length:
             bisect.insort(self._waiting, self._marker(raw))
+            self._trials += 1
             self._too_late += bool(
                 _between(self._settled, raw.time - self._ends, raw.time - _SAME_EVENT)
             )
 
+    def note_unmatched(self, time: float) -> None:
+        """Count a marker that is in no condition, if it lies in a trial's epoch."""
+        span = time - self._ends, time - _SAME_EVENT
+        self._unmatched += bool(_between(self._waiting, *span) or _between(self._settled, *span))
+
     def warning(self) -> str | None:
+        if self._trials >= _OFTEN_LATE and self._unmatched > _CROWDED * self._trials:
+            return (
+                "several markers that are in no condition lie within each trial's window. If they "
+                "are stimuli, their responses hold the latencies back: give them a condition, so "
+                "that they are taken out"
+            )
         if self._too_late < _OFTEN_LATE:
             return None
         return (

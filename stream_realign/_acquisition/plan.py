@@ -51,9 +51,15 @@ def _with_baseline(layout: Layout, baseline: tuple[float, float]) -> Layout:
     low, high = shifted_span(layout)
     if baseline[0] < low - BEFORE or baseline[1] > high:
         raise UserError(
-            f"align.baseline must lie between {low - BEFORE:.2f} and {high:.2f} s, which is where "
-            "the epoch ends. Times are in seconds."
+            f"align.baseline must lie between {low - BEFORE:.2f} and {high:.2f} s, where the "
+            "last window ends at its `max_shift`. Times are in seconds."
         )
+    for name, (start, end) in layout.spans.items():
+        if baseline[0] < (start + end) / 2 < baseline[1]:
+            raise UserError(
+                f"align.baseline covers the middle of {name}'s window. "
+                "End it before the response begins."
+            )
     return replace(
         layout, baseline=(round(baseline[0] * layout.rate), round(baseline[1] * layout.rate))
     )

@@ -140,7 +140,8 @@ class Realignment(BatchResult):
         The channels are `ch_names`. Events and metadata are the input's. Where a trial is moved
         past its own end, its last sample is repeated, so up to `max_shift` at each end is not
         real signal. If `shifted` is False, no trial is moved. A condition that is timed by its own
-        peak stays at that peak.
+        peak stays at that peak. Whole trials are moved as they were recorded, with any blinks
+        and early peaks in them.
 
         Parameters
         ----------
@@ -269,7 +270,8 @@ def realign(
         Whether to test that there is a response and that realigning helps.
     **align
         ``polarity`` and ``channel``, to name the peak. ``components``, in place of `window` and
-        `max_shift`. ``method``, ``options``, ``tune``, ``discover`` and ``rate``. All are as in
+        `max_shift`. ``method``, ``options``, ``tune``, ``discover``, ``rate`` and ``baseline``.
+        All are as in
         the `align` section of a config.
 
     Returns

@@ -19,7 +19,8 @@ class Engine:
     """Turn samples and markers into messages.
 
     The engine opens no socket, starts no thread and reads no clock, and only `save` and `load`
-    touch a file. Its messages depend on the data alone, not on the size of the chunks. A fault
+    touch a file. Its messages depend on the data alone, not on the size of the chunks, as long
+    as each marker is pushed before the samples that follow it. A fault
     in an estimator costs that trial, and is logged to the ``stream_realign`` logger.
 
     Parameters

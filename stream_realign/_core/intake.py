@@ -171,6 +171,7 @@ class Intake:
         if condition is None:
             known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
             self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
+            self.epocher.nearby.note_unmatched(time)
             return
         if self.duplicates.is_copy(label, time, source):
             return

@@ -81,10 +81,13 @@ def analyze(
     """
     one_blas_thread()
     saved = load_model(model) if model else None
-    config = at_the_rate_needed(config, recording, saved)
+    asked = config
+    config = at_the_rate_needed(asked, recording, saved)
     epochs = EpochLog(out / EPOCHS)
     engine = Pipeline(config, recording.described, recording.rate, recording.unit, epochs=epochs)
     notes = recording.notes + check_markers(recording, config, calibrated=bool(model))
+    if config != asked and config.align:
+        notes.append(f"the response is sharp, so it is aligned at {config.align.rate:g} Hz")
     if saved:
         engine.restore(saved, same_session=False)
     engine.analyses.set_frozen(frozen)

@@ -105,4 +105,5 @@ def _read(
     # scikit-learn splits `mne.Epochs` into lists of them.
     read = [read_epochs(part, None, None, names, fewest=1) for part in parts]
     samples = np.concatenate([part.samples for part in read])
-    return NamedEpochs(samples, read[0].sfreq, read[0].tmin, read[0].channels), True
+    eog = {name: np.concatenate([part.eog[name] for part in read]) for name in read[0].eog}
+    return NamedEpochs(samples, read[0].sfreq, read[0].tmin, read[0].channels, eog=eog), True

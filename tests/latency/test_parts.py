@@ -8,6 +8,7 @@ from stream_realign._latency.origin import LatencyOrigin
 from stream_realign._latency.peaks import Peak
 from stream_realign._signal.lobes import Lobe
 from stream_realign._simulation import evoked
+from stream_realign._simulation.evoked import bump
 from stream_realign._simulation.session import jitter_reduction
 from stream_realign._views import findings
 from stream_realign._views.averages import averages_of
@@ -172,3 +173,14 @@ def test_a_real_p3_that_is_delayed(real_data):
     assert (real_data / "feedback").is_dir()
     for difference, _, _ in named_wave.contrast_of("S14"):
         assert difference == pytest.approx(40, abs=6)
+
+
+@pytest.mark.parametrize("at", [0.1, 0.36, 0.5])
+def test_a_sharp_peak_on_the_waves_flank_or_at_the_windows_edge_does_not_hold_it(at):
+    raw = recorded([p3(20, 0.43 + shift, 0.07) for shift in JITTER])
+    sharp = sum(bump(raw.times, onset + at, 0.012) for onset in raw.annotations.onset)
+    raw.apply_function(lambda values: values - 14e-6 * sharp, "Fz")
+    found = streamed(raw, P3 | {"polarity": "positive"})
+    assert np.corrcoef(values(found, field="shift")[30:], JITTER[30:])[0, 1] > 0.75
+    for last in running_and_final(Quality, found):
+        assert 0.8 < last.jitter["response"] / JITTER.std() < 1.5

@@ -106,5 +106,7 @@ def test_a_baseline_inside_the_response_is_named():
     )
     with pytest.raises(UserError, match="baseline begins before the epochs"):
         realign(epochs, **LATE, baseline=(-3.0, -2.5))
+    with pytest.raises(UserError, match="covers the middle"):
+        realign(epochs, **LATE, baseline=(-0.2, 0))
     with pytest.raises(UserError, match="baseline must lie between"):
         realign(epochs, **LATE, baseline=(-30, 0))

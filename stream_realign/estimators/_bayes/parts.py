@@ -69,7 +69,9 @@ def chosen(
         for each in real
     )
     needed = _LIKELIER if one_moves_less else _SURELY_LIKELIER
-    return apart if _advantage(apart[1], as_one[1], recency) > needed else as_one
+    if _advantage(apart[1], as_one[1], recency) > needed:
+        return apart
+    return as_one if were_apart else None
 
 
 def with_lobe(component: Component, lobe: Lobe | None, layout: Layout) -> Component:
@@ -90,9 +92,12 @@ def with_lobe(component: Component, lobe: Lobe | None, layout: Layout) -> Compon
 
     if component.rest:
         return replace(component, rows=own, lobe=lobe, rest=replace(component.rest, rows=beside))
-    # Both start where the whole response was found, with their jitter left open.
-    start = replace(component, variability=component.unlearned, guided=True)
-    return replace(start, rows=own, lobe=lobe, rest=replace(start, rows=beside, prior_share=None))
+    # The rest starts as the whole response was found to vary. The wave's own shift is left open.
+    as_found = [replace(each, size=0.0) for each in component.variability]
+    rest = replace(component, rows=beside, variability=as_found, prior_share=None)
+    return replace(
+        component, rows=own, lobe=lobe, rest=rest, variability=component.unlearned, guided=True
+    )
 
 
 def _as_one(component: Component) -> Component:
