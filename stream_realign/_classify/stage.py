@@ -240,7 +240,7 @@ class ClassifyStage(Stage[_Prepared]):
         anchors = summary.template.get("anchors")
         if summary.condition != self.conditions[0] or not anchors:
             return
-        self._peak = summary.peak or self._peak or next(iter(anchors.values()))
+        self._peak = summary.peak or next(iter(anchors.values()))
         if fitted := self._leading():
             span = self._span
             taps = fitted.matched_filter

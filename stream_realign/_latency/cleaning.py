@@ -90,8 +90,8 @@ class Surroundings(Stateful):
             found.append(
                 f"the next marker always comes {1000 * interval:.0f} ms later, before the window "
                 "ends. A later peak cannot be told from an earlier one of that neighbour, and gets "
-                "no latency, and the baseline holds the last response. Vary the interval, or make it "
-                "longer"
+                "no latency, and the baseline holds the last response. Vary the interval, or make "
+                "it longer"
             )
         for pair in self.cleaning.responses.pairs if self.cleaning.responses else ():
             if pair.condition == condition and 0 < pair.delay < self._ends:

@@ -11,8 +11,9 @@ from stream_realign._signal.layout import Layout
 
 _FEET = 0.15  # of the window
 _FOOT = 0.3  # of a wave's height: where its flank ends
+_STEEP = 0.35  # of that height, lost just before the foot
 _DIP = 1.0  # standard errors by which the average must rise again for a dip to end a flank
-_RIPPLE = 0.03  # and as a share of the wave's height
+_PLATEAU = 0.82  # of the wave's height: a filter makes a flat top ring down to this
 
 
 @dataclass(frozen=True)
@@ -94,18 +95,24 @@ def usual_lobe(lobes: Sequence[Lobe | None]) -> Lobe | None:
     return None if start is None and end is None else Lobe(start, end)
 
 
-def flanks(heights: Array, top: int, shortest: int) -> tuple[int, int]:
+def flanks(heights: Array, top: int, shortest: int, further: int) -> tuple[int, int]:
     """Return where the wave that peaks at `top` begins and ends, in a course of standard errors.
 
-    A dip within the `shortest` flank is a ripple on the wave.
+    A dip within the `shortest` flank is a ripple on the wave. A steep edge is not cut in two, and
+    goes on past its foot for up to so many places `further`.
     """
-    return top - _flank(heights[top::-1], shortest), top + _flank(heights[top:], shortest)
+    return top - _flank(heights[top::-1], shortest, further), top + _flank(
+        heights[top:], shortest, further
+    )
 
 
-def _flank(heights: Array, shortest: int) -> int:
+def _flank(heights: Array, shortest: int, further: int) -> int:
     """Follow a wave down from its peak, to its foot or to the dip before the next wave."""
     at_the_foot = np.flatnonzero(heights < _FOOT * heights[0])
     foot = int(at_the_foot[0]) if at_the_foot.size else len(heights) - 1
+    if heights[max(foot - further, 0)] - heights[foot] > _STEEP * heights[0]:
+        foot += int(np.maximum(heights[foot : foot + further + 1], 0).argmin())
     beyond = heights[shortest : foot + 1]
-    rises_again = beyond - np.minimum.accumulate(beyond) > max(_DIP, _RIPPLE * heights[0])
+    lowest = np.minimum.accumulate(beyond)
+    rises_again = (beyond - lowest > _DIP) & (lowest < _PLATEAU * heights[0])
     return shortest + int(beyond[: rises_again.argmax()].argmin()) if rises_again.any() else foot

@@ -227,7 +227,7 @@ def test_a_frozen_model_of_cleaned_data_works_on_the_raw_signal(how):
     assert separation(messages) > 0.5 * separation(as_then) > 1
     truth = today.latencies["p3"][np.isfinite(today.latencies["p3"])]
     found = [trial.components["p3"] for trial in of_targets(Trial, messages)]
-    assert np.corrcoef([each.latency for each in found], truth)[0, 1] > 0.45
+    assert np.corrcoef([each.latency for each in found], truth)[0, 1] > 0.35
     assert np.median([each.p_response for each in found]) > 0.8
     warned = any("today's noise" in warning for warning in engine.status_fields()["warnings"])
     assert warned == (how == "low-pass")

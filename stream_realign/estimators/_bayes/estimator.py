@@ -37,6 +37,7 @@ FIT_PASSES = 6
 _FEW = 100  # trials; with fewer, one more changes much, so passes are repeated
 _MOST_PASSES = 4
 _CLEAR = 10.0  # a response's size in units of the noise
+_TO_PART = 8  # trials
 _PARTING = Schedule(0.35, 100)  # when the response's parts are chosen anew
 
 
@@ -191,6 +192,8 @@ class Bayes(Estimator, Stateful):
         self._expect_next(batch.labels)
 
     def _choose_parts(self, trials: Trials) -> None:
+        if len(trials.epochs) < _TO_PART:
+            return
         batch = self._batch(trials)
         weights = self._weights(trials)
         lobes = [
