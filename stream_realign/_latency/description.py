@@ -28,6 +28,8 @@ from stream_realign.messages import Contrast
 
 TIMED_APART = "Each is timed by its own peak, and those are compared"
 _AFTER_THE_NEXT = "its peak comes after the next marker, and may be that neighbour's"
+_STANDS_OUT = 2.5  # standard errors of a peak on its channel
+_HOLDS_IT = 5.0  # standard errors of a wave's size
 _SAME_PEAK = 1 / 16  # of the window: two peaks so near are one, however well they are known
 _SURE = 1.5  # times the reach of a 90 % interval: about 99 %
 BY_COMPONENT = ("peak", "peak_interval", "jitter", "jitter_interval", *Measured._fields)
@@ -179,7 +181,10 @@ def _figures(
         sharing = [
             name
             for name in alike
-            if _may_have_a_peak(found[name][window.name])
+            if (
+                _may_have_a_peak(found[name][window.name])
+                or _has_the_wave(fit, k, name, shared_peaks[k])
+            )
             and _could_be(own_peaks[name][k], shared_peaks[k].time, near)
         ]
         for name in sharing if len(sharing) > 1 else ():
@@ -229,9 +234,9 @@ def _timed(
         return figures
     realigned = peak.moves and (verdict.verdict == "aligned" or verdict.outdated)
     time = peak.time if moves and (realigned or sharing) else latency.value
-    measured = measure_peak(
-        fit, k, rows, time, realigned, 0.0 if realigned else latency.value - time
-    )
+    delay = 0.0 if realigned else latency.value - time
+    is_known = bool(sharing) and _has_the_wave(fit, k, name, peak)
+    measured = measure_peak(fit, k, rows, time, realigned, delay, is_known)
     if isinstance(measured, str):
         return Figures(None, jitter, why_no_peak=measured)
     return replace(figures, measured=measured)
@@ -290,6 +295,18 @@ def _peaks(fit: Fit, names: list[str], moving: bool = True) -> list[Peak]:
 def _may_have_a_peak(figures: Figures) -> bool:
     """A delay may take a peak that conditions share to the edge of the window."""
     return bool(figures.latency) or MAY_LIE_OUTSIDE in figures.why_no_peak
+
+
+def _has_the_wave(fit: Fit, k: int, name: str, shared: Peak) -> bool:
+    """Return whether a condition's trials plainly hold the named wave that all have together.
+
+    Its template reads all channels, and so finds it in fewer trials than one channel does.
+    """
+    component = fit.reference.components[k]
+    size = component.variability[fit.names.index(name)].size
+    is_like_the_others = size > component.size / 2
+    is_sure = size * np.sqrt(np.count_nonzero(_fitted(fit, [name]))) > _HOLDS_IT
+    return bool(component.lobe and shared.height > _STANDS_OUT and is_like_the_others and is_sure)
 
 
 def _could_be(peak: Peak, time: float, near: float) -> bool:

@@ -32,11 +32,18 @@ class Measured(NamedTuple):
 
 
 def measure_peak(
-    fit: Fit, k: int, rows: Array, time: float, realigned: bool, delay: float = 0.0
+    fit: Fit,
+    k: int,
+    rows: Array,
+    time: float,
+    realigned: bool,
+    delay: float = 0.0,
+    is_known: bool = False,
 ) -> Measured | str:
     """Measure component `k` at a time in the average of some fitted trials, or say why not.
 
-    Trials that are not `realigned` are all moved back by one `delay`.
+    Trials that are not `realigned` are all moved back by one `delay`. A peak that `is_known` from
+    other evidence need not stand out on its channel.
     """
     layout = fit.layout
     window = layout.windows[k]
@@ -68,7 +75,9 @@ def measure_peak(
     upright = sign * (series - level)
     where = fit.channels[channel]
     own = fit.reference.components[k].own_rows[: window.width, 0]
-    if reason := _why_no_peak(upright, shares, round(place), window, own, sign, bool(named.sign)):
+    if reason := _why_no_peak(
+        upright, shares, round(place), window, own, sign, bool(named.sign) and not is_known
+    ):
         return f"{where} {reason}"
 
     inside = slice(window.start, window.stop)

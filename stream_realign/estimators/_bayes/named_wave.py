@@ -18,6 +18,8 @@ from stream_realign._signal.whitening import Whitener
 from stream_realign.estimators._bayes.component import Batch, Component
 
 _BLUR = 0.1  # of `max_shift`: an SD
+_BROAD = 0.6  # likewise
+_AS_HIGH = 0.15  # of the highest peak, or one standard error if that is more
 _SHORTEST_FLANK = 0.5  # of `max_shift`, for a wave that jitters as much as that allows for
 _PAST_THE_FOOT = 1.5  # samples
 _LEAST_FLANK = 2  # samples
@@ -51,7 +53,7 @@ def named_lobe(
     per_sample = 1 / (places[1] - places[0])
 
     as_a_peak = heights if layout.named(k).sign else (heights + _prominence(heights)) / 2
-    top = _top(as_a_peak, times, _BLUR * window.max_lag * per_sample, component.lobe)
+    top = _top(as_a_peak, times, window.max_lag * per_sample, component.lobe)
     shortest = round(_SHORTEST_FLANK * window.max_lag * per_sample)
     start, end = flanks(heights, top, shortest, round(_PAST_THE_FOOT * per_sample))
 
@@ -85,17 +87,21 @@ def _prominence(heights: Array) -> Array:
     return np.asarray(heights - np.maximum(lowest_before, lowest_after))
 
 
-def _top(heights: Array, times: Array, blur: float, lobe: Lobe | None) -> int:
-    """Return the peak of the wave to time. It stays the same wave unless another is higher by 1.
+def _top(heights: Array, times: Array, reach: float, lobe: Lobe | None) -> int:
+    """Return the peak of the wave to time. `reach` is `max_shift`, counted in these places.
 
-    Jitter lowers a wave that moves in the plain average, so all are compared with some `blur`.
+    Jitter lowers a wave that moves in the plain average, so all are compared with some blur. Of
+    peaks that are then about as high, the one that is timed already is kept, or else the broadest.
     """
-    blurred = ndimage.gaussian_filter1d(heights, blur, mode="nearest")
-    top = int(blurred.argmax())
-    if lobe:
-        own = int(only_where(lobe.holds(times), blurred).argmax())
-        top = own if blurred[own] > blurred[top] - 1 else top
-    around = np.abs(np.arange(len(times)) - top) <= 2 * blur + len(times) / 32
+    blurred = ndimage.gaussian_filter1d(heights, _BLUR * reach, mode="nearest")
+    as_high = blurred > blurred.max() - max(1, _AS_HIGH * blurred.max())
+    if lobe and (as_high & lobe.holds(times)).any():
+        as_high &= lobe.holds(times)
+    broad = ndimage.gaussian_filter1d(heights, _BROAD * reach, mode="nearest")
+    waves = ndimage.label(as_high)[0]
+    chosen = waves == waves[only_where(as_high, broad).argmax()]
+    top = only_where(chosen, blurred).argmax()
+    around = np.abs(np.arange(len(times)) - top) <= 2 * _BLUR * reach + len(times) / 32
     return int(only_where(around, heights).argmax())
 
 
