@@ -4,6 +4,7 @@ The anchor is the peak to which latencies are measured. A few trials place it po
 the evidence until it is known. Every move is a step in the published latencies, so a clear peak
 is followed only once the anchor is surely off it, and a likely one only in the first trials. At
 their end even a doubtful peak is taken, since it is a better guess than the first few trials gave.
+An anchor that is held stays where it is, but its error still follows what later trials show.
 
 An estimator's template may slide as it matures, or jump when its settings change, and every shift
 then moves the other way. So the trials in the window are remembered at the shifts that they were
@@ -29,6 +30,7 @@ _TRIMMED = 0.2  # of the differences at each end: trials that were once locked t
 _FOLLOWING = 40  # trials, in which the anchor follows a peak that is only likely too
 _LIKELY = 3.5  # standard errors: noise alone seldom has such a peak
 _SMALL = 1 / 30  # of the window: an error that is not worth a step, 20 ms for a P3's
+_SAME_WAVE = 1 / 10  # of the window: a peak further from a held anchor is another wave's
 _SURE = 1.5  # times the reach of a 90 % interval: about 99 %
 
 
@@ -108,10 +110,12 @@ class LatencyOrigin(Zero):
         last_early_look = early and trials >= _FOLLOWING
         self._looked_at = trials
         for k, peak in enumerate(peaks):
-            if self.settled[k]:
-                continue
             apart = peak.time + (self.offset[k] - lead[k]) / self._rate - self.anchors[k]
             small = _SMALL * widths[k] / self._rate
+            if self.settled[k]:
+                if peak.clear and abs(apart) < _SAME_WAVE * widths[k] / self._rate:
+                    self.errors[:, k] = _seen_from(apart, peak.own_error)
+                continue
 
             if peak.clear:
                 doubt = (peak.own_error if early else peak.error)[int(apart < 0)]
@@ -129,13 +133,18 @@ class LatencyOrigin(Zero):
             self.settled[k] = bool(known and enough)
 
             error = peak.own_error if self.settled[k] else peak.error
-            self.errors[:, k] = np.maximum(error + apart * np.array([-1, 1]), error / 2) + 1e-9
+            self.errors[:, k] = _seen_from(apart, error)
 
     def latencies(self, shifts: Array) -> Array:
         return np.asarray(self.anchors + (shifts - self.offset) / self._rate)
 
     def values(self, estimates: Estimates) -> Array:
         return values_of(estimates, self.offset, self.anchors, self.errors, self._rate)
+
+
+def _seen_from(apart: float, error: Array) -> Array:
+    """Return the error of an anchor whose peak, with this `error`, lies so far after it."""
+    return np.asarray(np.maximum(error + apart * np.array([-1, 1]), error / 2) + 1e-9)
 
 
 def values_of(

@@ -271,8 +271,6 @@ class Scorer(Stateful):
         """With a prior that fits, latencies stay measured to its peak, though another be larger."""
         origin = self.origin
         lead = self._lead
-        if all(origin.settled):
-            return
         near = None
         if self.fits_prior and origin.is_placed:
             near = origin.anchors - (origin.offset - lead) / self.layout.rate

@@ -146,6 +146,15 @@ def test_the_shift_does_not_step_when_the_anchor_does():
     assert origin.settled == [False]
 
 
+def test_a_held_anchor_stays_and_its_interval_reaches_the_peak_that_later_trials_show():
+    origin = LatencyOrigin(np.zeros((8, 1)), rate=64)
+    errors = np.full(2, 0.005)
+    for trials, time in ((25, 0.42), (60, 0.4)):
+        origin.see([Peak(time, 9, errors, errors)], np.zeros(1), [40], trials)
+    assert origin.anchors == pytest.approx([0.42])
+    assert origin.anchors - origin.errors[0] == pytest.approx([0.395])
+
+
 def test_the_sum_of_two_shifts_is_their_convolution():
     rng = np.random.default_rng(0)
     shared, own = np.pad(rng.dirichlet(np.ones(5), 2), ((0, 0), (4, 4))).astype("f")
