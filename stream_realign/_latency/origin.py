@@ -4,7 +4,7 @@ The anchor is the peak to which latencies are measured. A few trials place it po
 the evidence until it is known. Every move is a step in the published latencies, so a clear peak
 is followed only once the anchor is surely off it, and a likely one only in the first trials. At
 their end even a doubtful peak is taken, since it is a better guess than the first few trials gave.
-An anchor that is held stays where it is, but its error still follows what later trials show.
+An anchor that is held stays where it is, but its error grows if later trials show it to be off.
 
 An estimator's template may slide as it matures, or jump when its settings change, and every shift
 then moves the other way. So the trials in the window are remembered at the shifts that they were
@@ -114,7 +114,8 @@ class LatencyOrigin(Zero):
             small = _SMALL * widths[k] / self._rate
             if self.settled[k]:
                 if peak.clear and abs(apart) < _SAME_WAVE * widths[k] / self._rate:
-                    self.errors[:, k] = _seen_from(apart, peak.own_error)
+                    shown = _seen_from(apart, peak.own_error)
+                    self.errors[:, k] = np.maximum(self.errors[:, k], shown)
                 continue
 
             if peak.clear:
