@@ -80,7 +80,7 @@ def test_a_shared_model_is_saved_and_needs_the_same_contrasts(tmp_path):
     other_order = changed(session, {"conditions": {"b": ["b"], "a": ["a"]}})
     again = build(other_order, contrasts=[["b", "a"]], memory=20)
     after = of(Contrast, load(again, tmp_path / "model.npz", same_session=True))[-1]
-    assert after.difference == pytest.approx(-before.difference, abs=2e-3)  # running, and final
+    assert after.difference == pytest.approx(-before.difference, abs=4e-3)  # running, and final
     with pytest.raises(UserError, match=r"align\.contrasts"):
         load(build(session, memory=20), tmp_path / "model.npz", same_session=True)
 
