@@ -6,6 +6,8 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
+from stream_realign._commands import Command
+from stream_realign._labels import Fields
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,12 @@ class Recording:
     bad_spans: list[tuple[float, float, str]] = field(default_factory=list)
     epoch: tuple[float, float] | None = None  # seconds around each marker, if the file holds epochs
     within: list[tuple[float, str]] = field(default_factory=list)  # those epochs' other events
-    # What else an events table or the epochs' metadata says of a marker.
-    columns: dict[tuple[float, str], dict[str, str]] = field(default_factory=dict)
+    # What else a marker, an events table or the epochs' metadata says, and its stream's name.
+    columns: dict[tuple[float, str], Fields] = field(default_factory=dict)
+    sources: dict[tuple[float, str], str] = field(default_factory=dict)
+    # Of a live session: what came over the control socket, each with the sample that followed it.
+    commands: list[tuple[int, Command]] = field(default_factory=list)
+    restarts: list[int] = field(default_factory=list)  # the first samples after a lost signal
 
     @property
     def described(self) -> list[Channel]:

@@ -9,7 +9,8 @@ import numpy as np
 from stream_realign import load_config
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._service import warm_up
-from stream_realign._service.live.service import Service, Start
+from stream_realign._service.live.opening import Start
+from stream_realign._service.live.service import Service
 from stream_realign.messages import Status
 
 pylsl = lsl()

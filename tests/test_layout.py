@@ -46,7 +46,7 @@ def test_nothing_outside_the_core_touches_its_private_names():
     own = [node for path in core.glob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
     names = {getattr(node, key, None) for node in own for key in ("attr", "name", "id")}
     names = {name for name in names if name and private(name)}
-    assert {"_pipeline", "_drive", "_good"} <= names
+    assert {"_pipeline", "_reset", "_good"} <= names
     for folder in ("stream_realign", "tools", "tests", "examples"):
         for path in (path for path in (ROOT / folder).rglob("*.py") if path.parent != core):
             for node in ast.walk(ast.parse(path.read_bytes())):

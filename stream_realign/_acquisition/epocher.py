@@ -93,6 +93,16 @@ class Epocher:
         """Return the markers whose windows are not yet complete, in order of arrival."""
         return [p.raw for p in sorted(self._pending, key=lambda p: p.serial) if p.until is None]
 
+    def first_waiting(self) -> float:
+        """Return the time of the earliest marker whose window is not yet complete."""
+        return min((pending.raw.time for pending in self._pending), default=math.inf)
+
+    def renumber(self, more: int) -> None:
+        """Add to the numbers of the trials that are waiting."""
+        for pending in self._pending:
+            if pending.raw.trial:
+                pending.raw = replace(pending.raw, trial=pending.raw.trial + more)
+
     def cut_within(self, start: float, end: float) -> None:
         """Note that the signal is epochs of this span, which rounding may take a window past."""
         (low, high), layout = self.plan.needed, self.plan.layout
@@ -179,18 +189,14 @@ class Epocher:
         unbroken = self.bad_spans.narrow(at, raw.time, raw.time + low)
         segment = ring.cut(unbroken, first, until)
         potential, envelope = (None, segment) if align.feature == "envelope" else (segment, None)
-        marker = raw.trial, raw.condition, raw.marker, raw.time
-        if not align.early:
-            return RawEpoch(*marker, None, potential, envelope, sample=at.index, until=segment.end)
-        return RawEpoch(
-            *marker,
-            None,
-            potential,
-            envelope,
+        return replace(
+            raw,
+            potential=potential,
+            envelope=envelope,
             sample=at.index,
             until=segment.end,
-            neighbours=self.nearby.around(raw.time, until),
-            eog=self._eog(unbroken, first, until),
+            neighbours=self.nearby.around(raw.time, until) if align.early else (),
+            eog=self._eog(unbroken, first, until) if align.early else None,
         )
 
     def _cut(self, raw: RawEpoch, reason: str | None) -> RawEpoch:
@@ -198,7 +204,7 @@ class Epocher:
         at = self._locate(raw, plan.needed, self._margin)
         self.nearby.settle(raw)
         earlier = raw.time - self._previous.get(raw.condition, -math.inf)
-        raw = replace(raw, since_any=raw.time - max(self._previous.values(), default=-math.inf))
+        since_any = raw.time - max(self._previous.values(), default=-math.inf)
         self._previous[raw.condition] = raw.time
         bad = self.bad_spans.reason(raw.time + plan.needed[0], raw.time + plan.needed[1])
         if bad or at is None:
@@ -206,7 +212,7 @@ class Epocher:
             reason = bad or self._why_missing(raw.time, reason)
             if self._lacks_only_its_baseline(raw):
                 reason = f"`align.baseline` has no signal: {reason}"
-            return replace(raw, reason=reason, sample=at.index if at else None)
+            return replace(raw, reason=reason, sample=at.index if at else None, since_any=since_any)
         self.stamps.agreed, self.stamps.mismatch = True, None
         at = self.bad_spans.narrow(at, raw.time, raw.time + plan.needed[0])
         low, high = plan.needed[0], plan.needed[1] + plan.margin
@@ -221,11 +227,16 @@ class Epocher:
             envelope = front.envelope.cut(at, min(low, onsets.task[0] + LOCKED[0]), high)
         if raw.trial and raw.sample is None:
             self._floor.place(raw.trial, at.index, raw.time)
-        marker = raw.trial, raw.condition, raw.marker, raw.time, None
-        timing = abs(earlier), at.index, None, abs(raw.since_any), self._floor.timing_sd
-        neighbours = self.nearby.around(raw.time, plan.needed[1])
-        return RawEpoch(
-            *marker, potential, envelope, *timing, neighbours, self._eog(at, wide, high)
+        return replace(
+            raw,
+            potential=potential,
+            envelope=envelope,
+            since_previous=abs(earlier),
+            sample=at.index,
+            since_any=abs(since_any),
+            timing_sd=self._floor.timing_sd,
+            neighbours=self.nearby.around(raw.time, plan.needed[1]),
+            eog=self._eog(at, wide, high),
         )
 
     def _lacks_only_its_baseline(self, raw: RawEpoch) -> bool:

@@ -6,9 +6,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from typing import Any
 
+from msgspec.structs import asdict
+
+from stream_realign._commands import Verb
 from stream_realign._errors import UserError
-from stream_realign._labels import composed, marker_label
+from stream_realign._labels import composed, json_fields, marker_label, spellings
 from stream_realign._validation import listing, suggestion
 from stream_realign.config import Config, Markers
 
@@ -26,7 +30,8 @@ class Conditions:
         for name, entries in conditions.items():
             if not entries:
                 raise UserError(f"conditions.{name} lists no marker. Give it at least one label.")
-            for label in (composed(marker_label(entry)) for entry in entries):
+            labels = [composed(marker_label(entry)) for entry in entries]
+            for label in (spelled for each in labels for spelled in spellings(each)):
                 if (other := self._literal.setdefault(label, name)) != name:
                     raise UserError(
                         f"The marker {label!r} is listed under both {other!r} and {name!r}. "
@@ -40,12 +45,16 @@ class Conditions:
         """Return the label's condition, if it has one."""
         if (listed := self.literal(label)) is not None:
             return listed
-        label = composed(label)
-        return next((name for pattern, name, _ in self._patterns if pattern.fullmatch(label)), None)
+        texts = spellings(composed(label))
+        fitting = (
+            name for pattern, name, _ in self._patterns if any(map(pattern.fullmatch, texts))
+        )
+        return next(fitting, None)
 
     def literal(self, label: str) -> str | None:
         """Return the condition that names the label in full, if there is one."""
-        return self._literal.get(composed(label))
+        named = (self._literal.get(text) for text in spellings(composed(label)))
+        return next((name for name in named if name is not None), None)
 
     def describe_hidden(self, labels: Collection[str]) -> str | None:
         """Say which condition gets none of these labels because another takes those that fit it."""
@@ -78,20 +87,23 @@ class Conditions:
             f"No marker matches the condition {listing(missing)}, which looks for "
             f"{listing(wanted)}.{suggestion(wanted[0], counts)} "
             f"The markers there are: {listing(label for label, _ in counts.most_common())}."
+            + " `markers.column` names the field of a JSON marker that holds its label."
+            * any(map(json_fields, counts))
         )
 
 
 def matcher(config: Config) -> Callable[[str], str | None]:
     """Return a function from a label to its condition, to "" if it is only scored, or to None.
 
-    A response makes a trial only if a condition names it in full.
+    A response, a command or a block's start makes a trial only if a condition names it in full.
     """
     conditions, responds = Conditions(config.conditions), is_response(config.markers)
+    commands = commands_of(config.markers)
     labels = config.classify.unknown if config.classify else []
     unknown = Conditions({"": labels} if labels else {})
 
     def match(label: str) -> str | None:
-        if responds(label):
+        if responds(label) or commands(label):
             return conditions.literal(label)
         return conditions.match(label) or unknown.match(label)
 
@@ -102,6 +114,13 @@ def is_response(markers: Markers) -> Callable[[str], bool]:
     """Return a function that tells the labels of the participant's responses."""
     responses = Conditions({"response": markers.response} if markers.response else {})
     return lambda label: bool(responses.match(label))
+
+
+def commands_of(markers: Markers) -> Callable[[str], list[Verb]]:
+    """Return a function from a label to the commands that it gives."""
+    entries: dict[Any, list[str]] = {"block": markers.block} | asdict(markers.control)
+    given = {verb: Conditions({verb: labels}) for verb, labels in entries.items() if labels}
+    return lambda label: [verb for verb, labels in given.items() if labels.match(label)]
 
 
 class Duplicates:

@@ -36,6 +36,13 @@ def parse_header(xml: str | bytes) -> ElementTree.Element | None:
         return None
 
 
+def parse_header_at_least(xml: str | bytes) -> ElementTree.Element | None:
+    """Do without the source's own description if need be: that is what programs get wrong."""
+    text = decoded(xml) if isinstance(xml, bytes) else xml
+    info = parse_header(text)
+    return parse_header(re.sub(r"(?s)<desc>.*</desc>", "", text)) if info is None else info
+
+
 def described_channels(xml: str | bytes, count: int) -> tuple[list[Channel], str]:
     """Return `count` channels with distinct names, and the unit that most of them have."""
     info = parse_header(xml)

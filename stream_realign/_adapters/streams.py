@@ -1,8 +1,7 @@
 """What live and recorded streams have in common: how they are chosen, and how they are read."""
 
-import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
-from stream_realign._labels import marker_label
 from stream_realign.config import Stream
 
 Role = Literal["signal", "markers"]
@@ -182,48 +180,3 @@ def measured_rate(stamps: Array) -> float:
 def _bunched(stamps: Array) -> bool:
     low, high = np.percentile(np.diff(stamps), [10, 99])
     return bool(high > 3 * low)
-
-
-class MarkerReader:
-    """Turns a marker stream's samples into (time, label), chunk by chunk.
-
-    A stream that is sampled regularly and rests at 0 holds a code for a while: that is one event.
-    """
-
-    def __init__(self, stream: Description, names: Sequence[str], match: Match) -> None:
-        self._stream, self._names, self._match = stream, names, match
-        self._held = max(2 / stream.rate, 0.1) if stream.numeric and stream.rate else 0.0
-        self._rests = False
-        self._last: tuple[float, str | None] = (-math.inf, None)
-
-    def read(self, values: Iterable[Any], stamps: Array) -> list[tuple[float, str]]:
-        """Return the markers among samples, (time, channels), stamped in seconds."""
-        markers = []
-        for row, time in zip(values, stamps.tolist(), strict=False):
-            label = label_of(row, self._names, self._stream, self._match)
-            held = self._rests and label == self._last[1] and time - self._last[0] < self._held
-            if label is None:
-                self._rests = self._held > 0
-            elif not held:
-                markers.append((time, label))
-            self._last = time, label
-        return markers
-
-
-def label_of(
-    values: Sequence[Any], names: Sequence[str], stream: Description, match: Match
-) -> str | None:
-    """Return the label of a marker stream's sample: the first reading of it that is a condition's.
-
-    Any channel's value may be the label. In a one-hot stream the label is the name of the channel
-    that is not 0. A numeric stream at a regular rate, or with several channels, idles at 0.
-    """
-    labels = [marker_label(value) for value in values]
-    idle = ("", "0", "nan") if stream.numeric and (stream.rate or len(values) > 1) else ("",)
-    active = [i for i, label in enumerate(labels) if label not in idle]
-    readings = [labels[i] for i in active]
-    if stream.numeric:
-        hot = [names[i] for i in active]
-        readings = hot if is_one_hot(stream) else readings + hot
-    wanted = (label for label in readings if match(label) is not None)
-    return next(wanted, readings[0] if readings else None)

@@ -1,8 +1,9 @@
 """What a stage is given for each marker."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from stream_realign._labels import Fields
 from stream_realign._signal.segment import SignalSegment
 
 Neighbours = tuple[tuple[float, str], ...]  # other markers: seconds after this one, and condition
@@ -30,3 +31,7 @@ class RawEpoch:
     timing_sd: float = 0.0  # of what the stamps may have added to the session's latencies
     neighbours: Neighbours = ()  # those whose responses may reach into the epoch
     eog: SignalSegment | None = None
+    fields: Fields = field(default_factory=dict)
+    source: str | None = None  # the name of the marker's stream
+    block: str | None = None
+    counted: bool = True  # if not, it is scored, and neither learned nor part of any result

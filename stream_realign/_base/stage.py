@@ -120,5 +120,11 @@ def lacks_channels(missing: Array, known: Array) -> str | None:
 
 
 def score_of(raw: RawEpoch, ratio: float | None = None, latency: float | None = None) -> Score:
-    found: dict[str, Any] = {"log_likelihood_ratio": ratio, "latency": latency}
-    return Score(marker=raw.marker, time=raw.time, condition=raw.condition or None, **found)
+    return Score(
+        marker=raw.marker,
+        time=raw.time,
+        fields=raw.fields,
+        condition=raw.condition or None,
+        log_likelihood_ratio=ratio,
+        latency=latency,
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.group import GROUP, write_group_tables
 from stream_realign._adapters.files.output import require_unused
 from stream_realign._cli.terminal import progress, say, summarise, warn
@@ -32,7 +33,7 @@ class Analysis:
         require_unused(out)
         recording, skipped = self._read(runs)
         with progress("analyze", len(recording.stamps)) as advance:
-            view, problems = self._analyse(recording, skipped, out, stop, advance)
+            view, problems = self._for(runs)._analyse(recording, skipped, out, stop, advance)
         warn(view.warnings)
         summarise(view)
         say(f"Report: {out / 'report.html'}")
@@ -87,9 +88,16 @@ class Analysis:
             done += count
             reach(0.99 * done / len(recording.stamps))
 
-        view, problems = self._analyse(recording, skipped, out, stop, advance)
+        view, problems = self._for(runs)._analyse(recording, skipped, out, stop, advance)
         problems = problems or "It was interrupted." * stop.is_set()
         return findings.in_brief(view), view.warnings, problems
+
+    def _for(self, runs: list[Path]) -> "Analysis":
+        """A session's folder is analysed from the model that it began with, unless one is given."""
+        own = runs[0] / session_log.START_MODEL
+        if self.model or not own.is_file():
+            return self
+        return replace(self, model=own, frozen=session_log.read_about(runs[0]).frozen)
 
     def _analyse(
         self,

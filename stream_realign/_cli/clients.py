@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from stream_realign._cli import options
+from stream_realign._errors import UserError
 from stream_realign.config import Publish
 
 
@@ -14,7 +15,10 @@ class _Verb(enum.StrEnum):
     STATUS = "status"
     FREEZE = "freeze"
     UNFREEZE = "unfreeze"
+    PAUSE = "pause"
+    UNPAUSE = "unpause"
     RESET = "reset"
+    CONFIGURE = "configure"
     SAVE = "save"
     FETCH = "fetch"
 
@@ -65,6 +69,7 @@ def _print_json(encoded: bytes) -> None:
 
 def control(
     verb: Annotated[_Verb, typer.Argument(help="What to do.")],
+    file: Annotated[Path | None, typer.Argument(help="For configure: the new config.")] = None,
     condition: Annotated[str | None, typer.Option(help="For reset: only this condition.")] = None,
     topic: Annotated[str, typer.Option(help="For fetch: which messages.")] = "trial",
     since: Annotated[int, typer.Option(min=0, help="For fetch: those after this seq.")] = 0,
@@ -76,14 +81,17 @@ def control(
     key: options.Key = None,
     server_key: options.ServerKey = None,
 ) -> None:
-    """Command the service: status, freeze, unfreeze, reset, save or fetch."""
+    """Command the service: ask how it is, steer its learning, or change its settings."""
     from stream_realign._adapters.zeromq.controller import Controller
     from stream_realign._adapters.zeromq.wire import encode
     from stream_realign._cli.terminal import say
 
-    service = Controller(
-        address or _addresses(config).control, timeout=timeout, key=key, server_key=server_key
-    )
+    if (verb is _Verb.CONFIGURE) != bool(file):
+        raise UserError(
+            "`control configure` needs the new config's file, and no other verb takes one."
+        )
+    address = address or _addresses(config or file).control
+    service = Controller(address, timeout=timeout, key=key, server_key=server_key)
     match verb:
         case _Verb.STATUS | _Verb.FETCH:
             for message in (
@@ -101,6 +109,15 @@ def control(
         case _Verb.UNFREEZE:
             service.unfreeze()
             say("Learning goes on.")
+        case _Verb.PAUSE:
+            service.pause()
+            say("Paused: trials are scored, but neither learned nor counted.")
+        case _Verb.UNPAUSE:
+            service.unpause()
+            say("Trials count again.")
+        case _Verb.CONFIGURE if file:
+            service.configure(file)
+            say("The settings are accepted. They take over once they have caught up.")
 
 
 def show_page(url: str, browser: bool) -> None:

@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from stream_realign._acquisition.clock.stamps import describe_mismatch
 from stream_realign._adapters.files.bids import bids_recordings
 from stream_realign._adapters.files.group import find_sessions
 from stream_realign._adapters.files.recordings import (
+    is_session,
     is_study_folder,
     is_xdf,
     read_recording,
@@ -36,14 +38,15 @@ from stream_realign._adapters.streams import (
 )
 from stream_realign._arrays import Array
 from stream_realign._channels import Channel
-from stream_realign._cli.draft import SHOWN, Draft
+from stream_realign._cli.draft import SHOWN, Draft, likely_column, values_by_field
 from stream_realign._cli.terminal import say, warn
 from stream_realign._errors import UserError
 from stream_realign._labels import composed
 from stream_realign._recording import Recording
 from stream_realign._validation import listing
-from stream_realign.config import Config, Onsets, Stream
+from stream_realign.config import Config, Markers, Onsets
 
+_EXAMPLES = 5  # of a field's values
 _LISTEN = 2.5  # seconds of a live signal, by which its channels and its stamps are judged
 
 
@@ -59,7 +62,7 @@ def show_recording(path: Path, config: Config | None, need_signal: bool) -> Draf
         firsts = [runs[0] for runs in groups.values()]
         path = next((first for first in firsts if _opens(first, config)), firsts[0])
         say(f"The first that can be read is {path}:")
-    if not is_xdf(path):
+    if not is_xdf(path) or is_session(path):
         recording = read_recording(path, config)
         seconds = len(recording.stamps) / recording.rate
         say(f"{len(recording.channels)} channels, {recording.rate:g} Hz, {seconds:.1f} s")
@@ -70,6 +73,14 @@ def show_recording(path: Path, config: Config | None, need_signal: bool) -> Draf
         recording = found
     warn(recording.notes)
     draft.rate, draft.epoch = recording.rate, recording.epoch
+    if recording.sources and recording.columns:
+        _show_fields(recording)
+        if column := None if draft.markers.column else likely_column(recording):
+            say(f"  The label seems to be in {column!r}, so that is `markers.column`:")
+            draft.markers = replace(draft.markers, column=column)
+            recording = read_recording(
+                path, replace(config, signal=draft.signal, markers=draft.markers)
+            )
     draft.labels = Counter(composed(label) for _, label in _markers(recording, draft))
     _judge_channels(draft, recording.described, recording.samples)
     if len(groups) > 1:
@@ -109,18 +120,18 @@ def show_live(config: Config | None, local: bool) -> Draft:
         if stream is not chosen and not stream.suits("signal") and not declares:
             continue
         try:
-            inlet = Inlet(stream, Stream())
+            inlet = Inlet(stream)
             if declares and stream is not chosen:
                 _take_declared(draft, stream, inlet.channels)
                 continue
-            _show_channels(inlet.described)
+            _show_channels(inlet.source.channels)
             if stream is chosen and stream.numeric:
-                triggers = [c.name for c in inlet.described if type_of(c) == "stim"]
+                triggers = [c.name for c in inlet.source.channels if type_of(c) == "stim"]
                 inlet.open()
                 stop, chunks = time.monotonic() + _LISTEN, []
                 while time.monotonic() < stop:
                     chunks.append(inlet.pull_as_sent(0.1))
-                _judge_live(draft, stream, inlet.described, [c for c in chunks if len(c[1])])
+                _judge_live(draft, stream, inlet.source.channels, [c for c in chunks if len(c[1])])
         except (StreamLostError, UserError) as error:
             say(f"  cannot be read: {str(error) or 'it does not answer'}")
     if not streams:
@@ -162,7 +173,7 @@ def _judge_live(
 
 def _show_xdf(path: Path, config: Config, draft: Draft, need_signal: bool) -> Recording | None:
     """List the streams, and return the recording that the draft's settings give."""
-    from stream_realign._adapters.files.xdf import events_of, load_xdf
+    from stream_realign._adapters.files.xdf import load_xdf, markers_of
 
     file = load_xdf(path)
     chosen = draft.choose_signal(file.streams)
@@ -172,9 +183,8 @@ def _show_xdf(path: Path, config: Config, draft: Draft, need_signal: bool) -> Re
         if stream.suits("signal"):
             _show_channels(stream.handle.channels)
         elif stream.suits("markers") and not summed_later:
-            _show_markers(
-                Counter(composed(label) for _, label in events_of(stream, lambda _: None))
-            )
+            _, markers = markers_of(stream, lambda _: None, Markers(column=draft.markers.column))
+            _show_markers(Counter(composed(marker.label) for marker in markers))
     if chosen is None and not is_named(draft.signal):
         warn(file.notes)
         if need_signal:
@@ -228,6 +238,13 @@ def _judge_channels(draft: Draft, channels: list[Channel], samples: Array | None
 
 def _show_channels(channels: Sequence[Channel]) -> None:
     say(f"  channels: {', '.join(channel.name for channel in channels)}")
+
+
+def _show_fields(recording: Recording) -> None:
+    say("  the markers' fields:")
+    for name, values in islice(values_by_field(recording).items(), SHOWN):
+        common = listing(value[:40] for value, _ in values.most_common(_EXAMPLES))
+        say(f"    {name}: {len(values)} different, such as {common}")
 
 
 def _show_markers(labels: Counter[str]) -> None:

@@ -14,6 +14,8 @@ from msgspec.structs import asdict, replace
 from stream_realign._adapters.files.text import printable
 from stream_realign._adapters.streams import SECONDS_PER, Description, matching, measured_rate
 from stream_realign._arrays import Array
+from stream_realign._labels import json_fields
+from stream_realign._recording import Recording
 from stream_realign._validation import listing
 from stream_realign.config import Markers, Signal
 
@@ -25,6 +27,7 @@ _ONSETS = """\
 # For broadband onsets as well:
 # onsets: {band: [70, 170], baseline: [-1.5, 0], task: [0, 1.5]}
 """
+_KIND_OF_EVENT = re.compile("event|label|type|marker|cond|stim|code|name", re.IGNORECASE)
 _NO_STIMULUS = re.compile(
     r"(?<![a-z])(start|begin|end|stop|offset|response|press|keypad|rt|status|comment|sync|n/a)"
     r"(?![a-z])",
@@ -135,6 +138,37 @@ class Draft:
             if high - low < 2 * shift:
                 low, high = first + shift, last - shift
         return (round(low, 3), round(high, 3)), round(shift, 3)
+
+
+def values_by_field(recording: Recording) -> dict[str, Counter[str]]:
+    """Return how often each field of the markers has each value."""
+    found: dict[str, Counter[str]] = {}
+    for fields in recording.columns.values():
+        for name, value in fields.items():
+            found.setdefault(name, Counter())[str(value)] += 1
+    return found
+
+
+def likely_column(recording: Recording) -> str | None:
+    """Return the field that seems to say what kind of event a marker is, if its label does not.
+
+    It is one that most markers have, and that takes a few values again and again.
+    """
+    labels = Counter(label for _, label in recording.markers)
+    count = len(recording.columns)
+
+    def repeats(values: Counter[str]) -> bool:
+        return 2 * values.total() > count and len(values) <= max(min(SHOWN, count // 3), 1)
+
+    if repeats(labels) and not any(map(json_fields, labels)):
+        return None
+    kinds = {name: values for name, values in values_by_field(recording).items() if repeats(values)}
+
+    def promise(name: str) -> tuple[bool, bool, bool]:
+        is_text = not any(value.lstrip("-").isdigit() for value in kinds[name])
+        return len(kinds[name]) > 1, bool(_KIND_OF_EVENT.search(name)), is_text
+
+    return max(kinds, key=promise, default=None)
 
 
 def _section(name: str, settings: Any, defaults: Any) -> list[str]:

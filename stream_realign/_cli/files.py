@@ -11,7 +11,9 @@ from stream_realign._errors import UserError
 
 
 def analyze(
-    file: Annotated[list[Path], typer.Argument(help="One or more recordings, or a BIDS folder.")],
+    file: Annotated[
+        list[Path], typer.Argument(help="Recordings, sessions' folders, or a BIDS folder.")
+    ],
     config: options.ConfigFile,
     out: Annotated[Path, typer.Option(help="A new folder for the results.")],
     model: options.Model = None,
@@ -110,19 +112,29 @@ def report(folder: Annotated[Path, typer.Argument(help="An output folder.")]) ->
 
     collect_seldom()
     from stream_realign._adapters.files.checkpoints import Checkpoints
-    from stream_realign._adapters.files.output import OutputFolder
+    from stream_realign._adapters.files.output import OutputFolder, finish_exchange_after_a_crash
+    from stream_realign._adapters.files.session_log import config_differs
     from stream_realign._cli.terminal import say, warn
     from stream_realign._service.warm_up import one_blas_thread
     from stream_realign._views.report import write_report
 
+    finish_exchange_after_a_crash(folder)
     output = OutputFolder(folder)
+    if config_differs(folder):
+        warn(
+            [
+                "config.yaml has been edited, but the results and the report are those of the "
+                "settings that were used. `analyze` applies others, given the session's folder or "
+                "its recording"
+            ]
+        )
     one_blas_thread()
     try:
         output.conclude()
     except Exception as error:  # such as a method that is not installed here
         warn([f"the final analysis was not made again, so the logged results stand: {error}"])
     output.finish()
-    warn([output.problem] if output.problem else [])
+    warn(filter(None, [output.epochs.damage, output.problem]))
     try:
         Checkpoints(folder).finish()  # so that model.npz can be copied alone
     except (OSError, UserError) as error:

@@ -1,6 +1,7 @@
 """The commands that speak LSL: `run` and `replay`."""
 
 import contextlib
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -12,12 +13,17 @@ from stream_realign._errors import UserError
 
 def run(
     config: options.MaybeConfig = None,
-    out: Annotated[Path | None, typer.Option(help="A new folder for the results.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="A new folder for the session. By default, one named by date and time."),
+    ] = None,
     resume: Annotated[
         Path | None, typer.Option(help="Carry on the session in this folder.")
     ] = None,
     model: options.Model = None,
     frozen: options.Frozen = False,
+    recording: Annotated[bool, typer.Option(help="Keep the streams in recording.xdf.")] = True,
+    save: Annotated[bool, typer.Option(help="With --no-save, there is no folder at all.")] = True,
     local: options.Local = False,
 ) -> None:
     """Run the service: LSL in, ZeroMQ out. Ctrl-C stops it."""
@@ -25,8 +31,10 @@ def run(
     from stream_realign._adapters.files import session_log
     from stream_realign._adapters.files.config_file import load_config
     from stream_realign._adapters.files.output import remove_unused_folder
-    from stream_realign._cli.terminal import Display, warn
-    from stream_realign._service.live.service import Service, Start
+    from stream_realign._cli.terminal import Display, say, warn
+    from stream_realign._service.live.opening import Start
+    from stream_realign._service.live.rescue import rescue
+    from stream_realign._service.live.service import Service
 
     if resume:
         if model or (out and out.resolve() != resume.resolve()):
@@ -37,24 +45,40 @@ def run(
         raise UserError("run needs --config. `stream-realign inspect --write-config` drafts one.")
     if frozen and not (model or resume):
         raise UserError("--frozen needs a calibration to work from: give --model or --resume.")
+    if out and not save:
+        raise UserError(
+            "--no-save writes no folder. Leave it out, or leave out --out and --resume."
+        )
     settings = load_config(config)
     options.configure_lsl(local)
-    if out is None:
-        warn(["nothing is saved without --out"])
+    is_unnamed = out is None
+    if is_unnamed and save:
+        out = Path(time.strftime("session-%Y-%m-%d-%H%M%S"))
+
     with contextlib.closing(Display()) as display:
-        service = Service(settings, Start(out, bool(resume), model, frozen), stop, display.take)
+        start = Start(out, bool(resume), model, frozen, recording)
+        service = Service(settings, start, stop, display.take)
+        say(f"The session is saved in {out}" if out else "Nothing is saved.")
         try:
             service.run()
         except UserError:
             if out and not resume and not session_log.read_trials(out):
                 remove_unused_folder(out)
             raise
-    if service.recorder and out:
+    if recorder := service.recorder:
         from stream_realign._views.report import write_report
 
-        if service.recorder.problem:
-            raise UserError(f"The output is incomplete: {service.recorder.problem}.")
-        write_report(out)
+        if recorder.unwritten is not None:
+            stop.clear()
+            rescue(recorder, stop, lambda note: warn([note]))
+        if recorder.problem:
+            raise UserError(f"The output is incomplete: {recorder.problem}.")
+        is_empty = recorder.about.start is None and not session_log.read_trials(recorder.path)
+        if is_unnamed and is_empty:
+            remove_unused_folder(recorder.path)
+            say("No signal came, so the folder was removed.")
+        else:
+            say(f"Report: {write_report(recorder.path)}")
 
 
 def replay(

@@ -7,7 +7,9 @@ from typing import Annotated
 
 import typer
 
-File = Annotated[Path, typer.Argument(help="A recording.", show_default=False)]
+File = Annotated[
+    Path, typer.Argument(help="A recording, or a session's folder.", show_default=False)
+]
 ConfigFile = Annotated[Path, typer.Option("--config", "-c", help="The YAML config.")]
 MaybeConfig = Annotated[
     Path | None, typer.Option("--config", "-c", help="A YAML config to take settings from.")

@@ -123,9 +123,8 @@ class Display:
     def _is_news(self, message: Message) -> bool:
         if isinstance(message, Status):
             old = self.view.status
-            return any(
-                getattr(old, n, 0) != getattr(message, n) for n in ("state", "warnings", "frozen")
-            )
+            signs = "state", "warnings", "frozen", "paused", "block", "settings"
+            return any(getattr(old, n, 0) != getattr(message, n) for n in signs)
         if isinstance(message, Quality):
             view = self.view.conditions.get(message.condition)
             last = view.quality if view else None

@@ -27,6 +27,7 @@ from stream_realign._base.state import (
     save,
 )
 from stream_realign._channels import unit_name
+from stream_realign._commands import Command
 from stream_realign._core.intake import Intake
 from stream_realign._latency.kept import EpochStore
 from stream_realign._latency.stage import LatencyStage
@@ -46,7 +47,7 @@ class Estimate:
     raw: RawEpoch
     messages: list[Message]
     scored: dict[str, Scored[Any]]  # by stage
-    kept: bool = False  # whether it is a trial that was not rejected
+    kept: bool = False  # whether it is a trial that counts, and was not rejected
 
 
 def without_estimates(config: Config, raw: RawEpoch, reason: str) -> Iterator[Message]:
@@ -57,9 +58,20 @@ def without_estimates(config: Config, raw: RawEpoch, reason: str) -> Iterator[Me
         yield _trial(raw, status="rejected", reason=reason)
 
 
-def _trial(raw: RawEpoch, **fields: Any) -> Trial:
-    names = "trial", "condition", "marker", "time", "sample"
-    return Trial(**{name: getattr(raw, name) for name in names}, **fields)
+def _trial(raw: RawEpoch, learned: bool = False, **fields: Any) -> Trial:
+    return Trial(
+        trial=raw.trial,
+        condition=raw.condition,
+        marker=raw.marker,
+        time=raw.time,
+        sample=raw.sample,
+        fields=raw.fields,
+        source=raw.source,
+        block=raw.block,
+        counted=raw.counted,
+        learned=learned,
+        **fields,
+    )
 
 
 class Analyses:
@@ -102,7 +114,7 @@ class Analyses:
         """Return whether a partial epoch may be worth cutting."""
         return any(stage.would_preview(raw, until) for stage in self.stages.values())
 
-    def estimate(self, raw: RawEpoch) -> Estimate:
+    def estimate(self, raw: RawEpoch, to_be_learned: bool = True) -> Estimate:
         """Score an epoch, whole or partial, with models that have not seen it."""
         scored: dict[str, Scored[Any]] = {}
         whole = raw.until is None
@@ -121,25 +133,28 @@ class Analyses:
             if each.missing is not None:
                 self.dead = list(itertools.compress(self._channels, each.missing.tolist()))
         if reason := raw.reason or next((each.rejection for each in results if each.rejection), ""):
-            self.counts["rejected"] += 1
+            self.counts["rejected" if raw.counted else "uncounted"] += 1
             return Estimate(raw, [*messages, _trial(raw, status="rejected", reason=reason)], scored)
         ready = next(each.ready for each in results if each.ready is not None)
-        self.counts[status := "ok" if ready else "calibrating"] += 1
+        status = "ok" if ready else "calibrating"
+        self.counts[status if raw.counted else "uncounted"] += 1
         fields = {name: value for each in results for name, value in each.fields.items()}
-        messages += [_trial(raw, status=status, **fields)]
-        return Estimate(raw, messages + [m for each in results for m in each.after], scored, True)
+        learned = to_be_learned and raw.counted and not self.frozen
+        messages += [_trial(raw, learned, status=status, **fields)]
+        messages += [message for each in results for message in each.after]
+        return Estimate(raw, messages, scored, kept=raw.counted)
 
     def keep(self, estimate: Estimate) -> None:
         """Keep an epoch for the final analysis. `learn` does this too."""
         for name, scored in estimate.scored.items():
-            if scored.prepared is not None and estimate.raw.until is None:
+            if scored.prepared is not None and estimate.raw.until is None and estimate.raw.counted:
                 with self._faults.outlived(f"in keeping trial {estimate.raw.trial}"):
                     self.stages[name].keep(estimate.raw, scored.prepared)
 
     def learn(self, estimate: Estimate, defer_refits: bool = False) -> list[Message]:
         """Learn the epoch that was last estimated, and return the summaries that have changed."""
         raw = estimate.raw
-        if raw.until is not None:
+        if raw.until is not None or not raw.counted:
             return []
         self.keep(estimate)
         context = TrialContext(raw.trial, raw.time, defer_refits, self.frozen, not estimate.kept)
@@ -169,6 +184,13 @@ class Analyses:
                 summaries = stage.finalise(summaries)
         return summaries
 
+    def obey(self, command: Command) -> list[Message]:
+        """Reset, freeze or unfreeze."""
+        if command.verb == "reset":
+            return self._reset(command.name)
+        self.set_frozen(command.verb == "freeze")
+        return []
+
     def set_frozen(self, frozen: bool) -> None:
         """Stop or resume the learning of the calibration. The session's evidence always grows."""
         self.frozen = frozen
@@ -181,7 +203,7 @@ class Analyses:
         """Return, once each, the final estimates that have been made so far."""
         return [revision for stage in self.stages.values() for revision in stage.take_revisions()]
 
-    def reset(self, condition: str | None) -> list[Message]:
+    def _reset(self, condition: str | None) -> list[Message]:
         """Forget a condition and those that share its model, or all, and withdraw the results."""
         names = [c for group in self._sharing for c in group if condition in (None, *group)]
         messages: list[Message] = []

@@ -26,7 +26,7 @@ from stream_realign._errors import UserError
 
 FORMAT = 1
 _NAME = b"stream-realign-changes"
-_PREFIX = struct.Struct("<QI")
+PREFIX = struct.Struct("<QI")
 _MOST_TRIED = 8  # places in the old array at which the new one might begin
 
 
@@ -76,15 +76,15 @@ def apply(log: IO[bytes], arrays: dict[str, Array]) -> dict[str, Array]:
 
 def framed(body: bytes) -> bytes:
     """Return a record: the body's length and checksum, and the body."""
-    return _PREFIX.pack(len(body), zlib.crc32(body)) + body
+    return PREFIX.pack(len(body), zlib.crc32(body)) + body
 
 
 def bodies(log: IO[bytes]) -> Iterator[bytes]:
-    """Yield the body of each whole record, from the file's present place on."""
+    """Yield the body of each record from the file's present place on, until one is not whole."""
     start, end = log.tell(), log.seek(0, 2)
     log.seek(start)
-    while len(prefix := log.read(_PREFIX.size)) == _PREFIX.size:
-        size, checksum = _PREFIX.unpack(prefix)
+    while len(prefix := log.read(PREFIX.size)) == PREFIX.size:
+        size, checksum = PREFIX.unpack(prefix)
         if not 0 < size <= end - log.tell() or zlib.crc32(body := log.read(size)) != checksum:
             return
         yield body

@@ -36,6 +36,22 @@ def describe(config: Config, channels: list[str], rate: float, unit: str) -> dic
     return {"fit": fit, "conditions": list(config.conditions)}
 
 
+def with_free_settings(used: Config, asked: Config) -> Config:
+    """Return the `used` settings, with those of the `asked` ones on which no earlier trial depends.
+
+    The streams' names are among them, since the session can only go on with the streams there are.
+    """
+    replace = msgspec.structs.replace
+    names = "name", "type", "source_id"
+    keys = [*_FREE, *(f"{stream}.{name}" for stream in ("signal", "markers") for name in names)]
+    config = replace(used, publish=asked.publish)
+    for section, _, name in (key.partition(".") for key in keys):
+        own, other = getattr(config, section), getattr(asked, section)
+        if own and other:
+            config = replace(config, **{section: replace(own, **{name: getattr(other, name)})})
+    return config
+
+
 def differences(saved: dict[str, Any], present: dict[str, Any]) -> str:
     """Name every difference that keeps a saved model from being used; empty if there is none."""
     found = []

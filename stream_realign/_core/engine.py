@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from stream_realign._core.migrations import load_model
 from stream_realign._core.model_file import save_arrays
 from stream_realign._core.pipeline import Pipeline
+from stream_realign._labels import label_and_fields
 from stream_realign.config import Config
 from stream_realign.messages import Message
 
@@ -68,7 +69,7 @@ class Engine:
     @property
     def frozen(self) -> bool:
         """Whether learning is stopped."""
-        return self._pipeline.analyses.frozen
+        return self._pipeline.intake.standing.frozen
 
     def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
         """Take the next samples.
@@ -99,7 +100,8 @@ class Engine:
         Parameters
         ----------
         label : str or number
-            The marker, as listed under `conditions`.
+            The marker, as listed under `conditions`. If it is a JSON object, its fields are passed
+            on, and ``markers.column`` may name the one that is the label.
         time : float
             Its time in seconds, on the clock of the samples.
 
@@ -108,7 +110,8 @@ class Engine:
         list of Message
             Its trial, if the samples are already here.
         """
-        return self._pipeline.push_marker(label, time)
+        text, fields = label_and_fields(label, self._pipeline.config.markers.column)
+        return self._pipeline.push_marker(text, time, fields)
 
     def finish(self) -> list[Message]:
         """End the session.
@@ -121,12 +124,23 @@ class Engine:
         return self._pipeline.finish()
 
     def freeze(self) -> None:
-        """Stop learning. Trials are still scored, and still count in the session's results."""
-        self._pipeline.analyses.set_frozen(True)
+        """Stop learning. Trials are still scored, and still count in the session's results.
+
+        Like the other commands, it holds for the markers after the last sample so far.
+        """
+        self._pipeline.command_now("freeze")
 
     def unfreeze(self) -> None:
         """Resume learning."""
-        self._pipeline.analyses.set_frozen(False)
+        self._pipeline.command_now("unfreeze")
+
+    def pause(self) -> None:
+        """Stop learning and counting. Trials are still scored, and are part of no result."""
+        self._pipeline.command_now("pause")
+
+    def unpause(self) -> None:
+        """End a pause."""
+        self._pipeline.command_now("unpause")
 
     def reset(self, condition: str | None = None) -> list[Message]:
         """Forget what was learned, and calibrate anew.
@@ -146,7 +160,7 @@ class Engine:
         UserError
             If the config has no such condition.
         """
-        return self._pipeline.reset(condition)
+        return self._pipeline.command_now("reset", condition)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save everything that was learned, for `load` or ``--model``.

@@ -1,4 +1,4 @@
-"""The quick part of the engine: samples and markers in, onsets and epochs out."""
+"""The quick part of the engine: samples, markers and commands in; onsets and epochs out."""
 
 import math
 from collections import Counter, deque
@@ -17,14 +17,22 @@ from stream_realign._acquisition.clock.counter import LOOK, SampleCounter
 from stream_realign._acquisition.clock.floor import Floor
 from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
-from stream_realign._acquisition.markers import Conditions, Duplicates, is_response, matcher
+from stream_realign._acquisition.markers import (
+    Conditions,
+    Duplicates,
+    commands_of,
+    is_response,
+    matcher,
+)
 from stream_realign._acquisition.plan import make_plan
+from stream_realign._acquisition.steering import Standing, Steering
 from stream_realign._acquisition.trigger import Edge, Trigger, describe_falls
 from stream_realign._arrays import Array
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._channels import Channel
+from stream_realign._commands import Command
 from stream_realign._errors import UserError
-from stream_realign._labels import marker_label
+from stream_realign._labels import Fields
 from stream_realign._limits import MAX_MARKER_RATE
 from stream_realign._onsets.detector import OnsetDetector
 from stream_realign.config import Config
@@ -33,6 +41,10 @@ from stream_realign.messages import Onset
 _MOST_UNMATCHED = 200  # distinct labels that are counted
 _LONGEST_LABEL = 200
 _PATIENCE = 5  # unmatched markers before a condition with none of its own is reported
+_LONGEST_DELAY = 1.0  # seconds: a larger `markers.offset` mends a clock, and is no display's delay
+_AHEAD = 1.0  # seconds by which the signal may lag behind a command that is carried out
+
+Event = Onset | RawEpoch | Command
 
 
 class Intake:
@@ -70,9 +82,11 @@ class Intake:
         self.unmatched: Counter[str] = Counter()
         self.labels: set[str] = set()  # some of those that have matched
         self.duplicates = Duplicates(rate)
+        self.steering = Steering()
         self._config, self._width = config, len(channels)
         self._picked = None if picked == list(range(len(channels))) else np.array(picked)
         self._match, self._is_response = matcher(config), is_response(config.markers)
+        self._commands = commands_of(config.markers)
         self.responses: deque[tuple[float, str]] = deque(maxlen=10 * MAX_MARKER_RATE)
         self._triggers = {i: Trigger(config.markers, self._match) for i in self.selection.triggers}
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
@@ -82,6 +96,11 @@ class Intake:
     @property
     def samples_seen(self) -> int:
         return self.front.clock.count
+
+    @property
+    def standing(self) -> Standing:
+        """How the session stands for a marker that comes now."""
+        return self.steering.standing_at(self.front.clock.latest + _AHEAD)
 
     def pending(self) -> list[RawEpoch]:
         """Return the trials whose windows are not yet complete."""
@@ -97,7 +116,7 @@ class Intake:
         falls = describe_falls(self._triggers.values())
         return [problem, falls, self.floor.warning(), self.epocher.nearby.warning()]
 
-    def push_samples(self, samples: Array, stamps: Array) -> Iterator[Onset | RawEpoch]:
+    def push_samples(self, samples: Array, stamps: Array) -> Iterator[Event]:
         """Take (time, channels) and their stamps."""
         if (
             samples.ndim != 2
@@ -130,22 +149,38 @@ class Intake:
             else:
                 self.front.clock.skip(stop, stamps[0])
         yield from self._run(samples, stamps, eog)
+        yield from self._due_commands()
 
     def push_marker(
-        self, value: object, time: float, source: Hashable = None
-    ) -> Iterator[RawEpoch]:
-        """Take one marker, unless another `source` has reported it. A late one is cut at once."""
-        return self._take_marker(marker_label(value), float(time), source, None)
+        self,
+        label: str,
+        time: float,
+        sender: Hashable = None,
+        fields: Fields | None = None,
+        source: str | None = None,
+    ) -> Iterator[Event]:
+        """Take one marker, unless another `sender` has reported it. A late one is cut at once."""
+        marker = RawEpoch(0, "", label, float(time), fields=fields or {}, source=source)
+        yield from self._take_marker(marker, sender)
+        yield from self._due_commands()
+
+    def push_command(self, command: Command, at_once: bool = False) -> Iterator[Command]:
+        """Take a command that is no marker. It waits for earlier trials, or acts `at_once`."""
+        offset = self._config.markers.offset
+        time = command.time + offset * (abs(offset) < _LONGEST_DELAY)
+        self.steering.hold(command._replace(time=time))
+        return self._release(time) if at_once else self._due_commands()
 
     def succeed(self, earlier: "Intake") -> None:
         """Take the trial count and the waiting markers of an intake whose signal has ended."""
         self.trials, self.duplicates = earlier.trials, earlier.duplicates
+        self.steering = earlier.steering
         for raw in earlier.epocher.waiting():
             self.epocher.hold(replace(raw, sample=None))
             if not self._is_response(raw.marker):
                 self.epocher.nearby.add(raw)
 
-    def end(self, reason: str) -> Iterator[RawEpoch]:
+    def end(self, reason: str) -> Iterator[Event]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
         for column, trigger in self._triggers.items():
             for edge in trigger.last_edges():
@@ -154,26 +189,32 @@ class Intake:
         self.front.clock.interrupt()
         yield from self.give_up(math.inf, reason)
 
-    def give_up(self, until: float, reason: str) -> Iterator[RawEpoch]:
+    def give_up(self, until: float, reason: str) -> Iterator[Event]:
         """Stop waiting for the windows that should have been complete by `until`."""
-        return self._checked(self.epocher.give_up(until, reason))
+        yield from self._checked(self.epocher.give_up(until, reason))
+        yield from self._release(self.epocher.first_waiting())
 
-    def _take_marker(
-        self, label: str, time: float, source: Hashable, sample: int | None
-    ) -> Iterator[RawEpoch]:
+    def _take_marker(self, marker: RawEpoch, sender: Hashable) -> Iterator[Event]:
         """Take a marker. One from a trigger channel has a `sample`, and its time is a guess."""
-        condition, responded = self._match(label), self._is_response(label)
-        if responded and math.isfinite(time):  # the offset is the stimulus's delay
-            self.responses.append((time, label))
-        time += self._config.markers.offset
-        if condition is None and responded:
+        label = marker.marker
+        condition = self._match(label)
+        responded = self._is_response(label)
+        verbs = self._commands(label)
+        if responded and math.isfinite(marker.time):  # the offset is the stimulus's delay
+            self.responses.append((marker.time, label))
+        time = marker.time + self._config.markers.offset
+        if condition is None and responded and not verbs:
             return
-        if condition is None:
+        if condition is None and not verbs:
             known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
             self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
             self.epocher.nearby.note_unmatched(time)
             return
-        if self.duplicates.is_copy(label, time, source):
+        if self.duplicates.is_copy(label, time, sender):
+            return
+        for verb in verbs if math.isfinite(time) else ():
+            self.steering.hold(Command(time, verb, label if verb == "block" else None))
+        if condition is None:
             return
         if condition:
             self.trials += 1
@@ -181,9 +222,8 @@ class Intake:
             if len(self.labels) < _MOST_UNMATCHED:
                 self.labels.add(label)
         number = self.trials if condition else 0
-        raw = RawEpoch(
-            number, condition, label, time if math.isfinite(time) else 0.0, sample=sample
-        )
+        when = time if math.isfinite(time) else 0.0
+        raw = replace(marker, trial=number, condition=condition, time=when)
         crowded = len(self._recent) == MAX_MARKER_RATE and abs(time - self._recent[0]) < 1
         self._recent.append(time)
         if not math.isfinite(time):
@@ -197,11 +237,12 @@ class Intake:
                 self.epocher.nearby.add(raw)
             yield from self._complete()
 
-    def _take_edge(self, column: int, edge: Edge) -> Iterator[RawEpoch]:
+    def _take_edge(self, column: int, edge: Edge) -> Iterator[Event]:
         time = self.front.clock.time_of(edge.sample)
-        return self._take_marker(edge.label, time, ("channel", column), edge.sample)
+        marker = RawEpoch(0, "", edge.label, time, sample=edge.sample)
+        return self._take_marker(marker, ("channel", column))
 
-    def _run(self, samples: Array, stamps: Array, eog: Array | None) -> Iterator[Onset | RawEpoch]:
+    def _run(self, samples: Array, stamps: Array, eog: Array | None) -> Iterator[Event]:
         front, onset_detector, behaviour = self.front, self.onset_detector, self.monitor.behaviour
         floor = self.floor
         while len(stamps):
@@ -226,6 +267,9 @@ class Intake:
                 if ends and ends[1] < ends[0]:
                     if was_running:  # else `end` settled them, and any since are new
                         yield from self._checked(self.epocher.drop_old_markers(ends[0]))
+                        if front.clock.latest < ends[0] - 1:
+                            yield from self._release(ends[0] + _AHEAD)
+                    self.steering.forget_times()
                     if front.clock.latest < ends[0] - 1:
                         front.clock.forget_segments_after(front.clock.latest)
                 yield from self._complete()
@@ -236,17 +280,35 @@ class Intake:
             samples, stamps = samples[taken:], stamps[taken:]
             eog = None if eog is None else eog[taken:]
 
-    def _checked(self, epochs: Iterable[RawEpoch]) -> Iterator[RawEpoch]:
+    def _checked(self, epochs: Iterable[RawEpoch]) -> Iterator[Event]:
+        """Yield each epoch after the commands that came before its marker."""
         for raw in epochs:
+            if raw.until is None:
+                yield from self._release(raw.time)
+            elif self.steering.resets_before(raw.time):  # its model is about to be forgotten
+                continue
             if not raw.reason:
                 self.monitor.blank_epoch(raw)
-            yield raw
+            yield self.steering.placed(raw)
 
-    def _complete(self) -> Iterator[RawEpoch]:
-        for raw in self._checked(self.epocher.complete()):
-            yield raw
-            if raw.trial and raw.until is None:
-                self._update_detector(raw.trial)
+    def _complete(self) -> Iterator[Event]:
+        for event in self._checked(self.epocher.complete()):
+            yield event
+            if isinstance(event, RawEpoch) and event.trial and event.until is None:
+                self._update_detector(event.trial)
+
+    def _due_commands(self) -> Iterator[Command]:
+        """Yield the commands before which no trial is left. A trigger may be yet to be seen."""
+        if self.steering.waiting:
+            reached = self.front.clock.latest + (0 if self._triggers else _AHEAD)
+            yield from self._release(min(reached, self.epocher.first_waiting()))
+
+    def _release(self, until: float) -> Iterator[Command]:
+        for command in self.steering.release(until):
+            if command.verb == "reset" and command.name is None:
+                self.monitor.quality.reset()
+            if command.verb in ("reset", "freeze", "unfreeze"):
+                yield command
 
     def _update_detector(self, trial: int) -> None:
         """Let new thresholds take effect, and keep noisy channels out of the common average."""

@@ -1,5 +1,6 @@
 """The engine as this package drives it: `analyze`, the live service, and the public `Engine`."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,12 +16,14 @@ from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._base.schedule import Jobs, Submit, run_inline
 from stream_realign._base.state import State, as_array, from_array, nested, part, save
 from stream_realign._channels import Channel
+from stream_realign._commands import Command, Verb
 from stream_realign._core import compatibility
 from stream_realign._core.analyses import Analyses
-from stream_realign._core.intake import Intake
+from stream_realign._core.intake import Event, Intake
 from stream_realign._core.model_file import LOG_MISSING
 from stream_realign._core.settings import parse_config, require_condition
 from stream_realign._errors import Faults, UserError
+from stream_realign._labels import Fields
 from stream_realign._latency.kept import EpochStore
 from stream_realign._validation import listing
 from stream_realign.config import Config
@@ -28,6 +31,7 @@ from stream_realign.messages import Message
 
 _RATE_TOLERANCE = 0.02
 _LATE = 5.0  # seconds of late stamps before they are reported
+_OUTCOMES = "ok", "calibrating", "rejected", "uncounted"
 POOLED = "pooled"  # the part of a pool's state that the stages start from
 
 
@@ -55,23 +59,29 @@ class Pipeline:
         self.analyses = Analyses(self.config, self.intake, self._jobs, self.epochs)
 
     def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
-        return self._drive(self.intake.push_samples(np.asarray(samples), np.asarray(stamps)))
+        return self.drive(self.intake.push_samples(np.asarray(samples), np.asarray(stamps)))
 
-    def push_marker(self, label: object, time: float) -> list[Message]:
-        return self._drive(self.intake.push_marker(label, time))
+    def push_marker(
+        self, label: str, time: float, fields: Fields | None = None, source: str | None = None
+    ) -> list[Message]:
+        return self.drive(self.intake.push_marker(label, time, None, fields, source))
+
+    def push_command(self, command: Command) -> list[Message]:
+        return self.drive(self.intake.push_command(command))
+
+    def command_now(self, verb: Verb, condition: str | None = None) -> list[Message]:
+        """Give a command at the last sample. Open trials are not worth waiting for in a reset."""
+        require_condition(self.config, condition)
+        now = self.intake.front.clock.latest if self.intake.samples_seen else -math.inf
+        at_once = verb == "reset"
+        return self.drive(self.intake.push_command(Command(now, verb, condition), at_once))
 
     def finish(self, reason: str = "the signal ended in the window") -> list[Message]:
         return self.interrupt(reason) + self.analyses.conclude()
 
     def interrupt(self, reason: str) -> list[Message]:
         """Note that the next sample does not follow the last, and settle the markers so far."""
-        return self._drive(self.intake.end(reason))
-
-    def reset(self, condition: str | None = None) -> list[Message]:
-        require_condition(self.config, condition)
-        if condition is None:
-            self.intake.monitor.quality.reset()
-        return self.analyses.reset(condition)
+        return self.drive(self.intake.end(reason))
 
     def status_fields(self) -> dict[str, Any]:
         """Return the fields of `status` that the engine knows. Any thread may ask."""
@@ -103,7 +113,7 @@ class Pipeline:
                 left_out |= dict.fromkeys(dead, "it was flat or NaN in the last trial")
         warnings += intake.warnings()
         counts = {"samples": clock.count, "trials": intake.trials, "pending": len(intake.pending())}
-        counts |= {status: analyses.counts[status] for status in ("ok", "calibrating", "rejected")}
+        counts |= {status: analyses.counts[status] for status in _OUTCOMES}
         return {
             "rate": clock.rate if clock.count > nominal else None,
             "timing_sd": intake.floor.timing_sd,
@@ -114,6 +124,7 @@ class Pipeline:
                 "duplicates": intake.duplicates.count,
             },
             "unmatched": unmatched,
+            **intake.standing._asdict(),
             "channels": [name for name in intake.channels if name not in left_out],
             "left_out": left_out,
             "warnings": [warning for warning in warnings if warning],
@@ -184,7 +195,7 @@ class Pipeline:
     def _why_only_a_prior(self, state: State) -> str:
         return "it is a pool" if part(POOLED, state) else self.misfit(state)
 
-    def _drive(self, events: Iterable[Message | RawEpoch]) -> list[Message]:
+    def drive(self, events: Iterable[Event]) -> list[Message]:
         """Intake and analyses take turns here, so no partial epoch need be cut in vain."""
         self.intake.epocher.is_wanted = self.analyses.would_preview
         messages: list[Message] = []
@@ -192,6 +203,8 @@ class Pipeline:
             if isinstance(event, RawEpoch):
                 estimate = self.analyses.estimate(event)
                 messages += estimate.messages + self.analyses.learn(estimate)
+            elif isinstance(event, Command):
+                messages += self.analyses.obey(event)
             else:
                 messages.append(event)
         return messages

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -58,10 +59,22 @@ def play(
         engine.intake.epocher.cut_within(*recording.epoch)
         ends = set((np.flatnonzero(np.diff(recording.stamps) > 1.5 / recording.rate) + 1).tolist())
     size = size or max(1, round(_CHUNK * recording.rate))
-    for markers, rows in in_order(recording, size, ends=sorted(ends)):
-        messages = [m for time, label in markers for m in engine.push_marker(label, time)]
+    stops = dict.fromkeys(ends, "the epoch ends in the window")
+    stops |= dict.fromkeys(recording.restarts, "the signal was lost during the window")
+    commands = deque(recording.commands)
+    for markers, rows in in_order(recording, size, ends=sorted(stops)):
+        messages: list[Message] = []
+        for marker in markers:
+            time, label = marker
+            fields = recording.columns.get(marker)
+            messages += engine.push_marker(label, time, fields, recording.sources.get(marker))
+        reached = math.inf if rows.stop in stops else recording.stamps[rows.stop - 1]
+        while commands and commands[0][0] < rows.stop and commands[0][1].time <= reached:
+            messages += engine.push_command(commands.popleft()[1])
         messages += engine.push_samples(recording.samples[rows], recording.stamps[rows])
-        if rows.stop in ends:
-            messages += engine.interrupt("the epoch ends in the window")
+        if rows.stop in stops:
+            messages += engine.interrupt(stops[rows.stop])
         yield rows.stop - rows.start, messages
+    for _, command in commands:
+        yield 0, engine.push_command(command)
     yield 0, engine.finish("the recording ends in the window") if finish else []

@@ -188,6 +188,8 @@ class LatencyStage(Stage[_Prepared]):
             trial=raw.trial,
             condition=raw.condition,
             time=raw.time,
+            marker=raw.marker,
+            fields=raw.fields,
             components=scorer.describe(found),
             elapsed=raw.until,
         )

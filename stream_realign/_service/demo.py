@@ -11,7 +11,8 @@ from stream_realign._adapters.lsl.library import stay_local
 from stream_realign._adapters.zeromq.subscriber import Subscriber
 from stream_realign._core.settings import parse_config
 from stream_realign._errors import UserError
-from stream_realign._service.live.service import Service, Start
+from stream_realign._service.live.opening import Start
+from stream_realign._service.live.service import Service
 from stream_realign._service.replay import Replay
 from stream_realign._simulation import evoked
 from stream_realign.messages import Message, Status, Trial

@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 
+from stream_realign._adapters.arrivals import on_the_local_clock
 from stream_realign._adapters.lsl.inlets import StreamLostError
+from stream_realign._adapters.lsl.library import unix_offset
 from stream_realign._adapters.lsl.outlets import EventOutlets
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
@@ -122,7 +124,8 @@ def detect(
         closing(Publisher(sockets, address, uuid.uuid4().hex[:12], place="--publish")) as publisher,
         closing(Connector(config.signal)) as connector,
     ):
-        outlets = EventOutlets(config.publish.lsl, ["detection"])
+        outlets = EventOutlets(config.publish.lsl, ["detection"], publisher.run)
+        unix = unix_offset()
         compile_kernels(config)
         connector.start()
         while not stop.is_set():
@@ -141,11 +144,14 @@ def detect(
                 stop.wait(_POLL)
                 continue
             try:
-                samples, stamps = inlet.pull(_POLL)
+                chunk = inlet.pull(_POLL)
             except StreamLostError:
                 connector.drop(inlet)
                 continue
-            for detection in detectors.push(inlet.channels, inlet.stream.rate, samples, stamps):
+            stamps = on_the_local_clock(chunk.stamps, config.signal, chunk.offset, unix)
+            for detection in detectors.push(
+                inlet.channels, inlet.stream.rate, chunk.values, stamps
+            ):
                 outlets.push(published := publisher.publish(detection))
                 watch(published)
         publisher.publish(Status(state="stopped"))

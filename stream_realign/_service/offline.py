@@ -11,10 +11,11 @@ import numpy as np
 
 from stream_realign._acquisition.clock.stamps import describe_mismatch
 from stream_realign._acquisition.markers import Conditions, is_response, matcher
+from stream_realign._acquisition.steering import Standing
 from stream_realign._adapters.files.checkpoints import save_checkpoint
 from stream_realign._adapters.files.epoch_log import EpochLog
 from stream_realign._adapters.files.output import OutputFolder, create_folder
-from stream_realign._adapters.files.session_log import EPOCHS, Entry
+from stream_realign._adapters.files.session_log import EPOCHS
 from stream_realign._adapters.files.triggers import named_codes
 from stream_realign._adapters.zeromq.wire import Sequencer, encode
 from stream_realign._core.migrations import load_model
@@ -28,7 +29,7 @@ from stream_realign._service.warm_up import one_blas_thread
 from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.estimators._registry import available
-from stream_realign.messages import Message, Quality, Status, Trial
+from stream_realign.messages import Message, Quality, Status
 
 Advance = Callable[[int], None]  # told of each number of samples done
 _WRITE_EVERY = 1.0  # seconds; the recording is still there after a crash, so this can be seldom
@@ -90,20 +91,16 @@ def analyze(
         notes.append(f"the response is sharp, so it is aligned at {config.align.rate:g} Hz")
     if saved:
         engine.restore(saved, same_session=False)
+    engine.intake.steering.standing = Standing(frozen=frozen)
     engine.analyses.set_frozen(frozen)
     create_folder(out, config, recording.name, model)
     folder, sequencer = OutputFolder(out, epochs), Sequencer(uuid.uuid4().hex[:12])
     folder.begin(float(recording.stamps[0]))
 
-    offset = config.markers.offset
-    columns = {(time + offset, label): row for (time, label), row in recording.columns.items()}
-
     def log(messages: Iterable[Message]) -> None:
         for message in map(sequencer.stamp, messages):
             folder.add(message, encode(message)[1])
             watch(message)
-            if isinstance(message, Trial) and (row := columns.get((message.time, message.marker))):
-                folder.note([Entry(trial=message.trial, columns=row)])
         folder.note(revisions_of(engine) + responses_of(engine))
 
     log(engine.analyses.announce())
@@ -121,7 +118,7 @@ def analyze(
     fields = engine.status_fields()
     fields["warnings"] = list(dict.fromkeys(notes + fields["warnings"]))
     signal = {"name": recording.name, "channels": len(recording.channels), "rate": recording.rate}
-    log([Status(state="stopped", streams={"signal": signal}, frozen=frozen, **fields)])
+    log([Status(state="stopped", streams={"signal": signal}, **fields)])
     folder.flush()
     save_checkpoint(out, engine.state(), list(folder.templates.values()))
     folder.finish()

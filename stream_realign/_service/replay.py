@@ -1,6 +1,7 @@
 """Playing a recording over LSL."""
 
 import itertools
+import json
 import math
 import threading
 import time
@@ -11,6 +12,7 @@ import numpy as np
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.lsl.outlets import signal_outlet, stamper, text_outlet
 from stream_realign._core.playback import in_order
+from stream_realign._labels import json_fields
 from stream_realign._recording import Recording
 from stream_realign.config import Config, Markers, Signal
 
@@ -33,6 +35,7 @@ class Replay:
     ) -> None:
         signal, markers = (config.signal, config.markers) if config else (Signal(), Markers())
         self._recording = recording
+        self._column = markers.column
         self._signal = signal_outlet(recording, signal, speed)
         name = markers.name or f"{recording.name}-markers"
         self._markers = text_outlet(name, markers.type or "Markers", markers.source_id)
@@ -76,7 +79,8 @@ class Replay:
                 if stop.wait(max(0, due - now())):
                     return
                 for when, label in markers:
-                    self._markers.push_sample([label], self._marker_stamp(when + shift))
+                    text = self._as_sent((when, label))
+                    self._markers.push_sample([text], self._marker_stamp(when + shift))
                 sent = self._signal_stamp(stamps + shift)
                 self._signal.push_chunk(recording.samples[rows], sent.tolist())
                 advance(len(stamps))
@@ -84,3 +88,11 @@ class Replay:
                 shift += recording.stamps[-1] - recording.stamps[0] + _LOOP_GAP
                 due += _LOOP_GAP / speed
         stop.wait(_LINGER)
+
+    def _as_sent(self, marker: tuple[float, str]) -> str:
+        """A label that was one field of a stream's marker goes out with the others, as JSON."""
+        fields = self._recording.columns.get(marker)
+        is_whole = marker not in self._recording.sources or json_fields(marker[1])
+        if not (self._column and fields) or is_whole:
+            return marker[1]
+        return json.dumps(fields | {self._column: marker[1]}, ensure_ascii=False)

@@ -11,6 +11,7 @@ from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
+from stream_realign._adapters.files.config_file import dump_config
 from stream_realign._adapters.files.epoch_log import was_told_a_prior
 from stream_realign._adapters.files.text import open_text
 from stream_realign._adapters.files.trial_table import RESPONSE_TIME
@@ -37,7 +38,7 @@ def read_view(folder: Path, concluded: Iterable[Message] = ()) -> SessionView:
         view.take(message)
     finals, times = session_log.read_finals(folder), {}
     for trial, row in session_log.read_columns(folder, session_log.read_trials(folder)).items():
-        with suppress(KeyError, ValueError):
+        with suppress(KeyError, TypeError, ValueError):
             if math.isfinite(seconds := float(row[RESPONSE_TIME])):
                 times[trial] = seconds
     for condition in view.conditions.values():
@@ -51,8 +52,7 @@ def write_report(folder: Path, concluded: Iterable[Message] = ()) -> Path:
     `concluded` is a final analysis that was made after the folder's messages.
     """
     about, view = session_log.read_about(folder), read_view(folder, concluded)
-    with open_text(folder / session_log.CONFIG) as written:
-        settings = written.read().encode(errors="replace").decode()
+    settings = _settings(folder, about)
     with suppress(*_CHANGED):
         view.put_in_order(yaml.safe_load(settings)["conditions"])
     begun = f", from the calibration {about.model}" if about.model else ""
@@ -64,9 +64,16 @@ def write_report(folder: Path, concluded: Iterable[Message] = ()) -> Path:
     closing = _methods(view, settings, about, folder) + _rejected(folder, about.start or 0)
     closing += markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>")
     dashboard.layout.children = [*dashboard.layout.children, markup.block(text=closing)]
-    with replacing(folder / "report.html") as file:
+    with replacing(folder / session_log.REPORT) as file:
         file.write(file_html(dashboard.layout, INLINE, "stream-realign report").encode())
-    return folder / "report.html"
+    return folder / session_log.REPORT
+
+
+def _settings(folder: Path, about: session_log.About) -> str:
+    if about.config:
+        return dump_config(about.config)
+    with open_text(folder / session_log.CONFIG) as written:
+        return written.read().encode(errors="replace").decode()
 
 
 def _methods(view: SessionView, settings: str, about: session_log.About, folder: Path) -> str:
@@ -83,7 +90,7 @@ def _rejected(folder: Path, start: float) -> str:
     rows = [
         (t.trial, f"{t.time - start:.3f}", t.condition, t.marker, t.reason or "")
         for t in session_log.read_trials(folder)
-        if t.status == "rejected"
+        if t.status == "rejected" and t.counted
     ]
     if not rows:
         return markup.paragraph("No trial was rejected.")

@@ -36,6 +36,7 @@ class ConditionView:
     response_times: dict[int, float] = field(default_factory=dict)  # likewise
     reasons: Counter[str] = field(default_factory=Counter)  # of rejection, without their figures
     was_reset: bool = False
+    uncounted: int = 0  # trials in pauses
 
     @property
     def quality(self) -> Quality | None:
@@ -100,6 +101,8 @@ class SessionView:
         view = self.conditions[message.condition]
         view.changes += 1
         match message:
+            case Trial(counted=False):
+                view.uncounted += 1
             case Trial():
                 view.trials.append(message)
                 view.counts[message.status] += 1

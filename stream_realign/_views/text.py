@@ -30,6 +30,13 @@ def ms(seconds: float | None, fine: bool = False) -> str:
     return "n/a" if seconds is None else f"{1000 * seconds:z.{int(fine)}f} ms"
 
 
+def duration(seconds: float) -> str:
+    for length, name in ((86400, "days"), (3600, "hours")):
+        if seconds >= 2 * length:
+            return f"{seconds // length:.0f} {name}"
+    return f"{seconds // 60:.0f} min"
+
+
 def p_value(p: float | None) -> str:
     return "p not yet known" if p is None else "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
 
@@ -55,18 +62,25 @@ def counted(count: int, noun: str) -> str:
 def tally(view: ConditionView) -> str:
     parts = [f"{view.counts[s]} {s}" for s in ("ok", "calibrating", "rejected") if view.counts[s]]
     total = counted(view.counts.total(), "trial")
-    return f"{total} ({', '.join(parts)})" if parts else "no trials"
+    paused = f", and {view.uncounted} in a pause" * bool(view.uncounted)
+    return (f"{total} ({', '.join(parts)})" if parts else "no trials") + paused
 
 
 def health(status: Status) -> str:
     """Return the service's state in one line."""
-    parts = [status.state + (", learning frozen" if status.frozen else "")]
+    parts = [status.state + ", learning frozen" * status.frozen + ", paused" * status.paused]
+    parts += [f"block {status.block}"] if status.block is not None else []
+    if status.catching_up is not None:
+        parts.append(f"new settings {status.catching_up:.0%} caught up")
+    parts += [f"settings {status.settings}"] if status.settings > 1 else []
     parts += [f"{role} {stream['name']}" for role, stream in status.streams.items()]
     parts += [f"{status.rate:.2f} Hz"] if status.rate else []
     if status.state == "running" and status.lag is not None:
         parts.append(f"lag {ms(status.lag)}" if status.lag > -0.5 else "faster than real time")
     for count, words in (("gaps", "gaps"), ("unmatched", "other markers")):
         parts += [f"{words}: {status.counts[count]}"] if status.counts.get(count) else []
+    if status.disk_lasts is not None:
+        parts.append(f"{'recording, ' * status.recording}disk for {duration(status.disk_lasts)}")
     return " | ".join(parts)
 
 
@@ -75,6 +89,7 @@ def line(message: Message) -> str:
     match message:
         case Trial():
             parts = [f"{message.trial} {message.condition} {message.status}", message.reason]
+            parts.append(None if message.counted else "not counted")
             parts += _estimates(message.components)
             parts.append(f"{len(message.onsets)} onsets" if message.onsets else None)
             text = ", ".join(filter(None, parts))

@@ -10,13 +10,14 @@ from stream_realign.config._align import Align, Classify, Component
 from stream_realign.config._base import _Section
 from stream_realign.config._onsets import Onsets
 from stream_realign.config._publish import Curve, Publish
-from stream_realign.config._streams import Markers, Signal, Stream
+from stream_realign.config._streams import Control, Markers, Signal, Stream
 
 __all__ = [
     "Align",
     "Classify",
     "Component",
     "Config",
+    "Control",
     "Curve",
     "Markers",
     "Onsets",

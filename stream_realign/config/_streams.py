@@ -76,6 +76,28 @@ class Signal(Stream, frozen=True, kw_only=True):
     rate: _Hertz | None = None
 
 
+class Control(_Section, frozen=True, kw_only=True):
+    """The markers with which a stimulus program gives commands.
+
+    Parameters
+    ----------
+    reset, unfreeze, unpause, freeze, pause : list of str, default []
+        The labels or patterns that give each command. One label may give several, in this order.
+
+    Examples
+    --------
+    >>> from stream_realign.config import Control
+    >>> Control(reset=["end of practice"]).freeze
+    []
+    """
+
+    reset: list[str] = []
+    unfreeze: list[str] = []
+    unpause: list[str] = []
+    freeze: list[str] = []
+    pause: list[str] = []
+
+
 class Markers(Stream, frozen=True, kw_only=True):
     """Where the markers come from: streams, trigger channels, an events table or BCI2000 states.
 
@@ -103,7 +125,8 @@ class Markers(Stream, frozen=True, kw_only=True):
         A table of events, such as a BIDS ``events.tsv``, in place of a recording's own markers.
     column : str, optional
         The column of labels in an events table, or in a recording that is a table. In a MATLAB
-        file, the variable that holds the codes.
+        file, the variable that holds the codes. In a marker stream, the field of a JSON marker, or
+        the channel by its name or its index from 0.
     states : list of str, optional
         The states of a BCI2000 file that make markers.
     response : list of str, default []
@@ -111,6 +134,10 @@ class Markers(Stream, frozen=True, kw_only=True):
     consecutive : bool, optional
         Whether a trigger channel makes an event when some of its bits fall and others stay. By
         default it does, unless one of two overlapping codes has ended.
+    block : list of str, default []
+        The labels or patterns that begin a block of trials.
+    control : Control, optional
+        The labels or patterns that are commands.
 
     Examples
     --------
@@ -127,3 +154,5 @@ class Markers(Stream, frozen=True, kw_only=True):
     states: list[str] | None = None
     response: list[str] = []
     consecutive: bool | None = None
+    block: list[str] = []
+    control: Control = Control()

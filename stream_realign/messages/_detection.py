@@ -1,5 +1,7 @@
 """The messages of the classifier and of the detector."""
 
+from typing import Any
+
 from stream_realign.messages._base import Message
 
 
@@ -8,7 +10,7 @@ class Score(Message, frozen=True, kw_only=True):
 
     Attributes
     ----------
-    marker, time
+    marker, time, fields
         As in `Trial`.
     condition : str or None
         None for a marker under ``classify.unknown``.
@@ -24,6 +26,7 @@ class Score(Message, frozen=True, kw_only=True):
     condition: str | None = None
     log_likelihood_ratio: float | None = None
     latency: float | None = None
+    fields: dict[str, Any] = {}
 
 
 class Detection(Message, frozen=True, kw_only=True):

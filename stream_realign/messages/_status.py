@@ -34,6 +34,18 @@ class Status(Message, frozen=True, kw_only=True):
         Every other channel, with the reason.
     timing_sd : float or None
         The SD of the error that the signal's time stamps may have added to the latencies.
+    paused : bool
+        Whether trials are neither learned nor counted.
+    block : str or None
+        The label of the present block.
+    recording : bool
+        Whether the streams are written to ``recording.xdf``.
+    disk_lasts : float or None
+        For how many seconds the disk has room, at the present rate of writing.
+    settings : int
+        Counts from 1, and rises when new settings have taken over.
+    catching_up : float or None
+        While new settings work through the session so far, the share of it that is done.
     """
 
     topic = "status"
@@ -51,3 +63,9 @@ class Status(Message, frozen=True, kw_only=True):
     channels: list[str] = []
     left_out: dict[str, str] = {}
     timing_sd: float | None = None
+    paused: bool = False
+    block: str | None = None
+    recording: bool = False
+    disk_lasts: float | None = None
+    settings: int = 1
+    catching_up: float | None = None

@@ -59,6 +59,14 @@ class Trial(Message, frozen=True, kw_only=True):
         By channel, the probability that it had a burst.
     sample : float or None
         The marker's place among all the samples received, from 0.
+    fields : dict
+        The marker's other fields or channels.
+    source, block : str or None
+        The name of the marker's stream, and the label of the last ``markers.block`` before it.
+    learned : bool or None
+        Whether the calibration learns from it. It is None in folders from before version 0.3.
+    counted : bool
+        False in a pause: the trial is then part of no average and no test.
     """
 
     topic = "trial"
@@ -76,6 +84,11 @@ class Trial(Message, frozen=True, kw_only=True):
     onset_intervals: dict[str, tuple[float, float]] = {}
     p_burst: dict[str, float] = {}
     sample: float | None = None
+    fields: dict[str, Any] = {}
+    source: str | None = None
+    block: str | None = None
+    learned: bool | None = None
+    counted: bool = True
 
 
 class Early(Message, frozen=True, kw_only=True):
@@ -83,7 +96,7 @@ class Early(Message, frozen=True, kw_only=True):
 
     Attributes
     ----------
-    trial, condition, time, components
+    trial, condition, time, components, marker, fields
         As in `Trial`.
     elapsed : float
         From the marker to the last sample used.
@@ -95,6 +108,8 @@ class Early(Message, frozen=True, kw_only=True):
     components: dict[str, ComponentEstimate] = {}
     elapsed: float
     time: float
+    marker: str = ""
+    fields: dict[str, Any] = {}
 
 
 class Ongoing(Message, frozen=True, kw_only=True):

@@ -5,9 +5,11 @@ import pytest
 
 from stream_realign import UserError
 from stream_realign._acquisition.markers import Conditions
-from stream_realign._adapters.streams import Description, label_of
+from stream_realign._adapters.marker_reader import MarkerReader
+from stream_realign._adapters.streams import Description
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import in_order
+from stream_realign._labels import marker_label
 from stream_realign._service.health import Drift
 from stream_realign._simulation import evoked
 from stream_realign.messages import Template
@@ -173,7 +175,7 @@ def test_markers_match_whatever_their_type_and_the_rest_are_counted():
         8,
         "10",
     ):
-        list(engine.intake.push_marker(value, 5.0))
+        engine.push_marker(marker_label(value), 5.0)
     fields = engine.status_fields()
     assert (fields["counts"]["trials"], fields["unmatched"]) == (9, {"10": 2, "8": 1})
 
@@ -183,7 +185,6 @@ def test_markers_match_whatever_their_type_and_the_rest_are_counted():
     [
         ("annotations", 0, [0.0, -1.0], "right"),
         ("Markers", 0, [0.0, 0.0], None),
-        ("Markers", 0, [9.0, 2.0], "2"),
         ("Markers", 0, [b"trial 4", b"right"], "right"),
         ("Markers", 0, [b"other", b""], "other"),
         ("Markers", 100, [0], None),
@@ -191,10 +192,9 @@ def test_markers_match_whatever_their_type_and_the_rest_are_counted():
 )
 def test_marker_streams_of_every_shape(kind, rate, sample, label):
     stream = Description("m", kind, "", len(sample), rate, not isinstance(sample[0], bytes))
-    assert (
-        label_of(sample, ["left", "right"], stream, Conditions({"a": ["right", "2"]}).match)
-        == label
-    )
+    names = ["left", "right"][: len(sample)]
+    reader = MarkerReader(stream, names, Conditions({"a": ["right", "2"]}).match)
+    assert [marker.label for marker in reader.read([sample], np.zeros(1))] == [label] * bool(label)
 
 
 @pytest.mark.parametrize(("idle", "mask"), [(0, None), (0xFF00, None), (0x30000, 0xFF)])

@@ -168,7 +168,7 @@ def test_it_learns_through_dead_channels_and_blinks():
 
 def test_reset_withdraws_the_classifier_and_frozen_says_so(calibrated):
     engine = started(calibrated[1])
-    assert {q.condition: q.auc for q in of(Quality, engine.reset("other"))} == {
+    assert {q.condition: q.auc for q in of(Quality, engine.command_now("reset", "other"))} == {
         "target": None,
         "other": None,
     }

@@ -16,7 +16,8 @@ from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._core import change_log
 from stream_realign._core.model_file import load_arrays
 from stream_realign._core.settings import parse_config
-from stream_realign._service.live.service import Service, Start
+from stream_realign._service.live.opening import Start
+from stream_realign._service.live.service import Service
 from stream_realign._simulation import ecog, evoked
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Contrast, Network, Quality, Score, Template, Trial
@@ -312,7 +313,7 @@ def test_the_latency_of_a_score_follows_a_calibration_that_goes_on_learning(tmp_
 def test_a_reset_while_frozen_says_why_no_latency_comes(model):
     load(engine := build(day(1)), model)
     engine.analyses.set_frozen(True)
-    engine.reset()
+    engine.command_now("reset")
     assert "until you unfreeze" in " ".join(engine.status_fields()["warnings"])
 
 

@@ -170,8 +170,8 @@ def test_a_replay_declares_its_speed_and_its_channels(lab):
     details = {"ch1": Channel("ch1", "eog", True, (0.01, 0.09, 0.0))}
     recording = changed(evoked.standard("mono", 4, 3), name=lab.name, details=details).recording
     outlet = signal_outlet(recording, Stream(), 20)
-    inlet = Inlet(describe(pylsl.resolve_byprop("name", lab.name, timeout=60)[0]), Stream())
-    (channel,) = inlet.described
+    inlet = Inlet(describe(pylsl.resolve_byprop("name", lab.name, timeout=60)[0]))
+    (channel,) = inlet.source.channels
     assert (inlet.sped_up, channel.type, channel.bad) == (True, "eog", True)
     assert channel.position == pytest.approx((0.01, 0.09, 0.0))
     assert not outlet.have_consumers()

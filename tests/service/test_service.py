@@ -13,9 +13,9 @@ from stream_realign._adapters.lsl.inlets import Inlet, resolve
 from stream_realign._base.state import from_array
 from stream_realign._core.migrations import load_model
 from stream_realign._service.live.connector import Connector
-from stream_realign._service.live.service import Start
+from stream_realign._service.live.opening import Start
 from stream_realign._simulation import ecog, evoked
-from stream_realign.config import Signal, Stream
+from stream_realign.config import Signal
 from stream_realign.messages import Detection, Onset, Quality, Template, Trial
 from tests.processes import command
 from tests.sessions import (
@@ -97,13 +97,13 @@ def test_a_session_from_waiting_to_ctrl_c(lab):
     lab.configure(session.config, align=align, publish={"lsl": f"{lab.name}-latencies"})
     service = lab.serve()
     lab.warning("waiting for the signal stream")
-    recorder = Inlet(visible(f"{lab.name}-latencies"), Stream())
+    recorder = Inlet(visible(f"{lab.name}-latencies"))
     recorder.open()
     lab.replay(session, speed=20)
     lab.trial(16)
     with Subscriber(lab.address, ["template"]) as late:
         assert late.receive(10).trials >= 15
-    first = json.loads(recorder.pull(10)[0][0, 0])
+    first = json.loads(recorder.pull(10).values[0, 0])
     assert (first["trial"], first["time"]) == (1, trials(lab.heard)[0].time)
     service.send_signal(signal.SIGINT)
     assert service.wait() == 0
@@ -248,7 +248,7 @@ def test_integers_partial_labels_odd_bytes_and_unix_milliseconds(lab, rig):
 def test_clock_offsets_that_never_arrive_end_in_a_bounded_wait_and_a_warning(lab):
     source = outlet(lab)
     connector = Connector(Signal(name=lab.name))
-    connector.inlet = inlet = Inlet(visible(lab.name), Stream())
+    connector.inlet = inlet = Inlet(visible(lab.name))
     source.send_signal(signal.SIGSTOP)
     inlet.synchronise(timeout=0.5)
     assert "no clock offset has come" in connector.warnings()[-1]

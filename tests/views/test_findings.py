@@ -86,6 +86,6 @@ def test_conditions_in_a_contrast_are_drawn_at_their_own_mean_latencies():
 
     page = Dashboard("test")
     assert "Scalp map at" in titles()
-    for message in engine.reset():
+    for message in engine.command_now("reset"):
         view.take(message)
     assert "Scalp map at" not in titles()

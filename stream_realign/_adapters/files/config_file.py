@@ -72,11 +72,15 @@ def _load(path: Path, parse: Callable[[Any], Config]) -> Config:
         raise UserError(f"{path}: {error}") from None
 
 
-def dump_config(config: Config) -> str:
-    """Return YAML that loads as the same config, with every default spelled out."""
+def plain_config(config: Config) -> dict[str, Any]:
+    """Return a config as dictionaries and lists, with every default spelled out."""
     plain = msgspec.json.decode(msgspec.json.encode(config))
-    used = {name: section for name, section in plain.items() if section is not None}
-    return yaml.safe_dump(used, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return {name: section for name, section in plain.items() if section is not None}
+
+
+def dump_config(plain: dict[str, Any]) -> str:
+    """Return YAML that loads as this `plain_config`."""
+    return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
 
 def _parse(text: str) -> Any:

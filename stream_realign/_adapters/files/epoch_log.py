@@ -3,13 +3,17 @@
 Each is a record as in `change_log`. Its body is a line of JSON, and then the samples of the epoch,
 of the signal before it and of any EOG, as little-endian float32 of shape (time, channels). A body
 that is a JSON list instead says how well some trials were placed; the last word on a trial counts.
+A damaged record is passed over, and costs no other.
 """
 
+import mmap
+import re
 import threading
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import msgspec
 import numpy as np
@@ -17,11 +21,13 @@ import numpy as np
 from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._adapters.files.session_log import EPOCHS
 from stream_realign._base.raw_epoch import Neighbours
-from stream_realign._core.change_log import bodies, framed
+from stream_realign._core.change_log import PREFIX, bodies, framed
 from stream_realign._latency.kept import EpochStore, KeptEpoch, Series, Stored
+from stream_realign._validation import listing
 
 _MOST_WAITING = 256_000_000  # bytes that wait in memory for a disk that is full
 _MOST_RECORDS = 1000  # that wait, beyond which only the last placings join them
+_BODY = re.compile(rb'\{"trial":\d|\[\[\d')  # how one begins
 _Placings = list[tuple[int, Placing]]
 
 
@@ -69,10 +75,21 @@ class EpochLog(EpochStore):
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
+        self.damage = ""  # a sentence on the records that could not be read
         self._waiting: deque[KeptEpoch | _Placings] = deque()
         self._placings: dict[int, Placing] = {}  # as they were last written
         self._end: int | None = None  # of the last whole record, once the file has been read
         self._found: list[_OnDisk | _Placings] | None = None  # in the file, until it is written to
+
+    @property
+    def is_saved(self) -> bool:
+        return not self._waiting
+
+    def move_to(self, path: Path) -> None:
+        """Note that the file is now there."""
+        with self._lock:
+            self._path = path
+            self._found = None
 
     def add(self, epoch: KeptEpoch) -> None:
         if len(self._waiting) * epoch.samples.nbytes < _MOST_WAITING:
@@ -123,10 +140,14 @@ class EpochLog(EpochStore):
     def _read(self) -> tuple[list[_OnDisk | _Placings], int]:
         found: list[_OnDisk | _Placings] = []
         end = 0
+        last = 0  # trial
+        gaps = []  # the trial before each
         known: dict[Series, Series] = {}
         if self._path.exists():
             with self._path.open("rb") as file:
-                for body in bodies(file):
+                for body in _whole_bodies(file):
+                    if file.tell() - PREFIX.size - len(body) > end:
+                        gaps.append(last)
                     line, end = body[: body.index(b"\n") + 1], file.tell()
                     if line.startswith(b"["):
                         found.append(msgspec.json.decode(line, type=_Placings))
@@ -134,7 +155,31 @@ class EpochLog(EpochStore):
                     h, size = msgspec.json.decode(line, type=_Header), len(body) - len(line)
                     about = h.trial, h.condition, known.setdefault(h.series, h.series), h.absent
                     found.append(_OnDisk(*about, h.neighbours, h.eog, self._path, end - size, size))
+                    last = h.trial
+        if gaps:
+            self.damage = (
+                f"{EPOCHS} is damaged after trial {listing(gaps)}. The final analysis lacks the "
+                "epochs that were there"
+            )
         return found, end
+
+
+def _whole_bodies(file: IO[bytes]) -> Iterator[bytes]:
+    """After a record that is not whole, go on at whatever looks like the start of the next."""
+    start = 0
+    while True:
+        file.seek(start)
+        for body in bodies(file):
+            start = file.tell()
+            yield body
+        if start >= file.seek(0, 2):
+            return
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            found = _BODY.search(data, start + PREFIX.size + 1)
+            if not found:
+                return
+            start = found.start() - PREFIX.size
+            del found  # it holds on to the map
 
 
 def was_told_a_prior(folder: Path) -> bool:

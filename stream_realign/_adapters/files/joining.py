@@ -27,11 +27,18 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
         return first
     stamps, markers, spans = [first.stamps], list(first.markers), list(first.bad_spans)
     columns = dict(first.columns)
+    sources = dict(first.sources)
+    commands = list(first.commands)
+    restarts = list(first.restarts)
     for part in parts[1:]:
         require_alike(first, part)
         end, start = float(np.nanmax(stamps[-1])), float(np.nanmin(part.stamps))
         shift = 0.0 if start > end else np.ceil(end + _PAUSE - start)
+        before = sum(map(len, stamps))
         stamps.append(part.stamps + shift)
+        commands += [(before + row, c._replace(time=c.time + shift)) for row, c in part.commands]
+        restarts += [before + row for row in part.restarts]
+        sources |= {(float(t + shift), label): name for (t, label), name in part.sources.items()}
         markers += [(time + shift, label) for time, label in part.markers]
         columns |= {(float(t + shift), label): row for (t, label), row in part.columns.items()}
         spans.append((end, start + shift, "the window reaches past the end of a recording"))
@@ -56,6 +63,9 @@ def join_recordings(parts: Sequence[Recording]) -> Recording:
         stamps=np.concatenate(stamps),
         markers=[(float(time), label) for time, label in markers],
         columns=columns,
+        sources=sources,
+        commands=commands,
+        restarts=restarts,
         notes=notes,
         details={c.name: replace(c, bad=c.name in bad) for c in first.described},
         bad_spans=[(float(low), float(high), why) for low, high, why in spans],

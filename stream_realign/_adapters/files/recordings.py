@@ -9,11 +9,14 @@ import msgspec
 import numpy as np
 
 from stream_realign._acquisition.markers import is_response, matcher
+from stream_realign._adapters.files import session_log as log
 from stream_realign._adapters.files.bci2000 import read_bci2000
 from stream_realign._adapters.files.bids import bids_recordings, sidecars
 from stream_realign._adapters.files.bids_channels import with_bids_channels
 from stream_realign._adapters.files.events import Annotation, read_events, split_annotations
 from stream_realign._adapters.files.joining import join_recordings
+from stream_realign._adapters.files.recorded_session import read_session
+from stream_realign._adapters.files.recording_reader import is_session_recording
 from stream_realign._adapters.files.text_signal import read_text_signal
 from stream_realign._adapters.files.triggers import with_trigger_markers
 from stream_realign._adapters.streams import Match
@@ -44,13 +47,20 @@ def is_xdf(path: Path) -> bool:
 
 def is_study_folder(path: Path) -> bool:
     """Return whether a path is a folder of recordings, and not one recording kept as a folder."""
-    return path.is_dir() and path.suffix.lower() not in _FOLDER_FORMATS
+    return path.is_dir() and path.suffix.lower() not in _FOLDER_FORMATS and not is_session(path)
+
+
+def is_session(path: Path) -> bool:
+    """Return whether a path is the output folder of a session, or the recording in one."""
+    if path.is_dir():
+        return (path / log.SESSION).is_file() and (path / log.CONFIG).is_file()
+    return path.is_file() and is_session_recording(path)
 
 
 def recordings_in(folder: Path) -> list[Path]:
     """Return a plain folder's recordings, one file for each. Tables count only if nothing else."""
     paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    found = [path for path in paths if _RECORDING.search(path.name)]
+    found = [p for p in paths if _RECORDING.search(p.name) or (p / log.RECORDING).is_file()]
     tables = [p for p in paths if re.search(r"(?<!events)\.(csv|tsv|txt)$", p.name, re.I)]
     found = [path for path in found if not _NO_RECORDING.search(path.name)]
     headers = {path.stem for path in found if path.suffix.lower() == ".vhdr"}
@@ -60,6 +70,11 @@ def recordings_in(folder: Path) -> list[Path]:
 def require_file(path: Path) -> None:
     if not path.exists():
         raise UserError(f"There is no file {path}. Check the path.")
+    if path.is_dir() and is_session(path) and not (path / log.RECORDING).exists():
+        raise UserError(
+            f"{path} holds results, but no {log.RECORDING}: only `run` writes one. Name the "
+            "recording that they were made from."
+        )
 
 
 def read_recording(
@@ -75,6 +90,8 @@ def read_recording(
         return _read_runs(path, config)
     signal, markers = (config.signal, config.markers) if config else (Signal(), Markers())
     match: Match = matcher(config) if config else lambda _: None
+    if path.is_dir() and is_session(path):
+        path /= log.RECORDING
     recording = with_bids_channels(_read(path, signal, markers, match, loaded), path)
     if markers.channel is not None:
         return replace(recording, markers=[])
@@ -151,6 +168,8 @@ def _read(
     path: Path, signal: Signal, markers: Markers, match: Match, loaded: "XdfFile | None"
 ) -> Recording:
     suffix = path.suffix.lower()
+    if is_xdf(path) and is_session(path):
+        return read_session(path, signal, markers, match)
     if is_xdf(path):
         from stream_realign._adapters.files.xdf import load_xdf, read_xdf
 

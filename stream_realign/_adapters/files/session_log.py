@@ -3,33 +3,58 @@
 import bisect
 from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any, Literal
 
 import msgspec
 
 from stream_realign._adapters.files import log_migrations
+from stream_realign._adapters.files.config_file import load_config
 from stream_realign._adapters.files.trial_table import RESPONSE_TIME, Finals
 from stream_realign._adapters.zeromq.wire import KINDS, from_header
 from stream_realign._base.state import from_array, part
 from stream_realign._core.model_file import FORMAT, load_arrays
+from stream_realign._core.settings import parse_config
 from stream_realign._errors import UserError
-from stream_realign.messages import SCHEMA, ComponentEstimate, Message, Status, Trial
+from stream_realign._labels import Fields
+from stream_realign.config import Config
+from stream_realign.messages import SCHEMA, ComponentEstimate, Early, Message, Score, Status, Trial
 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
 CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "trials.tsv"
 SIDECAR, EVENTS, EVOKED = "trials.json", "realigned-events.txt", "templates-ave.fif"
 SUMMARY, EPOCHS = "summary.tsv", "epochs.bin"
+RECORDING = "recording.xdf"
+START_MODEL = "start-model.npz"
+REVISED = "revised.jsonl"  # after `configure`: the messages of the present settings, from the start
+ONGOING = "ongoing"
+REPORT = "report.html"
 
 _SLOWEST = 10.0  # seconds: a later response answers something else, as in the next run
 
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """A line of the journal: a marker or a response as it arrived, or more about a trial."""
+    """A line of the journal: a marker or a response as it arrived, or more about a trial.
+
+    Its times are on the clock of the session's first run.
+    """
 
     trial: int
     marker: tuple[str, str, float] | None = None  # condition, label, time
+    fields: Fields | None = None  # of that marker, as is the next
+    source: str | None = None
     final: dict[str, ComponentEstimate] | None = None
-    columns: dict[str, str] | None = None  # from an events table or the epochs' metadata
+    columns: dict[str, str] | None = None  # formats 2 and 3 have `Trial.fields` here
     response: tuple[float, str] | None = None  # its time and label; `trial` is then 0
+
+
+class Run(msgspec.Struct, frozen=True, kw_only=True):
+    """One start of the service. Times are seconds."""
+
+    run: str
+    unix: float  # its LSL clock less Unix time
+    shift: float = 0.0  # from its clock to the first run's
+    down: float | None = None  # since the run before
+    after_trial: int = 0
 
 
 class About(msgspec.Struct, frozen=True, kw_only=True):
@@ -40,6 +65,23 @@ class About(msgspec.Struct, frozen=True, kw_only=True):
     start: float | None = None
     model: str | None = None  # the name of the calibration that the session began with
     version: str = "0.1.0"  # of stream-realign; the first release did not record it
+    config: dict[str, Any] | None = None  # the settings of its results; formats 1 to 3 lack them
+    settings: int = 1  # as in `status`
+    frozen: bool = False  # whether it began so
+    recorded: Literal["wholly", "in part", "not"] | None = None  # None if `analyze` made it
+    runs: list[Run] = []
+
+    def on_the_first_clock(self, message: Message) -> Message:
+        """Return a message about a marker with its time as the first run would have had it."""
+        if len(self.runs) < 2 or not isinstance(message, Trial | Early | Score):
+            return message
+        shift = next((each.shift for each in self.runs if each.run == message.run), 0.0)
+        return msgspec.structs.replace(message, time=message.time + shift) if shift else message
+
+
+def describe_downtime(seconds: float, after_trial: int | None = None) -> str:
+    when = "" if after_trial is None else f" after trial {after_trial}"
+    return f"the service was down for {seconds:.0f} s{when}, so markers from then may be missing"
 
 
 def read_about(folder: Path) -> About:
@@ -56,11 +98,26 @@ def read_about(folder: Path) -> About:
     return about
 
 
+def read_settings(folder: Path) -> Config:
+    """Return the settings of a folder's results, whatever has become of its config.yaml."""
+    plain = read_about(folder).config
+    return parse_config(plain) if plain else load_config(folder / CONFIG)
+
+
+def config_differs(folder: Path, settings: Config | None = None) -> bool:
+    """Return whether config.yaml is other than these settings, or than those of the results."""
+    try:
+        return load_config(folder / CONFIG) != (settings or read_settings(folder))
+    except UserError:
+        return bool(settings or read_about(folder).config)
+
+
 def read_messages(folder: Path, topics: Collection[str]) -> Iterator[Message]:
-    """Yield the logged messages of some topics, without their arrays."""
+    """Yield the messages of some topics as the present settings give them, without their arrays."""
+    about = read_about(folder)
     kinds = {f'{{"topic":"{topic}"'.encode(): KINDS[topic] for topic in topics}
     starts = tuple(kinds)
-    for line in _lines(folder / MESSAGES, starts):
+    for line in _lines(folder / (MESSAGES if about.settings == 1 else REVISED), starts):
         kind = kinds[line[: line.index(b'"', len(b'{"topic":"')) + 1]]
         try:
             message = None
@@ -71,7 +128,7 @@ def read_messages(folder: Path, topics: Collection[str]) -> Iterator[Message]:
         except (msgspec.DecodeError, UnicodeError):  # the line that a crash cut short
             continue
         if message:
-            yield message
+            yield about.on_the_first_clock(message)
 
 
 def read_rate(folder: Path) -> float | None:
@@ -99,15 +156,15 @@ def read_finals(folder: Path) -> Finals:
     return {entry.trial: entry.final for entry in read_journal(folder) if entry.final}
 
 
-def read_columns(folder: Path, trials: list[Trial]) -> dict[int, dict[str, str]]:
+def read_columns(folder: Path, trials: list[Trial]) -> dict[int, Fields]:
     """Return each trial's further cells. A response belongs to the last trial before it."""
-    columns: dict[int, dict[str, str]] = {}
+    columns = {trial.trial: dict(trial.fields) for trial in trials if trial.fields}
     responses: dict[float, str] = {}
     markers = {trial.trial: (trial.time, trial.marker) for trial in trials}
     for entry in read_journal(folder):
         if entry.marker:  # after a crash, some have no trial
             markers.setdefault(entry.trial, (entry.marker[2], entry.marker[1]))
-        columns |= {entry.trial: entry.columns} if entry.columns else {}
+        columns |= {entry.trial: dict(entry.columns)} if entry.columns else {}
         responses.update([entry.response] if entry.response else [])
     if responses:
         for row in (row for row in columns.values() if RESPONSE_TIME in row):

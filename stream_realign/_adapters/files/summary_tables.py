@@ -107,7 +107,7 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
     scores, forecasts = [], {}
     for m in messages:
         match m:
-            case Trial():
+            case Trial(counted=True):
                 counts.setdefault(m.condition, [0, 0])[m.status == "rejected"] += 1
             case Template():
                 units |= zip(m.channels, m.channel_units, strict=True)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from stream_realign._adapters.files.text import printable, spreadsheet_safe
+from stream_realign._labels import Fields
 from stream_realign.messages import ComponentEstimate, Early, Score, Trial
 
 Finals = dict[int, dict[str, ComponentEstimate]]  # trial -> the last re-estimate
@@ -40,17 +41,25 @@ _BURST = {
 }
 _ELAPSED = ("From the marker to the last sample that the early estimate used", "s")
 _RESPONSE = ("From the marker to the participant's first response", "s")
-_SOURCE = ("As in the events table or the epochs' metadata", None)
+_SOURCE = ("As in the marker, the events table or the epochs' metadata", None)
+_STEERED = {
+    "block": ("The label of the marker that began the trial's block", None),
+    "source": ("The name of the marker's stream", None),
+    "learned": ("Whether the calibration learned from the trial when it came", None),
+    "counted": ("False in a pause: the trial is then part of no average and no test", None),
+}
+_MOST_FIELDS = 200  # columns: some programs make up new names as they go
 _SCORE = ("The classifier's evidence for a target, before this trial was learned", None)
 
 
 class Columns:
     """The table's columns, which grow as components and channels turn up."""
 
-    def __init__(self, start: float, further: dict[int, dict[str, str]] | None = None) -> None:
-        """`further` has each trial's cells that come from no message."""
+    def __init__(self, start: float, further: dict[int, Fields] | None = None) -> None:
+        """`further` has each trial's cells beside its message's `fields`, or in their place."""
         self._start, self._further = start, further or {}
-        self._others = list(dict.fromkeys(name for row in self._further.values() for name in row))
+        self._others: dict[str, None] = {}
+        self._steered: set[str] = set()
         self._components: dict[str, None] = {}
         self._channels: dict[str, None] = {}
         self._bursts: dict[str, None] = {}
@@ -77,10 +86,21 @@ class Columns:
         if early := self._earlies.get(trial.trial):
             self._early |= dict.fromkeys(early.components)
         self._scored |= (trial.time, trial.marker) in self._scores
+        self._steered |= {name for name in _STEERED if getattr(trial, name) is not None}
+        for name in self._further.get(trial.trial, trial.fields):
+            if len(self._others) < _MOST_FIELDS:
+                self._others[name] = None
         return self._size() > before
 
     def _size(self) -> int:
-        named = self._components, self._channels, self._bursts, self._early
+        named = (
+            self._components,
+            self._channels,
+            self._bursts,
+            self._early,
+            self._others,
+            self._steered,
+        )
         return sum(map(len, named)) + self._sampled + self._scored
 
     def header(self) -> bytes:
@@ -106,7 +126,9 @@ class Columns:
         if self._scored:
             score = self._scores.pop((trial.time, trial.marker), None)
             cells.append(score.log_likelihood_ratio if score else None)
-        return tsv_line(cells + list(map(self._further.get(trial.trial, {}).get, self._others)))
+        cells += [getattr(trial, name) for name in _STEERED if name in self._steered]
+        fields = self._further.get(trial.trial, trial.fields)
+        return tsv_line(cells + [_field(fields.get(name)) for name in self._others])
 
     def sidecar(self) -> bytes:
         return tsv_sidecar(self._described())
@@ -125,6 +147,7 @@ class Columns:
                 columns[f"{name}_{field}_early"] = f"{text}, as published early", unit
         columns |= {"elapsed_early": _ELAPSED} if self._early else {}
         columns |= {"log_likelihood_ratio": _SCORE} if self._scored else {}
+        columns |= {name: about for name, about in _STEERED.items() if name in self._steered}
         for given in self._others:
             name = given
             while name in columns:
@@ -136,6 +159,13 @@ class Columns:
 def _cells(estimate: ComponentEstimate | None) -> list[float | None]:
     e = estimate or ComponentEstimate()
     return [e.latency, *(e.interval or (None, None)), e.amplitude, e.p_response, e.shift]
+
+
+def _field(value: object) -> str | None:
+    """Return a marker's field with all its digits, and a list or an object as JSON."""
+    if value is None or isinstance(value, str):
+        return value
+    return json.dumps(value, ensure_ascii=False)
 
 
 def is_edited(old: bytes, new: bytes) -> bool:

@@ -12,14 +12,13 @@ import numpy as np
 import pyxdf
 from scipy.ndimage import median_filter
 
-from stream_realign._acquisition.markers import merge_sources
 from stream_realign._adapters.files.joining import join_recordings
 from stream_realign._adapters.files.xdf_chunks import MendedFile
+from stream_realign._adapters.marker_reader import Marker, MarkerReader, with_stream_markers
 from stream_realign._adapters.stream_header import described_channels
 from stream_realign._adapters.streams import (
     SECONDS_PER,
     Description,
-    MarkerReader,
     Match,
     Role,
     bullets,
@@ -117,18 +116,19 @@ def read_xdf(file: XdfFile, signal: Signal, markers: Markers, match: Match) -> R
         sources = _require(file, markers, "markers")
     else:
         sources = matching(file.streams, markers, "markers")
-    reported = [events_of(source, match, markers.time_unit) for source in sources]
-    events, notes = merge_sources(reported, recording.rate), file.notes + recording.notes
-    if copies := sum(map(len, reported)) - len(events):
-        notes.append(f"{copies} markers repeat those of another stream, and count once")
-    return replace(recording, markers=events, notes=notes)
+    read = [markers_of(source, match, markers) for source in sources]
+    recording = replace(recording, notes=file.notes + recording.notes)
+    return with_stream_markers(recording, [found for _, found in read], [each for each, _ in read])
 
 
-def events_of(stream: Description, match: Match, unit: str = "s") -> list[tuple[float, str]]:
-    """Return a marker stream's (time, label) pairs."""
+def markers_of(
+    stream: Description, match: Match, settings: Markers
+) -> tuple[MarkerReader, list[Marker]]:
+    """Return a marker stream's markers, after the reader that has read them."""
     content = stream.handle
-    reader = MarkerReader(stream, [channel.name for channel in content.channels], match)
-    return reader.read(content.values, content.times(unit))
+    names = [channel.name for channel in content.channels]
+    reader = MarkerReader(stream, names, match, settings.column)
+    return reader, reader.read(content.values, content.times(settings.time_unit))
 
 
 def _require(file: XdfFile, wanted: Stream, role: Role) -> list[Description]:

@@ -8,14 +8,13 @@ import contextlib
 import gzip
 import io
 import mmap
-import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
-from stream_realign._adapters.stream_header import decoded, parse_header
+from stream_realign._adapters.stream_header import decoded, parse_header_at_least
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS
 
@@ -33,6 +32,10 @@ def length(count: int) -> bytes:
 def chunk(tag: int, stream: int | None, content: bytes) -> bytes:
     body = struct.pack("<H", tag) + (b"" if stream is None else struct.pack("<I", stream)) + content
     return length(len(body)) + body
+
+
+def text_sample(stamp: float, texts: Iterable[bytes]) -> bytes:
+    return struct.pack("<Bd", 8, stamp) + b"".join(length(len(text)) + text for text in texts)
 
 
 class MendedFile:
@@ -116,9 +119,7 @@ class MendedFile:
         return b""
 
     def _header(self, stream: int, xml: bytes) -> bytes | None:
-        info = parse_header(xml)
-        if info is None:  # the source's own description is the part that programs get wrong
-            info = parse_header(re.sub(rb"(?s)<desc>.*</desc>", b"", xml))
+        info = parse_header_at_least(xml)
         if info is None or (layout := _layout(info)) is None:
             self.damaged = True
             return b""

@@ -8,6 +8,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 import yaml
 
+from stream_realign._adapters.files.recording_reader import sample_layout
 from stream_realign._adapters.files.xdf_chunks import (
     CLOCK_OFFSET,
     FILE_HEADER,
@@ -16,6 +17,7 @@ from stream_realign._adapters.files.xdf_chunks import (
     STREAM_HEADER,
     chunk,
     length,
+    text_sample,
 )
 from stream_realign._adapters.stream_header import channel_fields
 from stream_realign._errors import UserError
@@ -28,17 +30,16 @@ _SIGNAL, _MARKERS = 1, 2
 def write_xdf(path: Path, recording: Recording) -> None:
     """Write a new file with a signal and a marker stream, a second of each at a time."""
     samples, stamps, markers = recording.samples, recording.stamps, list(recording.markers)
-    fields = (channel_fields(channel, recording.unit) for channel in recording.described)
-    channels = "".join(_elements({"channel": channel}) for channel in fields)
-    signal = _info(recording.name, recording.type, samples.shape[1], recording.rate, "float32")
-    described = f"{signal}<desc><channels>{channels}</channels></desc>"
+    channels = [channel_fields(channel, recording.unit) for channel in recording.described]
+    signal = stream_fields(recording.name, recording.type, len(channels), recording.rate, "float32")
+    described = signal | {"desc": {"channels": {"channel": channels}}}
     with path.open("xb") as file:
-        file.write(b"XDF:" + chunk(FILE_HEADER, None, _xml("<version>1.0</version>")))
-        file.write(chunk(STREAM_HEADER, _SIGNAL, _xml(described)))
-        events = _info(f"{recording.name}-markers", "Markers", 1, 0, "string")
-        file.write(chunk(STREAM_HEADER, _MARKERS, _xml(events)))
+        file.write(b"XDF:" + chunk(FILE_HEADER, None, xml({"version": "1.0"})))
+        file.write(chunk(STREAM_HEADER, _SIGNAL, xml(described)))
+        events = stream_fields(f"{recording.name}-markers", "Markers", 1, 0, "string")
+        file.write(chunk(STREAM_HEADER, _MARKERS, xml(events)))
         size = max(1, round(recording.rate))
-        layout = [("bytes", "u1"), ("stamp", "<f8"), ("values", "<f4", samples.shape[1:])]
+        layout = sample_layout("float32", len(channels))
         for start in range(0, len(stamps), size):
             part = slice(start, start + size)
             rows = np.empty(len(stamps[part]), layout)
@@ -46,27 +47,29 @@ def write_xdf(path: Path, recording: Recording) -> None:
             file.write(chunk(SAMPLES, _SIGNAL, length(len(rows)) + rows.tobytes()))
             while markers and (markers[0][0] <= stamps[part][-1] or part.stop >= len(stamps)):
                 time, label = markers.pop(0)
-                sample = struct.pack("<Bd", 8, time) + length(len(label.encode())) + label.encode()
+                sample = text_sample(time, [label.encode()])
                 file.write(chunk(SAMPLES, _MARKERS, length(1) + sample))
         for stream, count in ((_SIGNAL, len(stamps)), (_MARKERS, len(recording.markers))):
             file.write(chunk(CLOCK_OFFSET, stream, struct.pack("<dd", stamps[0], 0)))
-            file.write(chunk(STREAM_FOOTER, stream, _xml(f"<sample_count>{count}</sample_count>")))
+            file.write(chunk(STREAM_FOOTER, stream, xml({"sample_count": count})))
 
 
-def _info(name: str, kind: str, channels: int, rate: float, values: str) -> str:
-    fields = {"name": name, "type": kind, "source_id": name, "channel_count": channels}
-    fields |= {"nominal_srate": rate, "channel_format": values}
-    return _elements(fields)
+def stream_fields(name: str, kind: str, channels: int, rate: float, form: str) -> dict[str, object]:
+    """Return what every stream's header has."""
+    fields: dict[str, object] = {"name": name, "type": kind, "source_id": name}
+    return fields | {"channel_count": channels, "nominal_srate": rate, "channel_format": form}
 
 
-def _xml(body: str) -> bytes:
-    return f'<?xml version="1.0"?><info>{body}</info>'.encode()
+def xml(fields: Mapping[str, object]) -> bytes:
+    """Return a header or a footer. A list repeats its element."""
+    return f'<?xml version="1.0"?><info>{_elements(fields)}</info>'.encode()
 
 
 def _elements(fields: Mapping[str, object]) -> str:
     return "".join(
-        f"<{tag}>{_elements(value) if isinstance(value, dict) else escape(str(value))}</{tag}>"
+        f"<{tag}>{_elements(each) if isinstance(each, dict) else escape(str(each))}</{tag}>"
         for tag, value in fields.items()
+        for each in (value if isinstance(value, list) else [value])
     )
 
 

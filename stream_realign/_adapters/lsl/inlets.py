@@ -1,4 +1,4 @@
-"""Pulling from a stream, with every stamp brought onto the local LSL clock."""
+"""Pulling from a stream: its samples and stamps as they come, and the offset of its clock."""
 
 import ctypes
 import socket
@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 
 from stream_realign._acquisition.channels.selection import require_within_limits
-from stream_realign._adapters.lsl.library import lsl, unix_offset
+from stream_realign._adapters.arrivals import Chunk, Source
+from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.stream_header import described_channels, parse_header
-from stream_realign._adapters.streams import SECONDS_PER, Description, measured_rate
+from stream_realign._adapters.streams import SECONDS_PER, Description, Role, measured_rate
 from stream_realign._arrays import Array
-from stream_realign.config import Stream
 
 _TIMEOUT = 3.0
 _BUFFER_SECONDS, _BUFFER_BYTES = 360, 1e9
 _SAME_CLOCK = 0.05  # under one host name, a smaller offset is only the noise of measuring it
-_UNIX_EVERY = 5.0  # seconds between readings of the system's clock
 _MEASURED_OVER = 4.0  # seconds of samples from which a rate is measured
 
 
@@ -50,38 +49,42 @@ def describe(info: Any) -> Description:
 class Inlet:
     """One stream. Nothing is queued until `open`. liblsl's own recovery is off: it hides losses."""
 
-    def __init__(self, stream: Description, settings: Stream) -> None:
+    def __init__(self, stream: Description, role: Role = "signal", sender: int = 0) -> None:
         pylsl = lsl()
         self._gone = (pylsl.util.LostError, pylsl.util.TimeoutError)
         if stream.rate and stream.numeric:
             require_within_limits(stream.channels, stream.rate)
-        self.stream, self.uid, self.host = stream, stream.handle.uid(), stream.handle.hostname()
+        self.uid = stream.handle.uid()
+        self.host = stream.handle.hostname()
         seconds = min(_BUFFER_SECONDS, _BUFFER_BYTES / max(4 * stream.channels * stream.rate, 1))
         self._inlet = pylsl.StreamInlet(stream.handle, max_buflen=int(seconds), recover=False)
         if stream.handle.channel_format() == pylsl.cf_int64:
             _mend_int64(self._inlet)
         header = self._guarded(self._inlet.info, _TIMEOUT).as_xml()
-        self.described, self.unit = described_channels(header, stream.channels)
-        self.channels = [channel.name for channel in self.described]
+        channels, unit = described_channels(header, stream.channels)
+        self.source = Source(
+            role, stream, header, channels, unit, self.uid, self.host, bool(stream.rate), sender
+        )
+        self.channels = [channel.name for channel in channels]
         self.sped_up = _declared_speed(header) > 1
         self.offset = 0.0  # from the source's clock to ours
         self.synchronised = False
         self.opened = self.heard = time.monotonic()  # `heard`: when samples were last pulled
-        self._scale, self._unix = SECONDS_PER[settings.time_unit], settings.clock == "unix"
-        self._unix_due = 0.0
+        self._now = pylsl.local_clock
         self._unread: deque[tuple[Array, Array]] = deque()  # pulled to measure the rate
+
+    @property
+    def stream(self) -> Description:
+        return self.source.stream
 
     def synchronise(self, timeout: float = 2.0) -> None:
         """Measure the offset of the source's clock. If that fails, keep the last one."""
-        if not self._unix:
-            try:
-                offset = self._inlet.time_correction(timeout)
-            except self._gone:
-                return
-            here = self.host == socket.gethostname()
-            self.offset = 0.0 if here and abs(offset) < _SAME_CLOCK else offset
-        elif time.monotonic() >= self._unix_due:
-            self.offset, self._unix_due = unix_offset(), time.monotonic() + _UNIX_EVERY
+        try:
+            offset = self._inlet.time_correction(timeout)
+        except self._gone:
+            return
+        here = self.host == socket.gethostname()
+        self.offset = 0.0 if here and abs(offset) < _SAME_CLOCK else offset
         self.synchronised = True
 
     def open(self) -> None:
@@ -89,29 +92,30 @@ class Inlet:
         self._guarded(self._inlet.open_stream, _TIMEOUT)
         self.heard = time.monotonic()
 
-    def measure_rate(self, give_up: Callable[[], bool]) -> float:
+    def measure_rate(self, give_up: Callable[[], bool], time_unit: str) -> float:
         """Return the rate that the first seconds of samples show. They can still be pulled."""
         while not give_up():
             if len((chunk := self.pull_as_sent(0.1))[1]):
                 self._unread.append(chunk)
                 first = self._unread[0][1][0]
-                if max(chunk[1][-1] - first, self.heard - self.opened) >= _MEASURED_OVER:
+                scale = SECONDS_PER[time_unit]
+                if max((chunk[1][-1] - first) * scale, self.heard - self.opened) >= _MEASURED_OVER:
                     stamps = np.concatenate([stamps for _, stamps in self._unread])
-                    if rate := measured_rate(stamps):
+                    if rate := measured_rate(stamps * scale):
                         return rate
         raise StreamLostError
 
     def assume_rate(self, rate: float) -> None:
         require_within_limits(self.stream.channels, rate)
-        self.stream = replace(self.stream, rate=rate)
+        self.source = replace(self.source, stream=replace(self.stream, rate=rate))
 
-    def pull(self, timeout: float) -> tuple[Array, Array]:
-        """Return as soon as there is anything: samples (time, channels) and their stamps."""
+    def pull(self, timeout: float) -> Chunk:
+        """Return as soon as there is anything."""
         samples, stamps = self._unread.popleft() if self._unread else self.pull_as_sent(timeout)
-        return samples, stamps + self.offset if self.offset else stamps
+        return Chunk(self._now(), self.source, samples, stamps, self.offset)
 
     def pull_as_sent(self, timeout: float) -> tuple[Array, Array]:
-        """Pull with the stamps in seconds, but on the source's clock."""
+        """Return samples, (time, channels), and their stamps."""
         samples, stamps = self._guarded(self._inlet.pull_chunk, timeout, 1, as_numpy=True)
         if len(stamps):
             try:
@@ -121,7 +125,7 @@ class Inlet:
             except self._gone:  # the next pull says so. This sample may be a block's last marker
                 pass
             self.heard = time.monotonic()
-        return samples, stamps if self._scale == 1 else stamps * self._scale
+        return samples, stamps
 
     def waiting(self) -> int:
         """Return how many samples wait to be pulled."""

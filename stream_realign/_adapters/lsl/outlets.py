@@ -54,17 +54,22 @@ def stamper(wanted: Stream) -> Callable[[Any], Any]:
 class EventOutlets:
     """A stream for each topic, with a sample of JSON for each message, stamped with its `time`.
 
-    That of `trial` has the `name` itself. Without a name there are none.
+    That of `trial` has the `name` itself. Without a name there are none. liblsl reconnects an
+    inlet to any stream with the same `source_id`, so that is the `session`'s own.
     """
 
-    def __init__(self, name: str | None, topics: Iterable[str]) -> None:
-        self._outlets = {
-            topic: text_outlet(name, LATENCIES)
-            if topic == "trial"
-            else text_outlet(f"{name}-{topic}", f"{LATENCIES}/{topic}")
-            for topic in topics
-            if name
-        }
+    def __init__(self, name: str | None, topics: Iterable[str], session: str) -> None:
+        self._name = name
+        self._session = session
+        self._outlets: dict[str, Any] = {}
+        self.offer(topics)
+
+    def offer(self, topics: Iterable[str]) -> None:
+        for topic in topics:
+            if self._name and topic not in self._outlets:
+                name = self._name if topic == "trial" else f"{self._name}-{topic}"
+                kind = LATENCIES if topic == "trial" else f"{LATENCIES}/{topic}"
+                self._outlets[topic] = text_outlet(name, kind, f"{name}-{self._session}")
 
     def push(self, message: Message) -> None:
         if outlet := self._outlets.get(message.topic):

@@ -27,7 +27,10 @@ _BUSY = "The service is busy; the command is queued and will be done."
 class Request(msgspec.Struct, frozen=True, kw_only=True):
     """What a client may ask."""
 
-    verb: Literal["status", "freeze", "unfreeze", "reset", "save", "fetch"]
+    verb: Literal[
+        "status", "freeze", "unfreeze", "pause", "unpause", "reset", "save", "fetch", "configure"
+    ]
+    config: dict[str, Any] | None = None  # for configure
     condition: str | None = None  # for reset
     topic: str = "trial"  # for fetch
     since: Annotated[int, msgspec.Meta(ge=0)] = 0

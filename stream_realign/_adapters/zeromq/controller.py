@@ -10,7 +10,7 @@ import zmq
 from stream_realign._adapters.zeromq.security import Credentials
 from stream_realign._adapters.zeromq.wire import decode
 from stream_realign._errors import UserError
-from stream_realign.config import Publish
+from stream_realign.config import Config, Publish
 from stream_realign.messages import Message, Status
 
 
@@ -61,6 +61,29 @@ class Controller:
     def unfreeze(self) -> None:
         """Resume learning."""
         self._ask("unfreeze")
+
+    def pause(self) -> None:
+        """Go on estimating, but neither learn nor count the trials."""
+        self._ask("pause")
+
+    def unpause(self) -> None:
+        """End a pause."""
+        self._ask("unpause")
+
+    def configure(self, config: Config | dict[str, Any] | str | Path) -> None:
+        """Apply other settings to the whole session so far.
+
+        It returns once they are accepted. ``settings`` in `status` rises when they have taken over.
+
+        Parameters
+        ----------
+        config : Config, dict or path-like
+            The whole config, or its file. Its ``publish`` section has no effect.
+        """
+        from stream_realign._adapters.files.config_file import load_config
+
+        settings = load_config(config) if isinstance(config, str | Path) else config
+        self._ask("configure", config=settings)
 
     def reset(self, condition: str | None = None) -> None:
         """Forget what was learned, and calibrate anew. Trial numbers carry on.

@@ -44,7 +44,7 @@ class Publisher:
         self._held: dict[str, int] = defaultdict(int)
         self._latest: dict[tuple[object, ...], Frames] = {}
 
-    def publish(self, message: Message) -> Message:
+    def publish(self, message: Message, copy: bool = True) -> Message:
         """Send a message, and return it as it was sent."""
         topic = message.topic
         with self._lock:
@@ -62,7 +62,7 @@ class Publisher:
                 key = subject(message)
                 self._latest.pop(key, None)  # so that the order of the dictionary is that of `seq`
                 self._latest[key] = frames
-            if self._copy_to:
+            if copy and self._copy_to:
                 self._copy_to(message, frames[1])
         return message
 

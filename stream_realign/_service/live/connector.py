@@ -44,6 +44,17 @@ def unreachable(seen: Sighting) -> str:
     return f"the stream {seen.stream.name!r} is visible but does not connect: check the firewall"
 
 
+def _waiting_for_its_own(name: str, others: list[Sighting]) -> str:
+    note = f"the signal stream {name!r} was lost"
+    if not others:
+        return note
+    return (
+        f"{note}, and the service waits for it. Another source is not read: {others[0].stream} "
+        f"on {others[0].host!r}. To change to it, put its `name` and `source_id` under `signal`, "
+        "and give that config to `run --resume`"
+    )
+
+
 class Connector:
     """A thread that finds the signal, and from then on connects to that source and no other.
 
@@ -58,7 +69,8 @@ class Connector:
         self.note = ""  # why there is no inlet
         self.earlier: dict[str, Any] = {}  # the stream of the run that is resumed, as in `status`
         self.rate = 0.0  # a saved model's, for a signal that declares none
-        self._wanted, self._prepare = wanted, prepare
+        self.wanted = wanted
+        self._prepare = prepare
         self._fatal: BaseException | None = None
         self._strangers: set[str] = set()  # the uids that were seen while ours was sending
         self._spare: Inlet | None = None  # a second connection to a silent outlet
@@ -92,11 +104,6 @@ class Connector:
                 notes.append(f"the stream {inlet.stream.name!r} is connected but sends no samples")
             if not inlet.synchronised:
                 notes.append(unsynchronised(inlet))
-            if self.earlier and self.earlier.get("name") != inlet.stream.name:
-                notes.append(
-                    f"this session began with the signal {self.earlier.get('name')!r}, "
-                    f"and now reads {inlet.stream.name!r}"
-                )
         return notes
 
     def stop(self) -> None:
@@ -139,24 +146,31 @@ class Connector:
                     self.note = unreachable(chosen)
 
     def _choose(self, visible: list[Sighting]) -> Sighting | None:
-        found = fitting(visible, self._wanted, "signal")
+        found = fitting(visible, self.wanted, "signal")
         if not found:
             self.note = waiting_for("signal", visible)
             return None
+        if self.earlier:
+            ours = [seen for seen in found if self._was_read(seen)]
+            self.note = self.note if ours else _waiting_for_its_own(self.earlier["name"], found)
+            found = ours
+        if not found:
+            return None
         age = time.monotonic() - found[0].since
-        found = [seen for seen in found if self._was_read(seen)] or found
         if age < (_SETTLE if len(found) == 1 else _SETTLE + FORGOTTEN):  # one may have just ended
             return None
         only([seen.stream for seen in found], "signal")
         return found[0]
 
     def _was_read(self, seen: Sighting) -> bool:
-        now = {"name": seen.stream.name, "source_id": seen.stream.source_id, "host": seen.host}
-        return bool(self.earlier) and all(self.earlier.get(k, v) == v for k, v in now.items())
+        now = {"name": seen.stream.name, "host": seen.host}
+        if not _MADE_UP.fullmatch(self.earlier.get("source_id", "")):
+            now["source_id"] = seen.stream.source_id
+        return all(self.earlier.get(key, value) == value for key, value in now.items())
 
     def _find_again(self, visible: list[Sighting]) -> Sighting | None:
         ours = [seen for seen in visible if self._is_ours(seen)]
-        others = [s for s in fitting(visible, self._wanted, "signal") if s not in ours]
+        others = [s for s in fitting(visible, self.wanted, "signal") if s not in ours]
         self.note = self._lost(others) if not ours and (others or not self.inlet) else self.note
         return ours[-1] if ours else None
 
@@ -174,13 +188,7 @@ class Connector:
 
     def _lost(self, others: list[Sighting]) -> str:
         assert self.last
-        note = f"the signal stream {self.last.stream.name!r} was lost"
-        if not others:
-            return note
-        return (
-            f"{note}, and the service waits for it. Another source is not read: {others[0].stream} "
-            f"on {others[0].host!r}. To change to it, start again with `run --resume`"
-        )
+        return _waiting_for_its_own(self.last.stream.name, others)
 
     def _try_spare(self, seen: Sighting, inlet: Inlet) -> None:
         """A broken link looks like a quiet source. A second connection tells them apart."""
@@ -191,24 +199,25 @@ class Connector:
                 self._offer(spare)
         elif spare is None or spare.opened < seen.since or now - spare.opened > self._patience:
             self._patience *= 2 if spare else 1
-            spare = Inlet(seen.stream, self._wanted)
-            spare.assume_rate(inlet.stream.rate)
+            spare = Inlet(seen.stream)
+            spare.source = inlet.source
             spare.open()
             spare.offset, spare.synchronised = inlet.offset, inlet.synchronised
             self._spare, self._spare_heard = spare, math.inf
 
     def _connect(self, seen: Sighting) -> Inlet:
-        inlet = Inlet(seen.stream, self._wanted)
-        if measuring := not (seen.stream.rate or self._wanted.rate):
+        inlet = Inlet(seen.stream)
+        if measuring := not (seen.stream.rate or self.wanted.rate):
             self.note = f"{seen.stream.name!r} declares no rate, so its first seconds are measured"
             inlet.open()
             rate = inlet.measure_rate(
-                lambda: self._closing.is_set() or seen not in self.discovery.visible
+                lambda: self._closing.is_set() or seen not in self.discovery.visible,
+                self.wanted.time_unit,
             )
             known = self.last.stream.rate if self.last else self.rate
             inlet.assume_rate(known if abs(known / rate - 1) < _SAME_RATE else rate)
-        elif self._wanted.rate and not seen.stream.rate:
-            inlet.assume_rate(self._wanted.rate)
+        elif self.wanted.rate and not seen.stream.rate:
+            inlet.assume_rate(self.wanted.rate)
         if self._prepare:
             self._prepare(inlet)
         if inlet.sped_up:  # it waits for its consumer, and would then run far ahead

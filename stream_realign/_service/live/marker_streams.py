@@ -13,22 +13,21 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from stream_realign._acquisition.markers import Duplicates, matcher
+from stream_realign._acquisition.markers import Duplicates
+from stream_realign._adapters.arrivals import Chunk, Source
 from stream_realign._adapters.lsl.discovery import Sighting, fitting, waiting_for
 from stream_realign._adapters.lsl.inlets import Inlet, StreamLostError
-from stream_realign._adapters.streams import MarkerReader
 from stream_realign._errors import UserError, internal_error
 from stream_realign._service.live.connector import stream_status, unreachable, unsynchronised
 from stream_realign.config import Config
 
-Marker = tuple[float, str, int]  # time, label, and the number of its source
 _POLL = 0.2
 _FOR_OFFSET = 2.0  # seconds for which markers wait for their stream's clock offset
 _RETRY = 0.25
 _RENEW = 20.0  # seconds of silence until a new connection. It doubles: each costs the sender
 _OVERLAP = 130.0  # seconds in which TCP may still bring what a replaced connection has missed
 _MOST_CONNECTIONS = 3  # to one outlet
-_MOST_WAITING = 100_000  # markers
+_MOST_WAITING = 100_000  # chunks
 
 
 class _Connection:
@@ -37,7 +36,7 @@ class _Connection:
     def __init__(self, outlet: "_Outlet") -> None:
         self.inlet: Inlet | None = None
         self.started, self.end = time.monotonic(), math.inf
-        self.held: list[tuple[float, str]] = []  # on the source's clock, until its offset is known
+        self.held: list[Chunk] = []  # until the offset of the source's clock is known
         self._outlet = outlet
         self.thread = threading.Thread(target=self._run, name="markers", daemon=True)
         self.thread.start()
@@ -45,7 +44,7 @@ class _Connection:
     def _run(self) -> None:
         outlet = self._outlet
         try:
-            inlet = Inlet(outlet.seen.stream, outlet.config.markers)
+            inlet = Inlet(outlet.seen.stream, "markers", outlet.sender)
             inlet.open()
             inlet.offset = outlet.offsets.get(inlet.host, 0.0)  # in case its own never comes
             self.inlet = inlet
@@ -63,18 +62,19 @@ class _Connection:
             self.inlet = None
 
     def _read(self, inlet: Inlet) -> None:
-        reader = MarkerReader(inlet.stream, inlet.channels, self._outlet.match)
         while time.monotonic() < self.end:
             inlet.synchronise(0.0)
             if inlet.synchronised:
                 self._outlet.offsets[inlet.host] = inlet.offset
             if inlet.synchronised or time.monotonic() - inlet.opened > _FOR_OFFSET:
                 self._deliver(inlet)
-            self.held += reader.read(*inlet.pull_as_sent(_POLL if inlet.synchronised else 0.02))
+            chunk = inlet.pull(_POLL if inlet.synchronised else 0.02)
+            if len(chunk.stamps):
+                self.held.append(chunk)
 
     def _deliver(self, inlet: Inlet) -> None:
-        for when, label in self.held:
-            self._outlet.take(self, when, label, inlet.offset)
+        for chunk in self.held:
+            self._outlet.take(self, chunk._replace(offset=inlet.offset))
         self.held = []
 
 
@@ -84,13 +84,14 @@ class _Outlet:
     def __init__(
         self,
         seen: Sighting,
-        source: int,
-        config: Config,
-        deliver: Callable[[Marker, str], None],
+        sender: int,
+        deliver: Callable[[Chunk], None],
         offsets: dict[str, float],
     ) -> None:
-        self.seen, self.config, self.offsets, self.match = seen, config, offsets, matcher(config)
-        self.source = source
+        self.seen = seen
+        self.sender = sender
+        self.offsets = offsets
+        self._source: Source | None = None  # one for all its connections
         self.connections: list[_Connection] = []
         self.last: Inlet | None = None
         self.problem, self.refused = "", False
@@ -114,11 +115,20 @@ class _Outlet:
         for age, other in enumerate(older, 1):
             other.end = min(other.end, time.monotonic() + _OVERLAP * (age < _MOST_CONNECTIONS))
 
-    def take(self, connection: _Connection, when: float, label: str, offset: float) -> None:
+    def take(self, connection: _Connection, chunk: Chunk) -> None:
+        """Pass on the samples that no other connection has brought."""
         with self._lock:
             self._heard, self._patience = time.monotonic(), _RENEW
-            if not self._copies.is_copy(label, when, connection.started):
-                self._deliver((when + offset, label, self.source), self.seen.host)
+            self._source = self._source or chunk.source
+            values, stamps = chunk.values, chunk.stamps
+            if len(self.connections) > 1:
+                is_new = [
+                    not self._copies.is_copy(repr(sample), sample[0], connection.started)
+                    for sample in zip(stamps.tolist(), values.tolist(), strict=True)
+                ]
+                values, stamps = values[is_new], stamps[is_new]
+            if len(stamps):
+                self._deliver(chunk._replace(source=self._source, values=values, stamps=stamps))
 
     def tend(self) -> None:
         """Open a connection if there is none, or if the newest may have been cut."""
@@ -141,14 +151,13 @@ class MarkerStreams:
     """`update` is for the thread of the discovery. The markers of all streams are in `arrived`."""
 
     def __init__(self, config: Config) -> None:
-        self.arrived: deque[Marker] = deque(maxlen=_MOST_WAITING)
+        self.arrived: deque[Chunk] = deque(maxlen=_MOST_WAITING)
         self.last: Inlet | None = None  # the latest inlet, lost or not
-        self._config, self._match = config, matcher(config)
+        self._config = config
         self._outlets: dict[str, _Outlet] = {}  # by uid. It is replaced, never changed
         self._visible: list[Sighting] = []
         self._offsets: dict[str, float] = {}  # by host
         self._cut_off: set[str] = set()  # the names of streams that were away and came back
-        self._senders: set[str] = set()  # the hosts whose markers have matched
         self._updating = threading.Lock()
         self._at_close: list[Inlet] | None = None  # those that were connected then
 
@@ -173,6 +182,11 @@ class MarkerStreams:
                 outlet.tend()
                 self.last = outlet.last or self.last
 
+    def configure(self, config: Config) -> None:
+        """Read the streams that this config names too. Those that are read already stay so."""
+        self._config = config
+        self._visible = []
+
     def described(self) -> dict[str, dict[str, Any]]:
         """Return the streams for `status`: `markers`, `markers 2` and so on."""
         found = [stream_status(inlet, True) for inlet in self.connected]
@@ -195,11 +209,6 @@ class MarkerStreams:
             f"the stream {name!r} was out of reach for a while: markers from then may be missing"
             for name in sorted(self._cut_off)
         ]
-        if len(hosts := sorted(self._senders)) > 1:
-            notes.append(
-                f"markers come from {len(hosts)} computers, {', '.join(map(repr, hosts))}. "
-                "If one runs another experiment, set `markers.name` or `markers.source_id`"
-            )
         return notes
 
     def close(self) -> None:
@@ -215,6 +224,7 @@ class MarkerStreams:
     def _see(self, visible: list[Sighting]) -> None:
         signals = fitting(visible, self._config.signal, "signal")
         found = fitting(visible, self._config.markers, "markers")
+        found = found if self._config.markers.channel is None else []
         uids = {seen.uid for seen in visible}
         outlets = {
             uid: outlet
@@ -225,9 +235,9 @@ class MarkerStreams:
             if seen.uid not in outlets and (seen not in signals or seen.stream.suits("markers")):
                 # Only sources that are up together can report one event twice. A replay that is
                 # started again may repeat an earlier time, so it takes the lost one's number.
-                taken = {outlet.source for outlet in outlets.values() if not outlet.lost}
-                source = next(n for n in itertools.count() if n not in taken)
-                outlets[seen.uid] = _Outlet(seen, source, self._config, self._take, self._offsets)
+                taken = {outlet.sender for outlet in outlets.values() if not outlet.lost}
+                sender = next(n for n in itertools.count() if n not in taken)
+                outlets[seen.uid] = _Outlet(seen, sender, self.arrived.append, self._offsets)
         for seen in visible:
             if (outlet := outlets.get(seen.uid)) and outlet.seen is not seen:
                 outlet.seen = seen
@@ -235,8 +245,3 @@ class MarkerStreams:
         for uid, outlet in outlets.items():
             outlet.visible = uid in uids
         self._outlets, self._visible = outlets, visible
-
-    def _take(self, marker: Marker, host: str) -> None:
-        self.arrived.append(marker)
-        if self._match(marker[1]) is not None:
-            self._senders.add(host)

@@ -4,34 +4,41 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 import msgspec
 
+from stream_realign._adapters.arrivals import Configured, Started, UnixClock
 from stream_realign._adapters.files import session_log
-from stream_realign._adapters.files.checkpoints import save_snapshot
-from stream_realign._adapters.files.output import create_folder
-from stream_realign._adapters.lsl.outlets import EventOutlets
+from stream_realign._adapters.files.config_file import dump_config, plain_config
+from stream_realign._adapters.files.output import sole_use_of
+from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Request
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
-from stream_realign._base.raw_epoch import RawEpoch
-from stream_realign._base.state import State
+from stream_realign._commands import Command
 from stream_realign._compile_progress import CompileProgress
 from stream_realign._core.analyses import without_estimates
-from stream_realign._core.migrations import load_model
-from stream_realign._core.pipeline import Pipeline
-from stream_realign._core.settings import require_condition
+from stream_realign._core.settings import parse_config, require_condition
 from stream_realign._errors import UserError
+from stream_realign._latency.kept import EpochStore
 from stream_realign._service import health, warm_up
 from stream_realign._service.live.acquisition_loop import AcquisitionLoop
 from stream_realign._service.live.connector import stream_status
+from stream_realign._service.live.marker_streams import MarkerStreams
+from stream_realign._service.live.opening import (
+    Start,
+    create_session_folder,
+    new_session,
+    resumed_session,
+)
+from stream_realign._service.live.outbox import Outbox
 from stream_realign._service.live.recorder import Recorder
+from stream_realign._service.live.session import WAS_DOWN, Session
+from stream_realign._service.live.settings_change import SettingsChange
 from stream_realign._service.live.trial_worker import TrialWorker
 from stream_realign.config import Config
 from stream_realign.messages import Message, Status
@@ -39,16 +46,6 @@ from stream_realign.messages import Message, Status
 _TICK = 0.05
 _STATUS_EVERY = 1.0
 _BEHIND = 1.0  # seconds of samples waiting in the inlet
-
-
-@dataclass(frozen=True)
-class Start:
-    """Where a session writes, and what it starts from."""
-
-    out: Path | None = None
-    resume: bool = False  # carry on in `out`
-    model: Path | None = None
-    frozen: bool = False
 
 
 class Service:
@@ -62,39 +59,45 @@ class Service:
         watch: Callable[[Message], None] | None = None,
     ) -> None:
         self.stop = stop
-        self._config, self._watch = config, watch
+        self.recorder: Recorder | None = None
         self._failure: BaseException | None = None
-        saved, unfinished, trials = _starting_point(start)
+        self._compiling = CompileProgress()
+        run = uuid.uuid4().hex[:12]
         with ExitStack() as stack:
+            if start.out and start.resume:
+                stack.enter_context(sole_use_of(start.out))
+            opening = (resumed_session if start.resume else new_session)(config, start, run)
             factory = SocketFactory(config.publish)
             stack.callback(factory.close)
-            self.publisher = Publisher(
-                factory, config.publish.address, uuid.uuid4().hex[:12], self._record
-            )
+            self.publisher = Publisher(factory, config.publish.address, run, self._record)
             stack.callback(self.publisher.close)
             self.control = ControlSocket(
                 factory, config.publish.control, self.publisher, self._obey
             )
             stack.callback(self.control.close)
-            self._outlets = EventOutlets(config.publish.lsl, _event_topics(config))
             if start.out and not start.resume:
-                create_folder(start.out, config, "live", start.model)
-            self.recorder = Recorder(start.out) if start.out else None
-            self._sockets = stack.pop_all()
-        self._jobs = ThreadPoolExecutor(2)
-        self._worker = TrialWorker(self._publish, self.recorder)
-        self._acquisition = AcquisitionLoop(
-            config, self._publish, self._worker, self._jobs.submit, self.recorder, saved, trials
-        )
-        self._acquisition.frozen = start.frozen
-        for status in session_log.read_messages(start.out, ["status"]) if start.out else ():
-            assert isinstance(status, Status)  # a resumed session goes on as it was
-            self._acquisition.frozen = start.frozen or status.frozen
-            self._acquisition.signal.earlier |= status.streams.get("signal", {})
-        self._compiling = CompileProgress()
-        for raw in unfinished:
-            for message in without_estimates(config, raw, "the service was down during the window"):
-                self._publish(message)
+                create_session_folder(start.out, start, opening)
+                stack.enter_context(sole_use_of(start.out))
+            if start.out:
+                self.recorder = Recorder(start.out, opening.records)
+                stack.callback(self.recorder.close)
+
+            session_id = next(each.run for each in opening.runs if each.run)
+            self._outbox = Outbox(opening.config, self.publisher, self.recorder, session_id, watch)
+            self._worker = TrialWorker(self._outbox.publish, self.recorder)
+            epochs = self.recorder.epochs if self.recorder else EpochStore()
+            session = Session(opening.config, opening.beginning, epochs, self._worker)
+            shared = opening, self._outbox, self._worker, self.recorder
+            self._acquisition = AcquisitionLoop(session, *shared)
+            self._change = SettingsChange(self._acquisition, *shared)
+            self._opening = opening
+            self._begin(start)
+            with ExitStack() as unless_accepted:
+                unless_accepted.callback(self._worker.close)
+                if opening.to_apply:
+                    self._change.ask(opening.to_apply).result()
+                unless_accepted.pop_all()
+            self._resources = stack.pop_all()
 
     def run(self) -> None:
         signal, finished = self._acquisition.signal, threading.Event()
@@ -118,33 +121,33 @@ class Service:
         finally:
             signal.stop()
             self._worker.close()
-            self._jobs.shutdown(cancel_futures=True)
+            self._change.cancel()
             finished.set()
             threads[0].join()
-            self._publish(msgspec.structs.replace(self.status(), state="stopped"))
+            self._outbox.publish(msgspec.structs.replace(self.status(), state="stopped"))
             signal.close()
-            if self._acquisition.markers:
-                self._acquisition.markers.close()
-            self._sockets.close()
-            if self.recorder:
-                self.recorder.close()
+            self._acquisition.markers.close()
+            self._resources.close()
         if self._failure:
             raise self._failure
 
     def status(self) -> Status:
         acquisition, worker = self._acquisition, self._worker
-        signal, markers = acquisition.signal, acquisition.markers
-        fields = acquisition.engine.status_fields() if acquisition.engine else {}
+        session, recorder = acquisition.session, self.recorder
+        signal, markers = acquisition.signal, self._marker_streams()
+        fields = session.engine.status_fields() if session.engine else session.standing._asdict()
         warnings = [
             self._compiling.note,
             *signal.warnings(),
             *(markers.warnings() if markers and signal.discovery.watch else ()),
             *fields.pop("warnings", []),
-            *acquisition.notes,
+            *session.warnings(),
+            *self._opening.warnings,
+            self._change.warning,
             acquisition.drift.warning(),
             worker.faults.warning,
             self.control.failure,
-            self.recorder and self.recorder.problem,
+            *(recorder.warnings() if recorder else ()),
         ]
         if (inlet := signal.inlet) and inlet.backlog() > _BEHIND:
             warnings.append("overloaded: samples are waiting to be read; none is dropped")
@@ -160,17 +163,48 @@ class Service:
             lag=acquisition.drift.lag,
             processing=health.percentiles("chunk", acquisition.durations.copy())
             | health.percentiles("trial", worker.durations.copy()),
-            frozen=acquisition.frozen,
+            recording=bool(recorder and recorder.recording),
+            disk_lasts=recorder.disk_lasts if recorder else None,
+            settings=self._change.settings,
+            catching_up=self._change.progress,
             warnings=[warning for warning in warnings if warning],
             control=self.control.address,
             **fields,
         )
 
+    def _begin(self, start: Start) -> None:
+        """Note this run in the folder and the recording, and settle what a crash left open."""
+        opening = self._opening
+        run = opening.runs[-1]
+        now = lsl().local_clock()
+        plain = plain_config(opening.config)
+        self._acquisition.take(Started(now, run.run, run.shift, run.down))
+        self._acquisition.take(UnixClock(now, run.unix))
+        self._acquisition.take(Configured(now, plain))
+        if not (start.resume and self.recorder):
+            return
+        if start.frozen:
+            self._acquisition.take(Command(now, "freeze"))
+        recorded = self.recorder.about.recorded
+        if recorded is None or (recorded == "wholly" and not opening.records):
+            recorded = "in part"
+        self.recorder.amend(runs=opening.runs, config=plain, recorded=recorded)
+        folder = self.recorder.path
+        if not opening.to_apply and session_log.config_differs(folder, opening.config):
+            (folder / session_log.CONFIG).write_text(dump_config(plain), encoding="utf-8")
+        for raw in opening.unfinished:
+            for message in without_estimates(opening.config, raw, WAS_DOWN):
+                self._outbox.publish(message)
+
+    def _marker_streams(self) -> MarkerStreams | None:
+        from_a_channel = self._acquisition.session.config.markers.channel is not None
+        return None if from_a_channel else self._acquisition.markers
+
     def _state(self) -> Literal["waiting", "running", "stalled"]:
-        signal, markers = self._acquisition.signal, self._acquisition.markers
+        signal, markers = self._acquisition.signal, self._marker_streams()
         if signal.silent:
             return "stalled"
-        if not self._acquisition.engine or (markers and not markers.last):
+        if not (signal.last and self._acquisition.session.engine) or (markers and not markers.last):
             return "waiting"
         return "running" if signal.inlet and (not markers or markers.connected) else "stalled"
 
@@ -184,11 +218,17 @@ class Service:
         self._acquisition.signal.discovery.start()
         warm_up.one_blas_thread()
         with self._compiling:
-            warm_up.compile_kernels(self._config)
+            warm_up.compile_kernels(self._opening.config)
         warm_up.favour_latency()
         self._acquisition.connect()
         while not self.stop.is_set():
-            self._acquisition.step()
+            chunk = self._acquisition.next_chunk()
+            self._change.take_over_if_ready()
+            self._acquisition.step(chunk)
+        self._acquisition.drain()
+        self._change.finish()
+        if self.recorder:
+            self.recorder.written()  # the epochs of new settings are then in their place
         self._acquisition.finish()
 
     def _serve(self, finished: threading.Event) -> None:
@@ -199,21 +239,17 @@ class Service:
             signs = (
                 self._state(),
                 acquisition.signal.note,
-                acquisition.markers and len(acquisition.markers.connected),
-                acquisition.frozen,
-                acquisition.engine,
+                len(acquisition.markers.connected),
+                acquisition.session.standing,
+                acquisition.session.engine,
+                self._change.settings,
+                self._change.progress is None,
             )
             if signs != last or time.monotonic() - told >= _STATUS_EVERY:
                 last, told = signs, time.monotonic()
-                self._publish(self.status())
+                self._outbox.publish(self.status())
             self.publisher.greet()
             self.control.serve(_TICK)
-
-    def _publish(self, message: Message) -> None:
-        message = self.publisher.publish(message)
-        self._outlets.push(message)
-        if self._watch:
-            self._watch(message)
 
     def _record(self, message: Message, header: bytes) -> None:
         if self.recorder:
@@ -222,43 +258,19 @@ class Service:
     def _obey(self, request: Request) -> Reply | Future[Reply]:
         if request.verb == "status":
             return {"status": msgspec.structs.replace(self.status(), run=self.publisher.run)}
-        require_condition(self._config, request.condition)
-        if request.verb in ("freeze", "unfreeze"):
-            self._acquisition.frozen = request.verb == "freeze"
-        if engine := self._acquisition.engine:
-            return self._worker.call(partial(self._carry_out, request, engine), awaited=True)
-        if request.verb in ("save", "reset"):
+        session = self._acquisition.session
+        require_condition(session.config, request.condition)
+        if request.verb == "configure":
+            return self._change.ask(parse_config(request.config))
+        engine = session.engine
+        if request.verb in ("save", "reset") and not engine:
             raise UserError(f"There is no model to {request.verb} yet: no signal has arrived.")
-        return {}
-
-    def _carry_out(self, request: Request, engine: Pipeline) -> Reply:
-        if request.verb in ("freeze", "unfreeze"):
-            engine.analyses.set_frozen(request.verb == "freeze")
+        assert request.verb != "fetch"  # the socket answers that itself
         if request.verb == "save":
-            folder = self.recorder.path if self.recorder else Path()
-            return {"path": str(save_snapshot(folder, engine.state(), "saved"))}
-        if request.verb == "reset":
-            self._worker.emit(engine, engine.reset(request.condition))
-        return {}
+            return self._worker.call(self._save, awaited=True)
+        return self._acquisition.request(request.verb, request.condition)
 
-
-def _event_topics(config: Config) -> list[str]:
-    early = config.align and config.align.early
-    sent = {"trial": True, "early": early, "score": config.classify, "onset": config.onsets}
-    return [topic for topic in sent if sent[topic]]
-
-
-def _starting_point(start: Start) -> tuple[tuple[State, bool] | None, list[RawEpoch], int]:
-    """Return the saved model, the trials that a crash left open, and the last trial's number."""
-    saved = (load_model(start.model), False) if start.model else None
-    if not (start.resume and start.out):
-        return saved, [], 0
-    session_log.read_about(start.out)
-    if (start.out / session_log.MODEL).exists():
-        saved = load_model(start.out), True
-    told = {trial.trial for trial in session_log.read_trials(start.out)}
-    journal = session_log.read_journal(start.out)
-    unfinished = {
-        e.trial: RawEpoch(e.trial, *e.marker) for e in journal if e.marker and e.trial not in told
-    }
-    return saved, list(unfinished.values()), max([0, *told, *unfinished])
+    def _save(self) -> Reply:
+        engine = self._acquisition.session.engine
+        assert engine
+        return {"path": str(self._worker.save_as(engine.state(), "saved"))}

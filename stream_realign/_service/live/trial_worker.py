@@ -5,14 +5,19 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from stream_realign._adapters.files.checkpoints import save_snapshot
 from stream_realign._adapters.files.session_log import Entry
 from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.state import State
+from stream_realign._commands import Command
 from stream_realign._core.analyses import Estimate
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._errors import Faults, UserError
@@ -48,6 +53,8 @@ class TrialWorker:
         self.faults = Faults()
         self.durations: deque[float] = deque(maxlen=200)  # from cut to `trial` message
         self._publish, self._recorder = publish, recorder
+        self._jobs = ThreadPoolExecutor(2)
+        self.submit = self._jobs.submit
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._entry = threading.RLock()  # whoever holds it while `backlog` is 0 has the model
         self.backlog = 0  # tasks that are waiting or under way
@@ -92,6 +99,24 @@ class TrialWorker:
             elif learn := self._estimate(handed):
                 self._queue(learn)
 
+    def obey(self, engine: Pipeline, command: Command) -> None:
+        self._queue(lambda: self.emit(engine, engine.analyses.obey(command)))
+
+    @contextmanager
+    def undisturbed(self) -> Iterator[bool]:
+        """Keep new work away until the block ends, and give whether the models are free."""
+        with self._entry:
+            yield not self.backlog
+
+    def put_aside(self, model: State) -> str:
+        try:
+            return f"The old model is in {self.save_as(model, 'old')}"
+        except OSError as error:
+            return f"The old model could not be saved: {error}"
+
+    def save_as(self, model: State, label: str) -> Path:
+        return save_snapshot(self._recorder.path if self._recorder else Path(), model, label)
+
     def emit(self, engine: Pipeline, messages: Iterable[Message], at_once: bool = True) -> None:
         """Publish these, and save the model `at_once` or soon. Call it on this thread."""
         for message in messages:
@@ -115,6 +140,7 @@ class TrialWorker:
         self._queue(self._save)
         self._tasks.put(None)
         self._thread.join()
+        self._jobs.shutdown(cancel_futures=True)
 
     def _queue(self, task: Callable[[], None]) -> None:
         with self._entry:
@@ -154,7 +180,7 @@ class TrialWorker:
         self.overloaded_at = started if late > _DEFER_REFITS else self.overloaded_at
         if skipped := late > _SKIP or started - self._late_from > 2 * _GRACE:
             raw = replace(raw, reason="overloaded: there was no time to estimate it")
-        estimate = handed.engine.analyses.estimate(raw)
+        estimate = handed.engine.analyses.estimate(raw, to_be_learned=late <= _SHED)
         for message in estimate.messages:
             self._publish(message)
         if whole and raw.trial and not skipped:
@@ -186,7 +212,8 @@ def revisions_of(engine: Pipeline) -> list[Entry]:
     return [Entry(trial=trial, final=final) for trial, final in engine.analyses.take_revisions()]
 
 
-def responses_of(engine: Pipeline) -> list[Entry]:
-    """Take the participant's responses, as lines for the journal."""
+def responses_of(engine: Pipeline, shift: float = 0.0) -> list[Entry]:
+    """Take the participant's responses, as lines for the journal, whose clock is `shift` ahead."""
     waiting = engine.intake.responses
-    return [Entry(trial=0, response=waiting.popleft()) for _ in range(len(waiting))]
+    taken = [waiting.popleft() for _ in range(len(waiting))]
+    return [Entry(trial=0, response=(time + shift, label)) for time, label in taken]
