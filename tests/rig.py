@@ -3,14 +3,17 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
-from stream_realign import load_config
+from stream_realign import Controller, load_config
 from stream_realign._adapters.lsl.library import lsl
+from stream_realign._adapters.lsl.outlets import signal_outlet
 from stream_realign._service import warm_up
 from stream_realign._service.live.opening import Start
 from stream_realign._service.live.service import Service
+from stream_realign.config import Stream
 from stream_realign.messages import Status
 
 pylsl = lsl()
@@ -107,3 +110,42 @@ class Rig:
         self.service.stop.set()
         self._running.result()
         return self.lab.state("stopped")
+
+
+class Player:
+    """Sends a recording piece by piece, as fast as the service takes it, with its own stamps."""
+
+    def __init__(self, lab, recording, start=0.0):
+        self.recording = replace(recording, name=lab.name)
+        self.control = Controller(lab.control)
+        self.signal = signal_outlet(self.recording, Stream(), speed=50)
+        self.markers = marker_outlet(f"{lab.name}-markers")
+        self.row = self._row_at(start)
+        self._pieces = 0
+        connected(self.signal)
+        connected(self.markers)
+
+    def until(self, seconds=np.inf):
+        """Send the markers and samples up to a time, and wait until the service has them."""
+        recording = self.recording
+        rows = slice(self.row, self._row_at(seconds))
+        stamps = recording.stamps[rows]
+        before = self.control.status().counts
+        sent = [m for m in recording.markers if stamps[0] <= m[0] < stamps[-1] + 1 / recording.rate]
+        for when, label in [*sent, (stamps[0], "all sent")]:
+            self.markers.push_sample([label], when)
+        self.wait(lambda status: status.unmatched.get("all sent", 0) > self._pieces)
+        self._pieces += 1
+        self.signal.push_chunk(recording.samples[rows], stamps.tolist())
+        self.wait(lambda s: s.counts["samples"] >= before.get("samples", 0) + len(stamps))
+        self.row = rows.stop
+
+    def wait(self, wanted):
+        deadline = time.monotonic() + 90
+        while not wanted(status := self.control.status()):
+            assert time.monotonic() < deadline, status
+            time.sleep(0.02)  # between requests
+        return status
+
+    def _row_at(self, seconds):
+        return int(np.searchsorted(self.recording.stamps, self.recording.stamps[0] + seconds))

@@ -54,7 +54,7 @@ def test_a_stream_of_the_same_name_is_ours_only_from_the_same_source(was, source
     assert bool(finder._find_again([Sighting(new, uid, host, 0.0)])) == ours
 
 
-def test_the_eeg_is_chosen_among_sensors_and_a_resumed_session_prefers_its_own():
+def test_the_eeg_is_chosen_among_sensors_and_a_resumed_session_waits_for_its_own():
     def seen(name, kind):
         return Sighting(Description(name, kind, name, 4, 250, True), name, "here", -99.0)
 
@@ -62,6 +62,8 @@ def test_the_eeg_is_chosen_among_sensors_and_a_resumed_session_prefers_its_own()
     assert finder._choose(visible).uid == "b"
     finder.earlier = {"name": "c", "source_id": "c"}
     assert finder._choose([*visible, seen("c", "EEG")]).uid == "c"
+    assert finder._choose(visible) is None
+    assert "Another source is not read: name: 'b'" in finder.note
 
 
 def test_every_marker_stream_that_fits_is_read_and_each_event_makes_one_trial(rig, lab):
