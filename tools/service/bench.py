@@ -33,12 +33,12 @@ class Bench(ExitStack):
         os.environ["LSLAPICFG"] = str(self.folder / "lsl_api.cfg")
         with ExitStack() as held:
             free = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
-            self.address, control, self.spare = (
+            self.address, self.control, self.spare = (
                 f"tcp://127.0.0.1:{each.getsockname()[1]}" for each in free
             )
         self.config, self.out = self.folder / "config.yaml", self.folder / "out"
         self.config.write_text(
-            yaml.safe_dump(config | {"publish": {"address": self.address, "control": control}})
+            yaml.safe_dump(config | {"publish": {"address": self.address, "control": self.control}})
         )
 
     def start(
@@ -51,9 +51,9 @@ class Bench(ExitStack):
         self.callback(process.kill)
         return process
 
-    def serve(self) -> subprocess.Popen:
+    def serve(self, *flags: str) -> subprocess.Popen:
         where = "--resume" if self.out.exists() else "--out"
-        return self.start("stream_realign", "run", "--config", self.config, where, self.out)
+        return self.start("stream_realign", "run", "--config", self.config, where, self.out, *flags)
 
     def wait_for(self, warning: str) -> None:
         """Wait until the service's status has a warning with these words."""

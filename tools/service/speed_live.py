@@ -6,32 +6,21 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field, replace
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import psutil
-import zmq
 
 from stream_realign._adapters.files.checkpoints import LONGEST_LOG, Checkpoints
-from stream_realign._adapters.lsl.library import lsl
-from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
 from stream_realign._base.state import from_array
-from stream_realign._core.migrations import load_model
 from stream_realign._core.pipeline import Pipeline
-from stream_realign.config import Stream
 from stream_realign.messages import Template
 from tools import harness
 from tools.harness import table
-from tools.service.bench import Amplifier, Bench, bench_config
+from tools.service.bench import Amplifier, bench_config
+from tools.service.streaming import CHUNK, FLASHES, SPELLER, Run, delays, stream
 
-_CHUNK = 0.01
 _MESSAGES = 1000  # that are timed, after the first 12 s
-_OFF_GRID = 0.00037  # seconds: no rounding decides which chunk completes a marker's window
-_TOPICS = ("relay", "onset", "trial", "score", "early", "template", "status")
-_SPELLER = {"conditions": {"target": ["target"], "other": ["other"]}}
-_FLASHES = ("target", *["other"] * 5)
 _COMPILE = """
 import json, sys, time, msgspec
 from stream_realign._service.warm_up import compile_kernels
@@ -42,119 +31,22 @@ print(time.process_time() - started)
 """
 
 
-@dataclass
-class _Run:
-    """Times are seconds from the first sample."""
-
-    pushed: list[float] = field(default_factory=list)  # just before each chunk went out
-    relayed: list[float] = field(default_factory=list)  # the same, for the relay
-    heard: dict[str, list[tuple[float, dict]]] = field(default_factory=lambda: defaultdict(list))
-    markers: list[tuple[int, str, float]] = field(default_factory=list)  # chunk, label, time
-    megabytes: float = 0.0
-    killed: float = 0.0
-    model: dict = field(default_factory=dict)  # as it was on disk then
-
-
-def _stream(
-    amplifier: Amplifier,
-    config: dict,
-    seconds: float,
-    labels: tuple[str, ...] = ("stimulus",),
-    relay: bool = False,
-    settle: float = 3.0,
-) -> _Run:
-    """Stream in real time to the service, time its messages, and at last kill it.
-
-    The `relay` gets the same chunks half a chunk later, so that both meet the same machine.
-    """
-    run, size, frames = _Run(), round(_CHUNK * amplifier.rate), []
-    name = amplifier.described.name
-    with (
-        Bench(config | {"signal": {"name": name}}) as bench,
-        zmq.Context() as context,
-        context.socket(zmq.SUB) as socket,
-    ):
-        now, markers = lsl().local_clock, text_outlet(f"{name}-markers", "Markers")
-        outlets = [(signal_outlet(amplifier.described, Stream()), run.pushed, 0.0)]
-        service = bench.serve()
-        socket.connect(bench.address)
-        if relay:
-            copy = signal_outlet(replace(amplifier.described, name=f"{name}-copy"), Stream())
-            outlets.append((copy, run.relayed, _CHUNK / 2))
-            bench.start("tools.service.relay", f"{name}-copy", bench.spare)
-            socket.connect(bench.spare)
-        for topic in _TOPICS if not relay else set(_TOPICS) - {"template"}:
-            socket.subscribe(topic)
-        assert all(outlet.wait_for_consumers(180) for outlet in (markers, *(o[0] for o in outlets)))
-        zero = now() + 1.5
-        for start in range(0, round((seconds + settle) * amplifier.rate), size):
-            samples, end = amplifier.chunk(start, size), (start + size - 1) / amplifier.rate
-            for when in amplifier.markers(start, size) if end < seconds else []:
-                label = labels[len(run.markers) % len(labels)]
-                markers.push_sample([label], zero + when + _OFF_GRID)
-                run.markers.append((start // size, label, when + _OFF_GRID))
-            for outlet, times, later in outlets:
-                while (left := zero + end + later - now()) > 0:
-                    if socket.poll(int(1000 * left + 0.5)):
-                        header = socket.recv_multipart()[:2]
-                        frames.append((now() - zero, *header))
-                times.append(now() - zero)
-                outlet.push_chunk(samples, zero + end)
-        run.megabytes = psutil.Process(service.pid).memory_info().rss / 1e6
-        service.kill()
-        run.killed = now() - zero
-        service.wait()
-        run.model = load_model(bench.out)
-    for when, topic, encoded in frames:
-        header = json.loads(encoded)
-        run.heard[topic.decode()].append((when, header | {"time": header.get("time", zero) - zero}))
-    return run
-
-
-def _key(topic: str, fields: dict) -> tuple:
-    about = fields["trial"] if topic in ("trial", "early") else round(fields["time"], 5)
-    return topic, about, fields.get("channel")
-
-
-def _due(amplifier: Amplifier, config: dict, run: _Run) -> dict[tuple, int]:
-    """Return the chunk that completes each message, from an engine that is given the same ones."""
-    engine = Pipeline(config, amplifier.described.channels, amplifier.rate)
-    size, due, markers = round(_CHUNK * amplifier.rate), {}, defaultdict(list)
-    for chunk, *marker in run.markers:
-        markers[chunk].append(marker)
-    for chunk in range(len(run.pushed)):
-        for label, when in markers[chunk]:
-            engine.push_marker(label, when)
-        stamps = (chunk * size + np.arange(size)) / amplifier.rate
-        for message in engine.push_samples(amplifier.chunk(chunk * size, size), stamps):
-            if message.topic in ("onset", "trial", "score", "early"):
-                fields = {name: getattr(message, name) for name in message.__struct_fields__}
-                due[_key(message.topic, fields)] = chunk
-    return due
-
-
 def latency(_: int) -> None:
     plain, classify = bench_config(True, False), {"target": "target", "other": "other"}
     cases = (
         ("trial", Amplifier(64, 1000, 0.5), plain, ("stimulus",)),
-        ("score", Amplifier(32, 500, 0.25), plain | _SPELLER | {"classify": classify}, _FLASHES),
+        ("score", Amplifier(32, 500, 0.25), plain | SPELLER | {"classify": classify}, FLASHES),
         ("onset", Amplifier(128, 1200, 1.0), bench_config(True, True, 0.5), ("stimulus",)),
     )
     rows = []
     for topic, amplifier, config, labels in cases:
         seconds = 45 if topic == "onset" else 15 + _MESSAGES * amplifier.spacing
-        run = _stream(amplifier, config, seconds, labels, relay=True, settle=1.5)
-        due, size = _due(amplifier, config, run), round(_CHUNK * amplifier.rate)
-        ours = [
-            when - run.pushed[due[_key(topic, header)]]
-            for when, header in run.heard[topic]
-            if header["time"] > 12
-            and header.get("log_likelihood_ratio", 0) is not None
-            and _key(topic, header) in due
-        ]
+        run = stream(amplifier, config, seconds, labels, relay=True, settle=1.5)
+        ours = delays(amplifier, config, run, topic)
+        size = round(CHUNK * amplifier.rate)
         ends = [(when, round(h["time"] * amplifier.rate) + 1) for when, h in run.heard["relay"]]
         floor = [when - run.relayed[n // size - 1] for when, n in ends if n % size == 0]
-        figures = [1000 * np.percentile(delays, q) for delays in (ours, floor) for q in (50, 99)]
+        figures = [1000 * np.percentile(each, q) for each in (ours, floor) for q in (50, 99)]
         shape = f"{len(amplifier.described.channels)} x {amplifier.rate:g} Hz"
         rows.append([f"`{topic}`, {shape}", len(ours), *figures])
     header = ["", "messages", "median", "p99", "relay median", "relay p99"]
@@ -205,7 +97,7 @@ def checkpoints(_: int) -> None:
 def crash(_: int) -> None:
     rows = []
     for seconds in (40.0, 41.4, 42.8):
-        run = _stream(Amplifier(256, 1000, 0.5), bench_config(True, False), seconds, settle=0)
+        run = stream(Amplifier(256, 1000, 0.5), bench_config(True, False), seconds, settle=0)
         saved = from_array(run.model["versions"])["stimulus"]
         lost = [when for when, header in run.heard["template"] if header["version"] > saved]
         rows.append([saved, len(lost), run.killed - min(lost, default=run.killed)])
@@ -213,7 +105,7 @@ def crash(_: int) -> None:
     table("kill -9 at 256 channels, with two trials a second", header, rows, 1)
 
 
-def _keeping_up(title: str, run: _Run) -> None:
+def _keeping_up(title: str, run: Run) -> None:
     trials = run.heard["trial"]
     statuses = [status for _, status in run.heard["status"] if status["lag"] is not None]
     waits = np.array_split([when - header["time"] for when, header in trials], 4)
@@ -228,18 +120,18 @@ def _keeping_up(title: str, run: _Run) -> None:
             ", ".join(f"{1000 * np.median(part):.0f}" for part in waits),
         ],
         ["overloaded at any time", "yes" if overloaded else "no"],
-        ["memory at the end, MB", round(run.megabytes)],
+        ["memory after each tenth, MB", ", ".join(f"{size:.0f}" for size in run.megabytes)],
     ]
     table(title, ["", ""], rows)
 
 
 def speller(_: int) -> None:
-    run = _stream(Amplifier(32, 500, 0.125), bench_config(True, False) | _SPELLER, 90, _FLASHES)
+    run = stream(Amplifier(32, 500, 0.125), bench_config(True, False) | SPELLER, 90, FLASHES)
     _keeping_up("A speller's pace: 8 markers a second, 2 conditions, 32 channels, 90 s", run)
 
 
 def endurance(_: int) -> None:
-    run = _stream(Amplifier(1024, 2000, 3.0), bench_config(True, True), 600)
+    run = stream(Amplifier(1024, 2000, 3.0), bench_config(True, True), 600)
     _keeping_up("1,024 channels x 2 kHz, alignment and onsets, for 10 minutes", run)
 
 
