@@ -96,8 +96,11 @@ def test_the_configs_in_the_manual_load(tmp_path):
     ]
     assert blocks
     for block in blocks:
-        whole = "conditions:" in block  # otherwise it shows one section
-        rest = "" if whole else "conditions: {a: [a]}\n" + "onsets:\n" * ("onsets:" not in block)
+        rest = ""  # a block may show only some sections
+        if "conditions:" not in block:
+            rest += "conditions: {a: [a]}\n"
+        if not re.search("^(align|onsets|classify):", block, re.M):
+            rest += "onsets:\n"
         (tmp_path / "c.yaml").write_text(block + rest, encoding="utf-8")
         assert load_config(tmp_path / "c.yaml").conditions
 

@@ -40,7 +40,8 @@ def test_imports_point_one_way():
 
 def test_nothing_outside_the_core_touches_its_private_names():
     def private(name):
-        return name.startswith("_") and not name.endswith("__")
+        of_named_tuples = name in ("_replace", "_asdict")
+        return name.startswith("_") and not name.endswith("__") and not of_named_tuples
 
     core, touched = ROOT / "stream_realign" / "_core", []
     own = [node for path in core.glob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]

@@ -85,7 +85,7 @@ def placed(stamps, counter, times):
     for rows in np.array_split(np.arange(len(stamps)), 40):
         cuts += intake.push_samples(np.c_[0 * rows, counter[rows]], stamps[rows])
         while len(times) and times[0] < stamps[rows[-1]] - 2:
-            cuts, times = [*cuts, *intake.push_marker(1, times[0])], times[1:]
+            cuts, times = [*cuts, *intake.push_marker("1", times[0])], times[1:]
     cuts += intake.end("the end")
     return [cut for cut in cuts if not cut.reason], intake.floor.placings()
 

@@ -200,8 +200,8 @@ def test_from_python_it_saves_loads_freezes_and_resets(tmp_path):
     assert reduction(messages, session, start=0) > 0.8
     second.unfreeze()
     with pytest.raises(UserError, match="no condition 'other'"):
-        second.command_now("reset", "other")
-    assert of(Template, second.command_now("reset", "stimulus"))[0].trials == 0
+        second.reset("other")
+    assert of(Template, second.reset("stimulus"))[0].trials == 0
 
 
 def test_whatever_is_saved_is_loaded_to_continue_a_session():

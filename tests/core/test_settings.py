@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from stream_realign import UserError, load_config
-from stream_realign._adapters.files.config_file import dump_config
+from stream_realign._adapters.files.config_file import dump_config, plain_config
 
 CLEAN = """\
 signal: {type: EEG, channels: [Cz, 3, "4"]}
@@ -41,8 +41,8 @@ def test_a_dumped_config_loads_the_same(load):
             "align:", "align:\n  method: maxcorr\n  tune: {repeats: [1, 2], smoothing: [0.1]}"
         )
     )
-    again = load(dump_config(config))
-    assert dump_config(again) == dump_config(config)
+    again = load(dump_config(plain_config(config)))
+    assert plain_config(again) == plain_config(config)
     assert again.conditions == config.conditions
 
 

@@ -63,7 +63,9 @@ def _errors(
     number = index + round(gap * _RATE) * np.searchsorted(lost, index)
     truth = 1000 + number / (_RATE * rng.uniform(0.998, 1.002))
     intake = Intake(parse_config(_CONFIG), ["sensor", "counter"], _RATE)
-    cuts = [cut for t in 1005 + 1.03 * np.arange(_SECONDS - 10) for cut in intake.push_marker(1, t)]
+    cuts = [
+        cut for t in 1005 + 1.03 * np.arange(_SECONDS - 10) for cut in intake.push_marker("1", t)
+    ]
     cuts += intake.push_samples(np.c_[0 * index, counted * number], link(truth, rng))  # type: ignore[arg-type]
     cuts += intake.end("the end")
     places = np.array([np.nan if cut.reason else cut.sample for cut in cuts])
