@@ -57,13 +57,13 @@ def label_and_fields(value: object, column: str | None) -> tuple[str, Fields]:
     if not (column and fields):
         return whole, fields
     if column in fields:
-        return _as_label(fields.pop(column)), fields
+        return as_label(fields.pop(column)), fields
     found: Any = fields
     for name in column.split("."):
         if not isinstance(found, dict) or name not in found:
             return whole, fields
         found = found[name]
-    return _as_label(found), fields
+    return as_label(found), fields
 
 
 def spellings(label: str) -> list[str]:
@@ -74,5 +74,6 @@ def spellings(label: str) -> list[str]:
     return [label, *(json.dumps(fields, ensure_ascii=False, separators=s) for s in spacings)]
 
 
-def _as_label(value: object) -> str:
+def as_label(value: object) -> str:
+    """Return the value of a field as a config would list it."""
     return marker_label(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))

@@ -70,9 +70,10 @@ def faults():
 
 
 @pytest.fixture
-def lab(tmp_path):
+def lab(tmp_path, monkeypatch):
     from tests.processes import Lab
 
+    monkeypatch.chdir(tmp_path)  # where `run` makes a session's folder
     with Lab(tmp_path) as opened:
         yield opened
 

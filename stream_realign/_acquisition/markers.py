@@ -83,12 +83,16 @@ class Conditions:
         wanted = self._conditions[missing[0]]
         if hidden := self.describe_hidden(counts):
             return hidden
+        there = f"The markers there are: {listing(label for label, _ in counts.most_common())}."
+        fields = dict.fromkeys(name for label in counts for name in json_fields(label))
+        if fields and matched == {None}:
+            there = (
+                f"The markers are JSON, with the fields {listing(fields)}. Name the one that holds "
+                "the label as `markers.column`."
+            )
         return (
             f"No marker matches the condition {listing(missing)}, which looks for "
-            f"{listing(wanted)}.{suggestion(wanted[0], counts)} "
-            f"The markers there are: {listing(label for label, _ in counts.most_common())}."
-            + " `markers.column` names the field of a JSON marker that holds its label."
-            * any(map(json_fields, counts))
+            f"{listing(wanted)}.{suggestion(wanted[0], counts)} {there}"
         )
 
 

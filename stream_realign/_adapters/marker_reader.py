@@ -51,6 +51,8 @@ class MarkerReader:
         self._coded: int | None = None  # the channel of codes, once several have held numbers
         self._fitting: Counter[int] = Counter()  # how often each channel's number was of use
         self._has_json = False
+        self._has_read = False
+        self._is_worded = False  # whether a word has been of use, so that numbers are no labels
 
         idles = stream.numeric and (stream.rate or len(names) > 1)
         self._idle = ("", "0", "nan") if idles else ("",)
@@ -74,7 +76,9 @@ class MarkerReader:
 
     @property
     def lacks_its_column(self) -> str | None:
-        if not self._column or self._named is not None or self._has_json or not self._fitting:
+        if not self._column or self._named is not None or self._has_json:
+            return None
+        if len(self._names) == 1 or not self._has_read:
             return None
         return (
             f"`markers.column` is {self._column!r}, but the markers of {self._stream.name!r} have "
@@ -107,6 +111,8 @@ class MarkerReader:
         of_use = (reading for reading in readings if self._match(reading[1]) is not None)
         place, label, fields = next(of_use, readings[0])
         self._has_json |= bool(fields)
+        self._has_read = True
+        self._is_worded |= self._match(label) is not None and not _NUMBER.fullmatch(label)
         if self._stream.rate and label in self._idle:
             return None, {}
         if self._named is None and self._match(label) is None:
@@ -121,6 +127,8 @@ class MarkerReader:
         if len(texts) == 1:
             return active
         words = [place for place in active if not _NUMBER.fullmatch(texts[place])]
+        if words and self._is_worded:
+            return words
         codes = [
             place
             for place in active

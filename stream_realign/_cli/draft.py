@@ -14,7 +14,7 @@ from msgspec.structs import asdict, replace
 from stream_realign._adapters.files.text import printable
 from stream_realign._adapters.streams import SECONDS_PER, Description, matching, measured_rate
 from stream_realign._arrays import Array
-from stream_realign._labels import json_fields
+from stream_realign._labels import as_label, json_fields
 from stream_realign._recording import Recording
 from stream_realign._validation import listing
 from stream_realign.config import Markers, Signal
@@ -145,7 +145,7 @@ def values_by_field(recording: Recording) -> dict[str, Counter[str]]:
     found: dict[str, Counter[str]] = {}
     for fields in recording.columns.values():
         for name, value in fields.items():
-            found.setdefault(name, Counter())[str(value)] += 1
+            found.setdefault(name, Counter())[as_label(value)] += 1
     return found
 
 

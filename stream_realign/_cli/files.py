@@ -14,8 +14,8 @@ def analyze(
     file: Annotated[
         list[Path], typer.Argument(help="Recordings, sessions' folders, or a BIDS folder.")
     ],
-    config: options.ConfigFile,
     out: Annotated[Path, typer.Option(help="A new folder for the results.")],
+    config: options.MaybeConfig = None,
     model: options.Model = None,
     frozen: options.Frozen = False,
     join: Annotated[
@@ -37,7 +37,12 @@ def analyze(
 
     if frozen and not model:
         raise UserError("--frozen needs a calibration to work from: give --model.")
-    analysis, sessions = Analysis(load_config(config), model, frozen), find_sessions(file, join)
+    if not (config := config or options.own_config(file[0])):
+        raise UserError(
+            "analyze needs --config. `stream-realign inspect --write-config` drafts one."
+        )
+    analysis = Analysis(load_config(config), model, frozen)
+    sessions = find_sessions(file, join)
     if analysis.config.markers.file and sum(map(len, sessions.values())) > 1:
         raise UserError(
             "`markers.file` names the events of one recording, but there are several. Leave it "

@@ -95,6 +95,7 @@ def replay(
     from stream_realign._cli.terminal import progress, say, warn
     from stream_realign._service.replay import Replay
 
+    config = config or options.own_config(file)
     settings = load_config(config) if config else None
     recording = read_recording(file, settings)
     warn(recording.notes)

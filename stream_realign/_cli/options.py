@@ -30,6 +30,13 @@ def positive(value: float) -> float:
     return value
 
 
+def own_config(path: Path) -> Path | None:
+    """Return the config in a session's folder, if that is what the path names."""
+    from stream_realign._adapters.files.session_log import CONFIG, RECORDING
+
+    return path / CONFIG if (path / RECORDING).is_file() else None
+
+
 def stop_on_signals() -> threading.Event:
     """Return an event that Ctrl-C and SIGTERM set, in place of ending the process."""
     stop = threading.Event()

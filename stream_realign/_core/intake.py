@@ -110,7 +110,7 @@ class Intake:
         """Return what `status` should say of the markers and their timing."""
         conditions, unmatched = self._config.conditions, dict(self.unmatched)
         problem = Conditions(conditions).describe_hidden(self.labels.copy())
-        if not problem and sum(unmatched.values()) >= (_PATIENCE if self.matched else 1):
+        if not problem and sum(unmatched.values()) >= (_PATIENCE if self.trials else 1):
             silent = {name: each for name, each in conditions.items() if name not in self.matched}
             problem = Conditions(silent).describe_unmatched(unmatched)
         falls = describe_falls(self._triggers.values())

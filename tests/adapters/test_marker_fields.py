@@ -97,3 +97,9 @@ def test_inspect_drafts_the_column_and_each_field_becomes_one_of_the_table(
         rows = list(csv.DictReader(table, delimiter="\t"))
     assert [row["trial_source"] for row in rows] == [str(n) for n in range(1, 31, 2)]
     assert {row["word"] for row in rows} == {"'=1+1"}
+
+
+def test_beside_words_a_number_is_no_label_and_a_wrong_column_is_named():
+    reader, markers = read([["go", "1"], ["fixation", "2"]], column="evnt")
+    assert [marker.label for marker in markers] == ["go", "fixation"]
+    assert "'evnt'" in reader.lacks_its_column

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 import pyxdf
 import yaml
+from msgspec.structs import replace as replace_fields
 
 from stream_realign import Controller, UserError, load_config
 from stream_realign._adapters.files import appending, new_settings, session_log
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._adapters.lsl.outlets import EventOutlets
-from stream_realign._service.live import opening, rescue
+from stream_realign._service.live import catch_up, opening, rescue
 from stream_realign._service.live.opening import Start
 from stream_realign._service.live.service import Service
 from stream_realign._simulation import evoked
@@ -92,7 +93,8 @@ def test_real_eeg_with_practice_a_pause_and_a_freeze_is_recorded_and_analysed_al
     assert unlearned == [*range(31, 36), *range(71, 81)]
     assert table(lab.out, "summary.tsv")[0]["trials"] == "65"
     assert of(Template, lab.heard)[-1].trials == 55
-    assert_same_results(lab.out, analysed(commands, lab, lab.out, config, "again"), but=())
+    commands.run("analyze", lab.out, "--out", lab.folder / "again")
+    assert_same_results(lab.out, lab.folder / "again", but=())
 
     write_xdf(source := lab.folder / "source.xdf", eeg)
     other = with_window(config, 0.2, 0.6)
@@ -191,6 +193,76 @@ def test_another_stream_of_markers_can_be_left_out_and_no_number_is_given_twice(
     ]
 
 
+ALTERNATING = changed(SESSION, markers=[(ZERO + t, "ab"[i % 2]) for i, t in enumerate(TIMES)])
+BOTH = SESSION.config | {"conditions": {"a": ["a"], "b": ["b"]}}
+ONE = SESSION.config | {"conditions": {"a": ["a"]}}
+
+
+@pytest.mark.parametrize(("first", "second", "before"), [(ONE, BOTH, 10), (BOTH, ONE, 19)])
+def test_an_open_marker_that_only_one_config_uses_is_published(lab, rig, first, second, before):
+    rig.serve(first)
+    player = Player(lab, ALTERNATING.recording)
+    player.until(TIMES[19] + 0.2)
+    lab.trial(before)
+    player.control.configure(second)
+    player.wait(lambda status: status.settings == 2)
+    player.until(TIMES[21] - 0.2)
+    lab.trial(21)
+    rig.stop()
+    last = [(header["trial"], header["time"]) for header in published(lab.out, "trial")][-2:]
+    assert last == [(20, ZERO + TIMES[19]), (21, ZERO + TIMES[20])]
+
+
+def test_new_settings_outlast_a_refusal_and_the_session_keeps_its_numbers_and_amplifier(
+    lab, rig, monkeypatch
+):
+    rig.serve(BOTH)
+    player = Player(lab, ALTERNATING.recording)
+    player.until(TIMES[12] - 0.2)
+    lab.trial(12)
+    refused = threading.Event()
+    monkeypatch.setattr(catch_up.warm_up, "compile_kernels", lambda _: refused.wait(60))
+    (lab.folder / "one.yaml").write_text(yaml.safe_dump(ONE))
+    player.control.configure(lab.folder / "one.yaml")
+    with pytest.raises(UserError, match="No marker matches"):
+        player.control.configure(ONE | {"conditions": {"a": ["mistyped"]}})
+    refused.set()
+    player.wait(lambda status: status.settings == 2)
+    rig.stop()
+    (lab.out / "revised.jsonl").write_bytes(b"")
+    settings = session_log.read_settings(lab.out)
+    assert settings == replace_fields(
+        load_config(lab.folder / "one.yaml"), publish=settings.publish
+    )
+    resumed = opening.resumed_session(settings, Start(lab.out, resume=True), "")
+    assert (resumed.beginning.trials, resumed.signal["name"]) == (12, lab.name)
+
+
+def test_new_settings_do_not_replace_trials_that_the_recording_has_lost(lab, rig, commands):
+    rig.serve(BOTH)
+    player = Player(lab, ALTERNATING.recording)
+    player.until(TIMES[12] - 0.2)
+    lab.trial(12)
+    rig.stop()
+    del player
+    recording = lab.out / "recording.xdf"
+    whole = recording.read_bytes()
+    middle = len(whole) // 2
+    recording.write_bytes(whole[:middle] + bytes(4096) + whole[middle + 4096 :])
+    rig.serve(ONE, Start(lab.out, resume=True))
+    lab.until(lambda m: isinstance(m, Status) and "is damaged" in " ".join(m.warnings))
+    assert rig.stop().settings == 1
+    assert [row["status"] != "rejected" for row in table(lab.out)] == [True] * 12
+
+    recording.unlink()
+    with pytest.raises(UserError, match="not recorded from its start"):
+        rig.serve(ONE, Start(lab.out, resume=True))
+    rig.serve(BOTH, Start(lab.out, resume=True))
+    Player(lab, ALTERNATING.recording).until(3)
+    rig.stop()
+    assert "only a part of this session" in " ".join(read_recording(lab.out).notes)
+
+
 def test_resuming_after_a_reboot_with_other_settings(lab, rig, commands, monkeypatch, tmp_path):
     pressed = [(time + 0.6, "press") for time, _ in SESSION.recording.markers]
     recording = replace(SESSION.recording, markers=sorted(SESSION.recording.markers + pressed))
@@ -251,7 +323,6 @@ def test_a_session_has_a_folder_by_default_which_is_rescued_from_a_full_disk(
 ):
     lab.configure(SESSION.config)
     (elsewhere := lab.folder / "home").mkdir()
-    monkeypatch.chdir(lab.folder)
     commands.start("run", "--config", lab.config)
     player = Player(lab, SESSION.recording)
     player.until(TIMES[10])

@@ -88,7 +88,8 @@ class RecordingWriter:
         """Give the file's size once it holds all arrivals so far. A `follower` gets the rest."""
         future: Future[int] = Future()
         with self._lock:
-            self._follower = follower
+            if follower is not None:
+                self._follower = follower
             self._waiting.append(future)
         return future
 

@@ -90,9 +90,14 @@ def read_recording(
         return _read_runs(path, config)
     signal, markers = (config.signal, config.markers) if config else (Signal(), Markers())
     match: Match = matcher(config) if config else lambda _: None
+    is_part = False
     if path.is_dir() and is_session(path):
+        is_part = log.read_about(path).recorded == "in part"
         path /= log.RECORDING
     recording = with_bids_channels(_read(path, signal, markers, match, loaded), path)
+    if is_part:
+        note = "only a part of this session was recorded, and the trials of the rest are missing"
+        recording = replace(recording, notes=[*recording.notes, note])
     if markers.channel is not None:
         return replace(recording, markers=[])
     for table in [Path(markers.file)] if markers.file else sidecars(path, "events.tsv")[:1]:

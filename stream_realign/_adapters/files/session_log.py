@@ -29,6 +29,7 @@ REVISED = "revised.jsonl"  # after `configure`: the messages of the present sett
 ONGOING = "ongoing"
 REPORT = "report.html"
 
+Recorded = Literal["wholly", "in part", "not"]
 _SLOWEST = 10.0  # seconds: a later response answers something else, as in the next run
 
 
@@ -68,7 +69,7 @@ class About(msgspec.Struct, frozen=True, kw_only=True):
     config: dict[str, Any] | None = None  # the settings of its results; formats 1 to 3 lack them
     settings: int = 1  # as in `status`
     frozen: bool = False  # whether it began so
-    recorded: Literal["wholly", "in part", "not"] | None = None  # None if `analyze` made it
+    recorded: Recorded | None = None  # None if `analyze` made it
     runs: list[Run] = []
 
     def on_the_first_clock(self, message: Message) -> Message:
@@ -112,12 +113,15 @@ def config_differs(folder: Path, settings: Config | None = None) -> bool:
         return bool(settings or read_about(folder).config)
 
 
-def read_messages(folder: Path, topics: Collection[str]) -> Iterator[Message]:
+def read_messages(
+    folder: Path, topics: Collection[str], as_published: bool = False
+) -> Iterator[Message]:
     """Yield the messages of some topics as the present settings give them, without their arrays."""
     about = read_about(folder)
     kinds = {f'{{"topic":"{topic}"'.encode(): KINDS[topic] for topic in topics}
     starts = tuple(kinds)
-    for line in _lines(folder / (MESSAGES if about.settings == 1 else REVISED), starts):
+    name = MESSAGES if as_published or about.settings == 1 else REVISED
+    for line in _lines(folder / name, starts):
         kind = kinds[line[: line.index(b'"', len(b'{"topic":"')) + 1]]
         try:
             message = None

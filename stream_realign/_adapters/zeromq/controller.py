@@ -80,10 +80,11 @@ class Controller:
         config : Config, dict or path-like
             The whole config, or its file. Its ``publish`` section has no effect.
         """
-        from stream_realign._adapters.files.config_file import load_config
+        from stream_realign._adapters.files.config_file import load_config, plain_config
 
-        settings = load_config(config) if isinstance(config, str | Path) else config
-        self._ask("configure", config=settings)
+        if isinstance(config, str | Path):
+            config = load_config(config)
+        self._ask("configure", config=config if isinstance(config, dict) else plain_config(config))
 
     def reset(self, condition: str | None = None) -> None:
         """Forget what was learned, and calibrate anew. Trial numbers carry on.

@@ -9,6 +9,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from stream_realign._acquisition.markers import Conditions, matcher
@@ -41,16 +42,20 @@ class _CancelledError(Exception):
 
 
 class CatchUp:
-    """`accepted` is done once the settings are known to suit the session, or says why not."""
+    """Give it settings that have passed `require_suited`."""
 
     submit = staticmethod(run_inline)
 
     def __init__(
-        self, config: Config, beginning: Beginning, recorder: Recorder, has_trials: bool
+        self,
+        config: Config,
+        beginning: Beginning,
+        recorder: Recorder,
+        has_trials: bool,
+        kept_streams: set[str],
     ) -> None:
         assert recorder.recording
         self.config = config
-        self.accepted: Future[dict[str, Any]] = Future()
         self.problem = ""  # why it has failed
         self.progress = 0.0
         self.session: Session
@@ -60,6 +65,7 @@ class CatchUp:
 
         self._beginning = beginning
         self._has_trials = has_trials
+        self._kept_streams = kept_streams
         self._path = recorder.path
         self._recording = recorder.recording
         self._sequencer = Sequencer("")
@@ -111,7 +117,6 @@ class CatchUp:
     def _run(self) -> None:
         try:
             self._begin()
-            self.accepted.set_result({})
             warm_up.compile_kernels(self.config)
             self._play_the_recording()
             self._follow()
@@ -119,27 +124,16 @@ class CatchUp:
             expected = isinstance(error, UserError | OSError | _CancelledError)
             why = str(error) if expected else internal_error(error, "in applying new settings")
             self._discard()
-            if not self.accepted.done():
-                self.accepted.set_exception(UserError(why or "Other settings have come since."))
             self.problem = why
 
     def _begin(self) -> None:
-        """Refuse settings that do not suit the recorded streams, and make their session."""
-        scan = RecordingReader(self._path / log.RECORDING)
-        chunks = scan.read(self._size_once_written(), with_signal=False)
-        of_markers = [each for each in chunks if isinstance(each, Chunk)]
-        kept = scan.kept_whatever_is_named(self.config.markers)
-        if self._has_trials and self.config.markers.channel is None:
-            _require_trials(self.config, of_markers, kept)
-
         place = self._path / new_settings.BEING_MADE
         shutil.rmtree(place, ignore_errors=True)
         create_folder(place, self.config, "live")
         self.folder = OutputFolder(place)
-        self.session = Session(self.config, self._beginning, self.folder.epochs, self, kept)
-        signals = [source for run in scan.runs for source in run if source.role == "signal"]
-        if signals:
-            self.session.prepare(signals[0])
+        self.session = Session(
+            self.config, self._beginning, self.folder.epochs, self, self._kept_streams
+        )
 
     def _play_the_recording(self) -> None:
         reader = RecordingReader(self._path / log.RECORDING)
@@ -154,6 +148,11 @@ class CatchUp:
                     self.folder.flush()
             reader.position = size
 
+        if reader.damaged or self._recording.dropped:
+            raise UserError(
+                f"{log.RECORDING} is damaged or lacks signal, so they would lose trials. "
+                "`analyze` of the folder applies them to what is there."
+            )
         if self._has_trials and not self.session.trials:
             raise UserError("No marker of the session so far would make a trial.")
         self.folder.flush()
@@ -193,6 +192,23 @@ class CatchUp:
     def _discard(self) -> None:
         self._recording.stop_following()
         shutil.rmtree(self._path / new_settings.BEING_MADE, ignore_errors=True)
+
+
+def require_suited(session: Session, recording: Path, has_trials: bool) -> set[str]:
+    """Refuse the settings of a new `session` if they do not suit the recorded streams.
+
+    Return the marker streams that are read whatever the settings name.
+    """
+    config = session.config
+    scan = RecordingReader(recording)
+    chunks = [each for each in scan.read(with_signal=False) if isinstance(each, Chunk)]
+    kept = scan.kept_whatever_is_named(config.markers)
+    if has_trials and config.markers.channel is None:
+        _require_trials(config, chunks, kept)
+    signals = [source for run in scan.runs for source in run if source.role == "signal"]
+    if signals:
+        session.prepare(signals[0])
+    return kept
 
 
 def _require_trials(config: Config, chunks: Sequence[Chunk], kept: set[str]) -> None:

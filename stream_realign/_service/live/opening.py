@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from stream_realign._acquisition.steering import Standing
 from stream_realign._adapters.files import session_log as log
 from stream_realign._adapters.files.output import create_folder
-from stream_realign._adapters.files.session_log import About, Run
+from stream_realign._adapters.files.session_log import About, Recorded, Run
 from stream_realign._adapters.lsl.library import lsl, unix_offset
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._base.state import State
@@ -20,7 +20,7 @@ from stream_realign._core.model_file import LOG_MISSING, save_arrays
 from stream_realign._errors import UserError
 from stream_realign._service.live.session import Beginning
 from stream_realign.config import Config
-from stream_realign.messages import Status
+from stream_realign.messages import Status, Trial
 
 _SAME_BOOT = 2.0  # seconds by which the system's clock may have been corrected against LSL's
 NO_RECORDING = (
@@ -49,6 +49,7 @@ class Opening:
     beginning: Beginning
     from_the_start: Beginning  # for settings that are applied to the whole session
     records: bool
+    recorded: Recorded  # the session so far, with this run
     to_apply: Config | None = None  # settings that are yet to catch up with the session
     unfinished: list[RawEpoch] = field(default_factory=list)  # trials that a crash left open
     signal: dict[str, Any] = field(default_factory=dict)  # the one to wait for, as in `status`
@@ -63,12 +64,12 @@ def new_session(config: Config, start: Start, run: str) -> Opening:
     prior = load_model(start.model) if start.model else None
     beginning = Beginning(prior, standing=Standing(frozen=start.frozen))
     runs = [Run(run=run, unix=unix_offset())]
-    return Opening(config, runs, beginning, beginning, records=bool(start.out and start.record))
+    records = bool(start.out and start.record)
+    return Opening(config, runs, beginning, beginning, records, "wholly" if records else "not")
 
 
 def create_session_folder(out: Path, start: Start, opening: Opening) -> None:
-    recorded = "wholly" if opening.records else "not"
-    about: dict[str, Any] = {"frozen": start.frozen, "recorded": recorded, "runs": opening.runs}
+    about = {"frozen": start.frozen, "recorded": opening.recorded, "runs": opening.runs}
     create_folder(out, opening.config, "live", start.model, **about)
     if prior := opening.beginning.prior:
         whole = {name: array for name, array in prior.items() if name != LOG_MISSING}
@@ -82,13 +83,13 @@ def resumed_session(asked: Config, start: Start, run: str) -> Opening:
     about = log.read_about(folder)
     used = log.read_settings(folder)
     config = with_free_settings(used, asked)
-    is_recorded = about.recorded == "wholly" and start.record
+    is_recorded = about.recorded == "wholly" and start.record and (folder / log.RECORDING).exists()
     if config != asked and not is_recorded:
         raise UserError(NO_RECORDING)
 
     standing = Standing(frozen=about.frozen)
     signal: dict[str, Any] = {}
-    for status in log.read_messages(folder, ["status"]):
+    for status in log.read_messages(folder, ["status"], as_published=True):
         assert isinstance(status, Status)
         standing = Standing(status.frozen, status.paused, status.block)
         signal |= status.streams.get("signal", {})
@@ -98,10 +99,11 @@ def resumed_session(asked: Config, start: Start, run: str) -> Opening:
     trials = log.read_trials(folder)
     told = {trial.trial for trial in trials}
     journal = {e.trial: e for e in log.read_journal(folder) if e.marker and e.trial not in told}
-    count = max([0, *told, *journal])
+    published = log.read_messages(folder, ["trial"], as_published=True)
+    count = max([0, *told, *journal, *(m.trial for m in published if isinstance(m, Trial))])
     latest = max((trial.time for trial in trials), default=about.start)
     this_run = _next_run(folder, about, run, count, latest)
-    unfinished = [_as_epoch(entry, this_run.shift) for entry in journal.values()]
+    unfinished = [_as_epoch(entry, this_run.shift, standing) for entry in journal.values()]
 
     prior = _model_in(folder / log.START_MODEL)
     standing = standing._replace(frozen=standing.frozen or start.frozen)
@@ -112,6 +114,7 @@ def resumed_session(asked: Config, start: Start, run: str) -> Opening:
         beginning=Beginning(prior, _model_in(folder / log.MODEL), count, standing),
         from_the_start=Beginning(prior, standing=Standing(frozen=about.frozen)),
         records=start.record and about.recorded != "not",
+        recorded="wholly" if is_recorded else "not" if about.recorded == "not" else "in part",
         to_apply=asked if is_recorded and replace(used, publish=asked.publish) != asked else None,
         unfinished=unfinished,
         signal=signal,
@@ -140,11 +143,20 @@ def _next_run(folder: Path, about: About, run: str, trials: int, latest: float |
     return Run(run=run, unix=unix, shift=shift, down=down, after_trial=trials)
 
 
-def _as_epoch(entry: log.Entry, shift: float) -> RawEpoch:
+def _as_epoch(entry: log.Entry, shift: float, standing: Standing) -> RawEpoch:
     assert entry.marker
     condition, label, when = entry.marker
     fields = entry.fields or {}
-    return RawEpoch(entry.trial, condition, label, when - shift, fields=fields, source=entry.source)
+    return RawEpoch(
+        entry.trial,
+        condition,
+        label,
+        when - shift,
+        fields=fields,
+        source=entry.source,
+        block=standing.block,
+        counted=not standing.paused,
+    )
 
 
 def _model_in(path: Path) -> State | None:

@@ -13,7 +13,6 @@ from stream_realign._service.live.recorder import Recorder
 from stream_realign.config import Config
 from stream_realign.messages import Early, Message, Score, Trial
 
-_OF_A_MARKER = "trial", "early", "score"
 _Key = tuple[str, float]  # a topic, and a `moment`
 
 
@@ -47,23 +46,22 @@ class Outbox:
     def prepare_for(self, config: Config) -> None:
         self._outlets.offer(_event_topics(config))
 
-    def change_to(
-        self,
-        config: Config,
-        owed: Collection[float],
-        settled: Collection[float],
-        made: Iterable[Trial | Early | Score],
-    ) -> None:
-        """Publish what new settings have already `made` of the markers that the old still `owed`.
+    def has_told(self, when: float) -> bool:
+        """Return whether the marker at this `moment` has had its `trial`."""
+        return ("trial", when) in self._told
 
-        The old settings have `settled` markers that the new ones have yet to cut. Both are moments.
+    def change_to(
+        self, config: Config, open_markers: Collection[float], made: Iterable[Trial | Early | Score]
+    ) -> None:
+        """Publish what new settings have already `made` of the markers that the old still owed.
+
+        `open_markers` are the moments of those that either settings have yet to cut.
         """
         self._config = config
-        self._settled = {key for key in self._told if key[1] in owed}
-        self._settled |= {(topic, each) for topic in _OF_A_MARKER for each in settled}
+        self._settled = {key for key in self._told if key[1] in open_markers}
         for message in made:
             key = message.topic, moment(message.time, config)
-            if key[1] in owed and key not in self._settled:
+            if key not in self._settled:
                 self._told.append(key)
                 self.announce(message)
 

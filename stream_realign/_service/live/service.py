@@ -185,10 +185,7 @@ class Service:
             return
         if start.frozen:
             self._acquisition.take(Command(now, "freeze"))
-        recorded = self.recorder.about.recorded
-        if recorded is None or (recorded == "wholly" and not opening.records):
-            recorded = "in part"
-        self.recorder.amend(runs=opening.runs, config=plain, recorded=recorded)
+        self.recorder.amend(runs=opening.runs, config=plain, recorded=opening.recorded)
         folder = self.recorder.path
         if not opening.to_apply and session_log.config_differs(folder, opening.config):
             (folder / session_log.CONFIG).write_text(dump_config(plain), encoding="utf-8")
@@ -258,6 +255,8 @@ class Service:
     def _obey(self, request: Request) -> Reply | Future[Reply]:
         if request.verb == "status":
             return {"status": msgspec.structs.replace(self.status(), run=self.publisher.run)}
+        if self.stop.is_set() and request.verb != "save":
+            raise UserError("The service is stopping, and takes no more commands.")
         session = self._acquisition.session
         require_condition(session.config, request.condition)
         if request.verb == "configure":

@@ -1,7 +1,7 @@
 """Changing the settings of a running session: asking for it, and the moment at which it happens."""
 
 import time
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from msgspec.structs import replace
@@ -12,9 +12,12 @@ from stream_realign._adapters.lsl.discovery import fitting
 from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.streams import bullets, is_named
 from stream_realign._adapters.zeromq.wire import subject
+from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._core.analyses import without_estimates
 from stream_realign._errors import UserError
+from stream_realign._latency.kept import EpochStore
 from stream_realign._service.live.acquisition_loop import AcquisitionLoop
-from stream_realign._service.live.catch_up import CatchUp
+from stream_realign._service.live.catch_up import CatchUp, require_suited
 from stream_realign._service.live.opening import NO_RECORDING, Opening
 from stream_realign._service.live.outbox import Outbox, moment
 from stream_realign._service.live.recorder import Recorder
@@ -22,6 +25,8 @@ from stream_realign._service.live.session import Session
 from stream_realign._service.live.trial_worker import TrialWorker
 from stream_realign.config import Config
 from stream_realign.messages import Contrast, Early, Message, Network, Quality, Template, Trial
+
+_PATIENCE = 2.0  # seconds for the disk to take the latest markers, before settings are checked
 
 
 class SettingsChange:
@@ -37,6 +42,7 @@ class SettingsChange:
     ) -> None:
         self.settings = recorder.about.settings if recorder else 1  # the number of the present ones
         self._catch_up: CatchUp | None = None
+        self._asking = ThreadPoolExecutor(1)
         self._loop = loop
         self._opening = opening
         self._outbox = outbox
@@ -51,22 +57,19 @@ class SettingsChange:
     @property
     def warning(self) -> str | None:
         catch_up = self._catch_up
-        if catch_up and catch_up.problem and not catch_up.accepted.exception():
+        if catch_up and catch_up.problem:
             return f"the new settings were given up, and the old ones hold: {catch_up.problem}"
         return None
 
     def ask(self, config: Config) -> Future[dict[str, Any]]:
         """Begin to apply settings, in place of any that have not yet caught up."""
         recorder = self._recorder
-        if not (recorder and recorder.recording and recorder.about.recorded == "wholly"):
+        if not (recorder and recorder.recording and self._opening.recorded == "wholly"):
             raise UserError(NO_RECORDING)
         session = self._loop.session
         config = replace(config, publish=session.config.publish)
         self._require_streams(config, session.config)
-        self.cancel()
-        self._outbox.prepare_for(config)
-        self._catch_up = CatchUp(config, self._opening.from_the_start, recorder, session.trials > 0)
-        return self._catch_up.accepted
+        return self._asking.submit(self._begin, config, recorder, session.trials > 0)
 
     def cancel(self) -> None:
         with self._worker.undisturbed():
@@ -83,11 +86,24 @@ class SettingsChange:
 
     def finish(self) -> None:
         """Wait for settings that were asked for, unless the disk keeps them from catching up."""
+        self._asking.shutdown()
         while self.progress is not None and self._recorder and not self._recorder.problem:
             self.take_over_if_ready()
             time.sleep(0.01)
         if self.progress is not None:
             self.cancel()
+
+    def _begin(self, config: Config, recorder: Recorder, has_trials: bool) -> dict[str, Any]:
+        """Settings that are refused leave alone any that are catching up."""
+        assert recorder.recording
+        beginning = self._opening.from_the_start
+        wait([recorder.recording.written()], _PATIENCE)
+        trial_run = Session(config, beginning, EpochStore(), self._worker)
+        kept = require_suited(trial_run, recorder.recording.file.path, has_trials)
+        self.cancel()
+        self._outbox.prepare_for(config)
+        self._catch_up = CatchUp(config, beginning, recorder, has_trials, kept)
+        return {}
 
     def _require_streams(self, config: Config, present: Config) -> None:
         inlet = self._loop.signal.last
@@ -116,14 +132,22 @@ class SettingsChange:
         self._recorder.take_over(catch_up.folder)
         self.settings += 1
 
-        owed = {moment(raw.time, old.config) for raw in old.open_markers()}
-        settled = {moment(raw.time, new.config) for raw in new.open_markers()} - owed
+        owed = {moment(raw.time, old.config): raw for raw in old.open_markers()}
+        uncut = {moment(raw.time, new.config): raw for raw in new.open_markers()}
         made = [each for each in catch_up.latest if moment(each.time, new.config) in owed]
-        more = _numbers_to_skip(old, new, owed, made)
+        known = {*uncut, *(moment(each.time, new.config) for each in made)}
+        dropped = [raw for when, raw in owed.items() if when not in known]
+        for raw in dropped:
+            for message in without_estimates(old.config, raw, "the new settings do not use it"):
+                self._outbox.announce(message)
+
+        to_come = [raw.trial for when, raw in uncut.items() if not self._outbox.has_told(when)]
+        to_come += [message.trial for message in made if isinstance(message, Trial)]
+        more = _numbers_to_skip(old, new, dropped, to_come)
         made = [
             replace(m, trial=m.trial + more) if isinstance(m, Trial | Early) else m for m in made
         ]
-        self._outbox.change_to(new.config, owed, settled, made)
+        self._outbox.change_to(new.config, {*owed, *uncut}, made)
         for message in (*_withdrawn(old, catch_up), *catch_up.summaries.values()):
             self._outbox.announce(message)
         if engine := new.engine:
@@ -138,13 +162,12 @@ class SettingsChange:
         loop.take(Configured(lsl().local_clock(), plain_config(new.config)))
 
 
-def _numbers_to_skip(old: Session, new: Session, owed: set[float], made: list[Any]) -> int:
+def _numbers_to_skip(
+    old: Session, new: Session, dropped: list[RawEpoch], to_come: list[int]
+) -> int:
     """Settings that make fewer trials must not give out numbers again that have been published."""
-    unpublished = min(
-        (raw.trial for raw in old.open_markers() if raw.trial), default=old.trials + 1
-    )
-    to_come = [raw.trial for raw in new.open_markers() if moment(raw.time, new.config) in owed]
-    to_come += [message.trial for message in made if isinstance(message, Trial)]
+    owed = [raw.trial for raw in old.open_markers() if raw.trial]
+    unpublished = max([min(owed, default=old.trials + 1), *(raw.trial + 1 for raw in dropped)])
     return max(unpublished - min(filter(None, to_come), default=new.trials + 1), 0)
 
 
