@@ -251,14 +251,17 @@ def test_new_settings_do_not_replace_trials_that_the_recording_has_lost(lab, rig
     recording.write_bytes(whole[:middle] + bytes(4096) + whole[middle + 4096 :])
     rig.serve(ONE, Start(lab.out, resume=True))
     lab.until(lambda m: isinstance(m, Status) and "is damaged" in " ".join(m.warnings))
-    assert rig.stop().settings == 1
+    last = rig.stop()
+    assert (last.settings, "is damaged" in " ".join(last.warnings)) == (1, True)
     assert [row["status"] != "rejected" for row in table(lab.out)] == [True] * 12
 
     recording.unlink()
     with pytest.raises(UserError, match="not recorded from its start"):
         rig.serve(ONE, Start(lab.out, resume=True))
     rig.serve(BOTH, Start(lab.out, resume=True))
-    Player(lab, ALTERNATING.recording).until(3)
+    player = Player(lab, ALTERNATING.recording)
+    player.until(TIMES[1])
+    lab.trial(13)
     rig.stop()
     assert "only a part of this session" in " ".join(read_recording(lab.out).notes)
 

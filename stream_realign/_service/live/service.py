@@ -121,7 +121,8 @@ class Service:
         finally:
             signal.stop()
             self._worker.close()
-            self._change.cancel()
+            if self._change.progress is not None:
+                self._change.cancel()
             finished.set()
             threads[0].join()
             self._outbox.publish(msgspec.structs.replace(self.status(), state="stopped"))
