@@ -13,14 +13,11 @@ import time
 import numpy as np
 import pylsl
 
-from stream_realign import Controller, Subscriber
+from stream_realign import Controller, Selection, Subscriber
 
 GRID = "ABCDEFGHIJKLMNOPQRSTUVWXYZ123456789_"
-ROWS, COLUMNS = np.divmod(np.arange(36), 6)
-LIT = {f"row {n + 1}": n == ROWS for n in range(6)}
-LIT |= {f"column {n + 1}": n == COLUMNS for n in range(6)}
-# The last candidate is that the person attends to no letter. No flash changes its evidence.
-CANDIDATES, PRIOR = [*GRID, ""], np.r_[np.full(36, 0.5 / 36), 0.5]
+SHOWN = {f"row {n + 1}": GRID[6 * n : 6 * n + 6] for n in range(6)}
+SHOWN |= {f"column {n + 1}": GRID[n::6] for n in range(6)}
 SPACING, PAUSE = 0.175, 1.5  # seconds: between flashes, and between letters
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -60,11 +57,12 @@ markers = pylsl.StreamOutlet(
 scores, service = Subscriber(options.address, ["score"], history=True), Controller(options.control)
 
 
-def flash_letter(meant: str, rounds: int, copying: bool) -> tuple[np.ndarray, int]:
-    """Flash until one candidate is certain. Return their probabilities, and the flashes shown."""
-    evidence, probabilities, shown, scored = np.log(PRIOR), PRIOR, 0, 0
-    for flash in itertools.chain(*(rng.permutation(list(LIT)).tolist() for _ in range(rounds))):
-        target = meant in GRID and LIT[flash][GRID.index(meant)]
+def flash_letter(meant: str, rounds: int, copying: bool) -> tuple[Selection, int]:
+    """Flash until one candidate is certain. Return the selection, and the flashes shown."""
+    selection = Selection(SHOWN, certainty=0.99, idle=0.5)  # the person may attend to no letter
+    shown = scored = 0
+    for flash in itertools.chain(*(rng.permutation(list(SHOWN)).tolist() for _ in range(rounds))):
+        target = meant in SHOWN[flash]
         label = f"{flash} {'target' if target else 'other'}" if copying else flash
         person.see(target)  # draw your flash here, and stamp its marker with pylsl.local_clock()
         markers.push_sample([label], person.now)
@@ -74,14 +72,13 @@ def flash_letter(meant: str, rounds: int, copying: bool) -> tuple[np.ndarray, in
         while score := scores.receive(10 if shown - scored > 6 else 0):
             scored += 1
             if not copying:
-                evidence[:36][LIT[score.marker]] += score.log_likelihood_ratio or 0
-                probabilities = np.exp(evidence - np.logaddexp.reduce(evidence))
-        if probabilities.max() >= 0.99:
+                selection.add(score)
+        if selection.done:
             break
     person.wait(PAUSE)
     for _ in range(shown - scored):  # the last flashes' scores are not the next letter's
         scores.receive(10)
-    return probabilities, shown
+    return selection, shown
 
 
 print("waiting for the service", flush=True)
@@ -98,8 +95,8 @@ print("frozen; the model is in", service.save(), flush=True)
 
 text = ""
 for letter in options.text.upper():
-    probabilities, shown = flash_letter(letter, rounds=15, copying=False)
-    text += (chosen := CANDIDATES[probabilities.argmax()])
-    print(f"{chosen or 'nothing'}: {probabilities.max():.1%} after {shown} flashes", flush=True)
+    selection, shown = flash_letter(letter, rounds=15, copying=False)
+    text += (chosen := selection.best or "")
+    print(f"{chosen or 'nothing'}: {selection.probability:.1%} after {shown} flashes", flush=True)
 print("spelled", text)
 scores.close()

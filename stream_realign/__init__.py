@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from stream_realign._adapters.zeromq.subscriber import Subscriber
     from stream_realign._core.engine import Engine
     from stream_realign._errors import UserError
+    from stream_realign._selection import Selection
 
 __version__ = "0.3.0"
 __all__ = [
     "Controller",
     "Engine",
     "Realignment",
+    "Selection",
     "Subscriber",
     "UserError",
     "load_config",
@@ -33,6 +35,7 @@ _HOMES = {
     "Controller": "_adapters.zeromq.controller",
     "Engine": "_core.engine",
     "Realignment": "_adapters.realignment",
+    "Selection": "_selection",
     "Subscriber": "_adapters.zeromq.subscriber",
     "UserError": "_errors",
     "load_config": "_adapters.files.config_file",

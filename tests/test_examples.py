@@ -30,15 +30,13 @@ def test_the_closed_loop_and_the_plain_subscriber(lab):
         {
             "conditions": {"a": "stimulus"},
             "align": {"components": {"p3": {"window": [0.1, 0.6], "max_shift": 0.2}}},
+            "detect": {"false_alarms": 2},
         }
     )
     python = [sys.executable]
     plain = lab.start(ROOT / "examples" / "subscriber.py", lab.address, program=python)
-    loop = lab.start(
-        ROOT / "examples" / "closed_loop.py", lab.address, lab.control, lab.spare, program=python
-    )
+    loop = lab.start(ROOT / "examples" / "closed_loop.py", lab.address, lab.control, program=python)
     service = lab.serve()
-    lab.start("detect", "--config", lab.config, "--publish", lab.spare)
     lab.start(
         "replay", ROOT / "replay_data" / "eeg.xdf", "--config", lab.config, "--speed", 25, "--loop"
     )

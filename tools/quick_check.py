@@ -135,6 +135,8 @@ def _ecog() -> Iterator[Figure]:
     yield Figure("fingers: onsets' Spearman with the movement", following, -0.02)
     halves = in_parallel(fingers.halves, [(False,), (True,)])
     yield Figure("fingers: movements detected", np.mean([half.hits for half in halves]), -0.03)
+    yield Figure("fingers: decided in time", np.mean([half.in_time for half in halves]), -0.03)
+    yield Figure("fingers: delay, s", np.mean([half.delay for half in halves]) / 1000, 0.03)
 
 
 _PARTS = {

@@ -78,6 +78,10 @@ class FrontEnd:
         self.broadband.neighbours[:] = found = references.neighbours(names)
         return [f"{a}-{names[b]}" if b >= 0 else a for a, b in zip(names, found, strict=True)]
 
+    def jumps(self, taken: int) -> Array:
+        """Return those of the last `taken` samples that may not follow from the one before."""
+        return self.clock.count - taken + self._jumps[:taken].nonzero()[0]
+
     def advance(
         self, samples: Array, stamps: Array, until: float, eog: Array | None = None
     ) -> tuple[int, bool, int]:

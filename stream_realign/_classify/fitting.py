@@ -54,7 +54,7 @@ class Fitted:
         """Fit to the differences of a signal, as a `TrainingSet` keeps them."""
         cleaner = Cleaner.of(steps)
         classifier = fit_classifier(*cleaner(steps), markers, targets, span, prior)
-        taps, rate, roughness = classifier.matched_filter()
+        taps, rate, roughness, *_ = classifier.matched_filter()
         whitener = classifier.whitener
         without_signal = replace(whitener, noise=whitener.noise[:0].copy(), ordinary=np.zeros(0))
         classifier = replace(classifier, whitener=without_signal)

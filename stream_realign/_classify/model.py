@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from stream_realign._arrays import Array
-from stream_realign._detection.matched_filter import Filter, on_raw_signal, without_tail
+from stream_realign._detection.matched_filter import Filter, last_needed, on_raw_signal
 from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.posterior import FINE, fine_shifts, upsampler
@@ -130,12 +130,13 @@ class Classifier:
         return np.asarray(fine, np.float32)
 
     def matched_filter(self) -> Filter:
-        """Return one linear filter for the raw signal, as `matched_filter` does.
+        """Return one linear filter for the raw signal, as `matched_filters` do.
 
         It ends with the window. It needs the whitener's `noise`.
         """
-        template = without_tail(np.tensordot(self.mixture[:2], self.filters, 1).astype(np.float32))
-        taps, rate, roughness = on_raw_signal(template, self.whitener)
+        template = np.tensordot(self.mixture[:2], self.filters, 1).astype(np.float32)
+        template = template * (np.arange(len(template)) <= last_needed(template))[:, None]
+        taps, rate, roughness, *_ = on_raw_signal(template, self.whitener)
         on_steps = high_passed(np.pad(taps, ((_TAIL, 0), (0, 0)))[::-1])[::-1]
         return Filter(-np.diff(np.pad(on_steps, ((1, 1), (0, 0))), axis=0), rate, roughness)
 

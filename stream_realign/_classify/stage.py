@@ -245,9 +245,12 @@ class ClassifyStage(Stage[_Prepared]):
             span = self._span
             taps = fitted.matched_filter
             summary.arrays["matched_filter"] = taps
+            summary.arrays.pop("early_filter", None)
             summary.template |= {
                 "filter_start": (span.start + span.width - taps.shape[1]) / span.rate,
                 "noise_rate": fitted.noise_rate * span.rate,
+                "rest": 0.0,
+                "early_start": None,
                 "roughness": (fitted.roughness, fitted.roughness) if fitted.roughness else None,
             }
 

@@ -24,8 +24,8 @@ Key = Annotated[Path | None, typer.Option(help="This client's .key_secret file, 
 ServerKey = Annotated[Path | None, typer.Option(help="The service's .key file, for CURVE.")]
 
 
-def positive(value: float) -> float:
-    if not 0 < value < float("inf"):
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < float("inf"):
         raise typer.BadParameter("it must be above 0")
     return value
 

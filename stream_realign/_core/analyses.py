@@ -29,6 +29,7 @@ from stream_realign._base.state import (
 from stream_realign._channels import unit_name
 from stream_realign._commands import Command
 from stream_realign._core.intake import Intake
+from stream_realign._detection.detector import TO_LEARN
 from stream_realign._latency.kept import EpochStore
 from stream_realign._latency.stage import LatencyStage
 from stream_realign._onsets.stage import OnsetStage
@@ -77,13 +78,15 @@ def _trial(raw: RawEpoch, learned: bool = False, **fields: Any) -> Trial:
 class Analyses:
     """Runs the stages that the config asks for, and joins their results into messages."""
 
-    def __init__(self, config: Config, intake: Intake, jobs: Jobs, epochs: EpochStore) -> None:
+    def __init__(
+        self, config: Config, intake: Intake, jobs: Jobs, epochs: EpochStore, learns: bool = True
+    ) -> None:
         self.frozen = False
         self.counts: Counter[str] = Counter()  # trials by status
         self.dead: list[str] = []  # the channels that were missing from the last trial
         self.stages: dict[str, Stage[Any]] = {}
         names, align, layout = list(config.conditions), config.align, intake.plan.layout
-        if align and layout:
+        if align and layout and learns:
             self.stages["latency"] = LatencyStage(
                 config, layout, intake.channels, tuple(intake.eog), jobs, epochs
             )
@@ -97,6 +100,7 @@ class Analyses:
             )
         self._faults, self._channels = jobs.faults, intake.channels
         self._floor, self._epochs = intake.floor, epochs
+        self._intake = intake
         self._sharing = sharing(align.contrasts if align else [], names)
         self._versions = dict.fromkeys(names, 0)  # of each condition's template
         self._of_signal: dict[str, Any] = {
@@ -165,6 +169,8 @@ class Analyses:
                 with self._guarded(name, where):
                     self.stages[name].learn(raw, scored.prepared, context)
         messages = self._summaries([raw.condition] * estimate.kept, changed=not self.frozen)
+        if raw.sample is not None:
+            self._offer(messages, raw.sample, self._intake.epocher.wait + TO_LEARN)
         if raw.condition and not abs(raw.time - self._kept_at) < _KEEP_EVERY:
             self._kept_at = raw.time
             self._keep()
@@ -187,7 +193,9 @@ class Analyses:
     def obey(self, command: Command) -> list[Message]:
         """Reset, freeze or unfreeze."""
         if command.verb == "reset":
-            return self._reset(command.name)
+            messages = self._reset(command.name)
+            self._offer(messages, self._intake.samples_seen, 2 * TO_LEARN)
+            return messages
         self.set_frozen(command.verb == "freeze")
         return []
 
@@ -221,7 +229,9 @@ class Analyses:
 
     def announce(self) -> list[Message]:
         """Return what a loaded model knows."""
-        return self._summaries(list(self._versions), changed=False)
+        messages = self._summaries(list(self._versions), changed=False)
+        self._offer(messages, 0, 0.0)
+        return messages
 
     def state(self) -> State:
         """Return the calibration and the session's evidence, as far as they are sound."""
@@ -266,6 +276,13 @@ class Analyses:
             stage.start_from(part(name, prior))
         self.set_frozen(self.frozen)
 
+    def _offer(self, messages: list[Message], sample: float, later: float) -> None:
+        """Give the detector the templates, for use from so many seconds after a sample."""
+        if detector := self._intake.detector:
+            for message in messages:
+                if isinstance(message, Template):
+                    detector.offer(message, sample + later * self._intake.rate)
+
     def _summaries(self, conditions: list[str], changed: bool) -> list[Message]:
         """Return these conditions' messages. A template that has `changed` gets a new version."""
         messages: list[Message] = []
@@ -277,6 +294,7 @@ class Analyses:
             if summary.template:
                 self._versions[condition] += changed
                 fields: dict[str, Any] = self._of_signal | summary.template
+                fields |= self._intake.describe_envelope()
                 fields |= {"condition": condition, "version": self._versions[condition]}
                 messages += [Template(**fields, arrays=summary.arrays)]
             messages += [Quality(condition=condition, **summary.quality)] if summary.quality else []

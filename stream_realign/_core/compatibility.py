@@ -44,7 +44,7 @@ def with_free_settings(used: Config, asked: Config) -> Config:
     replace = msgspec.structs.replace
     names = "name", "type", "source_id"
     keys = [*_FREE, *(f"{stream}.{name}" for stream in ("signal", "markers") for name in names)]
-    config = replace(used, publish=asked.publish)
+    config = replace(used, publish=asked.publish, detect=asked.detect if used.align else None)
     for section, _, name in (key.partition(".") for key in keys):
         own, other = getattr(config, section), getattr(asked, section)
         if own and other:

@@ -13,7 +13,7 @@ from stream_realign._core.model_file import save_arrays
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._labels import label_and_fields
 from stream_realign.config import Config
-from stream_realign.messages import Message
+from stream_realign.messages import Message, Status
 
 
 class Engine:
@@ -65,6 +65,7 @@ class Engine:
         self, config: Config | dict[str, Any], channels: Sequence[str], rate: float, unit: str = ""
     ) -> None:
         self._pipeline = Pipeline(config, channels, rate, unit)
+        self._finished_at: int | None = None  # samples
 
     @property
     def frozen(self) -> bool:
@@ -121,7 +122,24 @@ class Engine:
         list of Message
             The trials that were still waiting for samples, and the last verdicts.
         """
+        self._finished_at = self._pipeline.intake.samples_seen
         return self._pipeline.finish()
+
+    def status(self) -> Status:
+        """Say how the signal, the channels and the calibration stand.
+
+        Returns
+        -------
+        Status
+            As the service publishes it, without the fields about streams, time and the disk. Its
+            state is ``"waiting"`` until there are samples, and ``"stopped"`` after `finish`.
+        """
+        fields = self._pipeline.status_fields()
+        if self._finished_at == self._pipeline.intake.samples_seen:
+            return Status(state="stopped", **fields)
+        return Status(
+            state="running" if self._pipeline.intake.samples_seen else "waiting", **fields
+        )
 
     def freeze(self) -> None:
         """Stop learning. Trials are still scored, and still count in the session's results.

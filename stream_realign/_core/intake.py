@@ -1,9 +1,11 @@
-"""The quick part of the engine: samples, markers and commands in; onsets and epochs out."""
+"""The quick part of the engine: samples, markers and commands in; events and epochs out."""
 
 import math
 from collections import Counter, deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +14,13 @@ from stream_realign._acquisition.channels.selection import (
     ModelChannels,
     require_within_limits,
     select_channels,
+    unique_names,
 )
 from stream_realign._acquisition.clock.counter import LOOK, SampleCounter
 from stream_realign._acquisition.clock.floor import Floor
 from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
+from stream_realign._acquisition.marker_channel import MarkerChannel
 from stream_realign._acquisition.markers import (
     Conditions,
     Duplicates,
@@ -26,17 +30,20 @@ from stream_realign._acquisition.markers import (
 )
 from stream_realign._acquisition.plan import make_plan
 from stream_realign._acquisition.steering import Standing, Steering
-from stream_realign._acquisition.trigger import Edge, Trigger, describe_falls
+from stream_realign._acquisition.trigger import Edge, describe_falls
 from stream_realign._arrays import Array
 from stream_realign._base.raw_epoch import RawEpoch
+from stream_realign._base.state import State
 from stream_realign._channels import Channel
 from stream_realign._commands import Command
+from stream_realign._detection.detector import Detector, GivenTemplates
 from stream_realign._errors import UserError
 from stream_realign._labels import Fields
 from stream_realign._limits import MAX_MARKER_RATE
 from stream_realign._onsets.detector import OnsetDetector
+from stream_realign._signal.envelope import mains_harmonics
 from stream_realign.config import Config
-from stream_realign.messages import Onset
+from stream_realign.messages import Detection, Onset
 
 _MOST_UNMATCHED = 200  # distinct labels that are counted
 _LONGEST_LABEL = 200
@@ -44,7 +51,7 @@ _PATIENCE = 5  # unmatched markers before a condition with none of its own is re
 _LONGEST_DELAY = 1.0  # seconds: a larger `markers.offset` mends a clock, and is no display's delay
 _AHEAD = 1.0  # seconds by which the signal may lag behind a command that is carried out
 
-Event = Onset | RawEpoch | Command
+Event = Onset | Detection | RawEpoch | Command
 
 
 class Intake:
@@ -60,6 +67,7 @@ class Intake:
         rate: float,
         unit: str = "",
         model: ModelChannels | None = None,
+        given: GivenTemplates | None = None,
     ) -> None:
         require_within_limits(len(channels), rate)
         self.described = [c if isinstance(c, Channel) else Channel(c) for c in channels]
@@ -68,6 +76,8 @@ class Intake:
         self.rate, picked = rate, self.selection.picked  # the rate is nominal
         self.units = [channel.unit or unit for channel in self.selection.details]
         self.plan = plan = make_plan(config, rate, self.units)
+        if given and given.band and plan.band:
+            self.plan = plan = replace(plan, band=given.band)
         times_the_potential = config.align and config.align.feature == "potential"
         self.eog = self.selection.eog if times_the_potential else {}
         self.front = FrontEnd(
@@ -77,6 +87,11 @@ class Intake:
         self.epocher = Epocher(config, plan, self.front, self.floor, rate)
         self.onset_detector = OnsetDetector(config.onsets, self.front, self.channels, rate)
         self.monitor = ChannelMonitor(self.selection, plan, rate)
+        self.detector: Detector | None = None
+        if config.detect:
+            monitor = ChannelMonitor(self.selection, plan, rate, self.monitor)
+            templates = given.latest if given else None
+            self.detector = Detector(config, self.front, monitor, self.channels, rate, templates)
         self.trials = 0  # the last trial number given out
         self.matched: Counter[str] = Counter()
         self.unmatched: Counter[str] = Counter()
@@ -88,7 +103,11 @@ class Intake:
         self._match, self._is_response = matcher(config), is_response(config.markers)
         self._commands = commands_of(config.markers)
         self.responses: deque[tuple[float, str]] = deque(maxlen=10 * MAX_MARKER_RATE)
-        self._triggers = {i: Trigger(config.markers, self._match) for i in self.selection.triggers}
+        names = unique_names([channel.name for channel in self.described], len(channels))
+        self._triggers = {
+            i: MarkerChannel(names[i], rate, config.markers, self._match)
+            for i in self.selection.triggers
+        }
         self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._unreferenced: tuple[list[int], Array] | None = None  # noisy, with their weights
         self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
@@ -113,8 +132,33 @@ class Intake:
         if not problem and sum(unmatched.values()) >= (_PATIENCE if self.trials else 1):
             silent = {name: each for name, each in conditions.items() if name not in self.matched}
             problem = Conditions(silent).describe_unmatched(unmatched)
-        falls = describe_falls(self._triggers.values())
-        return [problem, falls, self.floor.warning(), self.epocher.nearby.warning()]
+        falls = describe_falls(each.trigger for each in self._triggers.values())
+        of_detector = self.detector.warnings() if self.detector else []
+        return [problem, falls, self.floor.warning(), self.epocher.nearby.warning(), *of_detector]
+
+    def monitors(self) -> list[ChannelMonitor]:
+        return [self.monitor, *([self.detector.monitor] if self.detector else [])]
+
+    def adopt(self, listed: Collection[str], noise: State) -> None:
+        """Take from a saved model which channels it insists on, and their usual noise."""
+        self.selection.listed.update(listed)
+        for monitor in self.monitors():
+            monitor.adopt(listed, noise)
+
+    def describe_envelope(self) -> dict[str, Any]:
+        """Return the fields of `template` that say how the envelope is made at present."""
+        if not (band := self.plan.band):
+            return {}
+        state = self.front.broadband
+        reference = self.front.filters.reference
+        if reference in ("average", "none"):
+            reference = "average" if state.averaging[0] else "none"
+        return {
+            "band": band.band,
+            "notches": mains_harmonics(band, self.rate),
+            "reference": reference,
+            "unreferenced": list(compress(self.channels, state.in_reference == 0)),
+        }
 
     def push_samples(self, samples: Array, stamps: Array) -> Iterator[Event]:
         """Take (time, channels) and their stamps."""
@@ -168,7 +212,7 @@ class Intake:
         """Take a command that is no marker. It waits for earlier trials, or acts `at_once`."""
         offset = self._config.markers.offset
         time = command.time + offset * (abs(offset) < _LONGEST_DELAY)
-        self.steering.hold(command._replace(time=time))
+        self._hold(command._replace(time=time))
         return self._release(time) if at_once else self._due_commands()
 
     def succeed(self, earlier: "Intake") -> None:
@@ -187,6 +231,8 @@ class Intake:
                 yield from self._take_edge(column, edge)
         self.floor.read()
         self.front.clock.interrupt()
+        if self.detector:
+            self.detector.interrupt()
         yield from self.give_up(math.inf, reason)
 
     def give_up(self, until: float, reason: str) -> Iterator[Event]:
@@ -213,7 +259,7 @@ class Intake:
         if self.duplicates.is_copy(label, time, sender):
             return
         for verb in verbs if math.isfinite(time) else ():
-            self.steering.hold(Command(time, verb, label if verb == "block" else None))
+            self._hold(Command(time, verb, label if verb == "block" else None))
         if condition is None:
             return
         if condition:
@@ -237,6 +283,11 @@ class Intake:
                 self.epocher.nearby.add(raw)
             yield from self._complete()
 
+    def _hold(self, command: Command) -> None:
+        self.steering.hold(command)
+        if self.detector:
+            self.detector.note(command)
+
     def _take_edge(self, column: int, edge: Edge) -> Iterator[Event]:
         time = self.front.clock.time_of(edge.sample)
         marker = RawEpoch(0, "", edge.label, time, sample=edge.sample)
@@ -245,10 +296,13 @@ class Intake:
     def _run(self, samples: Array, stamps: Array, eog: Array | None) -> Iterator[Event]:
         front, onset_detector, behaviour = self.front, self.onset_detector, self.monitor.behaviour
         floor = self.floor
+        detector = self.detector
         while len(stamps):
             until = self.epocher.due
             seen, was_running = front.clock.count, front.clock.running
             size = onset_detector.limit(min(BLOCK, behaviour.limit(seen), floor.due - seen))
+            if detector:
+                size = min(size, detector.due - seen)
             block, times = samples, stamps
             if size < len(stamps):
                 block, times = samples[:size], stamps[:size]
@@ -258,12 +312,16 @@ class Intake:
             front.clock.has_counter = LOOK < seen + taken < self._counter.until
             if seen + taken > behaviour.start:
                 behaviour.see(samples[:taken], seen)
+            if detector:
+                yield from detector.scan(front.jumps(taken), self.epocher.bad_spans.reason)
             if found:
                 noisy = [onset_detector.channels[c] for c in self.monitor.quality.lasting]
                 onsets = onset_detector.onsets(found, self.pending())
                 yield from (onset for onset in onsets if onset.channel not in noisy)
             if stopped:
                 ends = front.clock.note_break()
+                if ends and detector:
+                    detector.interrupt()
                 if ends and ends[1] < ends[0]:
                     if was_running:  # else `end` settled them, and any since are new
                         yield from self._checked(self.epocher.drop_old_markers(ends[0]))

@@ -15,13 +15,14 @@ from stream_realign._acquisition.channels.selection import (
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._base.schedule import Jobs, Submit, run_inline
 from stream_realign._base.state import State, as_array, from_array, nested, part, save
-from stream_realign._channels import Channel
+from stream_realign._channels import Channel, places_by_name
 from stream_realign._commands import Command, Verb
 from stream_realign._core import compatibility
 from stream_realign._core.analyses import Analyses
 from stream_realign._core.intake import Event, Intake
 from stream_realign._core.model_file import LOG_MISSING
 from stream_realign._core.settings import parse_config, require_condition
+from stream_realign._detection.detector import GivenTemplates
 from stream_realign._errors import Faults, UserError
 from stream_realign._labels import Fields
 from stream_realign._latency.kept import EpochStore
@@ -50,13 +51,20 @@ class Pipeline:
         unit: str = "",
         submit: Submit = run_inline,
         epochs: EpochStore | None = None,
+        given: GivenTemplates | None = None,
     ) -> None:
+        """With `given` templates it only detects, and its config has no other analysis."""
         self.config, self.faults, self._unit = parse_config(config), Faults(), unit
         self.notes: list[str] = []  # what the user should know of a loaded model
         self.epochs = epochs or EpochStore()  # for the final analysis
         self._jobs = Jobs(submit, self.faults)
-        self.intake = Intake(self.config, channels, float(rate), unit)
-        self.analyses = Analyses(self.config, self.intake, self._jobs, self.epochs)
+        model = given.channels if given else None
+        self.intake = Intake(self.config, channels, float(rate), unit, model, given)
+        self.analyses = Analyses(self.config, self.intake, self._jobs, self.epochs, not given)
+        if given and model:
+            places = places_by_name(self.intake.channels, list(model.analysed))
+            noise = {n: np.where(places < 0, np.nan, a[:, places]) for n, a in given.noise.items()}
+            self.intake.adopt(model.listed, noise)
 
     def push_samples(self, samples: ArrayLike, stamps: ArrayLike) -> list[Message]:
         return self.drive(self.intake.push_samples(np.asarray(samples), np.asarray(stamps)))
@@ -98,10 +106,14 @@ class Pipeline:
                 f"the signal's stamps have been late for {clock.late_for:.0f} s, as on a congested "
                 "link. Its samples are timed by counting, which is wrong if any were lost"
             )
-        for_now, strange = intake.monitor.left_out(), intake.monitor.no_electrodes()
+        for_now = {name: why for m in intake.monitors() for name, why in m.left_out().items()}
+        strange = intake.monitor.no_electrodes()
         left_out = intake.selection.left_out | for_now
         warnings.append(describe_left_out(intake.selection.left_out | strange))
-        warnings.append(intake.monitor.describe_spells())
+        spells = intake.monitor.describe_spells()
+        if intake.detector and not spells:
+            spells = intake.detector.monitor.describe_spells("checks")
+        warnings.append(spells)
         if not intake.selection.brain:
             used = listing(intake.channels)
             warnings.append(f"the signal has no brain channel, so these are analysed: {used}")
@@ -114,6 +126,7 @@ class Pipeline:
         warnings += intake.warnings()
         counts = {"samples": clock.count, "trials": intake.trials, "pending": len(intake.pending())}
         counts |= {status: analyses.counts[status] for status in _OUTCOMES}
+        counts |= {"detections": intake.detector.count} if intake.detector else {}
         return {
             "rate": clock.rate if clock.count > nominal else None,
             "timing_sd": intake.floor.timing_sd,
@@ -140,7 +153,7 @@ class Pipeline:
     def misfit(self, state: State) -> str:
         """Name whatever keeps a saved model from being used here as it is."""
         about, config = from_array(state["about"]), self.config
-        model = _model_channels(about)
+        model = model_channels(about)
         chosen = select_channels(self.intake.described, config.signal, config.markers, model=model)
         return compatibility.differences(about, self._about([c.name for c in chosen.details]))
 
@@ -158,7 +171,7 @@ class Pipeline:
             )
         if misfit:
             return self.start_from(state)
-        model, old = _model_channels(from_array(state["about"])), self.intake
+        model, old = model_channels(from_array(state["about"])), self.intake
         if model.analysed != old.channels:
             self.intake = Intake(self.config, old.described, old.rate, self._unit, model)
             self.intake.succeed(old)
@@ -166,8 +179,7 @@ class Pipeline:
             self.analyses = Analyses(self.config, self.intake, self._jobs, self.epochs)
             self.analyses.frozen, self.analyses.counts = frozen, counts
         if not self.intake.samples_seen:  # else it has judged the channels for itself
-            self.intake.monitor.adopt(model.listed, part("noise", state))
-            self.intake.selection.listed.update(model.listed)
+            self.intake.adopt(model.listed, part("noise", state))
         self.analyses.restore(state, same_session)
         return self.intake.onset_detector.take_over(None)
 
@@ -177,6 +189,7 @@ class Pipeline:
         fit, config = (about := from_array(state["about"]))["fit"], compatibility.config_of(about)
         engine = cls(config, fit["channels"], fit["rate"], fit["unit"])
         engine.analyses.restore(state, same_session)
+        engine.intake.onset_detector.take_over(None)
         return engine
 
     def start_from(self, state: State) -> None:
@@ -213,5 +226,5 @@ class Pipeline:
         return compatibility.describe(self.config, channels, self.intake.rate, self._unit)
 
 
-def _model_channels(about: dict[str, Any]) -> ModelChannels:
+def model_channels(about: dict[str, Any]) -> ModelChannels:
     return ModelChannels(about["fit"]["channels"], about["listed"], about["left_out"])

@@ -13,8 +13,8 @@ from stream_realign.estimators import _registry as registry
 
 def parse_config(data: Any) -> Config:
     """Validate a configuration given as plain dictionaries and lists, as YAML would give it."""
-    if isinstance(data, dict) and data.get("onsets", {}) is None:
-        data = data | {"onsets": {}}  # a bare `onsets:` asks for the defaults
+    if isinstance(data, dict):  # a bare `onsets:` or `detect:` asks for the defaults
+        data = data | {name: {} for name in ("onsets", "detect") if data.get(name, {}) is None}
     config = convert(data, Config)
     Conditions(config.conditions)
     if (config.publish.lsl or "").lower() in ("false", "no", "off"):  # values stay as typed

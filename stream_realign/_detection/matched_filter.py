@@ -1,6 +1,5 @@
 """The filter that detects a template in the continuous signal."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,9 @@ from stream_realign._signal.lags import filtered
 from stream_realign._signal.layout import AR_ORDER
 from stream_realign._signal.whitening import Whitener
 
-_ENOUGH = 0.97  # of the template's energy: a detector does not wait for the rest
+_ENOUGH = 0.97  # of the template's energy
+_SLOW = 0.4  # of the pace at which the middle half of the evidence comes: not worth waiting for
+_MOST_PATTERNS = 64
 _CHI_MEDIAN = 0.455  # of a squared Gaussian
 
 
@@ -21,11 +22,8 @@ class Filter(NamedTuple):
     taps: Array  # (time, channels), for the raw signal
     rate: float
     roughness: tuple[float, float]  # the score's, at rest and with responses: the lesser first
-
-
-def threshold_for(rate: float, false_alarms: float) -> float:
-    """Return the score that noise exceeds so often, given a `Filter.rate` in the same unit."""
-    return math.sqrt(2 * max(math.log(max(rate, 1e-9) / false_alarms), 0.5))
+    last: int = 0  # the waveform's sample on which the last tap lies
+    rest: int = 0  # the samples of rest that its scale was measured on
 
 
 def bends(scores: Array) -> Array:
@@ -41,24 +39,41 @@ def on_steps(taps: Array) -> Array:
     return np.asarray(np.cumsum(taps[::-1], axis=0, dtype=float)[::-1], np.float32)
 
 
-def matched_filter(waveform: Array, weights: Array, whitener: Whitener) -> Filter:
-    """Return the filter that best finds a mean of trials, (time, channels), in the modelled noise.
+def matched_filters(waveform: Array, weights: Array, whitener: Whitener) -> tuple[Filter, Filter]:
+    """Return the filters that best find a mean of trials, (time, channels), in the modelled noise.
 
-    The filter ends with the waveform and starts earlier, with a baseline that makes its taps sum to
-    zero in every channel, so that an offset does not move its score. Its last taps are zero where
-    little of the response is left.
+    The early one ends where the evidence begins to come slowly, which is near the main peak. The
+    whole one has nearly all of the response, and finds those that the early one misses.
     """
     share = weights / weights.sum()
     white = whitener(np.pad(waveform, ((AR_ORDER, 0), (0, 0)), mode="edge"))[AR_ORDER:]
-    clean = without_tail(denoise(white / np.float32(np.sqrt(share @ share * whitener.power))))
-    return on_raw_signal(np.vstack([np.broadcast_to(-clean.mean(0), clean.shape), clean]), whitener)
+    clean = denoise(white / np.float32(np.sqrt(share @ share * whitener.power)))
+    whole = last_needed(clean)
+    early = min(_last_worth_waiting_for(clean), whole)
+    return _up_to(early, clean, whitener), _up_to(whole, clean, whitener)
 
 
-def without_tail(template: Array) -> Array:
-    """Zero the last samples of a whitened template, (time, channels), that add little to it."""
-    energy = np.cumsum(np.vecdot(template, template))
-    kept = np.arange(len(template)) <= np.searchsorted(energy, _ENOUGH * energy[-1])
-    return np.asarray(template * kept[:, None])
+def _up_to(last: int, template: Array, whitener: Whitener) -> Filter:
+    """A baseline makes the taps sum to zero in every channel, so that no offset moves the score."""
+    head = template[: last + 1]
+    before = 2 * len(template) - len(head)
+    baseline = np.broadcast_to(-head.sum(axis=0) / before, (before, head.shape[1]))
+    return on_raw_signal(np.vstack([baseline, head]), whitener)._replace(last=last)
+
+
+def last_needed(template: Array) -> int:
+    """Return the sample after which a whitened template, (time, channels), has little left."""
+    evidence = np.cumsum(np.vecdot(template, template))
+    return int(np.searchsorted(evidence, _ENOUGH * evidence[-1]))
+
+
+def _last_worth_waiting_for(template: Array) -> int:
+    """Take a whitened template, (time, channels). Its energy is the evidence for a response."""
+    evidence = np.cumsum(np.vecdot(template, template), dtype=float)
+    early, late = np.searchsorted(evidence, (0.25 * evidence[-1], 0.75 * evidence[-1]))
+    pace = 0.5 * evidence[-1] / (late - early + 1)
+    worth = evidence - _SLOW * pace * np.arange(len(evidence))
+    return int(late + worth[late:].argmax())
 
 
 def on_raw_signal(taps: Array, whitener: Whitener) -> Filter:
@@ -91,3 +106,15 @@ def _on_noise(taps: Array, medians: Array, score: Array) -> tuple[float, float]:
     if len(highs) > 4 * rank:
         spread = max(spread, float(highs[rank] / np.sqrt(2 * np.log(rate * len(score) / rank))))
     return spread, float(rate)
+
+
+def leading_signals(samples: Array) -> Array:
+    """Return (channels, patterns) whose products are the channels' covariance, or nearly so."""
+    scale = np.sqrt(np.square(samples, dtype=float).mean(axis=0))
+    standard = samples / np.maximum(scale, 1e-30).astype(np.float32)
+    if samples.shape[1] > _MOST_PATTERNS:  # a random sketch has them closely enough
+        sketch = np.random.default_rng(0).standard_normal((samples.shape[1], _MOST_PATTERNS), "f")
+        patterns = standard.T @ np.linalg.qr(standard @ sketch)[0]
+    else:
+        patterns = np.linalg.qr(standard).R.T
+    return np.asarray(patterns * scale[:, None] / np.sqrt(len(samples)), np.float32)

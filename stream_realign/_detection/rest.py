@@ -4,60 +4,77 @@ The noise model is fitted to the trials too, and real ones differ from the templ
 noise: a movement goes on, or comes twice. Such a model puts the threshold far too high.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._detection.matched_filter import Filter, bends, on_steps, peaks
 from stream_realign._signal.lags import filtered
+from stream_realign._signal.layout import Layout
 
+MOST_ROWS = 60_000  # of the signal before the trials, as are the values
+MOST_VALUES = 2_000_000
 _HIGH = 0.05  # of the times that the score rises through zero: the peaks that set the scale
 _FEWEST = 4  # such peaks
 _ERROR = 0.3  # of the scale, over the root of their number: what is put down to chance
 
 
-@dataclass(frozen=True)
-class Stretches:
-    """Trials, each with the signal that led up to it. Where that is not known it is empty."""
+class Stretch(NamedTuple):
+    """A trial, with the signal that led up to it. Where that is not known it is empty."""
 
-    approaches: list[Array]
-    epochs: Array
-    extent: slice  # of the windows, in an epoch
+    approach: Array
+    epoch: Array
 
-    def scores(self, taps: Array, trials: Array | None = None) -> dict[int, Array]:
-        """Return some trials' scores, whose last is that of the filter ending with the epoch."""
-        weights, rows = on_steps(taps)[1:], range(len(self.epochs)) if trials is None else trials
-        return {
-            int(row): filtered(np.diff(np.vstack([approach, self.epochs[row]]), axis=0), weights)
-            for row in rows
-            if len(approach := self.approaches[row]) + self.extent.start > len(taps)
-        }
+    def scores(self, weights: Array) -> Array:
+        """Return the scores of weights for steps. The last filter ends with the epoch."""
+        if not len(self.approach) or len(self.approach) + len(self.epoch) <= len(weights):
+            return np.zeros(0, np.float32)
+        return filtered(np.diff(np.vstack(self), axis=0), weights)
 
-    def at_rest(self, scores: Array) -> Array:
-        """Return those of a trial's scores whose filter ends before its windows begin."""
-        return scores[: self.extent.start - self.epochs.shape[1]]
 
-    def scaled(self, modelled: Filter) -> Filter:
-        """Return a filter whose scale is that of the rest, as far as there is enough of it."""
-        scores = list(self.scores(modelled.taps).values())
-        if not (rests := [rest for rest in map(self.at_rest, scores) if len(rest) > 2]):
-            return modelled
-        scale = self.scale(scores, modelled.rate)
-        levels = [np.median(np.concatenate([*map(bends, each)])) for each in (rests, scores)]
-        low, high = sorted(float(level) / scale for level in levels)
-        return Filter(modelled.taps / np.float32(scale), modelled.rate, (low, high))
+def latest_of(groups: Sequence[list[Stretch]]) -> list[Stretch]:
+    """Return the latest stretches of several models' trials, no more than one model keeps."""
+    by_age = [(age, s) for each in groups for age, s in enumerate(reversed(each))]
+    taken = []
+    rows = 0
+    for _, stretch in sorted(by_age, key=lambda pair: pair[0]):
+        rows += len(stretch.approach)
+        if rows > MOST_ROWS or rows * stretch.epoch.shape[1] > MOST_VALUES:
+            break
+        taken.append(stretch)
+    return taken
 
-    def scale(self, scores: list[Array], rate: float) -> float:
-        """Return by how much the high peaks at rest exceed those that a `rate` promises."""
-        reach, crossings, found = (self.extent.stop - self.extent.start) // 2, 0.0, [np.zeros(0)]
-        for whole in scores:
-            rest = self.at_rest(whole)
-            found.append(rest[peaks(rest, reach)])
-            crossings += rate * len(rest)
-        count, highs = round(_HIGH * crossings), np.sort(np.concatenate(found))[::-1]
-        if not _FEWEST <= count <= len(highs):
-            return 1.0
-        promised = np.sqrt(2 * np.log(crossings / (np.arange(count) + 0.7)))
-        excess = np.log(max(float(np.mean(highs[:count] / promised)), 0.05))
-        return float(np.exp(excess**3 / (excess**2 + _ERROR**2 / count)))
+
+def rest_in(scores: Sequence[Array], layout: Layout) -> list[Array]:
+    """Return those of each trial's scores whose filter ends before its windows begin."""
+    rests = (each[: layout.extent.start - layout.length] for each in scores)
+    return [rest for rest in rests if len(rest) > 2]
+
+
+def scaled(modelled: Filter, stretches: Sequence[Stretch], layout: Layout) -> Filter:
+    """Return a filter whose scale is that of the rest, as far as there is enough of it."""
+    weights = on_steps(modelled.taps)[1:]
+    scores = [stretch.scores(weights) for stretch in stretches]
+    if not (rests := rest_in(scores, layout)):
+        return modelled
+    scale = scale_at_rest(rests, modelled.rate, layout)
+    levels = [np.median(np.concatenate([*map(bends, each)])) for each in (rests, scores)]
+    low, high = sorted(float(level) / scale for level in levels)
+    taps = modelled.taps / np.float32(scale)
+    return modelled._replace(taps=taps, roughness=(low, high), rest=sum(map(len, rests)))
+
+
+def scale_at_rest(rests: Sequence[Array], rate: float, layout: Layout) -> float:
+    """Return by how much the high peaks at rest exceed those that a `Filter.rate` promises."""
+    reach = (layout.extent.stop - layout.extent.start) // 2
+    found = [rest[peaks(rest, reach)] for rest in rests]
+    highs = np.sort(np.concatenate([np.zeros(0), *found]))[::-1]
+    crossings = rate * sum(map(len, rests))
+    count = round(_HIGH * crossings)
+    if not _FEWEST <= count <= len(highs):
+        return 1.0
+    promised = np.sqrt(2 * np.log(crossings / (np.arange(count) + 0.7)))
+    excess = np.log(max(float(np.mean(highs[:count] / promised)), 0.05))
+    return float(np.exp(excess**3 / (excess**2 + _ERROR**2 / count)))

@@ -1,27 +1,34 @@
 """A group's present state, as the fields of `template` and `quality`. Nothing here changes it."""
 
+from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from stream_realign._arrays import Array
 from stream_realign._base.stage import Summary
-from stream_realign._detection.forecast import Timed, forecast
+from stream_realign._detection.forecast import Timed
+from stream_realign._detection.matched_filter import Filter
+from stream_realign._detection.rest import Stretch
 from stream_realign._latency.averages import worth
 from stream_realign._latency.group import Group
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.lobes import moving_spans
 from stream_realign._signal.waveforms import tav
+from stream_realign.messages import Template
+
+Rest = Callable[[], list[Stretch]]
 
 
-def add_summary(summary: Summary, group: Group) -> None:
+def add_summary(summary: Summary, group: Group, rest: Rest) -> None:
     """Add the calibration's template, and the session's averages, `quality` and contrasts."""
     condition = group.names.index(summary.condition)
     scorer = group.scorer
     own = group.evidence.averages.get(condition)
     if condition in scorer.waveforms:
         layout = scorer.layout
-        _add_template(summary, group, condition)
+        _add_template(summary, group, condition, rest)
     elif own:  # it has no calibration, and learning is frozen
         layout = group.learner.layout
         summary.arrays["realigned"] = own.components[:, layout.extent].mT
@@ -50,23 +57,34 @@ def add_summary(summary: Summary, group: Group) -> None:
         summary.peak = float(scorer.origin.latencies(mean_shifts)[0])
 
 
-def detector_forecast(group: Group, name: str, frozen: bool) -> Array | None:
-    """Return how well a detector finds this session's trials: see `forecast`."""
+def timed_trials(group: Group, name: str, frozen: Template | None) -> Timed | None:
+    """Return this session's trials of a condition, for the detector's forecast."""
     learner = group.learner
     scorer = group.scorer
-    condition = group.names.index(name)
-    if not (learner.ready and learner.whitener) or learner.layout.extent != scorer.layout.extent:
+    if not (learner.ready and learner.whitener and scorer.ready):
         return None
-    is_fixed = frozen and not scorer.follows and scorer.ready and condition in scorer.waveforms
     bayes = learner.reference.bayes
-    weights = bayes.cleanness() * (learner.trials._conditions == condition)
-    signal = learner.buffer.stretches(condition, learner.layout)
-    trials = Timed(signal, bayes.components[0].mass, weights)
-    fixed = scorer.filter_for(condition) if is_fixed else None
-    return forecast(trials, learner.whitener, learner.layout, fixed)
+    is_own = learner.trials._conditions == group.names.index(name)
+    weights = bayes.cleanness()[is_own]
+    if learner.layout.extent != scorer.layout.extent or not weights.any():
+        return None
+
+    if scorer.follows:
+        shifts = scorer.estimator.fitted.shifts[is_own]
+    else:
+        epochs = scorer.in_its_reference(learner.trials.epochs[is_own])
+        shifts = scorer.estimator.estimate(epochs).shifts
+    return Timed(
+        stretches=list(compress(learner.buffer.stretches(), is_own)),
+        mass=bayes.components[0].mass[is_own],
+        weights=weights,
+        whitener=learner.whitener,
+        peak=float(scorer.origin.latencies(shifts.mean(axis=0))[0]),
+        frozen=None if scorer.follows else frozen,
+    )
 
 
-def _add_template(summary: Summary, group: Group, condition: int) -> None:
+def _add_template(summary: Summary, group: Group, condition: int, rest: Rest) -> None:
     scorer = group.scorer
     layout = scorer.layout
     waveforms = scorer.waveforms[condition]
@@ -79,15 +97,30 @@ def _add_template(summary: Summary, group: Group, condition: int) -> None:
     summary.template["shifted"] = waveforms.shifted
     if not scorer.ready:
         return
-    taps, crossings, roughness = scorer.filter_for(condition)
+    early, whole, patterns = scorer.filters_for(condition, rest)
     names = [window.name for window in layout.windows]
-    summary.arrays["matched_filter"] = taps.T
-    summary.template |= {
-        "anchors": dict(zip(names, scorer.origin.anchors.tolist(), strict=True)),
-        "noise_rate": crossings * layout.rate,
-        "roughness": roughness,
-        "filter_start": float(layout.times[layout.extent][-1] - (len(taps) - 1) / layout.rate),
+    fields, arrays = describe_filters(early, whole, layout)
+    summary.arrays |= arrays | {"patterns": patterns}
+    summary.template |= fields
+    summary.template["anchors"] = dict(zip(names, scorer.origin.anchors.tolist(), strict=True))
+
+
+def describe_filters(
+    early: Filter, whole: Filter, layout: Layout
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return the fields and the arrays of `template` that give its matched filters."""
+
+    def start_of(made: Filter) -> float:
+        return (layout.first + layout.extent.start + made.last - len(made.taps) + 1) / layout.rate
+
+    fields = {
+        "noise_rate": whole.rate * layout.rate,
+        "roughness": whole.roughness,
+        "rest": whole.rest / layout.rate,
+        "filter_start": start_of(whole),
+        "early_start": start_of(early),
     }
+    return fields, {"matched_filter": whole.taps.T, "early_filter": early.taps.T}
 
 
 def _add_session_averages(summary: Summary, group: Group, condition: int, layout: Layout) -> None:

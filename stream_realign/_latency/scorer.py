@@ -5,14 +5,17 @@ calibration, a loaded model, or a prior alone on today's noise. Methods other th
 trials, so their prior is a loaded model's trials, to which today's are added.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from stream_realign._arrays import Z_90, Array
 from stream_realign._base.schedule import Schedule
 from stream_realign._base.state import Calibration, Evidence, State, Stateful, load, save
-from stream_realign._detection.matched_filter import Filter, matched_filter
+from stream_realign._detection.matched_filter import Filter, leading_signals, matched_filters
+from stream_realign._detection.rest import Stretch, scaled
 from stream_realign._latency.averages import Waveforms, inside_windows
 from stream_realign._latency.learner import Learner
 from stream_realign._latency.noise_check import NoiseCheck
@@ -37,6 +40,14 @@ _FOR_THE_RANK = 30  # epochs
 _REMOVED = 3.0  # the size that the reference is taken to have, beside the channels
 _PIECE = 12  # samples: noise is cut up, so that even one trial has some to hold out
 _BETWEEN_SESSIONS = 1 / 6  # of `max_shift`: the SD of a session's mean latency
+
+
+class Filters(NamedTuple):
+    """What a detector needs beside a condition's waveform."""
+
+    early: Filter
+    whole: Filter
+    patterns: Array
 
 
 class Scorer(Stateful):
@@ -64,7 +75,7 @@ class Scorer(Stateful):
         self.shifted = [False] * len(learner.setup.names)
         self.waveforms = {}
         self.noise = NoiseCheck()
-        self._filters: dict[int, Filter] = {}
+        self._filters: dict[int, Filters] = {}
         self._projector: Array | None = None
 
     @classmethod
@@ -227,16 +238,19 @@ class Scorer(Stateful):
         """Return the part of the average that does not move, within the windows."""
         return self.waveforms[condition].locked_or_zero[self.layout.extent]
 
-    def filter_for(self, condition: int) -> Filter:
-        """Return the matched filter, scaled by what its score does between the trials."""
+    def filters_for(self, condition: int, rest: Callable[[], list[Stretch]]) -> Filters:
+        """Return the matched filters, scaled by what they do between all conditions' trials."""
         if condition not in self._filters:
-            source = self.source
-            assert source.whitener
+            whitener = self.source.whitener
+            assert whitener
             response = self._fitted_at_the_anchor(condition).sum(axis=0) + self.locked(condition)
-            modelled = matched_filter(response, self.waveforms[condition].weights, source.whitener)
-            rest = source.buffer.stretches(condition, self.layout)
-            scaled = rest.scaled(modelled)
-            self._filters[condition] = scaled._replace(taps=self.in_its_reference(scaled.taps))
+            stretches = rest()
+            made = []
+            for modelled in matched_filters(response, self.waveforms[condition].weights, whitener):
+                at_rest = scaled(modelled, stretches, self.layout)
+                made.append(at_rest._replace(taps=self.in_its_reference(at_rest.taps)))
+            patterns = leading_signals(self.signal_to_repair_from()[0])
+            self._filters[condition] = Filters(made[0], made[1], patterns)
         return self._filters[condition]
 
     def fix(self, copy: Learner | None = None) -> None:

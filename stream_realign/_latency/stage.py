@@ -14,6 +14,8 @@ from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._base.schedule import Jobs, TrialContext
 from stream_realign._base.stage import Revision, Scored, Stage, Summary, lacks_channels
 from stream_realign._base.state import Calibration, Evidence, State, load, save
+from stream_realign._detection.forecast import Timed, forecast
+from stream_realign._detection.rest import Stretch, latest_of
 from stream_realign._latency import running
 from stream_realign._latency.cleaning import Recorded, Surroundings
 from stream_realign._latency.conclusion import with_final_analysis
@@ -85,6 +87,8 @@ class LatencyStage(Stage[_Prepared]):
         self._first = {name: setup.names[0] for setup in self._setups for name in setup.names}
         if config.classify:  # its trials are checked as the targets' are
             self._first |= dict.fromkeys(self._untimed, self._first[config.classify.target])
+        self._false_alarms = config.detect.false_alarms if config.detect else None
+        self._classifies = bool(config.classify)
         self._epochs = epochs
         self._faults = jobs.faults
         self._revisions: list[Revision] = []  # not yet written
@@ -285,7 +289,7 @@ class LatencyStage(Stage[_Prepared]):
                 untimed.describe(summary, self._surroundings.overlap.responds(summary.condition))
             return
         group = self._group(summary.condition)
-        running.add_summary(summary, group)
+        running.add_summary(summary, group, self._rest)
         if summary.quality and (warnings := self._surroundings.warnings(summary.condition)):
             summary.quality["warnings"] = [*summary.quality.get("warnings", ()), *warnings]
         self._unconcluded.update(group.names)
@@ -314,7 +318,7 @@ class LatencyStage(Stage[_Prepared]):
             unconcluded,
         )
         self._revisions += revisions
-        return [self._with_forecast(m) if isinstance(m, Template) else m for m in summaries]
+        return self._with_forecasts(summaries)
 
     def take_revisions(self) -> list[Revision]:
         taken = self._revisions
@@ -386,14 +390,30 @@ class LatencyStage(Stage[_Prepared]):
                 if each.prior and each.evidence.began:
                     self._epochs.add(KeptEpoch.of_prior(first, each.series, np.zeros_like(epoch)))
 
-    def _with_forecast(self, template: Template) -> Template:
-        if template.condition in self.untimed:
-            return template
-        group = self._group(template.condition)
-        table = running.detector_forecast(group, template.condition, self._frozen)
-        if table is None:
-            return template
-        return msgspec.structs.replace(template, arrays=template.arrays | {"detector": table})
+    def _rest(self) -> list[Stretch]:
+        return latest_of([each.scorer.source.buffer.stretches() for each in self.groups.values()])
+
+    def _with_forecasts(self, summaries: list[Message]) -> list[Message]:
+        """There is none for a classifier's filter, which cannot be made without a trial."""
+        templates = {m.condition: m for m in summaries if isinstance(m, Template)}
+        if self._classifies or not templates:
+            return summaries
+        timed: dict[str, Timed] = {}
+        for name in self._conditions:
+            template = templates.get(name)
+            is_fixed = self._frozen and template and "matched_filter" in template.arrays
+            trials = running.timed_trials(self._group(name), name, template if is_fixed else None)
+            timed |= {name: trials} if trials else {}
+        layouts = [self._group(name).learner.layout for name in timed]
+        if not timed or any(each.extent != layouts[0].extent for each in layouts):
+            return summaries
+
+        tables = forecast(list(timed.values()), layouts[0], self._false_alarms)
+        for name, table in zip(timed, tables, strict=True):
+            if table is not None and name in templates:
+                arrays = templates[name].arrays | {"detector": table}
+                templates[name] = msgspec.structs.replace(templates[name], arrays=arrays)
+        return [templates[m.condition] if isinstance(m, Template) else m for m in summaries]
 
     def _as_new_trial(self, raw: RawEpoch, prepared: _Prepared) -> NewTrial:
         group = self._group(raw.condition)

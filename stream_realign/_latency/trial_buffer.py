@@ -4,14 +4,12 @@ import numpy as np
 
 from stream_realign._arrays import Array, Sliding
 from stream_realign._base.state import Calibration, Stateful
-from stream_realign._detection.rest import Stretches
+from stream_realign._detection.rest import MOST_ROWS, MOST_VALUES, Stretch
 from stream_realign._signal.artefacts import ArtefactCriterion, channel_power
-from stream_realign._signal.layout import Layout
 from stream_realign._signal.whitening import MAX_ROWS, Whitener
 from stream_realign.estimators._interface import FOLDS, Grouping, Trials
 
 _FEW = 30
-_APPROACH_ROWS, _APPROACH_VALUES = 60_000, 2_000_000
 LONGEST_BLOCK = 8  # trials
 _SCREENED = 50  # recent trials, rejected ones too, that set what an ordinary trial is
 
@@ -82,7 +80,7 @@ class TrialBuffer(Stateful):
 
     def note_approach(self, approach: Array) -> None:
         """Keep the signal that led up to the trial that was last appended."""
-        most = min(_APPROACH_ROWS, _APPROACH_VALUES // approach.shape[1])
+        most = min(MOST_ROWS, MOST_VALUES // approach.shape[1])
         self._keep(self._approaches, self._approach_lengths, approach, most)
 
     def _keep(self, rows: Sliding, lengths: Sliding, new: Array, most: int) -> None:
@@ -113,12 +111,10 @@ class TrialBuffer(Stateful):
         """Return the stretch before each trial; empty for the oldest, which were let go."""
         return self._by_trial(self._between, self._lengths)
 
-    def stretches(self, condition: int, layout: Layout) -> Stretches:
-        """Return the trials, with what a detector reads before those of one condition."""
+    def stretches(self) -> list[Stretch]:
+        """Return the trials, each with what a detector reads before it."""
         approaches = self._by_trial(self._approaches, self._approach_lengths)
-        wanted = self._labels.rows[:, 1] == condition
-        own = [each if mine else each[:0] for each, mine in zip(approaches, wanted, strict=True)]
-        return Stretches(own, self.epochs, layout.extent)
+        return [Stretch(*pair) for pair in zip(approaches, self.epochs, strict=False)]
 
     def _by_trial(self, rows: Sliding, lengths: Sliding) -> list[Array]:
         padded = np.pad(lengths.rows, (len(self.epochs) - len(lengths.rows), 0))

@@ -145,7 +145,7 @@ def compare(
         latest: dict[str, Quality] = {}
         left = len(recording.stamps)
         try:
-            settings = replace(config, align=align, onsets=onsets, classify=None)
+            settings = replace(config, align=align, onsets=onsets, classify=None, detect=None)
             engine = Pipeline(settings, recording.described, recording.rate)
             for count, messages in play(engine, recording):
                 latest |= {m.condition: m for m in messages if isinstance(m, Quality)}

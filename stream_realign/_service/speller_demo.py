@@ -12,9 +12,10 @@ from stream_realign._adapters.lsl.outlets import signal_outlet, text_outlet
 from stream_realign._adapters.zeromq.controller import Controller
 from stream_realign._adapters.zeromq.subscriber import Subscriber
 from stream_realign._errors import UserError
+from stream_realign._selection import Selection
 from stream_realign._service.demo import NO_CONNECTION, TO_CONNECT, Demo
 from stream_realign._simulation import speller
-from stream_realign._simulation.speller import CERTAIN, GRID, PAUSE, Letter, Participant, lit
+from stream_realign._simulation.speller import PAUSE, SHOWN, Participant
 from stream_realign.config import Stream
 from stream_realign.messages import Message, Score
 
@@ -83,21 +84,22 @@ class SpellerDemo(Demo):
             raise _StoppedError
 
     def _letter(self, meant: str, copying: bool) -> Iterator[Message | Spelled]:
-        letter, shown = Letter(idle=0.5), 0
+        letter = Selection(SHOWN, idle=0.5)
+        shown = 0
         for flash in self._person.flashes():
-            target = bool(meant and lit(flash)[GRID.index(meant)])
+            target = meant in SHOWN[flash]
             self._person.see(self._now, target)
             label = f"{flash} {'target' if target else 'other'}" if copying else flash
             self._markers.push_sample([label], self._zero + self._now)
             self._unscored.append(self._now)
             shown += 1
             yield from self._let_pass(SPACING, None if copying else letter)
-            if letter.probability >= CERTAIN or shown == (_COPYING if copying else _MOST):
+            if letter.done or shown == (_COPYING if copying else _MOST):
                 break
         yield from self._let_pass(PAUSE, None if copying else letter)
-        yield Spelled(meant, shown, None if copying else letter.best, letter.probability)
+        yield Spelled(meant, shown, None if copying else str(letter.best or ""), letter.probability)
 
-    def _let_pass(self, seconds: float, letter: Letter | None = None) -> Iterator[Message]:
+    def _let_pass(self, seconds: float, letter: Selection | None = None) -> Iterator[Message]:
         """Send the next samples, and take messages until their time is over."""
         recording, start = self._person.recording, self._now
         self._now += seconds
@@ -115,5 +117,5 @@ class SpellerDemo(Demo):
                 return
             if isinstance(message, Score):
                 self._unscored.popleft()
-                if letter and letter.probability < CERTAIN:
-                    letter.add(message.marker, message.log_likelihood_ratio)
+                if letter and message.condition is None:
+                    letter.add(message)

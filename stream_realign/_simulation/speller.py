@@ -1,12 +1,12 @@
-"""A simulated person at a row and column speller, and the arithmetic of choosing a letter."""
+"""A simulated person at a row and column speller."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from stream_realign._arrays import Array
 from stream_realign._simulation import evoked
@@ -16,7 +16,6 @@ from stream_realign._simulation.session import START, Session
 GRID = "ABCDEFGHIJKLMNOPQRSTUVWXYZ123456789_"
 FLASHES = [f"{kind} {n}" for kind in ("row", "column") for n in range(1, 7)]
 PAUSE = 2.0  # seconds between letters
-CERTAIN = 0.99
 CONFIG: dict[str, Any] = {
     "conditions": {"target": ["* target"], "other": ["* other"]},
     "align": {"components": {"p3": {"window": [0.05, 0.7], "max_shift": 0.15}}},
@@ -34,34 +33,7 @@ def lit(flash: str) -> Array:
     return np.asarray((rows if kind == "row" else columns) == int(number) - 1)
 
 
-def chances(evidence: Array, idle: float) -> Array:
-    """Turn the candidates' summed ratios, (..., candidates), into probabilities, with none last.
-
-    `idle` is the prior chance that the person attends to none.
-    """
-    none = np.full((*evidence.shape[:-1], 1), special.logit(idle) + math.log(evidence.shape[-1]))
-    return np.asarray(special.softmax(np.concatenate([evidence, none], axis=-1), axis=-1))
-
-
-class Letter:
-    """The evidence for each letter. `idle` is the prior chance that the person attends to none."""
-
-    def __init__(self, idle: float = 0.0) -> None:
-        self.flashes, self._idle = 0, idle
-        self._evidence = np.zeros(len(GRID))
-
-    def add(self, flash: str, log_likelihood_ratio: float | None) -> None:
-        self.flashes += 1
-        self._evidence[lit(flash)] += log_likelihood_ratio or 0.0
-
-    @property
-    def best(self) -> str:
-        """The likeliest letter. It is empty if none is likelier."""
-        return [*GRID, ""][int(chances(self._evidence, self._idle).argmax())]
-
-    @property
-    def probability(self) -> float:
-        return float(chances(self._evidence, self._idle).max())
+SHOWN = {flash: list(compress(GRID, lit(flash))) for flash in FLASHES}
 
 
 class Participant:

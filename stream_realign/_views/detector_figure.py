@@ -1,4 +1,4 @@
-"""How well `detect` will do with one condition's template."""
+"""How well the detector will do with one condition's template."""
 
 from bokeh.layouts import column
 from bokeh.models import FixedTicker
@@ -26,7 +26,7 @@ class DetectorFigure:
             plot.line("false_alarms", name, line_width=2, **style)
             plot.scatter("false_alarms", name, size=6, **style)
         caption = markup.caption(
-            "What the command detect is expected to find within 150 ms. Each trial "
+            "What the detector is expected to find within 150 ms. Each trial "
             "was searched with a template made from the others, or with the calibration if that "
             "was frozen. The figures are in detector.tsv."
         )

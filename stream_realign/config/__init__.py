@@ -8,6 +8,7 @@ from stream_realign._limits import MAX_CONDITIONS
 from stream_realign._validation import listing
 from stream_realign.config._align import Align, Classify, Component
 from stream_realign.config._base import _Section
+from stream_realign.config._detect import Detect
 from stream_realign.config._onsets import Onsets
 from stream_realign.config._publish import Curve, Publish
 from stream_realign.config._streams import Control, Markers, Signal, Stream
@@ -19,6 +20,7 @@ __all__ = [
     "Config",
     "Control",
     "Curve",
+    "Detect",
     "Markers",
     "Onsets",
     "Publish",
@@ -46,6 +48,8 @@ class Config(_Section, frozen=True, kw_only=True):
         Where results go.
     classify : Classify, optional
         Telling one condition's markers from another's.
+    detect : Detect, optional
+        Finding the responses without markers.
     """
 
     conditions: Annotated[dict[str, list[str]], Meta(min_length=1, max_length=MAX_CONDITIONS)]
@@ -55,10 +59,13 @@ class Config(_Section, frozen=True, kw_only=True):
     onsets: Onsets | None = None
     publish: Publish = Publish()
     classify: Classify | None = None
+    detect: Detect | None = None
 
     def __post_init__(self) -> None:
         if self.align is None and self.onsets is None:
             raise ValueError("there is nothing to do: add an `align` or an `onsets` section")
+        if self.detect and self.align is None:
+            raise ValueError("`detect` looks for the templates of `align`: add that section")
         named = [
             ("align.contrasts", n) for p in (self.align.contrasts if self.align else []) for n in p
         ]

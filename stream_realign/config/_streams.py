@@ -119,6 +119,7 @@ class Markers(Stream, frozen=True, kw_only=True):
         Seconds added to every marker's time, such as a display's measured delay.
     channel : str or int, or a list of them, optional
         The signal's trigger channels, by name or by index from 0, in place of any other markers.
+        On an analogue channel, such as EMG or force, each onset is a marker.
     mask : int, optional
         The bits of a trigger channel that make its code.
     file : str, optional
@@ -138,6 +139,9 @@ class Markers(Stream, frozen=True, kw_only=True):
         The labels or patterns that begin a block of trials.
     control : Control, optional
         The labels or patterns that are commands.
+    threshold : float, optional
+        How far an analogue `channel` must go from its resting level to make a marker, in its own
+        unit. By default it is found from the channel's rest.
 
     Examples
     --------
@@ -156,3 +160,8 @@ class Markers(Stream, frozen=True, kw_only=True):
     consecutive: bool | None = None
     block: list[str] = []
     control: Control = Control()
+    threshold: Annotated[float, Meta(gt=0)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.threshold and self.channel is None:
+            raise ValueError("`threshold` is for an analogue channel: name that as `channel`")

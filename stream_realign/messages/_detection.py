@@ -35,11 +35,15 @@ class Detection(Message, frozen=True, kw_only=True):
     Attributes
     ----------
     condition, version
-        Those of the `Template` that found it.
+        Those of the likeliest condition's `Template`.
     time : float
-        That of the first component's anchor.
+        That of the response's main peak, as far as its beginning tells. It may be yet to come.
+    decided : float or None
+        That of the last sample that the decision needed.
     score, threshold : float
         The matched filter's score, and the least that counts.
+    probabilities : dict of str to float
+        For each condition that has a template, the probability that the response is of it.
     """
 
     topic = "detection"
@@ -48,3 +52,5 @@ class Detection(Message, frozen=True, kw_only=True):
     score: float
     threshold: float
     version: int
+    decided: float | None = None
+    probabilities: dict[str, float] = {}

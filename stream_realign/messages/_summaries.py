@@ -46,6 +46,13 @@ class Template(Message, frozen=True, kw_only=True):
     roughness : tuple of float or None
         The range of the score's median absolute second difference in the calibration. Beyond it,
         the noise has changed in proportion.
+    early_start : float or None
+        The time of the first tap of ``early_filter``, which ends sooner.
+    rest : float
+        The seconds of rest on which ``noise_rate`` was checked.
+    band, notches, reference, unreferenced
+        How the envelope is made, if there is one: its band and its notches in Hz, what is
+        subtracted from each channel, and the channels that have no part in that.
     trace_channel : str or None
         The channel of ``traces``.
     envelope_channels : list of str
@@ -79,6 +86,12 @@ class Template(Message, frozen=True, kw_only=True):
     roughness: tuple[float, float] | None = None
     moving: dict[str, tuple[float, float]] = {}
     baseline: tuple[float, float] | None = None
+    early_start: float | None = None
+    rest: float = 0.0
+    band: tuple[float, float] | None = None
+    notches: list[float] = []
+    reference: str | None = None
+    unreferenced: list[str] = []
 
 
 class Quality(Message, frozen=True, kw_only=True):

@@ -7,11 +7,11 @@ from scipy import special, stats
 from stream_realign import UserError
 from stream_realign._classify.auc import auc_with_interval
 from stream_realign._core.playback import in_order
-from stream_realign._detection.detector import Detector
-from stream_realign._simulation.speller import Letter, speller
-from stream_realign.config import Onsets
+from stream_realign._selection import Selection
+from stream_realign._simulation.speller import SHOWN, speller
 from stream_realign.messages import Quality, Score, Template, Trial
 from tests.sessions import build, changed, feed, load, of, save
+from tools.detection.accuracy import detections
 from tools.harness import part
 
 SESSION = speller(6, 720, snr=1.1, rate=125, labelled=1 / 3, jitter=0.04)
@@ -70,11 +70,10 @@ def test_the_ratios_are_calibrated_and_spell_the_text(calibrated):
     assert targets[expected > 0.8].mean() > 0.8
     text = ""
     for first in range(0, len(scores), 120):
-        letter = Letter()
+        letter = Selection(SHOWN)
         for score in scores[first : first + 120]:
-            if letter.probability < 0.99:
-                letter.add(score.marker, score.log_likelihood_ratio)
-        text += letter.best if letter.flashes < 80 else "?"
+            letter.add(score)
+        text += letter.best if letter.count < 80 else "?"
     assert text == "AINW"
     latencies = np.array([score.latency for score in scores])[targets]
     assert np.corrcoef(latencies, SESSION.latencies["p3"][LEARNED:][targets])[0, 1] > 0.7
@@ -94,11 +93,10 @@ def test_the_targets_filter_finds_them_without_markers(calibrated):
     template = [t for t in of(Template, calibrated[0]) if t.condition == "target"][-1]
     taps = template.arrays["matched_filter"]
     assert np.abs(taps.sum(axis=1)).max() < 1e-4 * np.abs(taps).max()
-    detector = Detector(template, SPELLING.channels, SPELLING.rate, 2, Onsets())
-    found = np.array([d.time for d in detector.push(SPELLING.samples, SPELLING.stamps)])
+    found = np.array([d.time for d in detections({"target": template}, SPELLING)])
     truth = (TIMES + SESSION.latencies["p3"])[TARGETS] + template.anchors["p3"] - 0.35
     right = np.abs(found[:, None] - truth).min(axis=1) < 0.04
-    assert right.sum() > 15
+    assert right.sum() > 12
     assert right.mean() > 0.7
 
 

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from stream_realign import Engine, UserError
-from stream_realign._detection.detector import Detector
 from stream_realign._simulation import ecog, evoked
-from stream_realign.config import Onsets
 from stream_realign.messages import Network, Onset, Template
 from tests.sessions import build, changed, feed, of, rejected, run, trials
+from tools.detection.accuracy import detections
 from tools.harness import part
 
 SESSION = ecog.ecog(12, 4, 40, gain=4, rate=600, window=0.8)
@@ -143,24 +142,8 @@ def test_a_band_that_the_rate_cannot_carry():
         Engine(SESSION.config, ["a"], 256)
 
 
-def test_the_detector_finds_responses_and_swaps_templates_without_a_gap():
-    training, test = (evoked.standard("bi", 1.5, 40, seed, rate=250) for seed in (0, 1))
-    templates = of(Template, run(training))[-10:]
-    detector, found = Detector(templates[0], ["ch1"], 250, 0.2, Onsets()), []
-    for i, start in enumerate(range(0, len(test.recording.stamps), 37)):
-        detector.template = templates[i % 10]
-        found += detector.push(
-            test.recording.samples[start : start + 37] + 100,
-            test.recording.stamps[start : start + 37],
-        )
-    truth = np.array([time for time, _ in test.recording.markers]) + test.latencies["response"]
-    errors = np.abs(np.array([detection.time for detection in found])[:, None] - truth)
-    assert errors.min(axis=0).max() < 0.06
-    assert len(found) <= 42
-
-
 def test_the_detector_keeps_to_its_false_alarms():
     template = of(Template, run(evoked.eeg(4, 80, snr=3, rate=125)))[-1]
     noise = evoked.eeg(4, 80, snr=0, rate=125).recording
-    found = Detector(template, noise.channels, 125, 6, Onsets()).push(noise.samples, noise.stamps)
+    found = detections({"stimulus": template}, noise, 6)
     assert 2 < len(found) / (len(noise.stamps) / 125 / 60) < 10

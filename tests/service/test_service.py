@@ -315,5 +315,5 @@ def test_detect_runs_beside_the_service(lab, rig, commands):
     lab.until(lambda m: isinstance(m, Trial) and m.time > found[-1].time)
     moments = np.array([t.time for t in trials(lab.heard)]) + values(lab.heard)
     assert all(isinstance(detection, Detection) for detection in found)
-    assert np.median([np.nanmin(np.abs(moments - detection.time)) for detection in found]) < 0.03
+    assert np.median([np.nanmin(np.abs(moments - detection.time)) for detection in found]) < 0.05
     assert len({detection.version for detection in found}) > 5

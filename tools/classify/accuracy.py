@@ -14,8 +14,9 @@ from stream_realign._arrays import Array
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import in_order
 from stream_realign._recording import Recording
+from stream_realign._selection import Selection
 from stream_realign._signal.resampling import resample
-from stream_realign._simulation.speller import CERTAIN, CONFIG, GRID, Letter, lit
+from stream_realign._simulation.speller import CONFIG, GRID, SHOWN, lit
 from stream_realign.decoding import LatencyClassifier
 from stream_realign.messages import Message, Quality, Score, Template
 from tools import harness, spellers
@@ -127,13 +128,17 @@ def _spell(result: _Result, method: str, size: int) -> Array:
             result.scores[method][stop - size : stop],
         )
         meant = GRID[sum(lit(label) for label in labels if label.endswith("target")).argmax()]
-        letter, right, stopped = Letter(), [], None
-        for label, ratio in zip(labels, ratios, strict=True):
-            letter.add(label, ratio)
-            right += [letter.best == meant] if letter.flashes in _FLASHES else []
-            if stopped is None and letter.probability >= CERTAIN:
-                stopped = [True, letter.best == meant, letter.flashes]
-        rows.append([*right, *(stopped or [False, False, size])])
+        to_the_end = Selection(SHOWN, certainty=1)
+        stopping = Selection(SHOWN)
+        right = []
+        for count, (label, ratio) in enumerate(zip(labels, ratios, strict=True), 1):
+            flash = " ".join(label.split()[:2])
+            score = Score(marker=flash, time=0.0, log_likelihood_ratio=ratio)
+            to_the_end.add(score)
+            stopping.add(score)
+            right += [to_the_end.best == meant] if count in _FLASHES else []
+        is_right = stopping.done and stopping.best == meant
+        rows.append([*right, stopping.done, is_right, stopping.count])
     return np.array(rows)
 
 

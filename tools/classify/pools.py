@@ -8,7 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import signal
+from scipy import signal, special
 from sklearn.metrics import roc_auc_score
 
 from stream_realign._adapters.files.recordings import read_recording
@@ -18,7 +18,7 @@ from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
 from stream_realign._recording import Recording
 from stream_realign._simulation.session import jitter_reduction
-from stream_realign._simulation.speller import CERTAIN, CONFIG, chances
+from stream_realign._simulation.speller import CONFIG
 from stream_realign.messages import Message, Quality, Score
 from tools import DATA, harness, spellers
 from tools.harness import in_parallel, table
@@ -326,7 +326,8 @@ def _children(seeds: range) -> None:
 
 def chosen(evidence: Array, may_be_idle: bool) -> int | None:
     """Return the first candidate to be certain, given running sums of (flashes, candidates)."""
-    certain = np.argwhere(chances(evidence, 0.5 * may_be_idle) >= CERTAIN)
+    none = np.full((len(evidence), 1), np.log(evidence.shape[1]) if may_be_idle else -np.inf)
+    certain = np.argwhere(special.softmax(np.hstack([evidence, none]), axis=1) >= 0.99)
     return int(certain[0, 1]) if len(certain) and certain[0, 1] < evidence.shape[1] else None
 
 

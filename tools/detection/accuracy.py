@@ -1,4 +1,4 @@
-"""Detection without markers: hits, timing and delay on held-out data, at equal false alarms."""
+"""Detection without markers: hits, timing and delay on held-out data."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,130 +10,169 @@ from stream_realign._arrays import Array
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
-from stream_realign._detection.detector import Detector
-from stream_realign._detection.matched_filter import matched_filter
+from stream_realign._detection.detector import GivenTemplates
+from stream_realign._detection.matched_filter import matched_filters
+from stream_realign._detection.rest import scaled
+from stream_realign._latency.running import describe_filters
 from stream_realign._recording import Recording
 from stream_realign._simulation import evoked
+from stream_realign._simulation.evoked import bump
 from stream_realign._simulation.session import START, Session
-from stream_realign.config import Onsets
-from stream_realign.messages import Template
+from stream_realign.messages import Detection, Template
 from tools import harness
 from tools.harness import in_parallel, part, table
 
-_ALLOWED = 2.0  # false alarms a minute
-_HIT, _AWAY = 0.15, 0.6  # seconds from a response: a hit within one, a false alarm beyond the other
+ALLOWED = 2.0  # false alarms a minute
+_HIT = 0.15  # seconds from a response
+_AWAY = 0.6  # seconds from any response, beyond which a detection is a false alarm
+_IN_TIME = -0.4, 0.3  # seconds from a response, between which it must be decided
 _KINDS = "mono-phasic, SNR 0.32", "bi-phasic, SNR 0.32", "16-channel EEG"
-_GAINS = 0.5, 0.8, 1.0, 1.25, 2.0
-_CHUNK, _TIMED = 0.01, 40  # for the delay: seconds pushed at once, and hits that are timed
+_GAINS = 0.04, 0.5, 0.8, 1.0, 1.25, 2.0
 HEADER = [
+    "decided in time",
     "hits",
     "`detector.tsv` said",
-    f"false alarms a minute, {_ALLOWED:g} asked for",
-    "minutes of rest",
-    "threshold chosen afterwards: hits",
-    "plain",
-    "timing SD, ms",
-    "plain",
     "delay, ms",
+    "delay from `time`, ms",
+    "`detector.tsv` said",
+    "timing SD, ms",
+    f"false alarms a minute, {ALLOWED:g} asked for",
+    "minutes of rest",
 ]
 
 
 class HeldOut(NamedTuple):
     """The columns of `HEADER`."""
 
+    in_time: float
     hits: float
     forecast: float
+    delay: float
+    own_delay: float
+    forecast_delay: float
+    timing: float
     false_alarms: float
     minutes: float
-    best: float
-    best_plain: float
-    timing: float
-    timing_plain: float
-    delay: float
 
 
-def _templates(training: Recording, config: dict) -> list[Template]:
-    """Return the published template, and its twin with the filter made from the plain average."""
-    engine = Pipeline(parse_config(config), training.channels, training.rate)
-    template = harness.last([m for _, chunk in play(engine, training) for m in chunk], Template)
-    model = engine.analyses.stages["latency"].groups["stimulus"].learner
-    plain = matched_filter(template.arrays["average"].T, model.trials.weights, model.whitener)
-    taps, rate, roughness = model.buffer.stretches(0, model.layout).scaled(plain)
-    fields = {"noise_rate": rate * template.rate, "roughness": roughness}
-    return [
-        template,
-        msgspec.structs.replace(
-            template, arrays=template.arrays | {"matched_filter": taps.T}, **fields
-        ),
-    ]
+def calibrated(training: Recording, config: dict, plain: bool = False) -> dict[str, Template]:
+    """Return the last templates. With `plain`, their filters are the marker-locked ones."""
+    engine = Pipeline(config, training.channels, training.rate)
+    messages = [message for _, chunk in play(engine, training) for message in chunk]
+    templates = {each.condition: each for each in messages if isinstance(each, Template)}
+    for name, template in templates.items() if plain else ():
+        model = engine.analyses.stages["latency"].groups[name].learner
+        average = template.arrays["average"]
+        modelled = matched_filters(average.T, model.trials.weights, model.whitener)
+        early, whole = (scaled(each, model.buffer.stretches(), model.layout) for each in modelled)
+        fields, arrays = describe_filters(early, whole, model.layout)
+        arrays |= {"realigned": average[None], "locked": 0 * average}
+        arrays = template.arrays | arrays
+        templates[name] = msgspec.structs.replace(template, arrays=arrays, **fields)
+    return templates
 
 
-def _delay(template: Template, test: Recording, truth: Array) -> float:
-    """Return the median milliseconds of signal from a response to its detection."""
-    detector, delays = Detector(template, test.channels, test.rate, _ALLOWED, Onsets()), []
-    size = max(1, round(_CHUNK * test.rate))
-    for start in range(0, len(test.stamps), size):
-        stamps = test.stamps[start : start + size]
-        for found in detector.push(test.samples[start : start + size], stamps):
-            response = truth[np.abs(found.time - truth).argmin()]
-            delays += [stamps[-1] - response] if abs(found.time - response) <= _AWAY else []
-        if len(delays) >= _TIMED:
-            break
-    return 1000 * float(np.median(delays))
+def detections(
+    templates: dict[str, Template],
+    test: Recording,
+    false_alarms: float = ALLOWED,
+    size: int | None = None,
+) -> list[Detection]:
+    """Search a recording as `detect` does, in chunks of some `size`."""
+    first = next(iter(templates.values()))
+    config = harness.align_config(0.1, 0.7, 0.2)
+    config["align"] |= {"feature": first.feature, "rate": first.rate}
+    config |= {"conditions": {n: [n] for n in templates}, "detect": {"false_alarms": false_alarms}}
+    given = GivenTemplates(templates)
+    engine = Pipeline(parse_config(config), test.described, test.rate, given=given)
+    return [each for _, chunk in play(engine, replace(test, markers=[]), size) for each in chunk]
 
 
-def _found(template: Template, test: Recording, false_alarms: float) -> Array:
-    """Return each detection's time and score."""
-    detector = Detector(template, test.channels, test.rate, false_alarms, Onsets())
-    found = detector.push(test.samples, test.stamps)
-    return np.reshape([(detection.time, detection.score) for detection in found], (-1, 2))
+def nearest(found: list[Detection], truth: Array) -> tuple[Array, Array]:
+    """Return each response's nearest detection, and its error after one constant offset."""
+    errors = np.array([each.time for each in found]) - truth[:, None]
+    rows = np.arange(len(truth))
+    closest = errors[rows, np.abs(errors).argmin(axis=1)]
+    errors -= np.median(closest[np.abs(closest) < _AWAY])
+    places = np.abs(errors).argmin(axis=1)
+    return places, errors[rows, places]
 
 
-def _hits(times: Array, truth: Array) -> tuple[float, float]:
-    """Return the share of responses that are hit after one constant offset, and the SD in ms."""
-    if not len(times):
-        return 0.0, np.nan
-    errors = times - truth[:, None]
-    nearest = errors[np.arange(len(truth)), np.abs(errors).argmin(axis=1)]
-    errors -= np.median(nearest[np.abs(nearest) < _AWAY])
-    nearest = errors[np.arange(len(truth)), np.abs(errors).argmin(axis=1)]
-    hits = np.abs(nearest) <= _HIT
-    return float(hits.mean()), 1000 * float(nearest[hits].std())
+def halves(recording: Recording, swapped: bool) -> tuple[Recording, Recording]:
+    markers = harness.marker_times(recording)
+    split = markers[len(markers) // 2] - 1
+    first, second = part(recording, -np.inf, split), part(recording, split, np.inf)
+    return (second, first) if swapped else (first, second)
 
 
 def held_out(
-    recording: Recording, config: dict, latencies: Array, rest: Array | None, swapped: bool = False
+    recording: Recording,
+    config: dict,
+    latencies: Array,
+    rest: Array | None,
+    swapped: bool = False,
+    plain: bool = False,
 ) -> HeldOut:
     """Calibrate on half of the trials, and search the other half.
 
     `rest` is pairs of times. By default it is all that lies away from the responses.
     """
-    markers = harness.marker_times(recording)
-    split, responses = markers[len(markers) // 2] - 1, markers + latencies
-    parts = [part(recording, -np.inf, split), part(recording, split, np.inf)]
-    training, test = reversed(parts) if swapped else parts
-    templates, (first, last) = _templates(training, config), test.stamps[[0, -1]]
+    training, test = halves(recording, swapped)
+    responses = harness.marker_times(recording) + latencies
+    first, last = test.stamps[[0, -1]]
     truth = responses[(first < responses) & (responses < last)]
     rest = np.c_[truth[:-1] + _AWAY, truth[1:] - _AWAY] if rest is None else rest
     rest = rest[(first < rest[:, 0]) & (rest[:, 1] < last)]
-    minutes, afterwards = float(np.diff(rest).sum()) / 60, []
+    minutes = float(np.diff(rest).sum()) / 60
 
-    def at_rest(found: Array) -> Array:
-        return found[((rest[:, :1] < found[:, 0]) & (found[:, 0] < rest[:, 1:])).any(axis=0), 1]
-
-    for template in templates:
-        found = _found(template, test, 40)
-        threshold = np.sort(np.r_[at_rest(found), np.zeros(99)])[::-1][round(_ALLOWED * minutes)]
-        afterwards.append(_hits(found[found[:, 1] > threshold, 0], truth))
-    asked, table = _found(templates[0], test, _ALLOWED), templates[0].arrays["detector"]
+    templates = calibrated(training, config, plain)
+    forecast = next(iter(templates.values())).arrays["detector"]
+    said = forecast[forecast[:, 0] == ALLOWED][0]
+    found = detections(templates, test)
+    times, decided = np.transpose([(each.time, each.decided) for each in found])
+    places, errors = nearest(found, truth)
+    is_hit = np.abs(errors) <= _HIT
+    delays = decided - truth[:, None]
     return HeldOut(
-        _hits(asked[:, 0], truth)[0],
-        float(table[table[:, 0] == _ALLOWED, 1][0]),
-        len(at_rest(asked)) / minutes,
-        minutes,
-        *np.transpose(afterwards).ravel().tolist(),
-        _delay(templates[0], test, truth),
+        in_time=float(((_IN_TIME[0] <= delays) & (delays <= _IN_TIME[1])).any(axis=1).mean()),
+        hits=float(is_hit.mean()),
+        forecast=float(said[3 if plain else 1]),
+        delay=1000 * float(np.median((decided[places] - truth)[np.abs(errors) < _AWAY])),
+        own_delay=1000 * float(np.median((decided - times)[places][is_hit])),
+        forecast_delay=1000 * float(said[6 if plain else 5]),
+        timing=1000 * float(errors[is_hit].std()),
+        false_alarms=float(((rest[:, :1] < times) & (times < rest[:, 1:])).sum()) / minutes,
+        minutes=minutes,
     )
+
+
+def told_apart(seed: int, likeness: float, trials: int = 200) -> tuple[float, float, float]:
+    """Return the share of responses found, of those named rightly, and their mean probability.
+
+    The two have one time course, and scalp patterns whose correlation is `likeness`.
+    """
+    noise = evoked.eeg(16, trials, seed, snr=0, spacing=3).recording
+    rng = np.random.default_rng(seed)
+    axes = np.linalg.qr(rng.standard_normal((16, 2)))[0].T
+    patterns = np.array([axes[0], likeness * axes[0] + np.sqrt(1 - likeness**2) * axes[1]])
+    markers = harness.marker_times(noise)
+    kinds = rng.permutation(len(markers)) % 2
+    peaks = markers + rng.normal(0.4, 0.04, len(markers))
+    waves = [sum(bump(noise.stamps, peak, 0.06) for peak in peaks[kinds == k]) for k in (0, 1)]
+    samples = noise.samples + 2 * noise.samples.std() * np.transpose(waves) @ patterns
+    labels = ["ab"[kind] for kind in kinds]
+    recording = replace(noise, samples=samples, markers=list(zip(markers, labels, strict=True)))
+
+    training, test = halves(recording, False)
+    config = harness.align_config(0.1, 0.7, 0.2) | {"conditions": {"a": ["a"], "b": ["b"]}}
+    found = detections(calibrated(training, config), test)
+    later = peaks > test.stamps[0]
+    places, errors = nearest(found, peaks[later])
+    pairs = zip(places, np.array(labels)[later], errors, strict=True)
+    hits = [(found[place], label) for place, label, error in pairs if abs(error) <= _HIT]
+    right = np.mean([each.condition == label for each, label in hits])
+    said = np.mean([each.probabilities[each.condition] for each, _ in hits])
+    return len(hits) / later.sum(), float(right), float(said)
 
 
 def _session(kind: str, seed: int) -> Session:
@@ -142,20 +181,22 @@ def _session(kind: str, seed: int) -> Session:
     return evoked.standard(kind.split("-")[0], 0.32, 300, seed, spacing=4)
 
 
-def _simulated(kind: str, seed: int) -> HeldOut:
+def _simulated(kind: str, seed: int, plain: bool) -> HeldOut:
     session = _session(kind, seed)
-    return held_out(session.recording, session.config, next(iter(session.latencies.values())), None)
+    latencies = next(iter(session.latencies.values()))
+    return held_out(session.recording, session.config, latencies, None, plain=plain)
 
 
 def _changed_noise(kind: str, seed: int) -> list[float]:
     """Return the false alarms a minute on fresh noise, whose size changes after a minute."""
     session = _session(kind, seed)
-    template = _templates(part(session.recording, -np.inf, START + 400), session.config)[0]
+    templates = calibrated(part(session.recording, -np.inf, START + 400), session.config)
     noise = evoked.standard("mono", 0, 150, seed + 100, spacing=4).recording
-    later, rates = noise.stamps > noise.stamps[0] + 60, []
+    later = noise.stamps > noise.stamps[0] + 60
+    rates = []
     for gain in _GAINS:
         changed = replace(noise, samples=noise.samples * np.where(later, gain, 1)[:, None])
-        count = np.count_nonzero(_found(template, changed, _ALLOWED)[:, 0] > noise.stamps[0] + 90)
+        count = sum(each.time > noise.stamps[0] + 90 for each in detections(templates, changed))
         rates.append(60 * count / (noise.stamps[-1] - noise.stamps[0] - 90))
     return rates
 
@@ -163,16 +204,18 @@ def _changed_noise(kind: str, seed: int) -> list[float]:
 def _sessions(seeds: range) -> None:
     rows = []
     for kind in _KINDS:
-        found = np.array(in_parallel(_simulated, [(kind, seed) for seed in seeds]))
-        rows.append([kind, *found.mean(axis=0), np.abs(found[:, 0] - found[:, 1]).max()])
+        for plain in (False, True):
+            found = np.array(in_parallel(_simulated, [(kind, seed, plain) for seed in seeds]))
+            worst = np.abs(found[:, 1] - found[:, 2]).max()
+            rows.append([kind + ", plain" * plain, *found.mean(axis=0), worst])
     if harness.have_data("eeglab-tutorial"):
         recording = harness.real("eeglab-tutorial/*.set", "square")
+        config = harness.align_config(0.1, 0.7, 0.2)
         for swapped in (False, True):
-            config = harness.align_config(0.1, 0.7, 0.2)
             found = held_out(recording, config, np.full(80, 0.4), None, swapped)
             name = "eeglab-tutorial" + ", halves swapped" * swapped
             rows.append([name, *found, abs(found.hits - found.forecast)])
-    table("Detection without markers", ["", *HEADER, "greatest error of `detector.tsv`"], rows)
+    table("Detection without markers", ["", *HEADER, "greatest error of its hits"], rows)
 
 
 def _noise(seeds: range) -> None:
@@ -180,12 +223,22 @@ def _noise(seeds: range) -> None:
         [kind, *np.mean(in_parallel(_changed_noise, [(kind, seed) for seed in seeds]), axis=0)]
         for kind in _KINDS[:2]
     ]
-    title = f"False alarms a minute, {_ALLOWED:g} asked for, from 30 s after the noise has changed"
-    table(title, ["noise times", *_GAINS], rows, 1)
+    title = f"False alarms a minute, {ALLOWED:g} asked for, from 30 s after the noise has changed"
+    table(title, ["noise times", *map(str, _GAINS)], rows, 1)
+
+
+def _conditions(seeds: range) -> None:
+    rows = []
+    for likeness in (0.0, 0.5, 0.8):
+        found = np.array(in_parallel(told_apart, [(seed, likeness) for seed in seeds]))
+        rows.append([likeness, *found.mean(axis=0), found[:, 1].min()])
+    header = ["patterns' correlation", "hits", "named rightly", "mean probability", "worst seed"]
+    table("Two responses with different scalp patterns", header, rows)
 
 
 def main() -> None:
-    harness.run_parts(__doc__, {"sessions": (_sessions, 6), "noise": (_noise, 4)})
+    parts = {"sessions": (_sessions, 6), "noise": (_noise, 4), "conditions": (_conditions, 4)}
+    harness.run_parts(__doc__, parts)
 
 
 if __name__ == "__main__":

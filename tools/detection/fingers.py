@@ -17,6 +17,7 @@ from tools.onsets import timing
 
 _LATEST = 2.5  # seconds from a cue to its movement
 _REST = 3.0, 4.3  # seconds after a cue
+_HALVES = "first half", "second half"
 CONFIG = harness.align_config(0.4, 1.6, 0.5)
 CONFIG["align"]["feature"] = "envelope"
 
@@ -63,18 +64,45 @@ def _onsets(_: range) -> None:
     table("Spearman correlation with the movement's time, from trial 31", header, rows)
 
 
-def halves(swapped: bool) -> accuracy.HeldOut:
+def halves(swapped: bool, plain: bool = False) -> accuracy.HeldOut:
     """Calibrate on one half of the cues, and find the other half's movements."""
     recording, delays = load()
     cues = harness.marker_times(recording)
-    rest = np.add.outer(cues, _REST)
-    return accuracy.held_out(harness.with_markers(recording, cues), CONFIG, delays, rest, swapped)
+    cued = harness.with_markers(recording, cues)
+    return accuracy.held_out(cued, CONFIG, delays, np.add.outer(cues, _REST), swapped, plain)
+
+
+def by_finger(swapped: bool) -> list[float]:
+    """With a condition for each finger: the movements found, those named rightly, and the delay."""
+    recording, delays = load()
+    training, test = accuracy.halves(recording, swapped)
+    conditions = {label: [label] for _, label in sorted(recording.markers, key=lambda m: m[1])}
+    templates = accuracy.calibrated(training, CONFIG | {"conditions": conditions})
+    found = accuracy.detections(templates, test)
+
+    moves = harness.marker_times(recording) + delays
+    inside = (test.stamps[0] < moves) & (moves < test.stamps[-1])
+    fingers = np.array([label for _, label in recording.markers])[inside]
+    places, errors = accuracy.nearest(found, moves[inside])
+    is_found = np.abs(errors) < 0.5
+    named = np.array([each.condition for each in found])[places]
+    late = np.array([each.decided for each in found])[places] - moves[inside]
+    said = [max(found[place].probabilities.values()) for place in places[is_found]]
+    right = (named == fingers)[is_found].mean()
+    return [is_found.mean(), right, np.mean(said), 1000 * np.median(late[is_found])]
 
 
 def _detection(_: range) -> None:
-    found = in_parallel(halves, [(False,), (True,)])
-    rows = [[name, *row] for name, row in zip(("first half", "second half"), found, strict=True)]
+    cases = [(swapped, plain) for plain in (False, True) for swapped in (False, True)]
+    rows = [
+        [_HALVES[swapped] + ", plain" * plain, *row]
+        for (swapped, plain), row in zip(cases, in_parallel(halves, cases), strict=True)
+    ]
     table("Movements found without markers", ["calibrated on", *accuracy.HEADER], rows)
+    found = in_parallel(by_finger, [(False,), (True,)])
+    header = ["calibrated on", "found", "the right finger", "mean probability", "delay, ms"]
+    rows = [[name, *row] for name, row in zip(_HALVES, found, strict=True)]
+    table("A condition for each finger", header, rows)
 
 
 def main() -> None:

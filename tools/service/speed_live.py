@@ -33,14 +33,22 @@ print(time.process_time() - started)
 
 def latency(_: int) -> None:
     plain, classify = bench_config(True, False), {"target": "target", "other": "other"}
-    cases = (
+    _time_messages(
         ("trial", Amplifier(64, 1000, 0.5), plain, ("stimulus",)),
         ("score", Amplifier(32, 500, 0.25), plain | SPELLER | {"classify": classify}, FLASHES),
         ("onset", Amplifier(128, 1200, 1.0), bench_config(True, True, 0.5), ("stimulus",)),
     )
+
+
+def detection(_: int) -> None:
+    config = bench_config(True, False) | {"detect": {"false_alarms": 2}}
+    _time_messages(("detection", Amplifier(128, 1000, 1.5), config, ("stimulus",)))
+
+
+def _time_messages(*cases: tuple[str, Amplifier, dict, tuple[str, ...]]) -> None:
     rows = []
     for topic, amplifier, config, labels in cases:
-        seconds = 45 if topic == "onset" else 15 + _MESSAGES * amplifier.spacing
+        seconds = {"onset": 45, "detection": 90}.get(topic, 15 + _MESSAGES * amplifier.spacing)
         run = stream(amplifier, config, seconds, labels, relay=True, settle=1.5)
         ours = delays(amplifier, config, run, topic)
         size = round(CHUNK * amplifier.rate)
@@ -136,7 +144,7 @@ def endurance(_: int) -> None:
 
 
 def main() -> None:
-    measured = (latency, first_run, checkpoints, crash, speller, endurance)
+    measured = (latency, detection, first_run, checkpoints, crash, speller, endurance)
     parts = {part.__name__.replace("_", "-"): part for part in measured}
     options = harness.arguments(__doc__, list(parts))
     for part in options.parts:

@@ -20,7 +20,7 @@ CHUNK = 0.01
 SPELLER = {"conditions": {"target": ["target"], "other": ["other"]}}
 FLASHES = ("target", *["other"] * 5)
 _OFF_GRID = 0.00037  # seconds: no rounding decides which chunk completes a marker's window
-_TOPICS = ("relay", "onset", "trial", "score", "early", "template", "status")
+_TOPICS = ("relay", "onset", "detection", "trial", "score", "early", "template", "status")
 
 
 @dataclass
@@ -114,7 +114,7 @@ def _due(amplifier: Amplifier, config: dict, run: Run) -> dict[tuple, int]:
             engine.push_marker(label, when)
         stamps = (chunk * size + np.arange(size)) / amplifier.rate
         for message in engine.push_samples(amplifier.chunk(chunk * size, size), stamps):
-            if message.topic in ("onset", "trial", "score", "early"):
+            if message.topic in ("onset", "detection", "trial", "score", "early"):
                 fields = {name: getattr(message, name) for name in message.__struct_fields__}
                 due[_key(message.topic, fields)] = chunk
     return due

@@ -2,28 +2,45 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
-from stream_realign._acquisition.channels.behaviour import BehaviourCheck
+from stream_realign._acquisition.channels.behaviour import FLAT, BehaviourCheck
 from stream_realign._acquisition.channels.quality import ChannelQuality
-from stream_realign._acquisition.channels.selection import Selection
+from stream_realign._acquisition.channels.selection import ChannelSelection
+from stream_realign._acquisition.clock.sample_clock import Position
+from stream_realign._acquisition.front_end import FrontEnd
 from stream_realign._acquisition.plan import Plan
 from stream_realign._arrays import Array
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._base.state import State, load
+from stream_realign._signal.artefacts import missing_channels
 from stream_realign._signal.segment import SignalSegment
 from stream_realign._validation import listing
+
+_LATELY = 3.0  # seconds of the continuous signal that are judged together
 
 
 class ChannelMonitor:
     """Joins what is known of each picked channel: whether it is an electrode, and a good one."""
 
-    def __init__(self, selection: Selection, plan: Plan, rate: float) -> None:
+    def __init__(
+        self,
+        selection: ChannelSelection,
+        plan: Plan,
+        rate: float,
+        of_epochs: "ChannelMonitor | None" = None,
+    ) -> None:
+        """A monitor of the continuous signal shares what the one `of_epochs` knows of behaviour."""
         self._names = [channel.name for channel in selection.details]
         listed = np.array([name in selection.listed or not selection.brain for name in self._names])
-        self.behaviour = BehaviourCheck(rate, listed)
-        self.quality = ChannelQuality(listed, not plan.potential_rate, plan.layout is not None)
+        self.behaviour: BehaviourCheck = (
+            of_epochs.behaviour if of_epochs else BehaviourCheck(rate, listed)
+        )
+        of_envelope = not plan.potential_rate
+        self.quality = ChannelQuality(listed, of_envelope, bool(plan.layout) and not of_epochs)
+        self._flat: list[int] = []
         self._needed = plan.needed
         self._epochs, self._judged = 0, -math.inf  # and the last fully judged marker's time
 
@@ -66,16 +83,31 @@ class ChannelMonitor:
         self._judged = raw.time
         return self.quality.judge(segment, low, high, raw.condition)
 
+    def judge_lately(self, front: FrontEnd, rate: float, seconds: float) -> list[int]:
+        """Return the channels that are bad in the latest signal, or flat for its last `seconds`."""
+        track = front.envelope if self.quality.envelope else front.potential
+        count = front.clock.count
+        if count < (_LATELY + 1) * rate:
+            return []
+        segment = track.cut(Position(count - 1, 1 / rate, 0, count), -_LATELY, 0.0)
+        self._flat = np.flatnonzero(missing_channels(segment.between(-seconds, 0).rows)).tolist()
+        self._epochs += 1
+        # Noise is what lasts on both sides of time 0. A response does not.
+        bad = self.quality.judge(replace(segment, start=-_LATELY / 2), -_LATELY / 2, _LATELY, "")
+        if len(front.envelope.ring):  # slow waves do not reach it
+            bad = [c for c in bad if c not in self.quality.swaying]
+        return sorted({*bad, *self._flat, *self.behaviour.columns})
+
     def left_out(self) -> dict[str, str]:
         """Return the channels that are not analysed at present, with the reasons."""
-        reasons = self.quality.reasons | self.behaviour.reasons
+        reasons = dict.fromkeys(self._flat, FLAT) | self.quality.reasons | self.behaviour.reasons
         return {self._names[c]: reasons[c] for c in sorted(reasons)}
 
     def no_electrodes(self) -> dict[str, str]:
         """Return those of them that behave like something else."""
         return {self._names[c]: why for c, why in sorted(self.behaviour.reasons.items())}
 
-    def describe_spells(self) -> str | None:
+    def describe_spells(self, judged: str = "epochs") -> str | None:
         """Name the electrodes that have been bad at some time, the worst first."""
         counts = self.quality.bad_epochs.copy()
         counts[self.behaviour.columns] = 0
@@ -85,5 +117,5 @@ class ChannelMonitor:
             f"noisy or on the rail at times, and left out while it lasted: "
             f"{listing(self._names[c] for c in worst)} "
             f"({'the first in ' if worst[1:] else 'in '}{counts[worst[0]]} of "
-            f"{self._epochs} epochs)"
+            f"{self._epochs} {judged})"
         )

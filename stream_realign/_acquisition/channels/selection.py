@@ -19,7 +19,7 @@ _NOT_IN_MODEL = "the model was made without it"
 
 
 @dataclass(frozen=True)
-class Selection:
+class ChannelSelection:
     """Which of a signal's channels are analysed."""
 
     picked: list[int]  # columns of the signal
@@ -88,7 +88,7 @@ def select_channels(
     samples: Array | None = None,
     rate: float = 0.0,
     model: ModelChannels | None = None,
-) -> Selection:
+) -> ChannelSelection:
     """Choose the good brain channels, unless `signal.channels` lists others.
 
     With `samples`, (time, channels), and their `rate`, a channel's behaviour counts too.
@@ -131,7 +131,7 @@ def select_channels(
         if type_of(channels[i]) == "eog" and not channels[i].bad and i not in triggers
         if unit_name(channels[i].unit) == unit_name(details[0].unit)
     }
-    return Selection(
+    return ChannelSelection(
         picked, details, left_out, triggers, listed, brain, dict([*eog.items()][:_MOST_EOG])
     )
 

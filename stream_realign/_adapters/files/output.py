@@ -263,7 +263,9 @@ class OutputFolder:
     def _write_summaries(self) -> None:
         logged = log.read_messages(self.path, summary_tables.TOPICS)
         messages, failures = itertools.chain(logged, self.templates.values(), self.concluded), []
-        for name, content in summary_tables.summary_tables(messages, self.about.start or 0.0):
+        start = self.about.start or 0.0
+        detects = "detect" in (self.about.config or {})
+        for name, content in summary_tables.summary_tables(messages, start, detects):
             try:
                 self._replace(name, content)
             except OSError as error:

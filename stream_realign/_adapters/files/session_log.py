@@ -17,7 +17,16 @@ from stream_realign._core.settings import parse_config
 from stream_realign._errors import UserError
 from stream_realign._labels import Fields
 from stream_realign.config import Config
-from stream_realign.messages import SCHEMA, ComponentEstimate, Early, Message, Score, Status, Trial
+from stream_realign.messages import (
+    SCHEMA,
+    ComponentEstimate,
+    Detection,
+    Early,
+    Message,
+    Score,
+    Status,
+    Trial,
+)
 
 MESSAGES, JOURNAL, SESSION = "messages.jsonl", "journal.jsonl", "session.json"
 CONFIG, MODEL, TEMPLATES, TABLE = "config.yaml", "model.npz", "templates.npz", "trials.tsv"
@@ -73,11 +82,13 @@ class About(msgspec.Struct, frozen=True, kw_only=True):
     runs: list[Run] = []
 
     def on_the_first_clock(self, message: Message) -> Message:
-        """Return a message about a marker with its time as the first run would have had it."""
-        if len(self.runs) < 2 or not isinstance(message, Trial | Early | Score):
+        """Return a message about an event with its time as the first run would have had it."""
+        if len(self.runs) < 2 or not isinstance(message, Trial | Early | Score | Detection):
             return message
         shift = next((each.shift for each in self.runs if each.run == message.run), 0.0)
-        return msgspec.structs.replace(message, time=message.time + shift) if shift else message
+        if isinstance(message, Detection) and message.decided is not None:
+            message = msgspec.structs.replace(message, decided=message.decided + shift)
+        return msgspec.structs.replace(message, time=message.time + shift)
 
 
 def describe_downtime(seconds: float, after_trial: int | None = None) -> str:

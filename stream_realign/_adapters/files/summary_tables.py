@@ -18,7 +18,7 @@ from stream_realign.messages import (
 )
 from stream_realign.messages._summaries import responds
 
-TOPICS = ("trial", "quality", "contrast", "network", "score")
+TOPICS = ("trial", "quality", "contrast", "network", "score", "detection")
 _NONE = (None, None)
 
 
@@ -73,17 +73,21 @@ COLUMNS: dict[str, dict[str, tuple[str, str | None]]] = {
     },
     "detector": {
         "condition": ("The condition", None),
-        "false_alarms": ("What `detect --false-alarms` allows in a minute of rest", None),
+        "false_alarms": ("What `detect.false_alarms` allows in a minute of rest", None),
         "hits": ("The share of held-out responses that are then found within 150 ms", None),
         "timing_sd": ("The SD of those detections about the responses", "s"),
         "plain_hits": ("The same share with the marker-locked average as the template", None),
         "plain_timing_sd": ("The same SD with that template", "s"),
+        "delay": ("The median time from a hit's main peak until it is decided", "s"),
+        "plain_delay": ("The same delay with the marker-locked average", "s"),
     },
     "detections": {
         "onset": ("The response's main peak, from the first sample", "s"),
         "duration": ("Always 0", "s"),
-        "trial_type": ("The condition whose template was found", None),
+        "trial_type": ("The likeliest condition", None),
         "score": ("The matched filter's score, in units of the noise", None),
+        "decided": ("The last sample that the decision needed, from the first sample", "s"),
+        "probability": ("The probability that the response is of that condition", None),
     },
     "scores": {
         "onset": ("The marker, from the first sample", "s"),
@@ -97,7 +101,9 @@ COLUMNS: dict[str, dict[str, tuple[str, str | None]]] = {
 }
 
 
-def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[str, bytes]]:
+def summary_tables(
+    messages: Iterable[Message], start: float, detects: bool = False
+) -> Iterator[tuple[str, bytes]]:
     """Yield the name and content of each table that has a row, and of its sidecar."""
     counts: dict[str, list[int]] = {}  # kept, rejected
     qualities: dict[str, Quality] = {}
@@ -105,6 +111,7 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
     contrasts: dict[tuple[str, ...], Contrast] = {}
     units: dict[str, str] = {}
     scores, forecasts = [], {}
+    detections = []
     for m in messages:
         match m:
             case Trial(counted=True):
@@ -126,6 +133,8 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
                 contrasts[*m.conditions, m.component] = m
             case Score():
                 scores.append(m)
+            case Detection():
+                detections.append(m)
     tables = {
         "summary": [
             row
@@ -135,9 +144,7 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
         "contrasts": [_contrast(contrast, qualities) for contrast in contrasts.values()],
         "onsets": [row for network in networks.values() for row in _onsets(network)],
         "detector": [
-            [name, *(None if math.isnan(value) else f"{value:.3g}" for value in row)]
-            for name in sorted(forecasts)
-            for row in forecasts[name]
+            [name, *_forecast(row)] for name in sorted(forecasts) for row in forecasts[name]
         ],
         "scores": [
             [s.time - start, 0, s.condition, s.marker, s.time, s.log_likelihood_ratio, s.latency]
@@ -147,16 +154,29 @@ def summary_tables(messages: Iterable[Message], start: float) -> Iterator[tuple[
     for name, rows in tables.items():
         if rows:
             yield from _files(name, rows)
+    if detects:
+        yield from detection_table(detections, start)
 
 
 def detection_table(found: list[Detection], start: float) -> list[tuple[str, bytes]]:
-    """Return the name and content of `detect`'s table, and of its sidecar."""
-    return _files("detections", [[d.time - start, 0, d.condition, d.score] for d in found])
+    """Return the name and content of the table of detections, and of its sidecar."""
+    rows = []
+    for each in found:
+        decided = None if each.decided is None else each.decided - start
+        probability = each.probabilities.get(each.condition)
+        rows.append([each.time - start, 0, each.condition, each.score, decided, probability])
+    return _files("detections", rows)
 
 
 def _files(name: str, rows: list[Any]) -> list[tuple[str, bytes]]:
     table = b"".join(map(tsv_line, [COLUMNS[name], *rows]))
     return [(f"{name}.tsv", table), (f"{name}.json", tsv_sidecar(COLUMNS[name]))]
+
+
+def _forecast(row: list[float]) -> list[str | None]:
+    """A forecast of format 3 has no delays."""
+    cells = [None if math.isnan(value) else f"{value:.3g}" for value in row]
+    return cells + [None] * (len(COLUMNS["detector"]) - 1 - len(cells))
 
 
 def _figure(value: float | None) -> str | None:

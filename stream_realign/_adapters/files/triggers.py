@@ -8,6 +8,7 @@ import numpy as np
 
 from stream_realign._acquisition.channels.kinds import type_of
 from stream_realign._acquisition.channels.selection import index_of, named_channels
+from stream_realign._acquisition.marker_channel import MarkerChannel
 from stream_realign._acquisition.markers import Duplicates, merge_sources
 from stream_realign._acquisition.trigger import Trigger, describe_falls
 from stream_realign._adapters.streams import Match
@@ -36,7 +37,9 @@ def trigger_channels(recording: Recording) -> list[int]:
     return columns
 
 
-def codes_of(values: Array, stamps: Array, trigger: Trigger) -> list[tuple[float, str]]:
+def codes_of(
+    values: Array, stamps: Array, trigger: Trigger | MarkerChannel
+) -> list[tuple[float, str]]:
     """Return the (time, label) of each event in a whole channel."""
     edges = trigger.edges(values) + trigger.last_edges()
     return [(float(stamps[edge.sample]), edge.label) for edge in edges]
@@ -47,10 +50,10 @@ def named_codes(
 ) -> list[tuple[float, str]]:
     """Return the markers that the engine will find in the channels of `markers.channel`."""
     columns = [index_of(c, recording.channels, "markers.channel") for c in named_channels(markers)]
-    coded = [
-        codes_of(recording.samples[:, c], recording.stamps, Trigger(markers, match))
-        for c in columns
-    ]
+    coded = []
+    for column in columns:
+        channel = MarkerChannel(recording.channels[column], recording.rate, markers, match)
+        coded.append(codes_of(recording.samples[:, column], recording.stamps, channel))
     return merge_sources(coded, recording.rate)
 
 

@@ -1,9 +1,10 @@
 """A subscriber that gives typed messages, each once and in order."""
 
+import asyncio
 import re
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -24,7 +25,8 @@ class Subscriber:
     """Receive a service's messages, each once and in order.
 
     Events that ZeroMQ drops, such as trials and onsets, are fetched again through the service's
-    control socket. Use a subscriber from one thread. Iterating over it waits for messages for ever.
+    control socket. Use a subscriber from one thread. Iterating over it waits for messages for ever,
+    and ``async for`` does so without holding up the event loop.
 
     Parameters
     ----------
@@ -96,19 +98,31 @@ class Subscriber:
         Message or None
             One of the classes in `stream_realign.messages`, or None if none came in time.
         """
-        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
-        while not self._ready:
-            left = deadline - time.monotonic()
-            if self._socket.poll(max(0, round(1000 * min(left, _SLICE)))):
-                if message := decode(self._socket.recv_multipart()):
-                    self._take(message)
-            elif left <= _SLICE:
-                return None
-        return self._ready.popleft()
+        self._wait(float("inf") if timeout is None else timeout)
+        return self._ready.popleft() if self._ready else None
 
     def __iter__(self) -> Iterator[Message]:
         while message := self.receive():
             yield message
+
+    async def __aiter__(self) -> AsyncIterator[Message]:
+        """Waiting and fetching are done on a thread, so that any kind of event loop will do."""
+        while True:
+            if not self._ready:
+                waiting = asyncio.ensure_future(asyncio.to_thread(self._wait, _SLICE))
+                try:
+                    await asyncio.shield(waiting)
+                finally:  # if this task is cancelled, the thread must first let go of the socket
+                    await waiting
+            if self._ready:
+                yield self._ready.popleft()
+                await asyncio.sleep(0)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self.close()
 
     def close(self) -> None:
         """Disconnect. Leaving a ``with`` block does this too."""
@@ -119,6 +133,17 @@ class Subscriber:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _wait(self, timeout: float) -> None:
+        """Wait until a message is ready."""
+        deadline = time.monotonic() + timeout
+        while not self._ready:
+            left = deadline - time.monotonic()
+            if self._socket.poll(max(0, round(1000 * min(left, _SLICE)))):
+                if message := decode(self._socket.recv_multipart()):
+                    self._take(message)
+            elif left <= _SLICE:
+                return
 
     def _take(self, message: Message) -> None:
         if message.run != self._run:

@@ -25,7 +25,7 @@ from stream_realign._service.live.outbox import Outbox
 from stream_realign._service.live.recorder import Recorder
 from stream_realign._service.live.session import Session
 from stream_realign._service.live.trial_worker import TrialWorker, responses_of
-from stream_realign.messages import Onset
+from stream_realign.messages import Detection, Onset
 
 _POLL = 0.02
 _GIVE_UP = 5.0  # seconds after which a window that is overdue is not waited for
@@ -78,9 +78,10 @@ class AcquisitionLoop:
         self._unanswered: deque[_Request] = deque()
         self._unix_due = 0.0
 
-    def connect(self) -> None:
+    def connect(self, with_markers: bool) -> None:
         """Begin to open the streams that fit."""
-        self.signal.discovery.watch = self.markers.update
+        if with_markers:
+            self.signal.discovery.watch = self.markers.update
         self.signal.start()
 
     def request(self, verb: Verb, condition: str | None = None) -> Future[dict[str, Any]]:
@@ -237,20 +238,28 @@ class AcquisitionLoop:
         full = self._held_bytes > _MOST_HELD or self._worker.backlog > _MOST_QUEUED
         return full or not self._pace.sped_up
 
+    def _wait_for_learning(self) -> None:
+        while self._worker.backlog and not self._is_live():
+            self._hold()
+
     def _route(self, events: Iterable[Event]) -> None:
-        """Publish onsets, hand trials and commands on, and journal new markers."""
+        """Publish onsets and detections, hand trials and commands on, and journal new markers."""
         for event in events:
             engine = self.session.engine
             assert engine
-            if isinstance(event, Onset):
+            if isinstance(event, Onset | Detection):
                 self._outbox.publish(event)
             elif isinstance(event, Command):
                 self._worker.obey(engine, event)
+                if engine.config.detect:
+                    self._wait_for_learning()
             else:
                 if event.trial and event.until is None:
                     self.journal([event])
                     # Thresholds take effect at a fixed trial. Faster than real time, wait for them.
-                    while engine.config.onsets and self._worker.backlog and not self._is_live():
-                        self._hold()
+                    if engine.config.onsets:
+                        self._wait_for_learning()
                 self._worker.hand(engine, event, self._is_live())
+                if engine.config.detect:  # its template takes effect at a fixed sample
+                    self._wait_for_learning()
         self.journal()

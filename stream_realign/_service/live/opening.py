@@ -17,6 +17,7 @@ from stream_realign._base.state import State
 from stream_realign._core.compatibility import with_free_settings
 from stream_realign._core.migrations import load_model
 from stream_realign._core.model_file import LOG_MISSING, save_arrays
+from stream_realign._detection.detector import GivenTemplates
 from stream_realign._errors import UserError
 from stream_realign._service.live.session import Beginning
 from stream_realign.config import Config
@@ -38,6 +39,7 @@ class Start:
     model: Path | None = None
     frozen: bool = False
     record: bool = True
+    given: GivenTemplates | None = None  # then it only detects: it reads no markers and no commands
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Opening:
 
 def new_session(config: Config, start: Start, run: str) -> Opening:
     prior = load_model(start.model) if start.model else None
-    beginning = Beginning(prior, standing=Standing(frozen=start.frozen))
+    beginning = Beginning(prior, standing=Standing(frozen=start.frozen), given=start.given)
     runs = [Run(run=run, unix=unix_offset())]
     records = bool(start.out and start.record)
     return Opening(config, runs, beginning, beginning, records, "wholly" if records else "not")

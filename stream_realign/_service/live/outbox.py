@@ -26,12 +26,14 @@ class Outbox:
         recorder: Recorder | None,
         session: str,
         watch: Callable[[Message], None] | None,
+        only_detects: bool = False,
     ) -> None:
         self._config = config
         self._publisher = publisher
         self._recorder = recorder
         self._watch = watch
-        self._outlets = EventOutlets(config.publish.lsl, _event_topics(config), session)
+        topics = ["detection"] if only_detects else _event_topics(config)
+        self._outlets = EventOutlets(config.publish.lsl, topics, session)
         self._told: deque[_Key] = deque(maxlen=30 * MAX_MARKER_RATE)
         self._settled: set[_Key] = set()  # by the settings before the present ones
 
@@ -91,4 +93,4 @@ def moment(time: float, config: Config) -> float:
 def _event_topics(config: Config) -> list[str]:
     early = config.align and config.align.early
     sent = {"trial": True, "early": early, "score": config.classify, "onset": config.onsets}
-    return [topic for topic in sent if sent[topic]]
+    return [topic for topic, wanted in (sent | {"detection": config.detect}).items() if wanted]

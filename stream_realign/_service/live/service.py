@@ -60,6 +60,8 @@ class Service:
     ) -> None:
         self.stop = stop
         self.recorder: Recorder | None = None
+        self._only_detects = bool(start.given)
+        self._control: ControlSocket | None = None
         self._failure: BaseException | None = None
         self._compiling = CompileProgress()
         run = uuid.uuid4().hex[:12]
@@ -69,12 +71,14 @@ class Service:
             opening = (resumed_session if start.resume else new_session)(config, start, run)
             factory = SocketFactory(config.publish)
             stack.callback(factory.close)
-            self.publisher = Publisher(factory, config.publish.address, run, self._record)
+            place = "--publish" if start.given else "publish.address"
+            self.publisher = Publisher(factory, config.publish.address, run, self._record, place)
             stack.callback(self.publisher.close)
-            self.control = ControlSocket(
-                factory, config.publish.control, self.publisher, self._obey
-            )
-            stack.callback(self.control.close)
+            if not start.given:
+                self._control = ControlSocket(
+                    factory, config.publish.control, self.publisher, self._obey
+                )
+                stack.callback(self._control.close)
             if start.out and not start.resume:
                 create_session_folder(start.out, start, opening)
                 stack.enter_context(sole_use_of(start.out))
@@ -83,7 +87,9 @@ class Service:
                 stack.callback(self.recorder.close)
 
             session_id = next(each.run for each in opening.runs if each.run)
-            self._outbox = Outbox(opening.config, self.publisher, self.recorder, session_id, watch)
+            self._outbox = Outbox(
+                opening.config, self.publisher, self.recorder, session_id, watch, self._only_detects
+            )
             self._worker = TrialWorker(self._outbox.publish, self.recorder)
             epochs = self.recorder.epochs if self.recorder else EpochStore()
             session = Session(opening.config, opening.beginning, epochs, self._worker)
@@ -98,6 +104,11 @@ class Service:
                     self._change.ask(opening.to_apply).result()
                 unless_accepted.pop_all()
             self._resources = stack.pop_all()
+
+    @property
+    def control(self) -> ControlSocket:
+        assert self._control
+        return self._control
 
     def run(self) -> None:
         signal, finished = self._acquisition.signal, threading.Event()
@@ -147,7 +158,8 @@ class Service:
             self._change.warning,
             acquisition.drift.warning(),
             worker.faults.warning,
-            self.control.failure,
+            self._control and self._control.failure,
+            "waiting for a template" if self._lacks_templates() else None,
             *(recorder.warnings() if recorder else ()),
         ]
         if (inlet := signal.inlet) and inlet.backlog() > _BEHIND:
@@ -169,7 +181,7 @@ class Service:
             settings=self._change.settings,
             catching_up=self._change.progress,
             warnings=[warning for warning in warnings if warning],
-            control=self.control.address,
+            control=self._control.address if self._control else None,
             **fields,
         )
 
@@ -196,13 +208,20 @@ class Service:
 
     def _marker_streams(self) -> MarkerStreams | None:
         from_a_channel = self._acquisition.session.config.markers.channel is not None
-        return None if from_a_channel else self._acquisition.markers
+        return None if from_a_channel or self._only_detects else self._acquisition.markers
+
+    def _lacks_templates(self) -> bool:
+        given = self._opening.beginning.given
+        templates = list(given.latest.values()) if given else []
+        return bool(given) and not any("matched_filter" in each.arrays for each in templates)
 
     def _state(self) -> Literal["waiting", "running", "stalled"]:
         signal, markers = self._acquisition.signal, self._marker_streams()
         if signal.silent:
             return "stalled"
         if not (signal.last and self._acquisition.session.engine) or (markers and not markers.last):
+            return "waiting"
+        if self._lacks_templates():
             return "waiting"
         return "running" if signal.inlet and (not markers or markers.connected) else "stalled"
 
@@ -218,7 +237,7 @@ class Service:
         with self._compiling:
             warm_up.compile_kernels(self._opening.config)
         warm_up.favour_latency()
-        self._acquisition.connect()
+        self._acquisition.connect(with_markers=not self._only_detects)
         while not self.stop.is_set():
             chunk = self._acquisition.next_chunk()
             self._change.take_over_if_ready()
@@ -247,7 +266,10 @@ class Service:
                 last, told = signs, time.monotonic()
                 self._outbox.publish(self.status())
             self.publisher.greet()
-            self.control.serve(_TICK)
+            if self._control:
+                self._control.serve(_TICK)
+            else:
+                finished.wait(_TICK)
 
     def _record(self, message: Message, header: bytes) -> None:
         if self.recorder:

@@ -29,6 +29,7 @@ from stream_realign._base.state import State
 from stream_realign._commands import Command
 from stream_realign._core.intake import Event
 from stream_realign._core.pipeline import Pipeline
+from stream_realign._detection.detector import GivenTemplates
 from stream_realign._errors import UserError
 from stream_realign._latency.kept import EpochStore
 from stream_realign._validation import listing
@@ -58,6 +59,7 @@ class Beginning:
     resumed: State | None = None  # the session's own model, with its evidence
     trials: int = 0
     standing: Standing = field(default_factory=Standing)
+    given: GivenTemplates | None = None
 
 
 class Session:
@@ -116,10 +118,12 @@ class Session:
         rate = self.readers.rate_of(source)
         layout = [channel.name for channel in source.channels], rate, source.unit
         if self._prepared is None or self._prepared[0] != layout:
+            given = self._beginning.given
             engine = Pipeline(
-                self.config, source.channels, rate, source.unit, self._submit, self._epochs
+                self.config, source.channels, rate, source.unit, self._submit, self._epochs, given
             )
-            self._calibrate(engine)
+            if not given:
+                self._calibrate(engine)
             self._prepared = layout, engine
         return self._prepared[1]
 
@@ -223,6 +227,6 @@ class Session:
         """Put aside a model that does not fit the layout with which its stream has come back."""
         model = old.state()
         new.analyses.counts += old.analyses.counts
-        if misfit := new.misfit(model):
+        if not self._beginning.given and (misfit := new.misfit(model)):
             note = f"the signal came back changed, so calibration starts again: {misfit}"
             self._notes.append(f"{note}. {self.worker.put_aside(model)}".strip())

@@ -88,13 +88,13 @@ class TrialWorker:
         """Take an epoch. Only a `live` one can be late: nobody waits for a sped-up replay.
 
         Waking this thread takes about as long as an estimate. So if it is idle, the caller makes
-        the estimate, unless that is slow or might hold up an onset.
+        the estimate, unless that is slow or might hold up an onset or a detection.
         """
         handed = _Handed(engine, raw, time.monotonic(), live)
         with self._entry:
             self._whole_waiting += raw.until is None
             slow = handed.queued - self._slow[0] < _SLOW_FOR
-            if self.backlog or slow or engine.config.onsets:
+            if self.backlog or slow or engine.config.onsets or engine.config.detect:
                 self._queue(partial(self._process, handed))
             elif learn := self._estimate(handed):
                 self._queue(learn)
