@@ -19,6 +19,7 @@ LOOKS = 2  # filters of each condition: the early one, and the whole one
 _BOTH = 1.4  # times as often as one of them, the two cross a threshold on noise
 _SURE = 0.95  # of the condition: until then, a score that is still rising is waited for
 _UNLIKE = 4.0  # the power by which a real trial differs from its template, over the template's
+_PATIENCE = 2  # samples without a higher score, after which it has stopped rising
 _NEAR_THE_TOP = 0.85  # of its peak: where a score is when noise has carried it over the threshold
 _VOUCHED = 2.0  # false alarms that a rest must have had time for, to show their rate
 _USUAL = 2.0  # false alarms a minute, down to which the noise model is trusted without any rest
@@ -153,17 +154,18 @@ class Decider:
                     continue
                 self._crossed = sample
 
-            now = recent[sample - start]
-            probabilities = _probabilities(now, min(each.trials for each in sought))
-            best = int(now.argmax())
-            is_rising = now[best] > recent[sample - start - 1].max()
+            since = recent[self._crossed - start : sample - start + 1]
+            highest = since.max(axis=0)
+            probabilities = _probabilities(highest, min(each.trials for each in sought))
+            best = int(highest.argmax())
+            is_rising = since[-_PATIENCE:].max() == highest[best]
             is_in_time = sample - self._crossed < width // 2 and is_above[sample - first + 1]
             if probabilities.max() < _SURE and is_rising and is_in_time:
                 continue
 
             place = sought[best].place_at(recent[: self._crossed - start + 1, best])
             window = self._crossed - place
-            score = float(recent[self._crossed - start : sample - start + 1, best].max())
+            score = float(highest[best])
             whole = best // LOOKS * LOOKS + 1
             self._free_from = max(window + sought[whole].ends(thresholds[whole]), sample + width)
             self._crossed = None
