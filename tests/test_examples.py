@@ -11,7 +11,7 @@ from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.zeromq.wire import KINDS
 from stream_realign._cli.inspection import with_default_config_name
 from stream_realign._simulation.speller import speller
-from stream_realign.config import Align, Classify, Markers, Onsets, Publish, Signal
+from stream_realign.config import Align, Classify, Detect, Markers, Onsets, Publish, Signal
 from tests.processes import command
 from tools.harness import epochs_of
 
@@ -105,7 +105,7 @@ def test_the_configs_in_the_manual_load(tmp_path):
 
 def test_the_manual_names_every_key_and_field():
     for name, kinds in (
-        ("configuration.md", [Signal, Markers, Align, Classify, Onsets, Publish]),
+        ("configuration.md", [Signal, Markers, Align, Classify, Detect, Onsets, Publish]),
         ("protocol.md", KINDS.values()),
     ):
         fields = {field for kind in kinds for field in kind.__struct_fields__}

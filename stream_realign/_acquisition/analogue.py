@@ -1,25 +1,30 @@
 """The onsets on an analogue channel, such as EMG, force, a glove or a light sensor.
 
-An act either makes the channel oscillate, or moves its level. Each is measured in units of what the
-channel does at rest, and followed by Page's (1954) cumulative sum, which also says when it began.
+An act either makes the channel oscillate, or moves its level. Each is measured against what the
+channel does at rest. Oscillation is followed by Page's (1954) cumulative sum, which also says when
+it began. A move counts from where the level has just been, so no resting level need be known.
 """
 
 import math
 from collections import deque
 from dataclasses import dataclass
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 from stream_realign._arrays import Array
 
+_BLOCK = 0.25  # seconds. The first two are taken for rest
 _OSCILLATING = 2.0  # times the bends at rest
-_DISPLACED = 12.0  # times the wandering at rest
-_LEARNING = 0.5  # seconds at the start that are taken for rest
-_LEVEL = 0.5  # seconds in which the resting level follows a drift
-_REST = 5.0  # seconds over which the rest is measured
+_MOVED = 2.5  # times the spread at rest
+_FLICKER = 4.0  # the least move of a channel of whole numbers
+_SMALL = 0.1  # of the largest recent move: less is no act
+_RECENT = 30.0  # seconds
+_HELD = 5  # samples for which a move must last
 _BURST = 0.05  # seconds of oscillation that make an act a burst
 _AFTER_A_BURST = 0.25  # seconds of calm that end it
-_AFTER_A_STEP = 0.03
-_LONGEST = 10.0  # seconds, after which whatever the channel does is its new rest
+_AFTER_A_MOVE = 0.03  # likewise, once it has gone half of the way back
+_STEADY = 2.0  # seconds at one level, after which a move is over
+_LONGEST = 10.0  # seconds of oscillation, after which that is the channel's rest
 
 
 class AnalogueOnset(NamedTuple):
@@ -30,148 +35,215 @@ class AnalogueOnset(NamedTuple):
     value: float  # the channel's median since then
 
 
-class _Sum:
-    """How much a measure has lately exceeded its limit. One large sample counts for little."""
+@dataclass
+class _Block:
+    low: float
+    high: float
+    count: int = 0
+    total: float = 0.0
+    bends: float = 0.0  # the sum of their sizes
+    straight: int = 0  # samples without any bend
 
-    def __init__(self, enough: float) -> None:
-        self.total = 0.0
-        self.since = 0
-        self.enough = enough
 
-    def add(self, excess: float, sample: int) -> bool:
-        """Return whether the sum has become large enough."""
-        if not self.total:
-            self.since = sample
-        self.total = max(self.total + min(excess, self.enough / 5), 0.0)
-        return self.total >= self.enough
+class _Rest:
+    """What the channel does between its acts."""
+
+    def __init__(self) -> None:
+        self.bend = 0.0  # infinite for a channel that is too coarse to show oscillation
+        self.spread = 0.0
+        self._bends: deque[float] = deque(maxlen=20)
+        self._spreads: deque[float] = deque(maxlen=20)
+
+    @property
+    def is_known(self) -> bool:
+        return len(self._spreads) >= 2
+
+    def add(self, block: _Block, drift: float) -> None:
+        """A drift that has just set in counts at once."""
+        is_coarse = 0.3 * block.count < block.straight < block.count
+        self._bends.append(math.inf if is_coarse else block.bends / block.count)
+        self._spreads.append(block.high - block.low + 2 * abs(drift))
+        self.bend = median_high(self._bends)
+        self.spread = median_low(self._spreads)
+        if len(self._spreads) > 4 and self._spreads[-3] > 1.5 * self.spread:
+            self.spread = self._spreads[-3]
 
 
 @dataclass
 class _Act:
     start: int
+    origin: float  # the level that it left
+    is_move: bool  # or else it began by oscillating
+    steady_at: float
+    steady_since: int
+    height: float = 0.0
+    side: float = 0.0  # 1 or -1: where it has gone farthest
     is_told: bool = False
-    farthest: float = 0.0  # from the resting level, with its sign
-    path: float = 0.0  # the sum of its bends while it oscillates
     oscillating: int = 0  # samples
+    path: float = 0.0  # the sum of its bends while it oscillates
     calm: int = 0
 
 
 class AnalogueChannel:
-    """With a `threshold`, an act counts once it is so far from the resting level."""
+    """With a `threshold`, an act counts once it has gone so far."""
 
     def __init__(self, rate: float, threshold: float | None) -> None:
         self._rate = rate
         self._threshold = threshold
         self._lag = max(round(rate / 500), 1)  # EMG has its power at about 100 Hz
-        self._recent: deque[float] = deque(maxlen=max(2 * self._lag + 1, round(_BURST * rate)))
+        self._enough = max(15.0, 0.02 * rate)  # for the cumulative sum
+        self._values: deque[float] = deque(maxlen=max(2 * self._lag + 1, round(_BURST * rate), 8))
         self._sample = -1
-        self._direction = 0.0  # of the acts that move the level, once one has been seen
-        self._act: _Act | None = None
-        self._level = 0.0  # at rest
+        self._is_whole = True  # whether every value has been a whole number
+
+        self._rest = _Rest()
+        self._block: _Block | None = None
+        self._blocks: deque[_Block] = deque(maxlen=8 if threshold else 2)  # that a move counts from
+        self._low = math.inf  # in those
+        self._high = -math.inf
+        self._calm_from = 0
+
         self._activity = 0.0  # the bends of the last 20 ms, over those at rest
-        self._forget_the_rest()
-        self._restart_sums()
+        self._sum = 0.0
+        self._summed_from = 0
+        self._moved_for = 0  # samples
+        self._act: _Act | None = None
+        self._direction = 0.0  # of the largest move so far
+        self._largest = 0.0
+        self._heights: deque[tuple[int, float]] = deque(maxlen=100)  # with their last samples
 
     def onsets(self, values: Array) -> list[AnalogueOnset]:
         """Return the onsets that are known with these next values."""
         found = []
-        for value in values.tolist():
+        for value in map(float, values.tolist()):
             self._sample += 1
             if math.isfinite(value) and (start := self._take(value)) is not None:
-                since = sorted(list(self._recent)[start - self._sample - 1 :])
-                found.append(AnalogueOnset(self._sample, start, since[len(since) // 2]))
+                since = list(self._values)[start - self._sample - 1 :]
+                found.append(AnalogueOnset(self._sample, start, median_low(since)))
         return found
 
     def _take(self, value: float) -> int | None:
-        recent = self._recent
-        recent.append(value)
-        if len(recent) <= 2 * self._lag:
+        values = self._values
+        values.append(value)
+        self._is_whole = self._is_whole and value.is_integer()
+        if len(values) <= 2 * self._lag:
             return None
-        bend = abs(value - 2 * recent[-1 - self._lag] + recent[-1 - 2 * self._lag])
-        if self._rested < _LEARNING * self._rate:
-            self._learn(value, bend, math.inf)
+        bend = abs(value - 2 * values[-1 - self._lag] + values[-1 - 2 * self._lag])
+        self._add_to_the_block(value, bend)
+        if not self._rest.is_known:
             return None
 
-        oscillation = bend / (self._bends + 1e-300)
+        oscillation = bend / (self._rest.bend + 1e-300)
         self._activity += (min(oscillation, 6) - self._activity) / max(0.02 * self._rate, 6)
-        away = value - self._level
-        if not self._act:
-            self._rest(value, bend, oscillation)
-        if not (act := self._act):
+        act = self._act = self._act or self._burst(value, oscillation) or self._move(value)
+        if not act:
             return None
         self._follow(act, value, bend)
-        if act.is_told or abs(away) < (self._threshold or 0.0):
+        if act.is_told or not self._counts(act):
             return None
         act.is_told = True
         is_prompt = self._sample - act.start < _BURST * self._rate
-        return act.start if is_prompt or not self._threshold else self._sample
+        return act.start if is_prompt or act.is_move or not self._threshold else self._sample
 
-    def _rest(self, value: float, bend: float, oscillation: float) -> None:
-        away = value - self._level
-        limit = self._limit + 1e-300
-        sums = self._oscillating, self._rising, self._falling
-        excesses = (
-            oscillation - _OSCILLATING,
-            _DISPLACED * (away / limit - 1),
-            _DISPLACED * (-away / limit - 1),
-        )
-        reached = [each.add(x, self._sample) for each, x in zip(sums, excesses, strict=True)]
-        if not any(reached):
-            if not (self._rising.total or self._falling.total):
-                self._learn(value, bend, 4.0)
+    def _add_to_the_block(self, value: float, bend: float) -> None:
+        block = self._block = self._block or _Block(value, value)
+        block.low = min(block.low, value)
+        block.high = max(block.high, value)
+        block.count += 1
+        block.total += value
+        block.bends += bend
+        block.straight += not bend
+        if block.count < _BLOCK * self._rate:
             return
-        if reached[0] or away * self._direction >= 0:
-            self._act = _Act(min(each.since for each in sums if each.total > each.enough / 2))
-        else:  # the level is still on its way back
-            self._level = value
-        self._restart_sums()
+
+        was_known = self._rest.is_known
+        if not self._act and self._sample - block.count >= self._calm_from:
+            last = self._blocks[-1] if self._blocks and was_known else block
+            self._rest.add(block, block.total / block.count - last.total / last.count)
+        if was_known:
+            self._blocks.append(block)
+            self._low = min(each.low for each in self._blocks)
+            self._high = max(each.high for each in self._blocks)
+        self._block = None
+
+    def _burst(self, value: float, oscillation: float) -> _Act | None:
+        """A step bends the signal for a few samples only, and cannot fill the sum."""
+        if not self._sum:
+            self._summed_from = self._sample
+        excess = min(oscillation - _OSCILLATING, self._enough / (3 * self._lag + 2))
+        self._sum = max(self._sum + excess, 0.0)
+        if self._sum < self._enough:
+            return None
+        return _Act(self._summed_from, self._values[0], False, value, self._sample)
+
+    def _move(self, value: float) -> _Act | None:
+        """Going the other way is an act's return, unless it is far larger than any act so far."""
+        low = min(self._low, self._block.low) if self._block else self._low
+        high = max(self._high, self._block.high) if self._block else self._high
+        for direction, origin in ((1.0, low), (-1.0, high)):
+            least = self._least_move
+            if direction != self._direction:
+                least = max(least, 2 * self._largest)
+            if direction * (value - origin) > least:
+                self._moved_for += 1
+                if self._moved_for < _HELD:
+                    return None
+                start = self._sample - _HELD + 1
+                if self._sum > self._enough / 2:
+                    start = min(start, self._summed_from)
+                return _Act(start, origin, True, value, self._sample)
+        self._moved_for = 0
+        return None
+
+    @property
+    def _least_move(self) -> float:
+        return self._threshold or max(_MOVED * self._rest.spread, _FLICKER * self._is_whole)
+
+    def _counts(self, act: _Act) -> bool:
+        if self._threshold or not act.is_move:
+            return act.height >= (self._threshold or 0.0)
+        since = self._sample - _RECENT * self._rate
+        return all(act.height > _SMALL * height for end, height in self._heights if end > since)
 
     def _follow(self, act: _Act, value: float, bend: float) -> None:
-        """End an act when a burst has died down, or the level has returned."""
-        away = value - self._level
-        act.farthest = max(act.farthest, away, key=abs)
+        """End an act when a burst has died down, or a move has gone back or come to stand."""
+        away = abs(value - act.origin)
+        if away > act.height:
+            act.height = away
+            act.side = math.copysign(1.0, value - act.origin)
+        if abs(value - act.steady_at) > max(self._least_move, _SMALL * act.height):
+            act.steady_at = value
+            act.steady_since = self._sample
         is_oscillating = self._activity > _OSCILLATING
         if is_oscillating:
             act.oscillating += 1
             act.path += bend / self._lag
-        is_burst = act.oscillating > _BURST * self._rate and act.path > 5 * abs(act.farthest)
-        is_back = abs(away) < self._limit / 4
-        is_nearly_back = is_back or is_burst or abs(away) < 0.2 * abs(act.farthest)
-        act.calm = act.calm + 1 if is_nearly_back and not is_oscillating else 0
 
-        if act.calm >= (_AFTER_A_STEP if is_back and not is_burst else _AFTER_A_BURST) * self._rate:
-            if act.is_told and not (is_burst or self._direction):
-                self._direction = math.copysign(1.0, act.farthest)
-            if not is_back:
-                self._level = value
-            self._act = None
-        elif self._sample - act.start > _LONGEST * self._rate:
-            self._forget_the_rest()
-            self._act = None
+        is_burst = act.oscillating > _BURST * self._rate and act.path > 5 * act.height
+        is_back = is_burst or away < act.height / 2
+        act.calm = act.calm + 1 if is_back and not is_oscillating else 0
+        needed = _AFTER_A_BURST if is_burst or not act.is_move else _AFTER_A_MOVE
+        stands = not is_oscillating and self._sample - act.steady_since > _STEADY * self._rate
+        if act.oscillating > _LONGEST * self._rate:
+            self._rest = _Rest()
+        elif act.calm < needed * self._rate and not stands:
+            return
+        if not is_burst and act.is_told:
+            self._remember(act)
+        self._begin_to_rest(value)
 
-    def _learn(self, value: float, bend: float, most: float) -> None:
-        """Add a sample to the rest. It counts for at `most` so many usual ones."""
-        self._rested += 1
-        self._level += (value - self._level) / min(self._rested, _LEVEL * self._rate)
-        share = 1 / min(self._rested, _REST * self._rate)
-        away = abs(value - self._level)
-        if most < math.inf:
-            bend = min(bend, most * self._bends)
-            away = min(away, most * self._wandering)
-        self._bends += share * (bend - self._bends)
-        self._wandering += share * (away - self._wandering)
+    def _remember(self, act: _Act) -> None:
+        self._heights.append((self._sample, act.height))
+        if act.height > self._largest:
+            self._largest = act.height
+            self._direction = act.side
 
-    @property
-    def _limit(self) -> float:
-        return min(_DISPLACED * self._wandering, self._threshold or math.inf)
-
-    def _forget_the_rest(self) -> None:
-        self._rested = 0  # samples
-        self._bends = 0.0  # their mean size
-        self._wandering = 0.0  # the mean distance from the level
-
-    def _restart_sums(self) -> None:
-        enough = max(15.0, 0.02 * self._rate)
-        self._oscillating = _Sum(enough)
-        self._rising = _Sum(enough)
-        self._falling = _Sum(enough)
+    def _begin_to_rest(self, value: float) -> None:
+        self._act = None
+        self._sum = 0.0
+        self._moved_for = 0
+        self._calm_from = self._sample + round(2 * _BLOCK * self._rate)
+        self._block = None
+        self._blocks.clear()
+        self._low = value
+        self._high = value

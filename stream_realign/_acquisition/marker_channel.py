@@ -25,7 +25,7 @@ class MarkerChannel:
         self._match = match
         self._analogue = AnalogueChannel(rate, markers.threshold)
         self._codes = {code for code in _CODES if match(str(code)) is not None}
-        self._first = np.zeros(0)
+        self._first: Array | None = None
         self._is_analogue: bool | None = None
         if markers.threshold or (match(name) is not None and not self._codes):
             self._is_analogue = True
@@ -36,7 +36,9 @@ class MarkerChannel:
         """Return the events that are known with these next values."""
         known_from = 0
         if self._is_analogue is None:
-            self._first = values = np.concatenate([self._first, values])
+            if self._first is not None:
+                values = np.concatenate([self._first, values])
+            self._first = values.copy()
             if len(values) < _TELLING:
                 return []
             self._is_analogue = self._seems_analogue(values[:_TELLING])
@@ -52,7 +54,7 @@ class MarkerChannel:
         if self._is_analogue:
             return []
         held = []
-        if self._is_analogue is None and len(self._first):
+        if self._is_analogue is None and self._first is not None:
             self._is_analogue = False
             held = self.trigger.edges(self._first)
         return held + self.trigger.last_edges()

@@ -66,7 +66,7 @@ def detect(
         if not model:
             address = address or settings.publish.address
             service = Subscriber(address, ["template"], key=key, server_key=server_key)
-            stack.enter_context(following(stack.enter_context(service), given))
+            stack.enter_context(following(stack.enter_context(service), given, only))
         display = stack.enter_context(contextlib.closing(Display()))
         only = replace(only, publish=replace(only.publish, address=publish))
         return Service(only, Start(given=given), stop, display.take).run()

@@ -38,6 +38,7 @@ from stream_realign.config._align import sharing
 from stream_realign.messages import Message, Quality, Template, Trial
 
 _PLACED_WITHIN = 0.004  # seconds
+_FOR_THE_NOISE = 30  # trials, from which today's filter is better than another setup's
 _KEEP_EVERY = 1.0  # seconds of signal between good states, and so the most that a fault undoes
 
 
@@ -101,6 +102,7 @@ class Analyses:
         self._faults, self._channels = jobs.faults, intake.channels
         self._floor, self._epochs = intake.floor, epochs
         self._intake = intake
+        self._lent: set[str] = set()  # conditions that are detected with another setup's template
         self._sharing = sharing(align.contrasts if align else [], names)
         self._versions = dict.fromkeys(names, 0)  # of each condition's template
         self._of_signal: dict[str, Any] = {
@@ -170,7 +172,7 @@ class Analyses:
                     self.stages[name].learn(raw, scored.prepared, context)
         messages = self._summaries([raw.condition] * estimate.kept, changed=not self.frozen)
         if raw.sample is not None:
-            self._offer(messages, raw.sample, self._intake.epocher.wait + TO_LEARN)
+            self._offer(self._own(messages), raw.sample, self._intake.epocher.wait + TO_LEARN)
         if raw.condition and not abs(raw.time - self._kept_at) < _KEEP_EVERY:
             self._kept_at = raw.time
             self._keep()
@@ -194,7 +196,8 @@ class Analyses:
         """Reset, freeze or unfreeze."""
         if command.verb == "reset":
             messages = self._reset(command.name)
-            self._offer(messages, self._intake.samples_seen, 2 * TO_LEARN)
+            self._lent -= {each.condition for each in _templates(messages) if not each.trials}
+            self._offer(self._own(messages), self._intake.samples_seen, 2 * TO_LEARN, command)
             return messages
         self.set_frozen(command.verb == "freeze")
         return []
@@ -230,7 +233,7 @@ class Analyses:
     def announce(self) -> list[Message]:
         """Return what a loaded model knows."""
         messages = self._summaries(list(self._versions), changed=False)
-        self._offer(messages, 0, 0.0)
+        self._offer(self._own(messages), 0, 0.0)
         return messages
 
     def state(self) -> State:
@@ -250,6 +253,7 @@ class Analyses:
         A condition that it lacks stays as it is.
         """
         saved = from_array(state["versions"])
+        self._lent -= set(saved)
         self._versions = {name: saved.get(name, now) for name, now in self._versions.items()}
         self._broken.clear()
         lacking = {key_name(group[0]) for group in self._sharing if group[0] not in saved}
@@ -276,12 +280,27 @@ class Analyses:
             stage.start_from(part(name, prior))
         self.set_frozen(self.frozen)
 
-    def _offer(self, messages: list[Message], sample: float, later: float) -> None:
-        """Give the detector the templates, for use from so many seconds after a sample."""
+    def detect_with(self, messages: list[Message]) -> None:
+        """Search with the templates of another setup, until today's have learned the noise."""
+        lent = [each for each in _templates(messages) if "matched_filter" in each.arrays]
+        self._lent |= {each.condition for each in lent}
+        self._offer(lent, 0, 0.0)
+
+    def _own(self, messages: list[Message]) -> list[Template]:
+        """Return the templates that the detector is to take."""
+        templates = _templates(messages)
+        if not self.frozen:
+            self._lent -= {
+                t.condition for t in templates if t.nave.get("average", 0) >= _FOR_THE_NOISE
+            }
+        return [each for each in templates if each.condition not in self._lent]
+
+    def _offer(
+        self, templates: list[Template], sample: float, later: float, reset: Command | None = None
+    ) -> None:
+        """Give the detector templates, for use from so many seconds after a sample."""
         if detector := self._intake.detector:
-            for message in messages:
-                if isinstance(message, Template):
-                    detector.offer(message, sample + later * self._intake.rate)
+            detector.offer(templates, sample + later * self._intake.rate, reset)
 
     def _summaries(self, conditions: list[str], changed: bool) -> list[Message]:
         """Return these conditions' messages. A template that has `changed` gets a new version."""
@@ -321,6 +340,10 @@ class Analyses:
                 self._broken.add(name)
                 outcome = "learning has stopped. The last good model is kept: use `run --resume`"
             self._faults.report(error, where, outcome)
+
+
+def _templates(messages: list[Message]) -> list[Template]:
+    return [each for each in messages if isinstance(each, Template)]
 
 
 def _condition_in(path: str) -> str | None:

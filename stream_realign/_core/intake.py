@@ -91,7 +91,9 @@ class Intake:
         if config.detect:
             monitor = ChannelMonitor(self.selection, plan, rate, self.monitor)
             templates = given.latest if given else None
-            self.detector = Detector(config, self.front, monitor, self.channels, rate, templates)
+            self.detector = Detector(
+                config, self.front, monitor, self.channels, rate, plan.band, templates
+            )
         self.trials = 0  # the last trial number given out
         self.matched: Counter[str] = Counter()
         self.unmatched: Counter[str] = Counter()

@@ -203,7 +203,13 @@ class Pipeline:
         self.analyses.start_from(
             pooled or self.saved_as(state, same_session=False).analyses.as_prior()
         )
+        self.detect_with(state)
         self.notes += compatibility.prior_notes(about, present, "" if pooled else misfit)
+
+    def detect_with(self, state: State) -> None:
+        """A model of another setup is only a prior for latencies, but its filters still detect."""
+        if self.config.detect and not part(POOLED, state) and self.misfit(state):
+            self.analyses.detect_with(self.saved_as(state, same_session=True).analyses.announce())
 
     def _why_only_a_prior(self, state: State) -> str:
         return "it is a pool" if part(POOLED, state) else self.misfit(state)

@@ -6,8 +6,9 @@ may run on another thread, so a new template takes effect at a sample that is fi
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from stream_realign._detection.noise_level import NoiseLevel
 from stream_realign._detection.recent_signal import RecentSignal
 from stream_realign._validation import listing
 from stream_realign.config import Config, Onsets
+from stream_realign.config._align import sharing
 from stream_realign.messages import Detection, Template
 
 _LOOK_EVERY = 0.25  # seconds between looks at the channels, and for new templates
@@ -58,6 +60,12 @@ class _Searched:
         return cls(template, Sought.of_template(template)) if has_filter else None
 
 
+class _Offer(NamedTuple):
+    due: float  # the sample from which it holds
+    searched: dict[str, _Searched | None]
+    reset: Command | None  # that these templates come from
+
+
 class Detector:
     """Call `scan` after each block of samples, and let no block pass the sample that is `due`."""
 
@@ -68,6 +76,7 @@ class Detector:
         monitor: ChannelMonitor,
         channels: list[str],
         rate: float,
+        band: Onsets | None,
         given: Mapping[str, Template] | None = None,
     ) -> None:
         assert config.align
@@ -79,14 +88,16 @@ class Detector:
         self._false_alarms = config.detect.false_alarms
         self._conditions = list(config.conditions)
         self._feature = config.align.feature
+        self._band = band.band if band else None
         self._front = front
         self._track = front.envelope if self._feature == "envelope" else front.potential
         self._channels = channels
         self._rate = rate
         self._given = given
 
-        self._offers: deque[tuple[float, str, _Searched | None]] = deque()  # with their samples
+        self._offers: deque[_Offer] = deque()
         self._resets: list[Command] = []  # whose empty templates have yet to take effect
+        self._sharing = sharing(config.align.contrasts, self._conditions)
         self._searched: dict[str, _Searched] = {}
         self._bad: list[int] = []
         self._weights: Array | None = None  # (filters, taps, channels)
@@ -97,13 +108,14 @@ class Detector:
         self._noise: dict[str, NoiseLevel] = {}
         self._decider = Decider()
 
-    def offer(self, template: Template, due: float) -> None:
-        """Take a template from a sample on. One without a filter ends its condition's search."""
-        self._offers.append((due, template.condition, _Searched.of(template)))
+    def offer(self, templates: Iterable[Template], due: float, reset: Command | None) -> None:
+        """Take templates from a sample on. One without a filter ends its condition's search."""
+        if searched := {each.condition: _Searched.of(each) for each in templates}:
+            self._offers.append(_Offer(due, searched, reset))
 
     def note(self, command: Command) -> None:
         """A reset holds from its time, though it is carried out later."""
-        if command.verb == "reset":
+        if command.verb == "reset" and math.isfinite(command.time):
             self._resets.append(command)
 
     def interrupt(self) -> None:
@@ -142,7 +154,7 @@ class Detector:
                 now = self._front.clock.time_of(self._signal.last_needed_for(decision.sample))
                 if is_bad_span(now - read, now):
                     continue
-                if not any(_forbids(reset, detection.condition, now) for reset in self._resets):
+                if not self._was_reset(detection.condition, now):
                     self.count += 1
                     yield detection
         if self._front.clock.count >= self.due:
@@ -158,6 +170,10 @@ class Detector:
             scores[:, own] = self._noise[name].scaled(scores[:, own], searched.template.roughness)
         sought = [one for each in self._searched.values() for one in each.sought]
         yield from self._decider.push(scores, signal.next - len(scores), sought, self._thresholds)
+
+    def _was_reset(self, condition: str, time: float) -> bool:
+        names = next(group for group in self._sharing if condition in group)
+        return any(each.name in (None, *names) and each.time <= time for each in self._resets)
 
     def _detection(self, decision: Decision, signal: RecentSignal) -> Detection:
         names = list(self._searched)
@@ -195,12 +211,14 @@ class Detector:
                 searched[name] = _Searched.of(template)
                 if template.reference in ("average", "none"):
                     self._take_reference(template)
-        while self._offers and self._offers[0][0] <= self._front.clock.count:
-            _, name, offered = self._offers.popleft()
-            searched[name] = offered
-            if offered is None:
-                self._resets = [each for each in self._resets if each.name not in (None, name)]
-        return {name: each for name in self._conditions if (each := searched.get(name))}
+        while self._offers and self._offers[0].due <= self._front.clock.count:
+            offer = self._offers.popleft()
+            searched |= offer.searched
+            self._resets = [each for each in self._resets if each != offer.reset]
+
+        found = {name: each for name in self._conditions if (each := searched.get(name))}
+        rate = next((each.template.rate for each in found.values()), None)
+        return {name: each for name, each in found.items() if each.template.rate == rate}
 
     def _take_reference(self, template: Template) -> None:
         state = self._front.broadband
@@ -248,6 +266,8 @@ class Detector:
             return (
                 f"nothing is detected: the templates are of the {template.feature}, unlike `align`"
             )
+        if self._feature == "envelope" and template.band not in (None, self._band):
+            return f"nothing is detected: the templates need `onsets.band` {template.band}"
         is_used = template.arrays["matched_filter"].any(axis=1)
         lacking = is_used & (self._places(template) < 0)
         if 2 * lacking.sum() > is_used.sum():
@@ -265,7 +285,3 @@ def _without(weights: Array, missing: Array, template: Template) -> Array:
         donors, matrix = repair_matrix(template.arrays["patterns"].T[None], missing)
         mended[:, donors] += weights[:, missing] @ matrix.T
     return mended[:, ~missing]
-
-
-def _forbids(reset: Command, condition: str, time: float) -> bool:
-    return reset.name in (None, condition) and -math.inf < reset.time <= time

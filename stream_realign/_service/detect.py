@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from stream_realign._acquisition.channels.selection import named_channels
+from stream_realign._acquisition.channels.selection import ModelChannels, named_channels
 from stream_realign._adapters.zeromq.subscriber import Subscriber
 from stream_realign._base.state import from_array, part
 from stream_realign._core.migrations import load_model
@@ -32,14 +32,17 @@ def only_detecting(
     With a model, the signal is prepared as it was in its calibration.
     """
     align = config.align
-    given = GivenTemplates(band=config.onsets)
+    triggers = named_channels(config.markers)
+    by_name = ModelChannels(left_out=[each for each in triggers if isinstance(each, str)])
+    given = GivenTemplates(band=config.onsets, channels=by_name)
     if model:
         calibrated, given = _templates_of(model, config)
         align = calibrated.align
     if align is None:
         raise UserError("detect needs templates, so the config needs an `align` section.")
 
-    exclude = [*config.signal.exclude, *named_channels(config.markers)]
+    by_place = [each for each in triggers if isinstance(each, int) and not model]
+    exclude = [*config.signal.exclude, *by_place]
     only = Config(
         conditions=config.conditions,
         signal=replace(config.signal, exclude=exclude),
@@ -74,7 +77,8 @@ def _templates_of(path: Path, config: Config) -> tuple[Config, GivenTemplates]:
     if not templates:
         raise UserError(
             f"{path} has no calibrated template for {listing(config.conditions)}. Its "
-            f"conditions are {listing(about['conditions'])}, and each needs some trials."
+            f"conditions are {listing(about['conditions'])}, and each needs "
+            "`align.calibration` trials, 8 by default."
         )
     band = engine.config.onsets
     return engine.config, GivenTemplates(
@@ -105,13 +109,14 @@ def search(
 
 
 @contextmanager
-def following(service: Subscriber, given: GivenTemplates) -> Iterator[None]:
+def following(service: Subscriber, given: GivenTemplates, config: Config) -> Iterator[None]:
     """Keep the templates those that a service has last published."""
     ended = threading.Event()
 
     def follow() -> None:
         while not ended.is_set():
-            if isinstance(template := service.receive(_POLL), Template):
+            template = service.receive(_POLL)
+            if isinstance(template, Template) and template.condition in config.conditions:
                 given.latest[template.condition] = template
 
     thread = threading.Thread(target=follow, name="templates", daemon=True)

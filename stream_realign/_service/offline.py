@@ -32,6 +32,7 @@ from stream_realign.estimators._registry import available
 from stream_realign.messages import Message, Quality, Status
 
 Advance = Callable[[int], None]  # told of each number of samples done
+_IF_ANALOGUE = " If the channel is analogue, list its name, and try `markers.threshold`."
 _WRITE_EVERY = 1.0  # seconds; the recording is still there after a crash, so this can be seldom
 
 
@@ -47,7 +48,7 @@ def check_markers(recording: Recording, config: Config, calibrated: bool = False
     problem = conditions.describe_unmatched(labels)
     if problem and not any(conditions.match(label) for label in set(labels)):
         if not (calibrated and any(matcher(config)(label) == "" for label in set(labels))):
-            raise UserError(problem)
+            raise UserError(problem + _IF_ANALOGUE * (config.markers.channel is not None))
         problem = None
     problems = [problem] if problem else []
     if config.markers.response and not any(map(is_response(config.markers), labels)):

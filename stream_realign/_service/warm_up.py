@@ -17,6 +17,7 @@ from stream_realign.config import Component, Config, Onsets
 from stream_realign.estimators._bayes import guide
 
 _SWITCH_INTERVAL = 0.0001  # seconds that learning may keep the interpreter from the samples
+_compiled: set[bytes] = set()  # the tiny sessions that this process has run
 
 
 def compile_kernels(config: Config) -> None:
@@ -36,12 +37,15 @@ def compile_kernels(config: Config) -> None:
     samples[(np.arange(3000) - 25) % 250 < 40, 0] *= 10  # bursts, so that a response is fitted
     recording = make_recording(samples, 500, 0.5 + 0.5 * np.arange(10), "warm-up")
     tiny = Config(conditions={"stimulus": ["stimulus"]}, align=align, onsets=onsets)
+    if (settings := msgspec.json.encode(tiny)) in _compiled:
+        return
     gc.disable()  # the compiler makes many objects, and collecting would take a tenth of its time
     try:
         list(play(Pipeline(tiny, recording.channels, recording.rate), recording))
         if align:  # so many channels are whitened in another way
             fit_whitener([(0, noise[:100])])
             _compile_for_parts()
+        _compiled.add(settings)
     finally:
         gc.enable()
 

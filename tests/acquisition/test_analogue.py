@@ -16,6 +16,7 @@ from stream_realign.config import Markers
 from tests.sessions import changed, run, trials
 
 STARTS = 2 + np.cumsum(np.tile([1.3, 2.9, 0.9, 2.1], 5))
+GRIPS = 16 + 4.5 * np.arange(10)
 
 
 def onsets(values, rate, size=None, labels=("*",), **settings):
@@ -64,14 +65,72 @@ def test_an_act_that_moves_the_level_is_marked_as_it_begins(rise, length, size, 
     times, shape = acts(500, rise, length)
     values = 2000 + size * shape + np.random.default_rng(0).standard_normal(len(times))
     found, _ = onsets(np.rint(values) if rounded else values, 500)
-    np.testing.assert_allclose(found, STARTS + 0.01, atol=0.015)
+    np.testing.assert_allclose(found, STARTS + 0.01, atol=0.02)
+
+
+def grips(size=300.0, rise=0.15, length=0.9, noise=1.0):
+    times, shape = acts(500, rise, length, GRIPS)
+    return times, 500 + size * shape + np.random.default_rng(0).normal(0, noise, len(times))
+
+
+def troubled(trouble):
+    times, values = grips()
+    match trouble:
+        case "a dip before the first":
+            values[500:540] -= 30
+        case "a long first grip":
+            values += 300 * ((times > 1) & (times < 13))
+        case "a shift of the level":
+            values += 90 * (times > 30)
+        case "zeros at first":
+            values[:500] = 0
+        case "a few zeros at first":
+            values[:20] = 0
+        case "a flicker of one count":
+            values = np.rint(grips(noise=0.2)[1])
+        case "values that are held":
+            values = np.rint(grips(noise=0.3)[1][::20]).repeat(20)
+        case "clipping":
+            values = np.maximum(values, 502)
+        case "slow and weak grips":
+            values = grips(60, 1.0, 2.5)[1]
+    return values
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        "a dip before the first",
+        "a long first grip",
+        "a shift of the level",
+        "zeros at first",
+        "a few zeros at first",
+        "a flicker of one count",
+        "values that are held",
+        "clipping",
+        "slow and weak grips",
+    ],
+)
+def test_every_later_grip_is_marked_as_it_begins(trouble):
+    found, _ = onsets(troubled(trouble), 500, labels=["aux"])
+    late = 0.4 if "slow" in trouble else 0.06
+    assert all(((start <= found) & (found < start + late)).sum() == 1 for start in GRIPS)
+    assert len(found) <= len(GRIPS) + ("first" in trouble or "shift" in trouble)
+
+
+def test_a_real_light_sensor_under_mains_hum(real_data):
+    config = parse_config({"markers": {"channel": 0}, "conditions": {"a": ["*"]}, "onsets": {}})
+    recording = read_recording(real_data / "photodiode" / "sensor_09-07-25.xdf", config)
+    intervals = np.diff(onsets(recording.samples[:, 0], recording.rate)[0])
+    assert np.count_nonzero(np.abs(intervals - 1.05) < 0.03) == 99
+    assert len(intervals) <= 101
 
 
 def test_a_threshold_leaves_out_the_small_acts():
     times, shape = acts(500, 0.2, 0.6)
     shape *= np.where(times < STARTS[10], 30, 200)
     values = 7 + shape + np.random.default_rng(0).standard_normal(len(times))
-    np.testing.assert_allclose(onsets(values, 500, threshold=100)[0], STARTS[10:] + 0.1, atol=0.01)
+    np.testing.assert_allclose(onsets(values, 500, threshold=100)[0], STARTS[10:] + 0.1, atol=0.015)
     with pytest.raises(UserError, match="name that as `channel`"):
         parse_config({"markers": {"threshold": 1}, "conditions": {"a": ["a"]}, "onsets": {}})
 

@@ -105,12 +105,12 @@ def test_only_recent_events_are_remembered():
     ("code", "dtype"), [(2**24 + 1, "i4"), (2**24 + 1, "f8"), (2**53 + 1, "i8")]
 )
 def test_large_codes_survive(code, dtype):
-    values = np.array([0, code, 0, 0], dtype)
-    assert codes_of(values, np.arange(4), Trigger(Markers())) == [(1, str(code))]
+    values = np.array([0, code, *[0] * 38], dtype)
+    assert codes_of(values, np.arange(40), Trigger(Markers())) == [(1, str(code))]
     assert marker_label(values[1]) == str(code)
     config = CONFIG | {"conditions": {"a": [code], "b": [code - 1]}, "markers": {"channel": "in"}}
     intake = Intake(parse_config(config), ["in", "Cz"], 100)
-    list(intake.push_samples(np.c_[values, values], STAMPS[:4]))
+    list(intake.push_samples(np.c_[values, values], STAMPS[:40]))
     assert intake.matched == {"a": 1}
 
 

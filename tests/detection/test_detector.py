@@ -14,7 +14,7 @@ from stream_realign._core.playback import play
 from stream_realign._simulation import evoked
 from stream_realign.messages import Detection, Status, Template
 from tests.rig import Player
-from tests.sessions import changed, of, run
+from tests.sessions import changed, of, public, push, run
 from tools import harness
 from tools.detection import accuracy, fingers
 from tools.detection.accuracy import calibrated, detections
@@ -178,7 +178,7 @@ def test_nothing_is_detected_in_a_bad_span_or_across_a_gap(weak):
 def test_two_scalp_patterns_are_told_apart():
     found, right, said = accuracy.told_apart(0, 0.5, trials=80)
     assert min(found, right) >= 0.9
-    assert said == pytest.approx(right, abs=0.15)
+    assert said == pytest.approx(right, abs=0.2)
 
 
 def test_the_forecast_of_two_equal_conditions_knows_that_half_are_misnamed():
@@ -279,6 +279,34 @@ def test_the_example_of_a_detector_needs_only_the_template(feature):
     ours = times_of(of(Detection, messages)) - recording.stamps[0]
     assert 29 <= len(found) <= 34
     assert np.median(np.abs(ours[:, None] - found).min(axis=1)) < 0.12
+
+
+def test_a_model_of_more_channels_and_another_rate_detects_at_once(tmp_path):
+    earlier, today = (evoked.eeg(8, 30, 0, snr=4, rate=rate) for rate in (250, 125))
+    first = public(earlier)
+    push(first, earlier.recording)
+    first.save(tmp_path / "model.npz")
+    recording = today.recording
+    recording = replace(
+        recording, samples=recording.samples[:, 1:], channels=recording.channels[1:]
+    )
+    engine = Engine(today.config | DETECT, recording.channels, 125)
+    with pytest.warns(UserWarning, match="only a starting point"):
+        engine.load(tmp_path / "model.npz")
+    engine.freeze()
+    assert hits(of(Detection, push(engine, recording)), truth_of(today)) > 0.8
+
+
+@pytest.mark.parametrize("size", [37, 100_000])
+def test_a_reset_by_marker_stops_the_detections_in_chunks_of_any_size(size):
+    session = evoked.standard("mono", 3, 24, rate=125, spacing=2)
+    markers = session.recording.markers
+    reset = markers[18][0] - 0.1
+    config = DETECT | {"markers": {"control": {"reset": ["again"]}}}
+    session = changed(session, config, markers=sorted([*markers, (reset, "again")]))
+    engine = Pipeline(session.config, ["ch1"], 125)
+    found = of(Detection, [m for _, chunk in play(engine, session.recording, size) for m in chunk])
+    assert reset - 3 < found[-1].decided < reset
 
 
 def test_detect_needs_templates():

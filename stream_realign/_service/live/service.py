@@ -40,6 +40,7 @@ from stream_realign._service.live.recorder import Recorder
 from stream_realign._service.live.session import WAS_DOWN, Session
 from stream_realign._service.live.settings_change import SettingsChange
 from stream_realign._service.live.trial_worker import TrialWorker
+from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.messages import Message, Status
 
@@ -159,7 +160,8 @@ class Service:
             acquisition.drift.warning(),
             worker.faults.warning,
             self._control and self._control.failure,
-            "waiting for a template" if self._lacks_templates() else None,
+            f"waiting for a template of {listing(session.config.conditions)}"
+            * self._lacks_templates(),
             *(recorder.warnings() if recorder else ()),
         ]
         if (inlet := signal.inlet) and inlet.backlog() > _BEHIND:

@@ -170,6 +170,8 @@ class Session:
                     engine.start_from(prior)
         elif beginning.resumed:
             engine.restore(beginning.resumed, same_session=True)
+            if beginning.prior and beginning.standing.frozen:
+                engine.detect_with(beginning.prior)
         elif beginning.prior:
             engine.restore(beginning.prior, same_session=False)
 
