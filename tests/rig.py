@@ -107,6 +107,9 @@ class Rig:
         return self.lab.until(lambda m: isinstance(m, Status) and m.counts.get("samples", 0) > RATE)
 
     def stop(self):
+        run = self.service.publisher.run  # a subscriber that has not yet joined would miss the end
+        if not any(message.run == run for message in self.lab.heard):
+            self.lab.until(lambda message: message.run == run)
         self.service.stop.set()
         self._running.result()
         return self.lab.state("stopped")

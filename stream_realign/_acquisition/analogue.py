@@ -8,6 +8,7 @@ it began. A move counts from where the level has just been, so no resting level 
 import math
 from collections import deque
 from dataclasses import dataclass
+from itertools import islice
 from statistics import median_high, median_low
 from typing import NamedTuple
 
@@ -15,11 +16,11 @@ from stream_realign._arrays import Array
 
 _BLOCK = 0.25  # seconds. The first two are taken for rest
 _OSCILLATING = 2.0  # times the bends at rest
-_MOVED = 2.5  # times the spread at rest
-_FLICKER = 4.0  # the least move of a channel of whole numbers
+_MOVED = 3.5  # times the spread at rest
+_FLICKER = 4.0  # the least move of a channel of whole numbers, unless it rests at 0
 _SMALL = 0.1  # of the largest recent move: less is no act
 _RECENT = 30.0  # seconds
-_HELD = 5  # samples for which a move must last
+_SPIKE = 5  # samples, whose median is the level, so that a spike is no move
 _BURST = 0.05  # seconds of oscillation that make an act a burst
 _AFTER_A_BURST = 0.25  # seconds of calm that end it
 _AFTER_A_MOVE = 0.03  # likewise, once it has gone half of the way back
@@ -106,7 +107,7 @@ class AnalogueChannel:
         self._activity = 0.0  # the bends of the last 20 ms, over those at rest
         self._sum = 0.0
         self._summed_from = 0
-        self._moved_for = 0  # samples
+        self._bursts = 0  # less the moves. A muscle's channel drifts, and has no moves
         self._act: _Act | None = None
         self._direction = 0.0  # of the largest move so far
         self._largest = 0.0
@@ -129,6 +130,7 @@ class AnalogueChannel:
         if len(values) <= 2 * self._lag:
             return None
         bend = abs(value - 2 * values[-1 - self._lag] + values[-1 - 2 * self._lag])
+        value = sorted(islice(reversed(values), _SPIKE))[min(_SPIKE, len(values)) // 2]
         self._add_to_the_block(value, bend)
         if not self._rest.is_known:
             return None
@@ -178,6 +180,8 @@ class AnalogueChannel:
 
     def _move(self, value: float) -> _Act | None:
         """Going the other way is an act's return, unless it is far larger than any act so far."""
+        if self._bursts > 1 and not self._threshold:
+            return None
         low = min(self._low, self._block.low) if self._block else self._low
         high = max(self._high, self._block.high) if self._block else self._high
         for direction, origin in ((1.0, low), (-1.0, high)):
@@ -185,19 +189,16 @@ class AnalogueChannel:
             if direction != self._direction:
                 least = max(least, 2 * self._largest)
             if direction * (value - origin) > least:
-                self._moved_for += 1
-                if self._moved_for < _HELD:
-                    return None
-                start = self._sample - _HELD + 1
+                start = self._sample - _SPIKE // 2
                 if self._sum > self._enough / 2:
                     start = min(start, self._summed_from)
                 return _Act(start, origin, True, value, self._sample)
-        self._moved_for = 0
         return None
 
     @property
     def _least_move(self) -> float:
-        return self._threshold or max(_MOVED * self._rest.spread, _FLICKER * self._is_whole)
+        may_flicker = self._is_whole and self._low != 0
+        return self._threshold or max(_MOVED * self._rest.spread, _FLICKER * may_flicker)
 
     def _counts(self, act: _Act) -> bool:
         if self._threshold or not act.is_move:
@@ -228,6 +229,7 @@ class AnalogueChannel:
             self._rest = _Rest()
         elif act.calm < needed * self._rate and not stands:
             return
+        self._bursts += 1 if is_burst else -1
         if not is_burst and act.is_told:
             self._remember(act)
         self._begin_to_rest(value)
@@ -241,7 +243,6 @@ class AnalogueChannel:
     def _begin_to_rest(self, value: float) -> None:
         self._act = None
         self._sum = 0.0
-        self._moved_for = 0
         self._calm_from = self._sample + round(2 * _BLOCK * self._rate)
         self._block = None
         self._blocks.clear()
