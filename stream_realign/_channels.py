@@ -35,11 +35,14 @@ def places_by_name(wanted: Sequence[str], among: Sequence[str]) -> Array:
     return np.array([places.get(name, places.get(name.casefold(), -1)) for name in wanted], int)
 
 
-def common_channels(caps: Sequence[Sequence[str]]) -> tuple[list[str], Array]:
-    """Return the channels that half of some caps have, and their `places_by_name` in each."""
+def common_channels(caps: Sequence[Sequence[str]], fewest: int = 1) -> tuple[list[str], Array]:
+    """Return the channels that half of some caps have, and their `places_by_name` in each.
+
+    At least the `fewest` caps must have them.
+    """
     names: dict[str, str] = {}
     for name in (name for cap in caps for name in cap):
         names.setdefault(name.casefold(), name)
     places = np.array([places_by_name(list(names.values()), cap) for cap in caps])
-    common = 2 * (places >= 0).sum(axis=0) >= len(caps)
+    common = (places >= 0).sum(axis=0) >= max(len(caps) / 2, fewest)
     return np.array(list(names.values()))[common].tolist(), places[:, common]

@@ -1,5 +1,6 @@
 """What `analyze` does with one session, and with a group of them."""
 
+import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -63,6 +64,7 @@ class Analysis:
                 lines, notes, problems[name] = (
                     (["not analysed"], [], _why(result)) if failed else result
                 )
+                problems[name] = _without_folders(problems[name], sessions[name])
                 for line in lines:
                     say(f"{name}: {line}")
                 for note in notes:
@@ -131,12 +133,21 @@ class Analysis:
                 require_alike(next(iter(parts.values()), part), part)
                 parts[str(run)] = part
             except (UserError, OSError) as error:
-                skipped.append(f"{run.name} is left out. {error}")
+                skipped.append(f"{run.name} is left out. {_without_folders(str(error), [run])}")
         if not parts:
             raise UserError(" ".join(skipped))
         joined, names = join_recordings(list(parts.values())), [Path(run).name for run in parts]
         name = " + ".join(names)
         return replace(joined, name=name, notes=joined.notes + skipped), skipped
+
+
+def _without_folders(text: str, runs: list[Path]) -> str:
+    """Tables and pages are passed on, and a folder's name may be a patient's."""
+    folders = {parent for run in runs for parent in (*run.parents, *run.resolve().parents)}
+    for folder in sorted(folders, key=lambda each: -len(str(each))):
+        if folder.name:
+            text = text.replace(f"{folder}{os.sep}", "")
+    return text
 
 
 def _why(error: Exception) -> str:

@@ -120,7 +120,7 @@ def control(
             say("The settings are accepted. They take over once they have caught up.")
 
 
-def show_page(url: str, browser: bool) -> None:
+def show_page(url: str, browser: bool = True) -> None:
     """Say where the monitor is, and open it without waiting for the browser."""
     import threading
     import webbrowser
@@ -140,10 +140,11 @@ def monitor(
     key: options.Key = None,
     server_key: options.ServerKey = None,
 ) -> None:
-    """Serve a live page on 127.0.0.1 that shows whether the session is working."""
+    """Serve a live page on 127.0.0.1 from which the session is run."""
     stop = options.stop_on_signals()
     from stream_realign._adapters.zeromq.subscriber import Subscriber
-    from stream_realign._views.monitor import TOPICS, serve
+    from stream_realign._views.feed import TOPICS
+    from stream_realign._views.monitor_server import serve
 
     address = address or _addresses(config).address
     with Subscriber(address, TOPICS, history=True, key=key, server_key=server_key) as subscriber:

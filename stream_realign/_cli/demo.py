@@ -1,5 +1,6 @@
 """The `demo` command."""
 
+import contextlib
 import enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +10,7 @@ import typer
 from stream_realign._cli import clients, options
 
 if TYPE_CHECKING:
-    from stream_realign._service.demo import Demo, LatencyDemo
+    from stream_realign._service.demo import LatencyDemo
     from stream_realign._service.speller_demo import SpellerDemo
     from stream_realign._views.session_view import SessionView
 
@@ -31,6 +32,7 @@ def demo(
 ) -> None:
     """Play a simulated session through LSL, the service and ZeroMQ, against the truth."""
     stop = options.stop_on_signals()
+    from stream_realign._cli.monitor_process import beside
     from stream_realign._cli.terminal import say, summarise
     from stream_realign._service.demo import LatencyDemo
     from stream_realign._service.speller_demo import SpellerDemo
@@ -38,9 +40,9 @@ def demo(
 
     say("Simulated EEG -> LSL -> service -> ZeroMQ. The first start takes longer: it compiles.")
     view, make = SessionView(), SpellerDemo if kind is _Kind.SPELLER else LatencyDemo
-    with make(out, stop, speed=6 if monitor else 15) as session:
+    with make(out, stop, speed=6 if monitor else 15) as session, contextlib.ExitStack() as stack:
         if monitor:
-            _open_monitor(session)
+            stack.enter_context(beside(session.address, clients.show_page))
         if isinstance(session, SpellerDemo):
             outcome = _show_letters(session, view)
         else:
@@ -55,18 +57,8 @@ def demo(
         say(f"Report: {write_report(out)}")
 
 
-def _open_monitor(session: "Demo") -> None:
-    from stream_realign._views.monitor import TOPICS, serve
-
-    session.beside(
-        TOPICS, lambda feed, end: serve(feed, 0, end, lambda url: clients.show_page(url, True))
-    )
-
-
 def _show_latencies(session: "LatencyDemo", view: "SessionView") -> str:
     """Print each trial beside its truth, and return the outcome."""
-    import contextlib
-
     import numpy as np
     from rich.live import Live
 

@@ -9,6 +9,8 @@ import typer
 from stream_realign._cli import options
 from stream_realign._errors import UserError
 
+_ANONYMOUS = 5  # sessions: a smaller pool gets a word on what it reveals
+
 
 def analyze(
     file: Annotated[
@@ -188,6 +190,10 @@ def pool(
     used = [member for member in members if member.weight]
     if len(used) == 1:
         warn([f"The pool is of {used[0].name} alone, so it holds that person's average."])
-    elif any((member.agreement or 0) <= 0 for member in used):
+    elif len(used) < _ANONYMOUS:
+        warn(["From this pool and the other sessions, one person's average can be worked out."])
+    if len(used) > 1 and any((member.agreement or 0) <= 0 for member in used):
         warn(["The sessions do not predict each other, so all count alike. Look at their reports."])
     say(f"Wrote {out}. Start a session from it with --model.")
+    if unreadable := [member.name for member in members if member.is_unreadable]:
+        raise UserError(f"The pool lacks {', '.join(unreadable)}, which could not be read.")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from stream_realign._cli import options
+from stream_realign._cli import clients, options
 from stream_realign._errors import UserError
 
 
@@ -24,6 +24,9 @@ def run(
     frozen: options.Frozen = False,
     recording: Annotated[bool, typer.Option(help="Keep the streams in recording.xdf.")] = True,
     save: Annotated[bool, typer.Option(help="With --no-save, there is no folder at all.")] = True,
+    monitor: Annotated[
+        bool, typer.Option("--monitor", help="Open the page from which the session is run.")
+    ] = False,
     local: options.Local = False,
 ) -> None:
     """Run the service: LSL in, ZeroMQ out. Ctrl-C stops it."""
@@ -31,6 +34,7 @@ def run(
     from stream_realign._adapters.files import session_log
     from stream_realign._adapters.files.config_file import load_config
     from stream_realign._adapters.files.output import remove_unused_folder
+    from stream_realign._cli.monitor_process import beside
     from stream_realign._cli.terminal import Display, say, warn
     from stream_realign._service.live.opening import Start
     from stream_realign._service.live.rescue import rescue
@@ -50,15 +54,24 @@ def run(
             "--no-save writes no folder. Leave it out, or leave out --out and --resume."
         )
     settings = load_config(config)
+    if monitor and settings.publish.curve:
+        raise UserError(
+            "With `publish.curve`, start `stream-realign monitor` with a client's --key."
+        )
     options.configure_lsl(local)
     is_unnamed = out is None
     if is_unnamed and save:
         out = Path(time.strftime("session-%Y-%m-%d-%H%M%S"))
 
-    with contextlib.closing(Display()) as display:
+    with contextlib.closing(Display()) as display, contextlib.ExitStack() as stack:
         start = Start(out, bool(resume), model, frozen, recording)
         service = Service(settings, start, stop, display.take)
         say(f"The session is saved in {out}" if out else "Nothing is saved.")
+        say(f"Results are published on {service.publisher.address}")
+        say(f"Commands are taken on {service.control.address}")
+        if monitor:
+            address = service.publisher.address.replace("0.0.0.0", "127.0.0.1")
+            stack.enter_context(beside(address, clients.show_page))
         try:
             service.run()
         except UserError:

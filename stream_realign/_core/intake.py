@@ -94,6 +94,9 @@ class Intake:
             self.detector = Detector(
                 config, self.front, monitor, self.channels, rate, plan.band, templates
             )
+        self.last_marker: tuple[str, float] | None = None  # of any kind, with its time
+        self._for_status = ChannelMonitor(self.selection, plan, rate, self.monitor)
+        self._judged_at = 0  # by that one, in samples
         self.trials = 0  # the last trial number given out
         self.matched: Counter[str] = Counter()
         self.unmatched: Counter[str] = Counter()
@@ -138,13 +141,21 @@ class Intake:
         of_detector = self.detector.warnings() if self.detector else []
         return [problem, falls, self.floor.warning(), self.epocher.nearby.warning(), *of_detector]
 
+    def bad_channels(self) -> dict[str, str]:
+        """Return the electrodes that look bad now. Another thread may ask. No result changes."""
+        if self.samples_seen - self._judged_at >= self.rate / 2:
+            self._judged_at = self.samples_seen
+            self._for_status.judge_lately(self.front, self.rate, 0.5)
+        no_electrodes = self.monitor.no_electrodes()
+        return {n: why for n, why in self._for_status.left_out().items() if n not in no_electrodes}
+
     def monitors(self) -> list[ChannelMonitor]:
         return [self.monitor, *([self.detector.monitor] if self.detector else [])]
 
     def adopt(self, listed: Collection[str], noise: State) -> None:
         """Take from a saved model which channels it insists on, and their usual noise."""
         self.selection.listed.update(listed)
-        for monitor in self.monitors():
+        for monitor in (*self.monitors(), self._for_status):
             monitor.adopt(listed, noise)
 
     def describe_envelope(self) -> dict[str, Any]:
@@ -245,6 +256,7 @@ class Intake:
     def _take_marker(self, marker: RawEpoch, sender: Hashable) -> Iterator[Event]:
         """Take a marker. One from a trigger channel has a `sample`, and its time is a guess."""
         label = marker.marker
+        self.last_marker = label[:_LONGEST_LABEL], marker.time + self._config.markers.offset
         condition = self._match(label)
         responded = self._is_response(label)
         verbs = self._commands(label)

@@ -127,6 +127,8 @@ class Pipeline:
         counts = {"samples": clock.count, "trials": intake.trials, "pending": len(intake.pending())}
         counts |= {status: analyses.counts[status] for status in _OUTCOMES}
         counts |= {"detections": intake.detector.count} if intake.detector else {}
+        label, time = intake.last_marker or (None, math.nan)
+        since = clock.latest - time if clock.count else math.nan
         return {
             "rate": clock.rate if clock.count > nominal else None,
             "timing_sd": intake.floor.timing_sd,
@@ -140,6 +142,9 @@ class Pipeline:
             **intake.standing._asdict(),
             "channels": [name for name in intake.channels if name not in left_out],
             "left_out": left_out,
+            "bad_channels": intake.bad_channels(),
+            "last_marker": label,
+            "since_marker": max(since, 0.0) if math.isfinite(since) else None,
             "warnings": [warning for warning in warnings if warning],
         }
 

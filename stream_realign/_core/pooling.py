@@ -42,6 +42,7 @@ class Member:
     problem: str = ""  # why it is left out
     priors: dict[str, TemplatePrior] = field(default_factory=dict)
     samples: int = 0  # of labelled signal
+    is_unreadable: bool = False
     about: dict[str, Any] = field(default_factory=dict)  # as its model has it
 
 
@@ -56,6 +57,7 @@ def make_pool(
             _survey(member, read())
         except UserError as error:
             member.problem = str(error)
+            member.is_unreadable = not member.about
         advance(1)
     if all(member.problem for member in members):
         raise UserError(

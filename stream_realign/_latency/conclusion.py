@@ -17,6 +17,7 @@ from stream_realign._latency.final import Condition, Findings, findings_of
 from stream_realign._latency.final_fit import FinalFit, surroundings_of
 from stream_realign._latency.kept import Series, Stored
 from stream_realign._latency.origin import by_component
+from stream_realign._latency.plain_average import plain_figures
 from stream_realign._latency.population import FEWEST
 from stream_realign._latency.timing import placed_anew
 from stream_realign._signal.lobes import locked_part, moving_spans
@@ -24,6 +25,7 @@ from stream_realign._signal.waveforms import weighted_sum
 from stream_realign._validation import listing
 from stream_realign.config import Align
 from stream_realign.messages import Contrast, Message, Quality, Template
+from stream_realign.messages._summaries import is_final
 
 _MOST_TRACES = 1000
 _NEARLY_ALL = 0.9  # of a session's trials: with fewer epochs kept, its running results are better
@@ -83,7 +85,7 @@ def with_final_analysis(
             running = sum(each.trials for each in qualities if each.condition in names)
             if is_latest and running and len(epochs) >= _NEARLY_ALL * running:
                 findings = findings_of(fit, prior.load().samples if prior else None, timing_sd)
-                summaries = _revised(summaries, findings)
+                summaries = _with_plain_figures(align, _revised(summaries, findings), names)
                 conditions = findings.conditions.values()
                 final = [each for own in conditions for each in _estimates(own.fit, own.rows)]
             revisions += sorted(final, key=lambda revision: revision[0])
@@ -132,6 +134,26 @@ def _revised(summaries: list[Message], findings: Findings) -> list[Message]:
                 message = _with_averages(message, condition)
         revised.append(message)
     return revised + findings.contrasts
+
+
+def _with_plain_figures(
+    align: Align, summaries: list[Message], conditions: Container[str]
+) -> list[Message]:
+    templates = {each.condition: each for each in summaries if isinstance(each, Template)}
+    revised = []
+    for message in summaries:
+        if isinstance(message, Quality) and message.condition in conditions:
+            template = templates.get(message.condition)
+            if template and is_final(template):
+                fields = (
+                    {"windows": template.windows},
+                    template.arrays,
+                    msgspec.structs.asdict(message),
+                )
+                figures = plain_figures(align, template.channels, *fields)
+                message = msgspec.structs.replace(message, **figures)
+        revised.append(message)
+    return revised
 
 
 def _with_results(quality: Quality, condition: Condition) -> Quality:

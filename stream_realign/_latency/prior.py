@@ -94,13 +94,13 @@ class TemplatePriors(Stateful):
         self.conditions = {}
 
 
-def stacked(parts: Sequence[TemplatePrior]) -> tuple[list[str], Array]:
+def stacked(parts: Sequence[TemplatePrior], fewest: int = 1) -> tuple[list[str], Array]:
     """Return the channels that half of the parts have, and the waveforms on the first's time axis.
 
     They are (parts, time, channels), with NaN where a part lacks a channel.
     """
     first = parts[0]
-    channels, places = common_channels([part.channels for part in parts])
+    channels, places = common_channels([part.channels for part in parts], fewest)
     waveforms = []
     for part, columns in zip(parts, places, strict=True):
         waveform = part.read(first.start, first.rate, len(first.waveform))
@@ -109,12 +109,15 @@ def stacked(parts: Sequence[TemplatePrior]) -> tuple[list[str], Array]:
 
 
 def merged(parts: Sequence[TemplatePrior], weights: Array | None = None) -> TemplatePrior:
-    """Return the weighted mean of some waveforms. By default, each counts by its trials."""
+    """Return the weighted mean of some waveforms. By default, each counts by its trials.
+
+    With `weights` they are people's, and a channel that only one has would give theirs away.
+    """
     if len(parts) == 1:
         return parts[0]
     trials = np.array([part.trials for part in parts])
     shares = trials if weights is None else weights
-    channels, waveforms = stacked(parts)
+    channels, waveforms = stacked(parts, 1 if weights is None else 2)
     known = shares[:, None, None] * np.isfinite(waveforms)
     mean = (np.nan_to_num(waveforms) * known).sum(axis=0) / (known.sum(axis=0) + 1e-12)
     return TemplatePrior(

@@ -13,11 +13,13 @@ from stream_realign._detection.matched_filter import Filter
 from stream_realign._detection.rest import Stretch
 from stream_realign._latency.averages import worth
 from stream_realign._latency.group import Group
+from stream_realign._latency.plain_average import plain_figures
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.lobes import moving_spans
 from stream_realign._signal.waveforms import tav
 from stream_realign.messages import Template
 
+_ALL_NOISE = 0.9
 Rest = Callable[[], list[Stretch]]
 
 
@@ -47,6 +49,11 @@ def add_summary(summary: Summary, group: Group, rest: Rest) -> None:
     }
     _add_session_averages(summary, group, condition, layout)
     summary.quality |= _quality(group, condition)
+    summary.quality["noise_share"] = _noise_share(summary, group)
+    if summary.quality["trials"]:
+        setup = group.setup
+        fields = summary.template, summary.arrays, summary.quality
+        summary.quality |= plain_figures(setup.align, setup.channels, *fields)
 
     description = group.description
     if description and description.measured_anew and summary.condition == group.latest:
@@ -156,6 +163,18 @@ def _add_session_averages(summary: Summary, group: Group, condition: int, layout
             own.locked_or_zero[layout.extent].T if own else 0 * realigned[0]
         )
         summary.template["nave"]["session_realigned"] = worth(own.weights) if own else 0
+
+
+def _noise_share(summary: Summary, group: Group) -> float | None:
+    """Compare the variance across today's trials with the power of the calibration's template."""
+    layout = group.scorer.layout
+    variance = summary.quality.get("tav_after")
+    if not (variance and group.scorer.ready) or layout.units:
+        return None
+    whole = summary.arrays["realigned"].sum(axis=0) + summary.arrays["locked"]
+    power = float(np.vdot(whole, whole)) / sum(window.width for window in layout.windows)
+    worth_in_trials = max(summary.template["nave"]["realigned"], 1)
+    return min(float(variance / worth_in_trials / max(power, 1e-300)), _ALL_NOISE)
 
 
 def _quality(group: Group, condition: int) -> dict[str, Any]:

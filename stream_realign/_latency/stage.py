@@ -151,7 +151,7 @@ class LatencyStage(Stage[_Prepared]):
                 f"the loaded calibration does not fit {listing(names)}: today's response is "
                 "another, so today's trials alone make the template"
             )
-        if names := named(lambda group: group.is_outdated):
+        if names := named(lambda group: group.is_outdated and group.scorer.ready):
             warnings.append(
                 f"the calibration no longer fits {listing(names)}: its latencies remove no jitter, "
                 "though this session's own template would. Calibrate anew"

@@ -2,7 +2,7 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
@@ -30,6 +30,7 @@ class Demo:
         parsed = parse_config(config | {"publish": {"address": _ANY_PORT, "control": _ANY_PORT}})
         self._stop, self._ended = stop, threading.Event()
         self._service = Service(parsed, Start(out), self._ended)
+        self.address = self._service.publisher.address
         self._pool = ThreadPoolExecutor(4)
         self._running: list[Future[None]] = []
 
@@ -42,17 +43,6 @@ class Demo:
         self._pool.shutdown()
         for future in self._running:
             future.result()
-
-    def beside(
-        self, topics: Iterable[str], client: Callable[[Subscriber, threading.Event], None]
-    ) -> None:
-        """Run another subscriber until the demo ends."""
-
-        def run() -> None:
-            with Subscriber(self._service.publisher.address, topics, history=True) as subscriber:
-                client(subscriber, self._stop)
-
-        self._running.append(self._pool.submit(run))
 
     def _serve(self) -> Future[None]:
         self._running.append(serving := self._pool.submit(self._service.run))

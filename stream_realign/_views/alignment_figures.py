@@ -2,7 +2,7 @@
 
 from bokeh.layouts import column, row
 
-from stream_realign._views import markup
+from stream_realign._views import markup, response_times
 from stream_realign._views.averages import Averages, averages_of, mean_shifts
 from stream_realign._views.scalp_map import ScalpMap, flat_positions
 from stream_realign._views.session_view import ConditionView
@@ -33,13 +33,11 @@ class AlignmentFigures:
         self._remarks = markup.block(align="end")
         self._notes = markup.block(align="center")
         self._averages, self._trials = row(**_WIDE), row(**_WIDE)
-        self.layout = column(
-            row(self._waveforms.chooser, self._remarks, **_WIDE),
-            self._averages,
-            self._trials,
-            row(self._gain.layout, self._notes, **_WIDE),
-            **_WIDE,
-        )
+        self._against: tuple[TrialImage, AgainstResponseTime] | None = None
+        self._responses = row(**_WIDE)
+        self._top = row(self._waveforms.chooser, self._remarks, **_WIDE)
+        self._bottom = row(self._gain.layout, self._notes, **_WIDE)
+        self.layout = column(**_WIDE)
 
     def update(self, view: ConditionView) -> None:
         averages = averages_of(view)
@@ -59,18 +57,14 @@ class AlignmentFigures:
         for image in images:
             image.update(view)
         self._latencies.update(view)
-        timed = [
-            t for t in view.trials if t.trial in view.response_times and t.trial in view.finals
-        ]
-        if len(timed) > 2 and view.template and is_final(view.template):
-            figures = TrialImage(by_response=True), AgainstResponseTime()
-            for figure in figures:
+        rows = [self._top, self._averages, self._trials]
+        if response_times.pairs(view) and view.template and is_final(view.template):
+            self._against = self._against or (TrialImage(by_response=True), AgainstResponseTime())
+            for figure in self._against:
                 figure.update(view)
-            first, (*others, last) = (
-                row(*(f.layout for f in figures), **_WIDE),
-                self.layout.children,
-            )
-            self.layout.children = [*others, first, last]  # only a report has these, drawn once
+            self._responses.children = [figure.layout for figure in self._against]
+            rows.append(self._responses)
+        self.layout.children = [*rows, self._bottom]
         self._gain.update(view)
         shrunk = any(c.interval for t in reversed(view.trials) for c in t.components.values())
         self._notes.text = markup.caption(_SHRUNK) * bool(shrunk) + markup.caption(_DTAV)
@@ -94,7 +88,10 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
             "the noise."
         )
     if averages.peaks:
-        words.append("The anchor is the peak to which a latency is measured.")
+        words.append(
+            "The dashed line is the mean latency. It comes from all channels together, so one "
+            "channel's peak may lie a little beside it."
+        )
         for (name, anchor), shift in zip(template.anchors.items(), mean_shifts(view), strict=False):
             time = 1000 * (anchor + shift)
             peak = averages.peaks.get(name, time)
@@ -103,7 +100,7 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
                 and abs(time - peak) >= 5
             ):
                 words.append(
-                    f"Live latencies of {name} keep an earlier anchor, and so are "
+                    f"Live latencies of {name} count from an earlier estimate of it, and so are "
                     f"{abs(time - peak):.0f} ms {'later' if time > peak else 'earlier'} than "
                     "the final ones will be."
                 )
@@ -113,9 +110,7 @@ def _remarks(view: ConditionView, averages: Averages, mapped: bool) -> str:
                 "standard names such as Cz."
             )
     if view.counts["ok"] and view.quality and not (view.finals or view.quality.anchor_settled):
-        words.append(
-            "The anchor is not settled yet, so the live latencies may still move by a step."
-        )
+        words.append("The peak is not settled yet, so the live latencies may still move by a step.")
     if view.finals and view.counts["calibrating"]:
         words.append("Calibration trials are included.")
     if not view.aligned:

@@ -34,7 +34,6 @@ class DetectorFigure:
 
     def update(self, view: ConditionView) -> None:
         table = view.template.arrays.get("detector") if view.template else None
-        self.layout.visible = table is not None
         if table is not None:
             plotting.fill(self._points, (table[:, [0, 1, 3]] * (1, 100, 100)).tolist())
             rates = [float(f"{rate:.3g}") for rate in table[:, 0]]

@@ -1,27 +1,33 @@
 """What a session has shown, in whole sentences. Nothing here is escaped."""
 
-import json
+import itertools
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from stream_realign._latency.description import TIMED_APART
+from stream_realign._latency.population import between_peaks
 from stream_realign._latency.timing import BY_STAMPS
+from stream_realign._signal.spread import Interval
 from stream_realign._views.averages import averages_of
+from stream_realign._views.response_times import correlations
 from stream_realign._views.session_view import ConditionView, SessionView
-from stream_realign._views.text import counted, ms, ms_range, p_value, size
-from stream_realign.config._align import sharing
+from stream_realign._views.text import Tone, counted, is_fine, ms, ms_range, p_value, size
 from stream_realign.messages import Contrast, Network, NetworkChannel, Quality, Template
 from stream_realign.messages._summaries import responds
 
 _MEMORY = 200  # trials in a template, by default
 _MARKED = 1 / 30  # of the window: the jitter that blurs a response, 20 ms for a P3's
-_FINE = 0.1  # seconds: in a shorter window, times are given to a tenth of a millisecond
+_APART = 0.1  # of the window: by which the plain average's latency may differ from ours
+_FEW_PAIRS = 3  # comparisons that get a sentence each
 _FEW = 20  # trials, in which a response may well be missed
 _FEW_REJECTED = 3
 _UNLIKE = "Their waveforms differ, so these peaks may not be the same component."
+_OWN_PEAKS = (
+    "Each is timed by its own peak, and the interval has both errors. Naming the pair in "
+    "`align.contrasts` times them by one template, which is more precise if they are alike."
+)
 _SHOWN = 0.0005  # seconds of uncertainty in the time stamps
 _STEADY = 0.01  # seconds of jitter in an onset
 _UNSURE = 0.1  # seconds: the width of a mean latency's interval that calls for advice
@@ -32,7 +38,7 @@ _ENOUGH = 0.1  # the share of a template's power that may be noise
 class Finding:
     """A verdict: a few words, and then what they mean."""
 
-    tone: Literal["good", "bad", "open", "note"]
+    tone: Tone
     headline: str
     detail: str
 
@@ -41,7 +47,7 @@ def of_condition(view: ConditionView) -> list[Finding]:
     """Answer "is there a response, when is it, and have I enough trials?" for one condition."""
     rejected, total = view.counts["rejected"], view.counts.total()
     found = []
-    if 2 * rejected > total and (rejected == total or rejected >= _FEW_REJECTED):
+    if mostly_rejected(view):
         reason, count = view.reasons.most_common(1)[0] if view.reasons else ("none is given", 0)
         headline = f"{rejected} of {total} trials were rejected"
         detail = f"The commonest reason, in {count}, is that {reason.removeprefix('artefact: ')}."
@@ -49,6 +55,7 @@ def of_condition(view: ConditionView) -> list[Finding]:
             Finding("bad", headline if rejected < total else "Every trial was rejected", detail)
         ]
     found += [_alignment(view, view.quality, bool(found))] if view.quality else []
+    found += _against_the_plain_average(view) + _against_response_time(view)
     found += [_onsets(view.network)] if view.network else []
     if view.quality and (share := round(view.quality.model_weight, 2)):
         detail = "The rest comes from this session's trials, whose share grows as they are learned."
@@ -58,6 +65,22 @@ def of_condition(view: ConditionView) -> list[Finding]:
         since = counted(view.quality.trials, "trial")
         found.append(Finding("note", "It was reset", f"The results are of the {since} since then."))
     return found or [Finding("open", "Calibrating", "Too few trials to say anything yet.")]
+
+
+def mostly_rejected(view: ConditionView) -> bool:
+    rejected = view.counts["rejected"]
+    total = view.counts.total()
+    return 2 * rejected > total and (rejected == total or rejected >= _FEW_REJECTED)
+
+
+def trials_needed(view: ConditionView) -> int | None:
+    """Return about how many trials in all the calibration needs; 0 if it has enough."""
+    if not view.quality or (share := view.quality.noise_share) is None:
+        return None
+    if share <= _ENOUGH:
+        return 0
+    held = min(view.learned, _MEMORY)
+    return math.ceil(held * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
 
 
 def of_session(view: SessionView) -> list[Finding]:
@@ -72,7 +95,7 @@ def of_session(view: SessionView) -> list[Finding]:
             "is left. The link's shortest delay is part of every latency."
         )
         found.append(Finding("note", f"The time stamps are uncertain by {ms(sd, True)}", detail))
-    return found + _not_comparable(view)
+    return found + _between_own_peaks(view)
 
 
 def in_brief(view: SessionView) -> list[str]:
@@ -132,32 +155,33 @@ def _may_be_first(network: Network) -> int:
     return sum(bool(c.rank and c.rank[0] == 1) for c in network.channels.values())
 
 
-def _alignment(view: ConditionView, quality: Quality, mostly_rejected: bool) -> Finding:
+def _alignment(view: ConditionView, quality: Quality, few_kept: bool) -> Finding:
     if not quality.timed:
         detail = (
             "These markers are the targets' neighbours. Their average is drawn with the other "
             "conditions', and their responses are taken out of the targets' trials."
         )
         return Finding("note", "Not timed", detail)
-    test, timing, template = p_value(quality.p_value), _timing(view, quality), view.template
+    test = p_value(quality.p_value)
+    timing = _timing(view, quality)
     peakless = [w.split(" has no latency")[0] for w in quality.warnings if " has no latency" in w]
     if peakless and not quality.peak:
         helps = f" Realigning the trials helps ({test})." * (quality.verdict == "aligned")
         return Finding(
             "open",
             "A response, but no peak to give a latency for",
-            f"The warning above says why {' and '.join(peakless)} has none. Single trials' "
+            f"A warning says why {' and '.join(peakless)} has none. Single trials' "
             f"latencies can be compared with each other only.{helps}",
         )
     if quality.verdict == "aligned":
-        detail = f"{timing} Realigning the trials helps ({test}). {_enough(quality, template)}"
+        detail = f"{timing} Realigning the trials helps ({test}). {_enough(view)}"
         return Finding("good", "Aligned", detail.strip())
-    if quality.response == "not_found" and (mostly_rejected or quality.trials < _FEW):
+    if quality.response == "not_found" and (few_kept or quality.trials < _FEW):
         return Finding(
             "open",
             f"No response found in {counted(quality.trials, 'trial')}",
             "That is too few to rule one out, but these latencies cannot be told from noise. "
-            + ("See why the others were rejected." if mostly_rejected else "Record more trials."),
+            + ("See why the others were rejected." if few_kept else "Record more trials."),
         )
     if quality.response == "not_found":
         return Finding(
@@ -171,7 +195,7 @@ def _alignment(view: ConditionView, quality: Quality, mostly_rejected: bool) -> 
         detail = f"{counted(quality.trials, 'trial')} so far: too few to say if realigning helps."
         return Finding("open", "Calibrating", found + detail)
     if quality.response == "present":
-        return _not_aligned(quality, timing, _widths(template))
+        return _not_aligned(view, quality, timing)
     return Finding(
         "bad",
         "No gain: these latencies cannot be told from noise",
@@ -180,8 +204,9 @@ def _alignment(view: ConditionView, quality: Quality, mostly_rejected: bool) -> 
     )
 
 
-def _not_aligned(quality: Quality, timing: str, widths: dict[str, float]) -> Finding:
+def _not_aligned(view: ConditionView, quality: Quality, timing: str) -> Finding:
     """Say what is known of the jitter of a response that is there."""
+    widths = _widths(view.template)
     intervals = [np.array(i) / widths.get(name, 0.6) for name, i in quality.jitter_interval.items()]
     unproven = f"Realigning has not been shown to help ({p_value(quality.p_value)})"
     if quality.p_value is not None and quality.p_value < 0.01:
@@ -202,7 +227,7 @@ def _not_aligned(quality: Quality, timing: str, widths: dict[str, float]) -> Fin
             "A response, but these trials cannot tell how much its latency varies",
             f"{timing} {unproven}. Use the average as it is.",
         )
-    detail = f"{timing} {unproven}. Use the average as it is."
+    detail = f"{timing} {unproven}. Use the average as it is. {_enough(view)}"
     detail = timing if quality.peak and not intervals else detail.strip()
     return Finding("good", "A response, with no jitter worth removing", detail)
 
@@ -215,7 +240,7 @@ def _timing(view: ConditionView, quality: Quality) -> str:
     """Give the mean latency and the jitter. A folder of the first release has neither."""
     sentences, averages = [], averages_of(view)
     for name, peak in quality.peak.items():
-        fine = _widths(view.template).get(name, 1) < _FINE
+        fine = is_fine(view.template, name)
         words = f"The mean latency of {name} is {ms(peak, fine)}"
         if interval := quality.peak_interval.get(name):
             words += f" (90 % interval {ms_range(interval, fine)})"
@@ -275,29 +300,54 @@ def _absences(view: ConditionView, name: str) -> list[str]:
     return [count, blinks] if 3 * sum(absent) > len(absent) else [count]
 
 
-def _enough(quality: Quality, template: Template | None) -> str:
-    if not template or "traces" not in template.arrays or not quality.tav_after:
+def _enough(view: ConditionView) -> str:
+    if (needed := trials_needed(view)) is None or not view.quality:
         return ""
-    if len(set(template.channel_units)) > 1:
-        return ""
-    whole = template.arrays["realigned"].sum(axis=0, dtype=float) + template.arrays.get("locked", 0)
-    power = float(np.square(whole).sum())
-    assert template.rate
-    power /= sum((high - low) * template.rate + 1 for low, high in template.windows.values())
-    count = template.nave.get("realigned") or len(template.arrays["traces"])
-    share = min(quality.tav_after / count / max(power, 1e-300), 0.9)
-    if share <= _ENOUGH:
-        return f"Enough trials: noise is about {max(share, 0.01):.0%} of the template's power."
-    held = max(len(template.arrays["traces"]), count)
-    needed = math.ceil(held * share / (1 - share) * (1 - _ENOUGH) / _ENOUGH / 10) * 10
+    share = max(view.quality.noise_share or 0.0, 0.01)
+    if not needed:
+        return f"Enough trials: noise is about {share:.0%} of the template's power."
     memory = ", if `align.memory` holds that many" * (needed > _MEMORY)
     return (
-        f"Noise is about {share:.0%} of the template's power; "
-        f"some {needed} trials in all would make it {_ENOUGH:.0%}{memory}."
+        f"Noise is about {share:.0%} of the power of the template, which has learned "
+        f"{view.learned} trials; some {needed} in all would make it {_ENOUGH:.0%}{memory}."
     )
 
 
-def _contrast(contrast: Contrast, view: SessionView) -> Finding:
+def _against_the_plain_average(view: ConditionView) -> list[Finding]:
+    if not (view.quality and view.responds):
+        return []
+    found = []
+    for name, area in view.quality.area_latency.items():
+        low, high = view.quality.peak_interval.get(name, (-math.inf, math.inf))
+        slack = _APART * _widths(view.template).get(name, 0.0)
+        if not low - slack <= area <= high + slack:
+            apart = area - view.quality.peak[name]
+            side = "later" if apart > 0 else "earlier"
+            detail = (
+                f"The area counts every wave of that polarity in the window of {name}, and our "
+                "latency is that of one peak. Look at the average, and see which you mean."
+            )
+            fine = is_fine(view.template, name)
+            headline = f"The plain average's area latency is {ms(abs(apart), fine)} {side}"
+            found.append(Finding("note", headline, detail))
+    return found
+
+
+def _against_response_time(view: ConditionView) -> list[Finding]:
+    found = []
+    for name, each in correlations(view).items() if view.responds else ():
+        figures = f"r = {each.value:.2f}, {each.low:.2f} to {each.high:.2f}"
+        headline = f"No clear relation of {name} to response time ({figures})"
+        if each.low > 0 or each.high < 0:
+            speed = "slower" if each.value > 0 else "faster"
+            headline = f"A later {name} goes with a {speed} response ({figures})"
+        detail = "This is Spearman's correlation across trials, with its 90 % interval. "
+        detail += "Errors in the latencies make it smaller than the true one."
+        found.append(Finding("note", headline, detail))
+    return found
+
+
+def _contrast(contrast: Contrast, view: SessionView, by_peaks: bool = False) -> Finding:
     (first, second), name = contrast.conditions, contrast.component
     counts = f"{contrast.trials[0]} trials of {first} and {contrast.trials[1]} of {second}"
     qualities = {c: v.quality for c in contrast.conditions if (v := view.conditions.get(c))}
@@ -317,7 +367,8 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
         f"interval {ms_range(contrast.interval)}, {p_value(contrast.p_value)}), from {counts}. "
     )
     unlike = any(TIMED_APART in w for q in qualities.values() if q for w in q.warnings)
-    detail += _UNLIKE if unlike else "The two share one template, so the error of its peak cancels."
+    shared = "The two share one template, so the error of its peak cancels."
+    detail += _UNLIKE if unlike else _OWN_PEAKS if by_peaks else shared
     if contrast.p_value is not None and contrast.p_value < 0.05:
         return Finding(
             "open" if unlike else "note", f"{name} is {apart} in {second} than in {first}", detail
@@ -325,24 +376,39 @@ def _contrast(contrast: Contrast, view: SessionView) -> Finding:
     return Finding("note", f"No clear difference in {name} between {first} and {second}", detail)
 
 
-def _not_comparable(view: SessionView) -> list[Finding]:
-    timed = [
-        name
-        for name, each in view.conditions.items()
-        if each.counts["ok"] and each.quality and each.quality.timed
-    ]
-    groups = sharing([c.conditions for c in view.contrasts.values()], list(view.conditions))
-    pairs = [(a, b) for a in timed for b in timed if not any({a, b} <= set(g) for g in groups)]
-    if not pairs:
-        return []
-    which = "conditions that no contrast joins" if view.contrasts else "these conditions"
-    example = json.dumps(pairs[:1], ensure_ascii=False)
-    detail = (
-        "Each has its own template and anchor, so their latencies may differ even if the "
-        f"responses do not. To compare two, add `contrasts: {example}` under `align` in the "
-        "config."
-    )
-    return [Finding("note", f"The latencies of {which} cannot be compared", detail)]
+def by_own_peaks(view: SessionView) -> list[Contrast]:
+    """Compare every two conditions that have a peak, and are not a contrast already."""
+    timed = {
+        n: each.quality for n, each in view.conditions.items() if each.quality and each.responds
+    }
+    compared = {(frozenset(key[:2]), key[2]) for key in view.contrasts}
+    found = []
+    for (first, one), (second, other) in itertools.combinations(timed.items(), 2):
+        for name in one.peak_interval.keys() & other.peak_interval.keys():
+            if (frozenset((first, second)), name) in compared:
+                continue
+            peaks = (Interval(each.peak[name], *each.peak_interval[name]) for each in (one, other))
+            (value, low, high), p = between_peaks(*peaks)
+            contrast = Contrast(
+                conditions=(first, second),
+                component=name,
+                difference=value,
+                interval=(low, high),
+                p_value=p,
+                trials=(one.trials, other.trials),
+            )
+            found.append(contrast)
+    return sorted(found, key=lambda contrast: contrast.component)
+
+
+def _between_own_peaks(view: SessionView) -> list[Finding]:
+    pairs = by_own_peaks(view)
+    if len(pairs) <= _FEW_PAIRS:
+        return [_contrast(each, view, by_peaks=True) for each in pairs]
+    differing = sum((each.p_value or 1) < 0.05 / len(pairs) for each in pairs)
+    headline = f"{differing} of {len(pairs)} pairs of conditions differ in latency"
+    detail = f"That count is at the 5 % level, corrected by Bonferroni's rule. {_OWN_PEAKS}"
+    return [Finding("note", headline, detail)]
 
 
 def _classifier(quality: Quality, frozen: bool) -> Finding:
@@ -354,7 +420,7 @@ def _classifier(quality: Quality, frozen: bool) -> Finding:
     if interval and interval[0] <= 0.5:
         advice = "If it stays so, check the markers, the electrodes and the participant's task."
         advice = "Learning is frozen, so first try without that. " * frozen + advice
-        tone: Literal["bad", "open"] = "bad" if quality.auc_settled else "open"
+        tone: Tone = "bad" if quality.auc_settled else "open"
         return Finding(tone, f"{headline}: not yet better than chance", f"{detail} {advice}")
     if frozen:
         return Finding("note", f"{headline}, with learning frozen", detail)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from stream_realign._adapters.files.log_migrations import former_test
+from stream_realign._views import markup
 from stream_realign._views.session_view import SessionView
 from stream_realign._views.text import counted, ms, ms_range
 from stream_realign.messages._summaries import is_final
@@ -51,15 +52,39 @@ def methods(
         f"{each.counts.total() - each.counts['rejected']} of {each.counts.total()} for {name}"
         for name, each in view.conditions.items()
     )
+    templates = [each.template for each in view.conditions.values() if each.template]
+    channels = max((each.channels for each in templates), key=len, default=view.channels)
+    was_reset = any(each.was_reset for each in view.conditions.values())
     sentences = [
-        f"Single trials on {counted(len(view.channels), 'channel')} were analysed with "
+        f"Single trials on {counted(len(channels), 'channel')} were analysed with "
         f"stream-realign {version}.",
+        *["A channel was left out of the trials in which it was bad."]
+        * (view.channels != channels),
+        *["Trials from before the calibration was reset were not used."] * was_reset,
         f"The trials kept after rejecting gaps and artefacts were {kept or 'none'}.",
     ]
     if model:
         frozen = ", which was frozen" * bool(view.status and view.status.frozen)
         sentences.append(f"Online estimates began from an earlier calibration{frozen}.")
         sentences += [EXPECTED] * expected
+    sentences += analyses(view, config, version, bool(model))
+    return with_references(sentences)
+
+
+def with_references(sentences: list[str]) -> tuple[str, list[str]]:
+    paragraph = " ".join(sentences)
+    cited = [key for key in _REFERENCES if key.partition(",")[0] in paragraph]
+    return paragraph, [f"{key}. {_REFERENCES[key]}" for key in cited]
+
+
+def as_html(paragraph: str, references: list[str]) -> str:
+    title = markup.heading("Methods", "to paste into a paper; add your own preprocessing")
+    return title + markup.paragraph(paragraph) + "".join(map(markup.caption, references))
+
+
+def analyses(view: SessionView, config: dict[str, Any], version: str, began: bool) -> list[str]:
+    """Return the sentences on what was done with the trials. The session `began` from a model."""
+    sentences = []
     if align := config.get("align"):
         sentences += _alignment(view, align, version)
     if onsets := config.get("onsets"):
@@ -82,11 +107,9 @@ def methods(
             f"{classify['other']} before it was learned from, and the AUC is that of "
             "these scores."
             + " They are held out only if the calibration came from other recordings."
-            * bool(model)
+            * began
         )
-    paragraph = " ".join(sentences)
-    cited = [key for key in _REFERENCES if key.partition(",")[0] in paragraph]
-    return paragraph, [f"{key}. {_REFERENCES[key]}" for key in cited]
+    return sentences
 
 
 def _named_peak(component: dict[str, Any]) -> str:
@@ -132,6 +155,11 @@ def _alignment(view: SessionView, align: dict[str, Any], version: str) -> list[s
             former_test(version)
             or "Whether realigning helped was tested on trials that were scored before they were "
             "learned, with a sequential test that stays valid under repeated looks (an e-process)."
+        )
+    if any(quality.area_latency for quality in qualities):
+        sentences.append(
+            "The plain average gave the mean amplitude in the window, and the latency that halved "
+            "the area of the peak's polarity there."
         )
     if pairs := align.get("contrasts"):
         named = "; ".join(f"{first} and {second}" for first, second in pairs)

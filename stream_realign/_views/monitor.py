@@ -1,26 +1,26 @@
-"""The live page: a Bokeh server on 127.0.0.1, fed by an ordinary subscriber."""
+"""The live page, from which a session is run."""
 
-import asyncio
-import logging
 import math
-import socket
-import threading
 import time
-from collections.abc import Callable
 
 from bokeh.document import Document
-from bokeh.models import CustomJS, Div
-from bokeh.server.server import Server
+from bokeh.layouts import column
+from bokeh.models import CustomJS, Div, Toggle
 
-from stream_realign._adapters.zeromq.subscriber import Subscriber
-from stream_realign._errors import UserError
-from stream_realign._views.dashboard import Dashboard
+from stream_realign._views import markup, sections, summary
+from stream_realign._views.controls import Controls
+from stream_realign._views.event_figure import RecentEvents
+from stream_realign._views.feed import Feed
+from stream_realign._views.glance import at_a_glance
 from stream_realign._views.session_view import SessionView
 
-TOPICS = ("status", "trial", "template", "quality", "network", "contrast")
-_REDRAW = 700  # milliseconds
+REDRAW = 0.7  # seconds
 _PATIENCE = 30.0  # seconds to wait for the browser to draw an update
-_SILENCE = 5.0  # seconds without a message, after which the page says so
+_WIDE = {"sizing_mode": "stretch_width"}
+_WHEN_CUT_OFF = """
+if (!top.tags[0]) top.text = words
+for (const button of top.document.all_models) if (button.type == "Button") button.disabled = true
+"""
 
 
 class _Receipt:
@@ -45,85 +45,85 @@ class _Receipt:
         return not answered and time.monotonic() - self._asked < patience
 
 
-class _Feed:
-    """Gathers the session. A new run that starts its trials from 1 is a new session."""
+class _Figures:
+    """Those of one view. Only the conditions that have changed are drawn again."""
 
     def __init__(self) -> None:
-        self.view, self._run, self._heard = SessionView(), "", time.monotonic()
-        self.sessions = 0
+        self._events: RecentEvents | None = None
+        self._together: sections.Together | None = None
+        self._sections: dict[str, tuple[Div, sections.Section]] = {}
+        self._drawn: dict[str, int] = {}  # each condition's `changes`
+        self.layout = column(**_WIDE)
 
-    def drain(self, subscriber: Subscriber) -> None:
-        while message := subscriber.receive(0):
-            if message.run != self._run and getattr(message, "trial", None) == 1 and self._run:
-                self.view, self.sessions = (
-                    SessionView(self.view.status),
-                    self.sessions + 1,
-                )
-            self._run = message.run if message.topic == "trial" else self._run
-            self._heard = time.monotonic()
-            self.view.take(message)
+    def update(self, view: SessionView) -> None:
+        parts = []
+        if view.scores or view.detections:
+            self._events = self._events or RecentEvents()
+            self._events.update(view)
+            parts.append(self._events.layout)
+        changed = [c for c in view.conditions.values() if self._drawn.get(c.name) != c.changes]
+        if sections.Together.suits(view):
+            self._together = self._together or sections.Together()
+            parts.append(self._together.layout)
+            if changed:
+                self._together.update(view)
+        for condition in changed:
+            if condition.name not in self._sections:
+                self._sections[condition.name] = markup.block(), sections.Section()
+            heading, section = self._sections[condition.name]
+            heading.text = sections.heading(condition)
+            section.update(condition)
+            self._drawn[condition.name] = condition.changes
+        for heading, section in self._sections.values():
+            parts += [heading, section.layout]
+        self.layout.children = parts
 
-    def alarm(self) -> str:
-        silent, status = time.monotonic() - self._heard, self.view.status
-        lost = status and status.state != "stopped" and silent > _SILENCE
-        return f"Nothing has been heard from the service for {silent:.0f} s." if lost else ""
 
-    def open_page(self, document: Document) -> None:
-        pages: dict[int, Dashboard] = {}
-        receipt = _Receipt()
-        document.add_root(receipt.model)
+class MonitorPage:
+    """One tab of a browser."""
 
-        def redraw() -> None:
-            ended = self.view.status and self.view.status.state == "stopped"
-            if receipt.awaited() and not ended:
-                return
-            if self.sessions not in pages:
-                for old in pages.values():
-                    document.remove_root(old.layout)
-                pages.clear()
-                pages[self.sessions] = Dashboard("stream-realign monitor")
-                document.add_root(pages[self.sessions].layout)
-            pages[self.sessions].update(self.view, self.alarm())
-            receipt.ask()
+    def __init__(self, feed: Feed) -> None:
+        self._feed = feed
+        self._receipt = _Receipt()
+        self._top = markup.block(tags=[False])  # whether the session has ended
+        self._controls = Controls(feed)
+        self._results = markup.block()
+        self._explanations = markup.block(visible=False)
+        self._figures = _Figures()
+        self._beginnings = feed.beginnings
+        unfold = Toggle(label="Explanations")
+        unfold.js_link("active", self._explanations, "visible")
+        above = self._top, self._controls.layout, self._results, unfold, self._explanations
+        self._layout = column(*above, self._figures.layout, margin=(4, 16, 16, 16), **_WIDE)
 
+    def open_in(self, document: Document) -> None:
         document.title = "stream-realign monitor"
-        redraw()
-        document.add_periodic_callback(redraw, _REDRAW)
+        document.add_root(self._receipt.model)
+        document.add_root(self._layout)
+        words = markup.box(
+            "bad", "The monitor has stopped", "This page is out of date.", large=True
+        )
+        cut_off = CustomJS(args={"top": self._top, "words": words}, code=_WHEN_CUT_OFF)
+        document.js_on_event("connection_lost", cut_off)
+        if hasattr(document, "config"):  # from Bokeh 3.8 on, it has a banner of its own
+            document.config.update(notify_connection_status=False, reconnect_session=False)
+        self._redraw()
+        document.add_periodic_callback(self._redraw, round(1000 * REDRAW))
 
+    def _redraw(self) -> None:
+        feed = self._feed
+        view = feed.view
+        ended = bool(view.status and view.status.state == "stopped")
+        self._top.update(text=at_a_glance(view, feed.silent_for), tags=[ended])
+        self._controls.update()
+        if self._receipt.awaited() and not ended:
+            return
 
-def serve(
-    subscriber: Subscriber, port: int, stop: threading.Event, ready: Callable[[str], None]
-) -> None:
-    """Serve the page until `stop` is set. `ready` is given its address; port 0 takes a free one."""
-
-    async def main() -> None:
-        feed = _Feed()
-        try:
-            with socket.create_server(("127.0.0.1", port)) as probe:
-                chosen = probe.getsockname()[1]
-            origins = [f"127.0.0.1:{chosen}", f"localhost:{chosen}"]
-            server = Server(
-                {"/": feed.open_page},
-                address="127.0.0.1",
-                port=chosen,
-                allow_websocket_origin=origins,
-            )
-        except OSError as error:
-            raise UserError(
-                f"Cannot serve on port {port}: {error.strerror}. Choose another with --port."
-            ) from None
-        server.start()
-        ready(f"http://127.0.0.1:{server.port}/")
-        try:
-            while not stop.is_set():
-                feed.drain(subscriber)
-                await asyncio.sleep(0.05)
-            feed.drain(subscriber)
-            if server.get_sessions("/"):  # an open page is left showing how the session ended
-                await asyncio.sleep(2 * _REDRAW / 1000)
-        finally:
-            server.stop()
-
-    for name in ("bokeh", "tornado"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    asyncio.run(main())
+        self._results.text = summary.lead(view) + summary.warnings(view)
+        self._explanations.text = summary.explanations(view)
+        if self._beginnings != feed.beginnings:
+            self._beginnings = feed.beginnings
+            self._figures = _Figures()
+            self._layout.children = [*self._layout.children[:-1], self._figures.layout]
+        self._figures.update(view)
+        self._receipt.ask()

@@ -2,7 +2,8 @@
 
 import numpy as np
 from bokeh.layouts import row
-from bokeh.models import ColumnDataSource, FixedTicker
+from bokeh.models import ColumnDataSource, FixedTicker, HoverTool
+from bokeh.palettes import Viridis256, interp_palette
 
 from stream_realign._views import plotting
 from stream_realign._views.plotting import TIME_AXIS, fill, label, new_figure, new_source
@@ -11,6 +12,7 @@ from stream_realign.messages import NetworkChannel
 
 _TRIALS = 100  # in the raster
 _LABELLED = 40  # channels; beyond that only some get a label
+_IN_THE_LEGEND = 20  # channels; of more, the pointer names each line
 _COLOURS = {"outlier": plotting.REJECTED, "a trial (use the mean)": plotting.PLAIN}
 
 
@@ -20,7 +22,7 @@ class OnsetFigures:
     def __init__(self) -> None:
         self._onsets = ColumnDataSource({"latency": [], "row": [], "colour": [], "kind": []})
         self._medians = new_source("latency", "row", "low", "high", "name")
-        self._envelopes = ColumnDataSource({"time": [], "z": []})
+        self._envelopes = ColumnDataSource({"time": [], "z": [], "colour": [], "name": []})
         self._raster = raster = new_figure(
             "Onsets in single trials", TIME_AXIS, "channel, in order of onset", legend=True
         )
@@ -40,10 +42,21 @@ class OnsetFigures:
         )
         raster.y_range.flipped = True
         self._locked = new_figure(
-            "Onset-locked envelope, a line for each channel", "time from onset (ms)", "envelope (z)"
+            "Onset-locked envelope, darkest for the earliest channel",
+            "time from onset (ms)",
+            "envelope (z)",
+            legend=True,
         )
+        self._locked.legend.ncols = 5
+        self._locked.add_tools(HoverTool(tooltips="@name"))
         self._locked.multi_line(
-            "time", "z", color=plotting.REALIGNED, alpha=0.6, source=self._envelopes
+            "time",
+            "z",
+            color="colour",
+            line_width=2,
+            alpha=0.8,
+            legend_field="name",
+            source=self._envelopes,
         )
         self.layout = row(raster, self._locked, sizing_mode="stretch_width")
 
@@ -87,10 +100,15 @@ class OnsetFigures:
         self._raster.height = self._locked.height = max(320, 110 + 15 * min(len(rows), _LABELLED))
         arrays = view.template.arrays if view.template else {}
         envelopes = list(arrays.get("envelope", []))
+        names = view.template.envelope_channels if view.template and envelopes else []
+        by_onset = interp_palette(Viridis256[:224], len(rows) + 1)
         self._envelopes.data = {
             "time": [1000 * arrays["envelope_times"] for _ in envelopes],
             "z": envelopes,
+            "colour": [by_onset[rows.get(name, -1)] for name in names],
+            "name": [label(name) for name in names],
         }
+        self._locked.legend.visible = len(names) <= _IN_THE_LEGEND
 
 
 def _centre(channel: NetworkChannel, row: int) -> tuple[float, int, float, float, str]:

@@ -18,6 +18,10 @@ DIVERGING = interp_palette(RdBu11, 64)
 TIME_AXIS = "time from marker (ms)"
 
 
+def colour(place: int) -> str:
+    return COMPONENTS[place % len(COMPONENTS)]
+
+
 def label(text: str) -> str:
     """Return text that Bokeh draws as it stands, and does not take for TeX."""
     return re.sub(r"(\$(?=\$)|\\(?=[\[(]))", "\\1\u200b", printable(text))

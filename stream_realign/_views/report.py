@@ -7,23 +7,21 @@ from contextlib import suppress
 from pathlib import Path
 
 import yaml
-from bokeh.embed import file_html
-from bokeh.resources import INLINE
 
 from stream_realign._adapters.files import session_log
 from stream_realign._adapters.files.config_file import dump_config
 from stream_realign._adapters.files.epoch_log import was_told_a_prior
 from stream_realign._adapters.files.text import open_text
 from stream_realign._adapters.files.trial_table import RESPONSE_TIME
-from stream_realign._core.model_file import replacing
-from stream_realign._views import markup
-from stream_realign._views.dashboard import Dashboard
-from stream_realign._views.methods_text import methods
+from stream_realign._views import markup, sections, summary, text
+from stream_realign._views.methods_text import as_html, methods
+from stream_realign._views.page import Page
 from stream_realign._views.session_view import SessionView
 from stream_realign.messages import Message
 
 _TOPICS = ("status", "trial", "quality", "network", "contrast")
 _CHANGED = (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError)  # by an edit
+_OPEN = 4  # conditions, whose figures are shown without a click
 _UNFOLDED = 10  # rejected trials
 
 
@@ -56,17 +54,35 @@ def write_report(folder: Path, concluded: Iterable[Message] = ()) -> Path:
     with suppress(*_CHANGED):
         view.put_in_order(yaml.safe_load(settings)["conditions"])
     begun = f", from the calibration {about.model}" if about.model else ""
-    dashboard = Dashboard(f"Session report: {about.source}{begun}")
+    source = folder.resolve().name if about.source == "live" else about.source
+    page = Page(f"Session report: {source}{begun}")
     ended = view.status and view.status.state == "stopped"
-    dashboard.update(
-        view, "" if ended else "The session was not stopped cleanly, or is still running."
-    )
-    closing = _methods(view, settings, about, folder) + _rejected(folder, about.start or 0)
-    closing += markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>")
-    dashboard.layout.children = [*dashboard.layout.children, markup.block(text=closing)]
-    with replacing(folder / session_log.REPORT) as file:
-        file.write(file_html(dashboard.layout, INLINE, "stream-realign report").encode())
-    return folder / session_log.REPORT
+    alarm = "" if ended else "The session was not stopped cleanly, or is still running"
+    page.body += [
+        markup.caption(text.health(view.status).removeprefix("stopped | ") if view.status else ""),
+        summary.lead(view),
+        summary.warnings(view, alarm),
+        markup.folded("Explanations", summary.explanations(view)),
+        summary.channels(view),
+    ]
+    _add_figures(page, view)
+    page.body += [_methods(view, settings, about, folder), _rejected(folder, about.start or 0)]
+    page.body.append(markup.folded("Settings", f"<pre>{html.escape(settings)}</pre>"))
+    return page.write(folder / session_log.REPORT)
+
+
+def _add_figures(page: Page, view: SessionView) -> None:
+    if sections.Together.suits(view):
+        together = sections.Together()
+        together.update(view)
+        page.draw(together.layout)
+    section = sections.Section()
+    figures = None
+    for place, condition in enumerate(view.conditions.values()):
+        section.update(condition)
+        figures = figures or page.figures(section.layout)
+        heading = markup.Safe(sections.heading(condition))
+        page.body.append(markup.folded(heading, figures.as_they_are(), opened=place < _OPEN))
 
 
 def _settings(folder: Path, about: session_log.About) -> str:
@@ -82,13 +98,12 @@ def _methods(view: SessionView, settings: str, about: session_log.About, folder:
         paragraph, references = methods(view, yaml.safe_load(settings), about.version, *begun)
     except _CHANGED:
         return markup.caption("There is no methods paragraph, since config.yaml has been changed.")
-    title = markup.heading("Methods", "to paste into a paper; add your own preprocessing")
-    return title + markup.paragraph(paragraph) + "".join(map(markup.caption, references))
+    return as_html(paragraph, references)
 
 
 def _rejected(folder: Path, start: float) -> str:
     rows = [
-        (t.trial, f"{t.time - start:.3f}", t.condition, t.marker, t.reason or "")
+        (t.trial, f"{t.time - start:.3f}", t.condition, t.marker, markup.prose(t.reason or ""))
         for t in session_log.read_trials(folder)
         if t.status == "rejected" and t.counted
     ]

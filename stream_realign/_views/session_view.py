@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 from stream_realign.messages import (
     ComponentEstimate,
     Contrast,
+    Detection,
     Message,
     Network,
     Quality,
+    Score,
     Status,
     Template,
     Trial,
@@ -18,6 +20,7 @@ from stream_realign.messages import (
 from stream_realign.messages._summaries import of_session, responds
 
 _SHOWN = 3000  # trials of each condition
+_EVENTS = 300  # scores, and detections
 
 
 @dataclass
@@ -37,6 +40,7 @@ class ConditionView:
     reasons: Counter[str] = field(default_factory=Counter)  # of rejection, without their figures
     was_reset: bool = False
     uncounted: int = 0  # trials in pauses
+    learned: int = 0  # the trials of the calibration, which may be frozen or loaded
 
     @property
     def quality(self) -> Quality | None:
@@ -52,6 +56,14 @@ class ConditionView:
         """Whether a response has been found."""
         return responds(self.quality)
 
+    def begin_anew(self) -> None:
+        """Note a reset. The results are of the trials after it."""
+        self.was_reset = True
+        self.uncounted = 0
+        self.trials.clear()
+        self.counts.clear()
+        self.reasons.clear()
+
 
 @dataclass
 class SessionView:
@@ -60,6 +72,9 @@ class SessionView:
     status: Status | None = None
     conditions: dict[str, ConditionView] = field(default_factory=dict)
     contrasts: dict[tuple[str, str, str], Contrast] = field(default_factory=dict)
+    scores: deque[Score] = field(default_factory=lambda: deque(maxlen=_EVENTS))
+    detections: deque[Detection] = field(default_factory=lambda: deque(maxlen=_EVENTS))
+    shown: int = _SHOWN
 
     @property
     def channels(self) -> list[str]:
@@ -89,15 +104,36 @@ class SessionView:
         first = {name: self.conditions[name] for name in names if name in self.conditions}
         self.conditions = first | self.conditions
 
+    def with_trials(self, messages: Iterable[Message]) -> "SessionView":
+        """Return a view with these trials and verdicts in place of its own."""
+        new = SessionView(self.status, shown=self.shown)
+        for message in messages:
+            new.take(message)
+        for name in new.conditions.keys() & self.conditions.keys():
+            old, condition = self.conditions[name], new.conditions[name]
+            condition.template = old.template
+            condition.learned = old.learned
+            condition.network = old.network
+        new.contrasts = self.contrasts
+        return new
+
     def take(self, message: Message) -> None:
         if isinstance(message, Status):
             self.status = message
         if isinstance(message, Contrast):
             self.contrasts[*message.conditions, message.component] = message
+        if isinstance(message, Score):
+            self.scores.append(message)
+        if isinstance(message, Detection):
+            self.detections.append(message)
         if not isinstance(message, Trial | Template | Quality | Network):
             return
         if message.condition not in self.conditions:
-            self.conditions[message.condition] = ConditionView(message.condition)
+            self.conditions[message.condition] = ConditionView(
+                message.condition,
+                trials=deque(maxlen=self.shown),
+                qualities=deque(maxlen=self.shown),
+            )
         view = self.conditions[message.condition]
         view.changes += 1
         match message:
@@ -110,12 +146,15 @@ class SessionView:
                     view.reasons[re.sub(r"(?<=has )\d+(?= times)", "many", message.reason)] += 1
             case Template():
                 view.template = of_session(message)
+                view.learned = message.trials
             case Network():
                 view.network = message if message.trials else None  # else it is not this session's
             case Quality():
-                if view.quality and message.trials < view.quality.trials:  # it was reset
+                had_trials = view.quality and view.quality.trials
+                if not message.trials and had_trials:
+                    view.begin_anew()
+                if view.quality and message.trials < view.quality.trials:
                     view.qualities.clear()
-                    view.was_reset |= not message.trials
                     self.contrasts = {
                         key: c for key, c in self.contrasts.items() if view.name not in c.conditions
                     }

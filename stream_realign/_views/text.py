@@ -1,5 +1,7 @@
 """Messages in words, for the pages and the terminal alike. Nothing here is escaped."""
 
+from typing import Literal
+
 from stream_realign._channels import unit_name
 from stream_realign._views.session_view import ConditionView
 from stream_realign.messages import (
@@ -17,6 +19,8 @@ from stream_realign.messages import (
     Trial,
 )
 
+Tone = Literal["good", "bad", "open", "note"]
+_FINE = 0.1  # seconds
 _SHOWN_UNITS = {
     "uV": (1.0, "µV"),
     "T": (1e15, "fT"),
@@ -45,6 +49,18 @@ def ms_range(interval: tuple[float, float], fine: bool = False) -> str:
     return f"{ms(interval[0], fine).removesuffix(' ms')} to {ms(interval[1], fine)}"
 
 
+def with_interval(
+    seconds: float | None, interval: tuple[float, float] | None, fine: bool = False
+) -> str:
+    return ms(seconds, fine) + (f" ({ms_range(interval, fine)})" if interval else "")
+
+
+def is_fine(template: Template | None, component: str) -> bool:
+    """Return whether a component's window is so short that its times need a decimal."""
+    low, high = template.windows.get(component, (0, 1)) if template else (0, 1)
+    return high - low < _FINE
+
+
 def shown_unit(unit: str) -> tuple[float, str]:
     """Return the factor and the name of the unit in which people read a signal."""
     return _SHOWN_UNITS.get(unit_name(unit), (1.0, unit))
@@ -63,6 +79,7 @@ def tally(view: ConditionView) -> str:
     parts = [f"{view.counts[s]} {s}" for s in ("ok", "calibrating", "rejected") if view.counts[s]]
     total = counted(view.counts.total(), "trial")
     paused = f", and {view.uncounted} in a pause" * bool(view.uncounted)
+    paused += " since the reset" * view.was_reset
     return (f"{total} ({', '.join(parts)})" if parts else "no trials") + paused
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from bokeh.models import ColorBar, LinearColorMapper
 
-from stream_realign._views import plotting
+from stream_realign._views import plotting, response_times
 from stream_realign._views.averages import mean_shifts
 from stream_realign._views.plotting import (
     TIME_AXIS,
@@ -138,24 +138,14 @@ class AgainstResponseTime:
         )
 
     def update(self, view: ConditionView) -> None:
-        timed = [
-            t.trial
-            for t in view.trials
-            if t.trial in view.response_times and t.trial in view.finals
+        rows = [
+            (*pair, plotting.colour(place), label(name))
+            for place, (name, pairs) in enumerate(response_times.pairs(view).items())
+            for pair in (1000 * pairs).tolist()
         ]
-        rows, correlations = [], []
-        for name, colour in zip(view.finals[timed[0]], plotting.COMPONENTS, strict=False):
-            known = [(view.response_times[n], view.finals[n].get(name)) for n in timed]
-            pairs = 1000 * np.array([(time, e.latency) for time, e in known if e], float)
-            if np.ptp(pairs, axis=0).all():
-                rows += [(*pair, colour, label(name)) for pair in pairs]
-                ranks = [
-                    np.searchsorted(s := np.sort(c), c) + np.searchsorted(s, c, "right")
-                    for c in pairs.T
-                ]
-                correlations.append(f"{np.corrcoef(ranks)[0, 1]:.2f}")
         fill(self._points, rows)
-        title = f"Latency against response time: Spearman's r = {', '.join(correlations) or 'n/a'}"
+        found = ", ".join(f"{r.value:.2f}" for r in response_times.correlations(view).values())
+        title = f"Latency against response time: Spearman's r = {found}"
         self.layout.title.text = title + " (not trusted)" * (not view.aligned)
 
 

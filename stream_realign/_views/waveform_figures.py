@@ -1,15 +1,14 @@
 """The figures of averages. Each is built empty, and filled by `update`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from bokeh.models import CustomJS, Select
 
 from stream_realign._arrays import Array
-from stream_realign._channels import places_by_name
 from stream_realign._views import plotting
 from stream_realign._views.averages import Averages, averages_of
-from stream_realign._views.group_results import GrandAverage
 from stream_realign._views.plotting import (
     TIME_AXIS,
     fill,
@@ -19,7 +18,6 @@ from stream_realign._views.plotting import (
     unit_label,
 )
 from stream_realign._views.session_view import SessionView
-from stream_realign._views.text import counted
 
 _SHOW_CHANNEL = """
 const row = Number(choice.value)
@@ -39,22 +37,23 @@ def _time_figure(title: str, legend: bool = False) -> Any:
     return plot
 
 
-def _y_label(averages: Averages) -> str:
+def y_label(averages: Averages) -> str:
     return f"{averages.template.feature} ({unit_label(averages.unit)})"
 
 
-class _ChannelCurves:
+class ChannelCurves:
     """Curves on a channel that the reader chooses. It needs no server."""
 
-    def __init__(self, title: str) -> None:
-        self._bank = new_source("values")  # for each curve, all channels end to end
-        self._shown = new_source("name", "colour", "times", "values")
-        self._shown.name = "curves"
+    def __init__(self, title: str, with_bands: bool = False) -> None:
         self.chooser = Select(title="Channel", width=180)
         self._suggested = ""
-        sources = {"bank": self._bank, "shown": self._shown, "choice": self.chooser}
-        self.chooser.js_on_change("value", CustomJS(args=sources, code=_SHOW_CHANNEL))
-        self.layout = _time_figure(title, legend=True)
+        self._bank, self._shown = self._sources()
+        self._shown.name = "curves"
+        self.layout = _time_figure(title, legend=not with_bands)
+        self._bands = self._sources() if with_bands else None
+        if self._bands:
+            shade = {"color": "colour", "fill_alpha": 0.18, "line_alpha": 0}
+            self.layout.patches("times", "values", source=self._bands[1], **shade)
         self.layout.multi_line(
             "times",
             "values",
@@ -65,14 +64,33 @@ class _ChannelCurves:
             source=self._shown,
         )
 
-    def _show(self, curves: list[Curve], channels: list[str], suggested: int) -> None:
+    def _sources(self) -> tuple[Any, Any]:
+        """Return one with each curve's channels end to end, and one with the chosen channel."""
+        bank = new_source("values")
+        shown = new_source("name", "colour", "times", "values")
+        sources = {"bank": bank, "shown": shown, "choice": self.chooser}
+        self.chooser.js_on_change("value", CustomJS(args=sources, code=_SHOW_CHANNEL))
+        return bank, shown
+
+    def _show(
+        self,
+        curves: list[Curve],
+        channels: list[str],
+        suggested: int,
+        outlines: Sequence[Curve] = (),
+    ) -> None:
         """Follow the suggested channel until the reader chooses another."""
         chooser = self.chooser
         chooser.options = [(str(i), label(name)) for i, name in enumerate(channels)]
-        fill(self._bank, [[values.ravel()] for *_, values in curves])
-        if chooser.value == self._suggested or int(chooser.value) >= len(channels):
-            self._suggested = chooser.value = str(suggested)
-        fill(self._shown, [(*rest, values[int(chooser.value)]) for *rest, values in curves])
+        follows = chooser.value == self._suggested or int(chooser.value) >= len(channels)
+        row = suggested if follows else int(chooser.value)
+        layers = [(self._bank, self._shown, curves)]
+        layers += [(*self._bands, list(outlines))] if self._bands else []
+        for bank, shown, layer in layers:
+            fill(bank, [[values.ravel()] for *_, values in layer])
+            fill(shown, [(*rest, values[row]) for *rest, values in layer])
+        if follows:
+            self._suggested = chooser.value = str(row)
 
 
 class _Anchors:
@@ -92,7 +110,7 @@ class _Anchors:
         fill(self._source, rows)
 
 
-class Waveforms(_ChannelCurves):
+class Waveforms(ChannelCurves):
     """The plain average against the realigned one, on one channel."""
 
     def __init__(self) -> None:
@@ -103,7 +121,7 @@ class Waveforms(_ChannelCurves):
             x="time",
             color="black",
             line_dash="dashed",
-            legend_label="anchor (mean latency)",
+            legend_label="mean latency",
             source=self._anchors,
         )
 
@@ -121,21 +139,8 @@ class Waveforms(_ChannelCurves):
             curves.append(("locked part", plotting.LOCKED, averages.times, averages.locked))
             curves.append(("moving part", plotting.MOVING, averages.times, moving))
         self._show(curves, averages.channels, averages.largest)
-        self.layout.yaxis.axis_label = _y_label(averages)
+        self.layout.yaxis.axis_label = y_label(averages)
         self.layout.title.text = f"Chosen channel, {averages.count}"
-
-
-class GrandWaveforms(_ChannelCurves):
-    """A group's plain average against its realigned one."""
-
-    def __init__(self, grand: GrandAverage, channel: str) -> None:
-        super().__init__(f"Grand average of {counted(len(grand.sessions), 'session')}")
-        curves = [
-            ("plain", plotting.PLAIN, grand.first.times, grand.plain),
-            ("realigned", plotting.REALIGNED, grand.first.times, grand.realigned),
-        ]
-        self._show(curves, grand.channels, max(places_by_name([channel], grand.channels)[0], 0))
-        self.layout.yaxis.axis_label = _y_label(grand.first)
 
 
 class Butterfly:
@@ -159,16 +164,17 @@ class Butterfly:
         spans = [*averages.template.windows.values(), *averages.template.moving.values()]
         fill(self._windows, [(1000 * start, 1000 * end) for start, end in spans])
         self._anchors.update(averages.peaks, float(np.nanmax(averages.best)))
-        self.layout.yaxis.axis_label = _y_label(averages)
+        self.layout.yaxis.axis_label = y_label(averages)
         shaded = "darker: timed" if averages.template.moving else "shaded: window"
         self.layout.title.text = f"All channels, {averages.best_name} ({shaded})"
 
 
-class Overlay(_ChannelCurves):
+class Overlay(ChannelCurves):
     """Every condition's plain average, which can be compared with or without a contrast."""
 
     def __init__(self) -> None:
         super().__init__("Plain average of each condition on the chosen channel")
+        self.layout.legend.ncols = 10
 
     def update(self, view: SessionView) -> None:
         found = {name: a for name, c in view.conditions.items() if (a := averages_of(c))}
@@ -185,4 +191,4 @@ class Overlay(_ChannelCurves):
             if each.channels == channels
         ]
         self._show(curves, channels, leading.largest)
-        self.layout.yaxis.axis_label = _y_label(leading)
+        self.layout.yaxis.axis_label = y_label(leading)

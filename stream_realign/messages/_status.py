@@ -46,6 +46,12 @@ class Status(Message, frozen=True, kw_only=True):
         Counts from 1, and rises when new settings have taken over.
     catching_up : float or None
         While new settings work through the session so far, the share of it that is done.
+    session : str or None
+        The `run` with which the session began. It stays the same after ``--resume``.
+    last_marker, since_marker
+        The label of the last marker of any kind, and the seconds of signal since then.
+    bad_channels : dict of str to str
+        The electrodes that look bad in the last three seconds, with or without trials, and why.
     """
 
     topic = "status"
@@ -69,3 +75,7 @@ class Status(Message, frozen=True, kw_only=True):
     disk_lasts: float | None = None
     settings: int = 1
     catching_up: float | None = None
+    session: str | None = None
+    last_marker: str | None = None
+    since_marker: float | None = None
+    bad_channels: dict[str, str] = {}

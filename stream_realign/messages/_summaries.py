@@ -119,6 +119,11 @@ class Quality(Message, frozen=True, kw_only=True):
         unit. A component that has no peak in its window is in neither these nor `peak`.
     plain_peak, plain_amplitude : dict of str to float
         The time and size of that peak in the plain, marker-locked average.
+    area_latency, mean_amplitude, area_channel : dict
+        By component, the time that halves the plain average's area of the peak's polarity in the
+        window, that average's mean there, and the channel of both.
+    noise_share : float or None
+        The share of the calibration's template's power that is noise.
     anchor_settled : bool
         Whether the anchors of the published latencies are held. Until then they may move.
     model_weight : float
@@ -171,6 +176,10 @@ class Quality(Message, frozen=True, kw_only=True):
     warnings: list[str] = []
     model_weight: float = 0.0
     timed: bool = True
+    area_latency: dict[str, float] = {}
+    mean_amplitude: dict[str, float] = {}
+    area_channel: dict[str, str] = {}
+    noise_share: float | None = None
 
 
 class Contrast(Message, frozen=True, kw_only=True):

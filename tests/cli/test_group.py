@@ -1,7 +1,9 @@
 """`analyze` of several recordings."""
 
+import json
 import os
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +17,10 @@ from stream_realign._adapters.files.group import find_models, find_sessions
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._core.migrations import load_model
 from stream_realign._service.parallel import run_jobs
-from stream_realign._simulation import evoked
+from stream_realign._simulation import evoked, presets
 from stream_realign._views.methods_text import EXPECTED
 from tests.processes import command
+from tests.sessions import public, push
 
 
 @pytest.mark.parametrize(
@@ -91,3 +94,36 @@ def test_a_group_names_its_calibration_and_pool_names_a_session_without_a_model(
         load_model(study)
     (study / "2" / "model.npz").unlink()
     assert list(find_models([study]).values()) == [study / "1", study / "2"]
+
+
+def test_a_study_of_onsets_with_an_unreadable_file_and_a_column_named_session(commands, tmp_path):
+    (private := tmp_path / "surname 1990").mkdir()
+    session = presets.simulate("ecog", 0, 30, 3, None)
+    markers = [
+        (time, json.dumps({"kind": label, "session": 7}))
+        for time, label in session.recording.markers
+    ]
+    write_xdf(private / "one.xdf", replace(session.recording, markers=markers))
+    (private / "two.xdf").write_bytes(b"XDF:zz")
+    config = {key: session.config[key] for key in ("conditions", "onsets")}
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(config | {"markers": {"column": "kind"}}))
+    out = tmp_path / "out"
+    with pytest.raises(UserError, match="1 of 2 sessions"):
+        commands.run("analyze", private, "-c", tmp_path / "c.yaml", "--out", out, "--jobs", 1)
+    assert "the earliest onset is at" in (out / "group.html").read_text("utf-8")
+    assert not any("surname" in path.read_text("utf-8") for path in out.glob("group*"))
+    trials = pd.read_csv(out / "group-trials.tsv", sep="\t")
+    assert (set(trials["session"]), set(trials["session_source"])) == ({"one"}, {7})
+
+
+def test_a_pool_gives_no_channel_of_one_person_and_fails_for_a_damaged_model(commands, tmp_path):
+    for seed in range(2):
+        session = evoked.eeg(3 + seed, 10, snr=6, rate=125, seed=seed)
+        engine = public(session)
+        push(engine, session.recording)
+        engine.save(tmp_path / f"{seed}.npz")
+    (tmp_path / "2.npz").write_bytes((tmp_path / "1.npz").read_bytes()[:5000])
+    with pytest.raises(UserError, match=r"lacks .*2\.npz"):
+        commands.run("pool", *sorted(tmp_path.glob("?.npz")), "--out", tmp_path / "pool.npz")
+    pooled = load_model(tmp_path / "pool.npz")
+    assert pooled["pooled/latency/conditions/stimulus/waveform"].shape[1] == 3

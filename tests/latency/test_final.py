@@ -253,7 +253,7 @@ def test_each_trial_has_its_response_time(analyzed):
     assert [float(row["response_time"]) for row in rows] == pytest.approx(
         0.6 + JITTER[1:], abs=1e-4
     )
-    assert "Spearman's r = 0.9" in (out / "report.html").read_text("utf-8").replace("&#x27;", "'")
+    assert "goes with a slower response (r = 0.9" in (out / "report.html").read_text("utf-8")
 
 
 def test_the_columns_of_an_events_table_stay_with_their_trials(analyzed, tmp_path):

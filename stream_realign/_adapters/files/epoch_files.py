@@ -27,7 +27,7 @@ def from_epochs(epochs: Any, path: Path, scale: Array) -> Recording:
     ends = zeros[:, None] + times[[0, -1]]
     edges = np.r_[0, (ends + np.array([-1, 1]) / rate).ravel(), zeros[-1] + period].reshape(-1, 2)
     why = f"the window reaches outside the file's epochs, {times[0]:g} to {times[-1]:g} s"
-    notes = [f"the file {path.name} holds epochs from {times[0]:g} to {times[-1]:g} s"]
+    notes = [f"the file holds epochs from {times[0]:g} to {times[-1]:g} s"]
     eeglab = path.suffix.lower() in (".set", ".fdt")
     marked = _marked(path.with_suffix(".set"), len(epochs)) if eeglab else np.zeros(0, int)
     if marked.size:

@@ -16,6 +16,8 @@ from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError
 
 GROUP = "group.tsv"
+TESTS = "group-tests"
+AVERAGES = "group-ave.fif"
 _TABLES = {"summary": "group"} | {n: f"group-{n}" for n in ("trials", "contrasts", "onsets")}
 _RUN = re.compile(r"(?:^|[-_. ])run[-_ ]?(\d+)(?![^-_. ])", re.I)
 _ENDINGS = re.compile(r"(_(i?eeg|meg|nirs|raw))?\.\w+(\.gz)?$", re.I)
@@ -78,7 +80,10 @@ def _names(keys: list[tuple[Path, str]]) -> list[str]:
     """Name sessions after their files; where two are alike, after their folders too."""
     stems = [_ENDINGS.sub("", name).strip("-_. ") for _, name in keys]
     counts = Counter(stem.casefold() for stem in stems)
-    taken = {f"{name}.{ending}" for name in _TABLES.values() for ending in ("tsv", "json")}
+    taken = {
+        f"{name}.{ending}" for name in (*_TABLES.values(), TESTS) for ending in ("tsv", "json")
+    }
+    taken |= {AVERAGES, "group.html"}
     names = []
     for (folder, _), stem in zip(keys, stems, strict=True):
         whole = stem if stem and counts[stem.casefold()] == 1 else f"{folder.name}_{stem}"
@@ -100,7 +105,10 @@ def write_group_tables(out: Path, folders: dict[str, Path], problems: dict[str, 
             own = _read(folder / f"{table}.tsv")
             if own:
                 described = json.loads((folder / f"{table}.json").read_bytes())
-                columns |= {k: (v["Description"], v.get("Units")) for k, v in described.items()}
+                columns |= {
+                    _renamed(key): (each["Description"], each.get("Units"))
+                    for key, each in described.items()
+                }
             person = entities(Path(name)).get("sub")
             about = {"session": name, "participant_id": person and f"sub-{person}"}
             about["problem"] = problems.get(name) or None
@@ -118,4 +126,10 @@ def _read(path: Path) -> list[dict[str, str | None]]:
     if not path.is_file():
         return []
     with path.open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file, delimiter="\t"))
+        rows = csv.DictReader(file, delimiter="\t")
+        return [{_renamed(name): cell for name, cell in row.items()} for row in rows]
+
+
+def _renamed(column: str) -> str:
+    """A user's column may be named like one of the group's."""
+    return f"{column}_source" if column in _FIRST | _PROBLEM else column

@@ -1,7 +1,6 @@
 """Writing an output folder as the session goes. A failed write is reported and tried again."""
 
 import itertools
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,7 +18,7 @@ from stream_realign._adapters.files.appending import AppendedFile
 from stream_realign._adapters.files.config_file import dump_config, plain_config
 from stream_realign._adapters.files.epoch_log import EpochLog
 from stream_realign._adapters.files.session_log import About, Entry
-from stream_realign._adapters.files.to_mne import with_baseline
+from stream_realign._adapters.files.to_mne import with_baseline, write_evoked
 from stream_realign._adapters.files.trial_table import Columns, is_edited, realigned_events
 from stream_realign._core.model_file import replacing
 from stream_realign._errors import UserError, internal_error
@@ -283,18 +282,9 @@ class OutputFolder:
         own = map(of_session, self.templates.values())
         aligned = [t for t in own if is_final(t) or (t.trials and (t.anchors or is_untimed(t)))]
         if aligned:
-            import mne
-
             same = [t for t in aligned if t.channels == aligned[-1].channels]  # a file has one set
             evoked = [with_baseline(t, which) for t in same for which in ("realigned", "average")]
-            for each in evoked:  # FIF holds Latin-1 only
-                each.comment = _ascii(each.comment)
-                each.info["description"] = _ascii(each.info["description"] or "") or None
-                each.rename_channels(_ascii, verbose="error")
-            with tempfile.TemporaryDirectory(prefix=".", dir=self.path) as scratch:
-                whole = Path(scratch, log.EVOKED)
-                mne.write_evokeds(whole, evoked, verbose="error")
-                whole.replace(self.path / log.EVOKED)
+            write_evoked(self.path / log.EVOKED, evoked)
 
     def _write_ongoing(self, message: Ongoing) -> None:
         (self.path / log.ONGOING).mkdir(exist_ok=True)
@@ -305,10 +295,6 @@ class OutputFolder:
         if not (path.is_file() and path.read_bytes() == content):
             with replacing(path) as file:
                 file.write(content)
-
-
-def _ascii(text: str) -> str:
-    return text.encode("ascii", "backslashreplace").decode()
 
 
 def describe_failure(folder: Path, error: OSError) -> str:

@@ -23,6 +23,7 @@ from stream_realign.messages import (
     Detection,
     Early,
     Message,
+    Quality,
     Score,
     Status,
     Trial,
@@ -144,6 +145,20 @@ def read_messages(
             continue
         if message:
             yield about.on_the_first_clock(message)
+
+
+def read_course(folder: Path) -> list[Message]:
+    """Return the trials, with the verdicts on either side of each reset and the last ones."""
+    course: list[Message] = []
+    last: dict[str, Quality] = {}
+    for message in read_messages(folder, ["trial", "quality"]):
+        if not isinstance(message, Quality):
+            course.append(message)
+            continue
+        if not message.trials:
+            course += filter(None, [last.get(message.condition), message])
+        last[message.condition] = message
+    return [*course, *last.values()]
 
 
 def read_rate(folder: Path) -> float | None:

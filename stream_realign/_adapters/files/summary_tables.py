@@ -47,7 +47,9 @@ COLUMNS: dict[str, dict[str, tuple[str, str | None]]] = {
         "amplitude": ("The peak's size there, from the baseline, realigned if that helps", None),
         "plain_peak": ("The time of that peak in the marker-locked average", "s"),
         "plain_amplitude": ("Its size in that average", None),
-        "unit": ("The unit of both amplitudes", None),
+        "unit": ("The unit of the amplitudes", None),
+        "area_latency": ("The time that halves that average's area of the peak's polarity", "s"),
+        "mean_amplitude": ("That average's mean in the window", None),
     },
     "contrasts": {
         "first": ("The first condition", None),
@@ -200,7 +202,8 @@ def _summary(
         row = [name, component or None, *counts, *verdicts]
         row += timing if responds(q) else [None] * len(timing)
         row += [q.auc, *(q.auc_interval or _NONE), len(network.channels) if network else None]
-        channel, unit = q.peak_channel.get(component), units.get(q.peak_channel.get(component, ""))
+        channel = (q.area_channel | q.peak_channel).get(component)
+        unit = units.get(channel or "")
         size, plain = (_figure(each.get(component)) for each in (q.amplitude, q.plain_amplitude))
         yield [
             *row,
@@ -209,6 +212,8 @@ def _summary(
             q.plain_peak.get(component),
             plain,
             unit_name(unit or "") or None,
+            q.area_latency.get(component),
+            _figure(q.mean_amplitude.get(component)),
         ]
 
 

@@ -1,5 +1,7 @@
 """Templates as MNE objects."""
 
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -69,7 +71,7 @@ def to_evoked(template: Template, which: str = "realigned") -> Any:
     choices |= {"average": template.arrays["average"]}
     if which not in choices:
         raise UserError(f"There is no waveform {which!r}; choose from {list(choices)}.")
-    return _evoked(template, which, choices[which], float(template.arrays["times"][0]))
+    return evoked_of(template, which, choices[which], float(template.arrays["times"][0]))
 
 
 def with_baseline(template: Template, which: str) -> Any:
@@ -77,14 +79,15 @@ def with_baseline(template: Template, which: str) -> Any:
     if not (is_final(template) or is_untimed(template)):
         return to_evoked(template, which)
     times, values = template.arrays["trace_times"], template.arrays[f"epoch_{which}"]
-    evoked = _evoked(template, which, values, float(times[0]))
+    evoked = evoked_of(template, which, values, float(times[0]))
     if template.baseline:
         inside = np.searchsorted(times, np.array(template.baseline) - 1e-6)
         evoked.baseline = tuple(evoked.times.take(inside, mode="clip").tolist())
     return evoked
 
 
-def _evoked(template: Template, which: str, values: Array, start: float) -> Any:
+def evoked_of(template: Template, which: str, values: Array, start: float) -> Any:
+    """Return (channels, times) in the unit of a template, which describes the channels."""
     import mne
 
     units, positions = template.channel_units, positions_of(template)
@@ -123,3 +126,21 @@ def place(info: Any, positions: dict[str, Position]) -> None:
     if electrodes:
         montage = mne.channels.make_dig_montage(electrodes, coord_frame="head")
         info.set_montage(montage, on_missing="ignore", verbose="error")
+
+
+def write_evoked(path: Path, evoked: list[Any]) -> None:
+    """Replace a FIF file once the new one is whole. It can hold Latin-1 only."""
+    import mne
+
+    for each in evoked:
+        each.comment = _ascii(each.comment)
+        each.info["description"] = _ascii(each.info["description"] or "") or None
+        each.rename_channels(_ascii, verbose="error")
+    with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as scratch:
+        whole = Path(scratch, path.name)
+        mne.write_evokeds(whole, evoked, verbose="error")
+        whole.replace(path)
+
+
+def _ascii(text: str) -> str:
+    return text.encode("ascii", "backslashreplace").decode()

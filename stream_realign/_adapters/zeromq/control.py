@@ -28,7 +28,17 @@ class Request(msgspec.Struct, frozen=True, kw_only=True):
     """What a client may ask."""
 
     verb: Literal[
-        "status", "freeze", "unfreeze", "pause", "unpause", "reset", "save", "fetch", "configure"
+        "status",
+        "freeze",
+        "unfreeze",
+        "pause",
+        "unpause",
+        "reset",
+        "save",
+        "fetch",
+        "configure",
+        "config",
+        "trials",
     ]
     config: dict[str, Any] | None = None  # for configure
     condition: str | None = None  # for reset

@@ -8,7 +8,7 @@ import msgspec
 import zmq
 
 from stream_realign._adapters.zeromq.security import Credentials
-from stream_realign._adapters.zeromq.wire import decode
+from stream_realign._adapters.zeromq.wire import decode, from_header
 from stream_realign._errors import UserError
 from stream_realign.config import Config, Publish
 from stream_realign.messages import Message, Status
@@ -86,6 +86,17 @@ class Controller:
             config = load_config(config)
         self._ask("configure", config=config if isinstance(config, dict) else plain_config(config))
 
+    def config(self) -> dict[str, Any]:
+        """Ask for the settings.
+
+        Returns
+        -------
+        dict
+            The whole config with every default, as `configure` takes it. It is the one that was
+            last accepted, also if that has yet to catch up.
+        """
+        return dict(self._ask("config")[0]["config"])
+
     def reset(self, condition: str | None = None) -> None:
         """Forget what was learned, and calibrate anew. Trial numbers carry on.
 
@@ -130,6 +141,11 @@ class Controller:
             messages += filter(None, (decode(frames[start:stop]) for start, stop in edges))
             if not reply["more"]:
                 return messages
+
+    def _earlier_trials(self) -> list[Message]:
+        """Return the session's trials and a few verdicts, as the present settings give them."""
+        headers = self._ask("trials")[0]["messages"]
+        return list(filter(None, (from_header(header, {}) for header in headers)))
 
     def _ask(self, verb: str, **fields: Any) -> tuple[dict[str, Any], list[bytes]]:
         with self._credentials.connect(zmq.REQ, self._address, {}) as socket:

@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Iterable, Iterator
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import zmq
 
@@ -75,7 +75,8 @@ class Subscriber:
                 f"There is no topic {listing(unknown)}. The topics are {listing(KINDS)}."
             )
         self._address, self._control, self._history = address, control, history
-        self._keys = {"key": key, "server_key": server_key}
+        self._given_control = control
+        self._keys: dict[str, Any] = {"key": key, "server_key": server_key}
         self._socket = Credentials(key, server_key).connect(zmq.SUB, address, {zmq.RCVHWM: 2000})
         for topic in [*sorted(self._topics - {"status"}), "status"]:  # status tells of gaps
             self._socket.subscribe(topic)
@@ -124,6 +125,23 @@ class Subscriber:
     async def __aexit__(self, *exception: object) -> None:
         self.close()
 
+    def controller(self) -> Controller:
+        """Get a `Controller` for the same service, with the same keys.
+
+        Returns
+        -------
+        Controller
+            For the control socket that the service's ``status`` has named.
+
+        Raises
+        ------
+        UserError
+            If no status has come yet, or the service takes no commands.
+        """
+        if not self._control:
+            raise UserError("No service has said where it takes commands.")
+        return Controller(self._control, **self._keys)
+
     def close(self) -> None:
         """Disconnect. Leaving a ``with`` block does this too."""
         self._socket.close()
@@ -150,7 +168,7 @@ class Subscriber:
             self._history |= self._run is not None  # a restarted service: all of it is news
             self._run, self._last, self._waiting = message.run, {}, []
         if isinstance(message, Status):
-            self._control = self._control or _beside(self._address, message.control)
+            self._control = self._given_control or _beside(self._address, message.control)
             self._reachable = True
             waiting, self._waiting = self._waiting, []
             for event in waiting:

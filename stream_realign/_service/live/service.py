@@ -19,6 +19,7 @@ from stream_realign._adapters.lsl.library import lsl
 from stream_realign._adapters.zeromq.control import ControlSocket, Reply, Request
 from stream_realign._adapters.zeromq.publisher import Publisher
 from stream_realign._adapters.zeromq.security import SocketFactory
+from stream_realign._adapters.zeromq.wire import encode
 from stream_realign._commands import Command
 from stream_realign._compile_progress import CompileProgress
 from stream_realign._core.analyses import without_estimates
@@ -87,9 +88,14 @@ class Service:
                 self.recorder = Recorder(start.out, opening.records)
                 stack.callback(self.recorder.close)
 
-            session_id = next(each.run for each in opening.runs if each.run)
+            self._session_id = next(each.run for each in opening.runs if each.run)
             self._outbox = Outbox(
-                opening.config, self.publisher, self.recorder, session_id, watch, self._only_detects
+                opening.config,
+                self.publisher,
+                self.recorder,
+                self._session_id,
+                watch,
+                self._only_detects,
             )
             self._worker = TrialWorker(self._outbox.publish, self.recorder)
             epochs = self.recorder.epochs if self.recorder else EpochStore()
@@ -180,6 +186,7 @@ class Service:
             | health.percentiles("trial", worker.durations.copy()),
             recording=bool(recorder and recorder.recording),
             disk_lasts=recorder.disk_lasts if recorder else None,
+            session=self._session_id,
             settings=self._change.settings,
             catching_up=self._change.progress,
             warnings=[warning for warning in warnings if warning],
@@ -280,10 +287,14 @@ class Service:
     def _obey(self, request: Request) -> Reply | Future[Reply]:
         if request.verb == "status":
             return {"status": msgspec.structs.replace(self.status(), run=self.publisher.run)}
+        if request.verb == "config":
+            return {"config": plain_config(self._change.latest)}
         if self.stop.is_set() and request.verb != "save":
             raise UserError("The service is stopping, and takes no more commands.")
         session = self._acquisition.session
         require_condition(session.config, request.condition)
+        if request.verb == "trials":
+            return self._change.aside(self._course)
         if request.verb == "configure":
             return self._change.ask(parse_config(request.config))
         engine = session.engine
@@ -293,6 +304,13 @@ class Service:
         if request.verb == "save":
             return self._worker.call(self._save, awaited=True)
         return self._acquisition.request(request.verb, request.condition)
+
+    def _course(self) -> Reply:
+        if not self.recorder:
+            return {"messages": []}
+        self.recorder.written()
+        course = session_log.read_course(self.recorder.path)
+        return {"messages": [msgspec.Raw(encode(message)[1]) for message in course]}
 
     def _save(self) -> Reply:
         engine = self._acquisition.session.engine

@@ -1,6 +1,7 @@
 """Changing the settings of a running session: asking for it, and the moment at which it happens."""
 
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -60,6 +61,16 @@ class SettingsChange:
         if catch_up and catch_up.problem:
             return f"the new settings were given up, and the old ones hold: {catch_up.problem}"
         return None
+
+    @property
+    def latest(self) -> Config:
+        """The settings that were last accepted."""
+        catch_up = self._catch_up
+        return catch_up.config if catch_up and not catch_up.problem else self._loop.session.config
+
+    def aside(self, read: Callable[[], dict[str, Any]]) -> Future[dict[str, Any]]:
+        """Read the folder on the thread that checks new settings, so that no command waits."""
+        return self._asking.submit(read)
 
     def ask(self, config: Config) -> Future[dict[str, Any]]:
         """Begin to apply settings, in place of any that have not yet caught up."""

@@ -1,0 +1,104 @@
+"""What the monitor knows of the service, and how it commands it. All its pages share one."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from stream_realign._adapters.zeromq.controller import Controller
+from stream_realign._adapters.zeromq.subscriber import Subscriber
+from stream_realign._errors import UserError
+from stream_realign._views.session_view import SessionView
+from stream_realign._views.text import Tone
+from stream_realign.messages import Message, Status, Trial
+
+TOPICS = "status", "trial", "template", "quality", "network", "contrast", "score", "detection"
+_SILENCE = 5.0  # seconds without a message, after which the page says so
+_SHOWN = 500  # trials of each condition
+
+
+class Feed:
+    """Call `drain` again and again. Whatever may wait for the service is done on another thread."""
+
+    def __init__(self, subscriber: Subscriber) -> None:
+        self.view = SessionView(shown=_SHOWN)
+        self.beginnings = 0  # how often the view has begun anew
+        self.config: dict[str, Any] | None = None
+        self.outcome: tuple[Tone, str] | None = None  # of the last command
+        self._subscriber = subscriber
+        self._heard = time.monotonic()
+        self._asking = ThreadPoolExecutor(1)
+        self._earlier: Future[list[Message]] | None = None
+        self._meanwhile: list[Message] = []  # that came before the earlier trials, or a status
+        self._run: str | None = None
+        self._last_trial = 0  # of the earlier ones
+
+    @property
+    def silent_for(self) -> float | None:
+        """The seconds since the service was heard, if it should have been."""
+        status = self.view.status
+        silent = time.monotonic() - self._heard
+        return silent if status and status.state != "stopped" and silent > _SILENCE else None
+
+    def drain(self) -> None:
+        while message := self._subscriber.receive(0):
+            self._heard = time.monotonic()
+            if isinstance(message, Status):
+                self._take_status(message)
+            elif message.run == self._run and not self._earlier:
+                self._take(message)
+            else:
+                self._meanwhile.append(message)
+        if self._earlier and self._earlier.done():
+            self._take_earlier([] if self._earlier.exception() else self._earlier.result())
+
+    def command(self, give: Callable[[Controller], str]) -> None:
+        """`give` returns the words for its success."""
+
+        def attempt() -> None:
+            try:
+                self.outcome = "good", give(self._subscriber.controller())
+            except UserError as error:
+                self.outcome = "bad", str(error)
+
+        self.outcome = "open", "Waiting for the service."
+        self._asking.submit(attempt)
+
+    def close(self) -> None:
+        self._asking.shutdown(wait=False, cancel_futures=True)
+
+    def _take_status(self, status: Status) -> None:
+        last = self.view.status
+        if last and (last.run, last.settings) == (status.run, status.settings):
+            self.view.take(status)
+            return
+        if not last or last.session != status.session or last.run != status.run:
+            self.outcome = None
+            self.config = None
+            self.view = SessionView(shown=_SHOWN)
+            self.beginnings += 1
+        self._run = status.run
+        self.view.take(status)
+        is_whole = status.settings == 1 and status.session in (None, status.run)
+        self._earlier = self._asking.submit(self._ask, with_trials=not is_whole)
+
+    def _ask(self, with_trials: bool) -> list[Message]:
+        """After a resume or new settings, what was published is not the whole session."""
+        service = self._subscriber.controller()
+        self.config = service.config()
+        return service._earlier_trials() if with_trials else []
+
+    def _take_earlier(self, earlier: list[Message]) -> None:
+        self._earlier = None
+        self._last_trial = max((m.trial for m in earlier if isinstance(m, Trial)), default=0)
+        if earlier:
+            self.view = self.view.with_trials(earlier)
+            self.beginnings += 1
+        for message in self._meanwhile:
+            if message.run == self._run:
+                self._take(message)
+        self._meanwhile = []
+
+    def _take(self, message: Message) -> None:
+        if not (isinstance(message, Trial) and message.trial <= self._last_trial):
+            self.view.take(message)
