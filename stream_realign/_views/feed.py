@@ -14,6 +14,7 @@ from stream_realign.messages import Message, Status, Trial
 
 TOPICS = "status", "trial", "template", "quality", "network", "contrast", "score", "detection"
 _SILENCE = 5.0  # seconds without a message, after which the page says so
+_BETWEEN_QUESTIONS = 15.0  # seconds, if the service has not answered
 _SHOWN = 500  # trials of each condition
 
 
@@ -32,6 +33,8 @@ class Feed:
         self._meanwhile: list[Message] = []  # that came before the earlier trials, or a status
         self._run: str | None = None
         self._last_trial = 0  # of the earlier ones
+        self._is_unanswered = False
+        self._ask_again_at = 0.0
 
     @property
     def silent_for(self) -> float | None:
@@ -50,7 +53,8 @@ class Feed:
             else:
                 self._meanwhile.append(message)
         if self._earlier and self._earlier.done():
-            self._take_earlier([] if self._earlier.exception() else self._earlier.result())
+            self._is_unanswered = self._earlier.exception() is not None
+            self._take_earlier([] if self._is_unanswered else self._earlier.result())
 
     def command(self, give: Callable[[Controller], str]) -> None:
         """`give` returns the words for its success."""
@@ -69,7 +73,8 @@ class Feed:
 
     def _take_status(self, status: Status) -> None:
         last = self.view.status
-        if last and (last.run, last.settings) == (status.run, status.settings):
+        is_known = last and (last.run, last.settings) == (status.run, status.settings)
+        if is_known and not (self._is_unanswered and time.monotonic() > self._ask_again_at):
             self.view.take(status)
             return
         if not last or last.session != status.session or last.run != status.run:
@@ -80,6 +85,8 @@ class Feed:
         self._run = status.run
         self.view.take(status)
         is_whole = status.settings == 1 and status.session in (None, status.run)
+        self._is_unanswered = False
+        self._ask_again_at = time.monotonic() + _BETWEEN_QUESTIONS
         self._earlier = self._asking.submit(self._ask, with_trials=not is_whole)
 
     def _ask(self, with_trials: bool) -> list[Message]:

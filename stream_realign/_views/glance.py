@@ -1,14 +1,19 @@
 """The top of the monitor: how the session stands, and what to do next."""
 
+import math
+from statistics import median
+
 from stream_realign._views import findings, markup
 from stream_realign._views.session_view import ConditionView, SessionView
 from stream_realign._views.summary import some
 from stream_realign._views.text import Tone, counted, duration
-from stream_realign.messages import Status
+from stream_realign.messages import Network, Status
 
 _NAMED = 40  # electrodes; of more, only the bad ones are named
 _LATEST = 3  # scores or detections
 _NO_RESPONSE_YET = 40  # trials
+_FEWEST_FOR_ONSETS = 30  # trials, before which a weaker channel may not have shown yet
+_SURE_ONSET = 0.05  # seconds: the width of the usual channel's interval
 _LOW_DISK = 1800.0  # seconds
 _LONG_AGO = 30.0  # seconds since the last marker
 _Tile = tuple[Tone, str, str]  # with a few words, and a line below them
@@ -46,19 +51,23 @@ def next_step(view: SessionView, silent_for: float | None = None) -> tuple[Tone,
         is_silent = status.state == "stalled" and not _lacks(status, "markers")
         if is_silent or _lacks(status, "signal"):
             return "bad", "No signal is coming. Check the amplifier and its LSL app."
+        if any(warning.startswith("waiting for a template") for warning in status.warnings):
+            return "open", "The detector has no template yet. Calibrate, or give it a model."
         return "open", "No marker stream is connected. Start the stimulus program."
     if status.catching_up is not None:
         return "note", f"Go on. The new settings have caught up with {status.catching_up:.0%}."
+    tone, step = _while_running(view, status)
     if bad := status.bad_channels:
-        return "open", f"Check the electrode{'s' * (len(bad) > 1)} {some(list(bad))}."
+        check = f"Check the electrode{'s' * (len(bad) > 1)} {some(list(bad))}."
+        return "bad" if tone == "bad" else "open", f"{check} {step}"
+    return tone, step
+
+
+def _while_running(view: SessionView, status: Status) -> tuple[Tone, str]:
     if status.paused:
         return "open", "Trials do not count. Press Unpause when the task goes on."
     if not view.conditions and status.counts.get("unmatched"):
         return "bad", "No marker fits a condition. Compare the last marker with the config."
-    return _while_running(view, status)
-
-
-def _while_running(view: SessionView, status: Status) -> tuple[Tone, str]:
     conditions = _timed(view)
     if not conditions:
         return "open", "Begin the task."
@@ -93,8 +102,17 @@ def _is_calibrated(view: SessionView) -> bool:
     responding = [each for each in _timed(view) if each.responds]
     if responding:
         return all(findings.trials_needed(each) == 0 for each in responding)
+    if any(each.quality for each in view.conditions.values()):
+        return False
     networks = [each.network for each in view.conditions.values() if each.network]
-    return any(c.mean_onset is not None for each in networks for c in each.channels.values())
+    responding_networks = [each for each in networks if each.channels]
+    return bool(responding_networks) and all(map(_has_sure_onsets, responding_networks))
+
+
+def _has_sure_onsets(network: Network) -> bool:
+    intervals = [each.mean_onset_interval or (0, math.inf) for each in network.channels.values()]
+    width = median(high - low for low, high in intervals)
+    return network.trials >= _FEWEST_FOR_ONSETS and width <= _SURE_ONSET
 
 
 def _lacks(status: Status, role: str) -> bool:

@@ -14,6 +14,7 @@ from stream_realign._errors import UserError
 from stream_realign._views import findings, group_files, markup, methods_text, plotting
 from stream_realign._views.group_figures import Bands, Estimate, forest
 from stream_realign._views.group_results import (
+    MEASURES,
     Band,
     GrandAverage,
     Mean,
@@ -21,12 +22,13 @@ from stream_realign._views.group_results import (
     Study,
     Test,
     person_of,
+    why_unlike,
 )
 from stream_realign._views.page import Page
 from stream_realign._views.report import read_view
 from stream_realign._views.summary import some
 from stream_realign._views.text import Tone, counted, ms, p_value, size, with_interval
-from stream_realign.messages import Network
+from stream_realign.messages import Network, Quality
 
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}
 _DRAWN = 4  # pairs of conditions, and conditions that are shown without a click
@@ -56,7 +58,8 @@ def write_group_report(out: Path, folders: dict[str, Path], problems: dict[str, 
 
     report = _StudyPage(Study(views), left_out, len(folders))
     group_files.write_tests(out, report.tests)
-    group_files.write_averages(out, report.grand)
+    if len(views) > 1:
+        group_files.write_averages(out, report.grand)
     report.add_results()
     if abouts:
         report.add_methods(list(abouts.values()), any(map(was_told_a_prior, folders.values())))
@@ -109,7 +112,10 @@ class _StudyPage:
                 if name in view.conditions
             ]
             counts = [each.total() - each["rejected"] for each in own]
-            kept.append(f"{median(counts):g} ({min(counts)} to {max(counts)}) for {name}")
+            words = f"{median(counts):g} ({min(counts)} to {max(counts)}) for {name}"
+            if len(own) < len(study.views):
+                words += f" (in {counted(len(own), 'session')})"
+            kept.append(words)
         sentences = [
             f"{counted(len(study.views), 'session')} of {_people(self._people)} were analysed one "
             f"by one with stream-realign {abouts[0].version}.",
@@ -127,7 +133,9 @@ class _StudyPage:
             sentences.append(
                 "Conditions were compared across people by two-sided paired t-tests, with no "
                 "correction for their number. A person entered a test of latency, jitter or "
-                "amplitude only if both conditions had a response with a peak."
+                "amplitude only if both conditions had a peak of the same polarity, and a test of "
+                "amplitudes or of area latency only if both were read on the same channel. Peak "
+                "amplitudes were compared only if both conditions or neither had been realigned."
             )
         self.page.body.append(methods_text.as_html(*methods_text.with_references(sentences)))
 
@@ -220,9 +228,22 @@ class _StudyPage:
                         if (why := each.why_untimed(component) if each else "it has no trial")
                     ]
                     is_timed = all(not (m and m.quality) or m.quality.timed for m in sides.values())
+                    title = f"{component}: {second} minus {first}"
                     if reasons and is_timed:
-                        title = f"{component}: {second} minus {first}"
                         self._left_out.append((session, title, "; ".join(reasons)))
+                    qualities = [each.quality for each in sides.values() if each and each.quality]
+                    if len(qualities) == 2:
+                        self._note_what_is_unlike(session, title, component, *qualities)
+
+    def _note_what_is_unlike(
+        self, session: str, title: str, component: str, one: Quality, other: Quality
+    ) -> None:
+        measures = defaultdict(list)
+        for measure in MEASURES:
+            if why := why_unlike(one, other, component, measure):
+                measures[why].append(_WORDS.get(measure, measure))
+        for why, words in measures.items():
+            self._left_out.append((session, f"{title}, in {', '.join(words)}", why))
 
     def _usual_channel(self, condition: str) -> str:
         averages = (each.averages for each in self._study.conditions[condition].values())

@@ -100,10 +100,10 @@ class Study:
 
     def __init__(self, views: Mapping[str, SessionView]) -> None:
         self.views = views
-        self.conditions: dict[str, dict[str, Member]] = defaultdict(dict)
+        self.conditions: dict[str, dict[str, Member]] = {}
         for session, view in views.items():
             for name, each in view.conditions.items():
-                self.conditions[name][session] = Member.of(each)
+                self.conditions.setdefault(name, {})[session] = Member.of(each)
 
     def components(self, condition: str) -> list[str]:
         averages = (each.averages for each in self.conditions[condition].values())
@@ -112,7 +112,8 @@ class Study:
     def pairs(self) -> list[tuple[str, str]]:
         """Return the config's contrasts, or else every two conditions."""
         named = {key[:2]: None for view in self.views.values() for key in view.contrasts}
-        return list(named or itertools.combinations(self.conditions, 2))
+        pairs = named or itertools.combinations(self.conditions, 2)
+        return [pair for pair in pairs if all(name in self.conditions for name in pair)]
 
     def tests(self) -> Iterator[Test]:
         for first, second in self.pairs():
@@ -138,16 +139,29 @@ class Study:
             return None
         values = [getattr(each, measure).get(component) for each in (one.quality, other.quality)]
         is_ours = measure in ("peak", "jitter", "amplitude")
-        if None in values or (
-            is_ours and (one.why_untimed(component) or other.why_untimed(component))
-        ):
+        if is_ours and (one.why_untimed(component) or other.why_untimed(component)):
+            return None
+        if None in values or why_unlike(one.quality, other.quality, component, measure):
             return None
         contrast = self.views[session].contrasts.get((first, second, component))
         if measure == "peak" and contrast and contrast.difference is not None:
             return contrast.difference, "s"
-        return values[1] - values[0], unit_name(
-            one.averages.unit
-        ) if "amplitude" in measure else "s"
+        unit = unit_name(one.averages.unit) if "amplitude" in measure else "s"
+        return values[1] - values[0], unit
+
+
+def why_unlike(one: Quality, other: Quality, component: str, measure: str) -> str:
+    """Say why a measure does not mean the same in two conditions; empty if it does."""
+    both = one, other
+    signs = {each.amplitude[component] > 0 for each in both if component in each.amplitude}
+    if len(signs) > 1 and measure != "mean_amplitude":
+        return "one peak is positive and the other negative. Set `polarity`"
+    channels = sorted({name for each in both if (name := each.area_channel.get(component))})
+    if len(channels) > 1 and measure not in ("peak", "jitter"):
+        return f"the conditions were read on {' and '.join(channels)}. Set `channel`"
+    if measure == "amplitude" and (one.verdict == "aligned") != (other.verdict == "aligned"):
+        return "only one condition was realigned, which makes its peak larger"
+    return ""
 
 
 @dataclass(frozen=True)

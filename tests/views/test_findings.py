@@ -11,7 +11,7 @@ from stream_realign._simulation import evoked
 from stream_realign._views import findings
 from stream_realign._views.averages import averages_of
 from stream_realign._views.glance import next_step
-from stream_realign._views.group_results import Study
+from stream_realign._views.group_results import MEASURES, Study, why_unlike
 from stream_realign._views.methods_text import methods
 from stream_realign._views.sections import Section
 from stream_realign._views.session_view import SessionView
@@ -168,3 +168,49 @@ def test_the_area_latency_halves_the_area_of_the_peaks_polarity():
     assert found["area_latency"]["n4"] == pytest.approx(0.4, abs=0.001)
     mean = (9 * 0.02 - 5 * 0.05) * np.sqrt(2 * np.pi) / 0.8
     assert found["mean_amplitude"]["n4"] == pytest.approx(mean, rel=0.02)
+
+
+def test_a_bad_electrode_does_not_hide_the_next_step():
+    connected = {"signal": {"connected": True}}
+    status = Status(state="running", streams=connected, paused=True, bad_channels={"Cz": "flat"})
+    step = next_step(view_of([status]))[1]
+    assert "Cz" in step
+    assert "Unpause" in step
+
+
+def test_a_detector_that_waits_for_a_template_does_not_blame_the_markers():
+    status = Status(state="waiting", streams={"signal": {"connected": True}})
+    assert "marker" in next_step(view_of([status]))[1]
+    status = replace(status, warnings=["waiting for a template of 'a'"])
+    assert "no template" in next_step(view_of([status]))[1]
+
+
+@pytest.mark.parametrize(
+    ("trials", "reach", "enough"), [(9, 0.01, False), (40, 0.1, False), (40, 0.01, True)]
+)
+def test_onsets_are_calibrated_by_enough_trials_and_narrow_intervals(trials, reach, enough):
+    channel = replace(FITTED, mean_onset_interval=(0.1 - reach, 0.1 + reach))
+    network = Network(condition="a", trials=trials, channels={"G1": channel})
+    status = Status(state="running", streams={"signal": {"connected": True}})
+    assert ("enough" in next_step(view_of([TRIALS[0], network, status]))[1]) == enough
+
+
+@pytest.mark.parametrize(
+    ("change", "compared"),
+    [
+        ({}, set(MEASURES)),
+        ({"area_channel": {"p3": "Fz"}}, {"peak", "jitter"}),
+        ({"amplitude": {"p3": -5.0}}, {"mean_amplitude"}),
+        ({"verdict": "aligned"}, set(MEASURES) - {"amplitude"}),
+    ],
+)
+def test_a_study_subtracts_only_figures_that_mean_the_same(change, compared):
+    one = replace(A, area_channel={"p3": "Pz"}, amplitude={"p3": 5.0})
+    other = replace(one, **change)
+    assert {m for m in MEASURES if not why_unlike(one, other, "p3", m)} == compared
+
+
+def test_a_study_passes_over_a_contrast_with_a_condition_that_nobody_has():
+    study = Study({"one": view_of([TRIALS[0], A, LATER])})
+    assert list(study.tests()) == []
+    assert list(study.conditions) == ["a"]
