@@ -8,6 +8,8 @@ from typing import Any
 
 import msgspec
 
+from stream_realign._text import decoded
+
 Fields = dict[str, Any]  # what a marker says beside its label
 _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
 
@@ -15,10 +17,7 @@ _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0*")
 def marker_label(value: object) -> str:
     """Return the label of a marker value. Leading zeros are kept: `010` is not `10`."""
     if isinstance(value, bytes):
-        try:
-            value = value.decode()
-        except UnicodeDecodeError:
-            value = value.decode("cp1252", errors="backslashreplace")  # type: ignore[union-attr]
+        value = decoded(value)
     if isinstance(value, Integral):
         return str(int(value))
     if isinstance(value, Real) and float(value).is_integer():

@@ -70,12 +70,14 @@ class FrontEnd:
             state.envelope, filters.step, filters.delay, state.common, sent
         )
         self._jumps = np.zeros(BLOCK, np.bool_)
+        self.unpaired: str | None = None  # a warning
 
     def name_channels(self, names: Sequence[str]) -> list[str]:
         """Pair the contacts for a bipolar reference; return the names of the envelope's columns."""
         if self.filters.reference != "bipolar":
             return list(names)
         self.broadband.neighbours[:] = found = references.neighbours(names)
+        self.unpaired = references.describe_unpaired(names, found)
         return [f"{a}-{names[b]}" if b >= 0 else a for a, b in zip(names, found, strict=True)]
 
     def jumps(self, taken: int) -> Array:

@@ -18,6 +18,9 @@ from stream_realign.config import Config, Markers
 
 _SAME_EVENT = 0.02  # seconds by which two sources may disagree on an event's time
 _REMEMBERED = 10_000  # events among which a copy is looked for
+_FRAME = 0.025  # seconds: one and a half frames at 60 Hz
+_THREE_FRAMES = 0.058  # seconds, with half a frame to spare
+_LONG_WINDOW = 0.15  # seconds, with its shifts
 
 
 class Conditions:
@@ -162,6 +165,42 @@ class Duplicates:
             if not events:
                 del self._by_label[oldest[0]]
         return False
+
+
+class Repeats:
+    """Recognises a stimulus that is marked again on each frame of the screen.
+
+    Once a label has come on two frames in a row, two dropped frames do not end its stimulus.
+    """
+
+    def __init__(self, within: float | None, window: float) -> None:
+        """In a short `window`, stimuli may really follow each other as fast as frames do."""
+        self.count = 0
+        self._is_given = within is not None
+        self._within = _FRAME * (window >= _LONG_WINDOW) if within is None else within
+        self._last: dict[str, float] = {}  # the latest labels' times
+        self._repeated: set[str] = set()
+
+    def is_repeat(self, label: str, time: float) -> bool:
+        since = abs(time - self._last.pop(label, -math.inf))
+        self._last[label] = time
+        if len(self._last) > _REMEMBERED:
+            self._repeated.discard(oldest := next(iter(self._last)))
+            del self._last[oldest]
+        is_by_frame = label in self._repeated and not self._is_given
+        if since >= (_THREE_FRAMES if is_by_frame else self._within):
+            return False
+        self._repeated.add(label)
+        self.count += 1
+        return True
+
+    def warning(self) -> str | None:
+        if not self.count or self._is_given:
+            return None
+        return (
+            f"{self.count} markers repeat the one just before, as on each frame of a screen, and "
+            "make no trial. If each is a stimulus of its own, set `markers.repeats_within: 0`"
+        )
 
 
 def merge_sources(

@@ -109,7 +109,10 @@ class Trigger:
         return None
 
     def _label(self, code: int) -> str:
-        return str(code & ~self._idle if code & self._idle == self._idle else code)
+        """The idle bits are left out, unless the config asks for the code only with them."""
+        whole = str(code)
+        bare = str(code & ~self._idle) if code & self._idle == self._idle else whole
+        return whole if self._match(bare) is None and self._match(whole) is not None else bare
 
 
 def describe_falls(triggers: Iterable[Trigger]) -> str | None:

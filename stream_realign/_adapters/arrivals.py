@@ -109,8 +109,9 @@ class StreamReaders:
             if not is_wanted or self._markers.channel is not None:
                 return []
             names = [channel.name for channel in source.channels]
-            column = self._markers.column
-            self.readers[source.uid] = MarkerReader(source.stream, names, self._match, column)
+            self.readers[source.uid] = MarkerReader(
+                source.stream, names, self._match, self._markers
+            )
         return self.readers[source.uid].read(chunk.values, self.stamps_of(chunk))
 
 

@@ -7,13 +7,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stream_realign._acquisition.markers import merge_sources
+from stream_realign._acquisition.trigger import describe_falls
 from stream_realign._adapters.streams import Description, Match, is_one_hot
+from stream_realign._adapters.trigger_port import SLOWEST, TriggerPort
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._labels import Fields, label_and_fields, marker_label
 from stream_realign._recording import Recording
 from stream_realign._validation import listing
+from stream_realign.config import Markers
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[+-]?\d+)?|nan")
 _COUNTER = re.compile(r"trial[ _-]?(n[or]?|num(ber)?|id)?|count(er)?|index|frame|time\w*", re.I)
@@ -33,20 +38,21 @@ class MarkerReader:
     """Turns a marker stream's samples into markers, chunk by chunk.
 
     A stream that is sampled regularly and rests at 0 holds a code for a while: that is one event.
+    One that sends a whole trigger port is read by the rules for trigger channels.
 
-    Of several channels, `column` names the one with the label. Without it, that is the first text
-    that the config has a use for, or else the first code. No later number is tried, since a trial's
-    number would sooner or later pass for a code. In a one-hot stream the label is the name of the
-    channel that is not 0.
+    Of several channels, `markers.column` names the one with the label. Without it, that is the
+    first text that the config has a use for, or else the first code. No later number is tried,
+    since a trial's number would sooner or later pass for a code. In a one-hot stream the label is
+    the name of the channel that is not 0.
     """
 
     def __init__(
-        self, stream: Description, names: Sequence[str], match: Match, column: str | None = None
+        self, stream: Description, names: Sequence[str], match: Match, settings: Markers
     ) -> None:
         self._stream = stream
         self._names = list(names)
         self._match = match
-        self._column = column
+        self._column = column = settings.column
         self._named = _place_of(column, self._names) if len(names) > 1 else None
         self._coded: int | None = None  # the channel of codes, once several have held numbers
         self._fitting: Counter[int] = Counter()  # how often each channel's number was of use
@@ -59,6 +65,8 @@ class MarkerReader:
         self._held = max(2 / stream.rate, 0.1) if stream.numeric and stream.rate else 0.0
         self._rests = False
         self._last: tuple[float, str | None] = (-math.inf, None)
+        may_be_port = stream.numeric and len(names) == 1 and stream.rate >= SLOWEST
+        self._port = TriggerPort(stream.rate, settings, match) if may_be_port else None
 
     @property
     def ambiguity(self) -> str | None:
@@ -75,7 +83,9 @@ class MarkerReader:
         )
 
     @property
-    def lacks_its_column(self) -> str | None:
+    def warning(self) -> str | None:
+        if self._port:
+            return describe_falls([self._port.trigger])
         if not self._column or self._named is not None or self._has_json:
             return None
         if len(self._names) == 1 or not self._has_read:
@@ -85,12 +95,24 @@ class MarkerReader:
             f"the channels {listing(self._names)}"
         )
 
-    def read(self, values: Iterable[Any], stamps: Array) -> list[Marker]:
+    def read(self, values: Any, stamps: Array) -> list[Marker]:
         """Return the markers among samples, (time, channels), stamped in seconds."""
+        if not self._port:
+            return self._read_each(values, stamps)
+        codes = np.reshape(values, (-1, 1))
+        events, rows = self._port.read(codes[:, 0], stamps)
+        markers = [Marker(time, label, {}, self._stream.name) for time, label in events]
+        markers += self._read_each(codes[rows], stamps[rows])
+        return sorted(markers, key=lambda marker: marker.time)
+
+    def _read_each(self, values: Iterable[Any], stamps: Array) -> list[Marker]:
         markers = []
         for row, time in zip(values, stamps.tolist(), strict=False):
             label, fields = self._read_sample([marker_label(value) for value in row])
-            held = self._rests and label == self._last[1] and time - self._last[0] < self._held
+            since = time - self._last[0]
+            is_next_sample = self._port is not None and since < 1.5 / self._stream.rate
+            is_held = is_next_sample or (self._rests and since < self._held)
+            held = is_held and label == self._last[1]
             if label is None:
                 self._rests = self._held > 0
             elif not held:
@@ -156,7 +178,7 @@ def with_stream_markers(
     for reader in readers:
         if reader.ambiguity:
             raise UserError(f"In {recording.name}, {reader.ambiguity}.")
-        notes += filter(None, [reader.lacks_its_column])
+        notes += filter(None, [reader.warning])
     reported = [[marker[:2] for marker in markers] for markers in by_sender]
     events = merge_sources(reported, recording.rate)
     if copies := sum(map(len, reported)) - len(events):

@@ -10,21 +10,15 @@ import numpy as np
 from stream_realign._acquisition.channels.selection import unique_names
 from stream_realign._adapters.streams import is_brain_type
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel, Position
+from stream_realign._channels import Channel, Position, unit_name
+from stream_realign._text import decoded
 
 _NOT_XML = re.compile(
     r"[\x00-\x08\x0b\x0c\x0e-\x1f]|&#(?:0*[0-8]|0*1[124-9]|0*2\d|0*3[01]);|<\?xml.*?\?>"
 )
 _BARE_AMPERSAND = re.compile(r"&(?!(?:amp|lt|gt|quot|apos|#\d+|#x[0-9a-fA-F]+);)")
 _HEAD_RADIUS = 0.095  # metres
-
-
-def decoded(text: bytes) -> str:
-    """Decode a stream's text. LSL asks for UTF-8, but programs on Windows send its code page."""
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="backslashreplace")
+_NOT_IN_VOLTS = {"mag": "T", "grad": "T/m", "hbo": "mol/L", "hbr": "mol/L", "stim": "", "misc": ""}
 
 
 def parse_header(xml: str | bytes) -> ElementTree.Element | None:
@@ -49,13 +43,13 @@ def described_channels(xml: str | bytes, count: int) -> tuple[list[Channel], str
     nodes = [] if info is None else info.findall("desc/channels/channel")
     kind = "" if info is None else _field(info, "type")
     kind = kind if is_brain_type(kind) else ""
-    units = Counter(filter(None, (_field(node, "unit") for node in nodes))).most_common(1)
+    units = Counter(filter(None, map(_unit, nodes))).most_common(1)
     if len(nodes) != count:  # which channel each describes cannot be told
         nodes = [ElementTree.Element("channel")] * count
     names = unique_names([_field(node, "label", "name") for node in nodes], count)
     positions = in_metres([_location(node) for node in nodes])
     channels = [
-        Channel(name, _field(node, "type") or kind, _is_bad(node), position, _field(node, "unit"))
+        Channel(name, _field(node, "type") or kind, _is_bad(node), position, _unit(node))
         for name, node, position in zip(names, nodes, positions, strict=True)
     ]
     return channels, units[0][0] if units else ""
@@ -92,6 +86,17 @@ def in_metres(
 def _field(node: ElementTree.Element, *tags: str) -> str:
     texts = {child.tag.casefold(): (child.text or "").strip() for child in node}
     return next((texts[tag] for tag in tags if texts.get(tag)), "")
+
+
+def _unit(node: ElementTree.Element) -> str:
+    """mne-lsl gives a power of ten, of the SI unit of the channel's type."""
+    unit = _field(node, "unit")
+    if not re.fullmatch(r"-?\d+", unit):
+        return unit
+    kind = _field(node, "type").casefold()
+    if kind in _NOT_IN_VOLTS:
+        return _NOT_IN_VOLTS[kind] if unit == "0" else ""
+    return unit_name(unit)
 
 
 def _is_bad(node: ElementTree.Element) -> bool:

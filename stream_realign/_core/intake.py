@@ -24,6 +24,7 @@ from stream_realign._acquisition.marker_channel import MarkerChannel
 from stream_realign._acquisition.markers import (
     Conditions,
     Duplicates,
+    Repeats,
     commands_of,
     is_response,
     matcher,
@@ -102,6 +103,8 @@ class Intake:
         self.unmatched: Counter[str] = Counter()
         self.labels: set[str] = set()  # some of those that have matched
         self.duplicates = Duplicates(rate)
+        self._repeats = Repeats(config.markers.repeats_within, plan.needed[1] - plan.needed[0])
+        self._unstamped = 0  # markers
         self.steering = Steering()
         self._config, self._width = config, len(channels)
         self._picked = None if picked == list(range(len(channels))) else np.array(picked)
@@ -139,7 +142,19 @@ class Intake:
             problem = Conditions(silent).describe_unmatched(unmatched)
         falls = describe_falls(each.trigger for each in self._triggers.values())
         of_detector = self.detector.warnings() if self.detector else []
-        return [problem, falls, self.floor.warning(), self.epocher.nearby.warning(), *of_detector]
+        unstamped = (
+            f"{self._unstamped} markers have a time stamp that is not a number, and are left out"
+        )
+        return [
+            problem,
+            falls,
+            self._repeats.warning(),
+            unstamped if self._unstamped else None,
+            self.floor.warning(),
+            self.epocher.nearby.warning(),
+            self.front.unpaired,
+            *of_detector,
+        ]
 
     def bad_channels(self) -> dict[str, str]:
         """Return the electrodes that look bad now. Another thread may ask. No result changes."""
@@ -231,6 +246,7 @@ class Intake:
     def succeed(self, earlier: "Intake") -> None:
         """Take the trial count and the waiting markers of an intake whose signal has ended."""
         self.trials, self.duplicates = earlier.trials, earlier.duplicates
+        self._repeats, self._unstamped = earlier._repeats, earlier._unstamped
         self.steering = earlier.steering
         for raw in earlier.epocher.waiting():
             self.epocher.hold(replace(raw, sample=None))
@@ -255,12 +271,15 @@ class Intake:
 
     def _take_marker(self, marker: RawEpoch, sender: Hashable) -> Iterator[Event]:
         """Take a marker. One from a trigger channel has a `sample`, and its time is a guess."""
+        if not math.isfinite(marker.time):
+            self._unstamped += 1
+            return
         label = marker.marker
         self.last_marker = label[:_LONGEST_LABEL], marker.time + self._config.markers.offset
         condition = self._match(label)
         responded = self._is_response(label)
         verbs = self._commands(label)
-        if responded and math.isfinite(marker.time):  # the offset is the stimulus's delay
+        if responded:  # the offset is the stimulus's delay
             self.responses.append((marker.time, label))
         time = marker.time + self._config.markers.offset
         if condition is None and responded and not verbs:
@@ -270,9 +289,9 @@ class Intake:
             self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
             self.epocher.nearby.note_unmatched(time)
             return
-        if self.duplicates.is_copy(label, time, sender):
+        if self.duplicates.is_copy(label, time, sender) or self._repeats.is_repeat(label, time):
             return
-        for verb in verbs if math.isfinite(time) else ():
+        for verb in verbs:
             self._hold(Command(time, verb, label if verb == "block" else None))
         if condition is None:
             return
@@ -282,13 +301,10 @@ class Intake:
             if len(self.labels) < _MOST_UNMATCHED:
                 self.labels.add(label)
         number = self.trials if condition else 0
-        when = time if math.isfinite(time) else 0.0
-        raw = replace(marker, trial=number, condition=condition, time=when)
+        raw = replace(marker, trial=number, condition=condition, time=time)
         crowded = len(self._recent) == MAX_MARKER_RATE and abs(time - self._recent[0]) < 1
         self._recent.append(time)
-        if not math.isfinite(time):
-            yield replace(raw, reason="the marker's time stamp is not a number")
-        elif crowded:
+        if crowded:
             yield replace(raw, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
         else:
             self.epocher.hold(raw)

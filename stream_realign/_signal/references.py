@@ -11,6 +11,7 @@ from stream_realign._validation import listing
 
 _FEWEST_FOR_AUTO = 8
 _CONTACT = re.compile(r"(.*\D|)(\d{1,9})(\D*)", re.DOTALL)  # the last number in a name
+_AROUND = re.compile(r"^(POL|S?EEG|ECoG)[ _]|[-_ ]REF\d?$| ", re.IGNORECASE)
 
 
 def initial(setting: str, channels: int) -> str:
@@ -29,8 +30,9 @@ def neighbours(names: Sequence[str]) -> Array:
     """Return the index of the next contact on each channel's shaft, or -1 if it has none.
 
     Contacts are on one shaft if their names differ only in the last number, as in LH01 and LH02.
+    What a clinical export puts around a contact's name does not count.
     """
-    parts = [_CONTACT.fullmatch(name) for name in names]
+    parts = [_CONTACT.fullmatch(_AROUND.sub("", name).casefold()) for name in names]
     contacts = {(m[1], int(m[2]), m[3]): c for c, m in enumerate(parts) if m}
     found = np.array([contacts.get((m[1], int(m[2]) + 1, m[3]), -1) if m else -1 for m in parts])
     if (found < 0).all():
@@ -40,6 +42,17 @@ def neighbours(names: Sequence[str]) -> Array:
             "number, or choose another reference."
         )
     return found
+
+
+def describe_unpaired(names: Sequence[str], neighbours: Array) -> str | None:
+    """Name the contacts that a bipolar reference leaves out."""
+    paired = {*np.flatnonzero(neighbours >= 0).tolist(), *neighbours.tolist()}
+    if not (alone := [name for place, name in enumerate(names) if place not in paired]):
+        return None
+    return (
+        f"the bipolar reference has no partner for {listing(alone)}, so no onsets are found there. "
+        "Partners have the same name, and numbers that follow each other"
+    )
 
 
 def of(rows: Array, kind: str, members: Array, neighbours: Array) -> Array:

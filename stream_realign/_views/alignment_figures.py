@@ -14,7 +14,7 @@ _WIDE = {"sizing_mode": "stretch_width"}
 _DTAV = (
     "dTAV is the variance across trials that realigning removes, averaged over the window and "
     "summed over channels. It can be above zero even on pure noise, so it proves nothing alone: "
-    "go by the verdict at the top of the page."
+    "go by the finding in the table of figures."
 )
 _SHRUNK = (
     "A trial that says little gets a latency near the mean, and a wide interval. So the dots above "

@@ -17,9 +17,10 @@ _DONE = {
     "unfreeze": "Learning goes on.",
     "pause": "Paused: trials are scored, but neither learned nor counted.",
     "unpause": "Trials count again.",
-    "reset": "Calibrating anew.",
+    "reset": "What was learned is forgotten.",
 }
-_ACCEPTED = "It holds for the whole session once it has caught up."
+_LATEST = 30.0  # seconds: a larger time was meant as milliseconds
+_ACCEPTED = "The whole session is analysed again with that."
 
 
 def _button(words: str, pressed: Callable[[], None], **options: Any) -> Any:
@@ -35,7 +36,7 @@ class Controls:
         self._feed = feed
         self._freeze = _button("Freeze", lambda: self._give(self._freeze.label.lower()))
         self._pause = _button("Pause", lambda: self._give(self._pause.label.lower()))
-        self._save = _button("Save", lambda: feed.command(_save))
+        self._save = _button("Save", lambda: feed.command(self._save_model))
         self._reset = _button("Reset", lambda: self._ask_first(True))
         question = markup.paragraph("Forget what was learned? The recording keeps every trial.")
         self._question = row(
@@ -44,6 +45,8 @@ class Controls:
             _button("Cancel", lambda: self._ask_first(False)),
             visible=False,
         )
+
+        self._asked_in: str | None = None  # the run that the question is about
 
         self._component = Select(title="Component", width=110)
         self._component.on_change("value", lambda attr, old, new: self._show_window())
@@ -56,7 +59,7 @@ class Controls:
         self._window = row(
             self._component, self._start, self._end, self._change, margin=(0, 0, 0, 24)
         )
-        self._shown: object = None  # the windows that the inputs were filled from
+        self._shown: object = None  # the run and the windows that the inputs were filled from
 
         self._outcome = markup.block()
         commands = self._freeze, self._pause, self._save, self._reset
@@ -77,6 +80,8 @@ class Controls:
             button.disabled = not is_live
         for button in (self._change, self._leave_out):
             button.disabled = not (is_live and feed.config and status and status.recording)
+        if not is_live or self._asked_in != feed.run:
+            self._question.visible = False
         self._freeze.label = "Unfreeze" if status and status.frozen else "Freeze"
         self._pause.label = "Unpause" if status and status.paused else "Pause"
         self._outcome.text = f"<p>{markup.headline(*feed.outcome)}</p>" if feed.outcome else ""
@@ -84,8 +89,8 @@ class Controls:
 
         windows = _windows(feed.config or {})
         self._window.visible = bool(windows)
-        if windows != self._shown:  # or it would undo what is being typed
-            self._shown = windows
+        if (feed.run, windows) != self._shown:  # or it would undo what is being typed
+            self._shown = feed.run, windows
             _offer(self._component, list(windows))
             self._component.visible = len(windows) > 1
             self._show_window()
@@ -103,9 +108,10 @@ class Controls:
 
     def _ask_first(self, asking: bool) -> None:
         self._question.visible = asking
+        self._asked_in = self._feed.run
 
     def _really_reset(self) -> None:
-        if self._question.visible:
+        if self._question.visible and self._asked_in == self._feed.run:
             self._ask_first(False)
             self._give("reset")
 
@@ -118,7 +124,7 @@ class Controls:
         window = [self._start.value, self._end.value]
 
         def change(config: dict[str, Any]) -> str:
-            if None in window:
+            if None in window or max(map(abs, window)) > _LATEST:
                 raise UserError("The window needs two times, in seconds.")
             if "align" in config:
                 config["align"]["components"][name]["window"] = window
@@ -127,6 +133,7 @@ class Controls:
             return f"The window is {window[0]:g} to {window[1]:g} s."
 
         self._configure(change)
+        self._show_window()  # the one in use, until the service has taken the new one
 
     def _change_channel(self) -> None:
         name = self._channel.value
@@ -148,9 +155,10 @@ class Controls:
 
         self._feed.command(give)
 
-
-def _save(service: Controller) -> str:
-    return f"Saved {service.save()}"
+    def _save_model(self, service: Controller) -> str:
+        conditions = self._feed.view.conditions.values()
+        is_empty = not any(each.learned or each.network for each in conditions)
+        return f"Saved {service.save()}" + ", but nothing is calibrated in it" * is_empty
 
 
 def _windows(config: dict[str, Any]) -> dict[str, list[float]]:

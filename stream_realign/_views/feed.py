@@ -15,6 +15,7 @@ from stream_realign.messages import Message, Status, Trial
 TOPICS = "status", "trial", "template", "quality", "network", "contrast", "score", "detection"
 _SILENCE = 5.0  # seconds without a message, after which the page says so
 _BETWEEN_QUESTIONS = 15.0  # seconds, if the service has not answered
+_OUTCOME_SHOWN = 30.0  # seconds
 _SHOWN = 500  # trials of each condition
 
 
@@ -25,13 +26,14 @@ class Feed:
         self.view = SessionView(shown=_SHOWN)
         self.beginnings = 0  # how often the view has begun anew
         self.config: dict[str, Any] | None = None
-        self.outcome: tuple[Tone, str] | None = None  # of the last command
+        self._outcome: tuple[Tone, str] | None = None
+        self._commanded = 0.0
         self._subscriber = subscriber
         self._heard = time.monotonic()
         self._asking = ThreadPoolExecutor(1)
         self._earlier: Future[list[Message]] | None = None
         self._meanwhile: list[Message] = []  # that came before the earlier trials, or a status
-        self._run: str | None = None
+        self.run: str | None = None
         self._last_trial = 0  # of the earlier ones
         self._is_unanswered = False
         self._ask_again_at = 0.0
@@ -43,12 +45,17 @@ class Feed:
         silent = time.monotonic() - self._heard
         return silent if status and status.state != "stopped" and silent > _SILENCE else None
 
+    @property
+    def outcome(self) -> tuple[Tone, str] | None:
+        """That of the last command, for a while."""
+        return self._outcome if time.monotonic() - self._commanded < _OUTCOME_SHOWN else None
+
     def drain(self) -> None:
         while message := self._subscriber.receive(0):
             self._heard = time.monotonic()
             if isinstance(message, Status):
                 self._take_status(message)
-            elif message.run == self._run and not self._earlier:
+            elif message.run == self.run and not self._earlier:
                 self._take(message)
             else:
                 self._meanwhile.append(message)
@@ -61,11 +68,13 @@ class Feed:
 
         def attempt() -> None:
             try:
-                self.outcome = "good", give(self._subscriber.controller())
+                self._outcome = "good", give(self._subscriber.controller())
             except UserError as error:
-                self.outcome = "bad", str(error)
+                self._outcome = "bad", str(error)
+            self._commanded = time.monotonic()
 
-        self.outcome = "open", "Waiting for the service."
+        self._commanded = time.monotonic()
+        self._outcome = "open", "Waiting for the service."
         self._asking.submit(attempt)
 
     def close(self) -> None:
@@ -78,11 +87,11 @@ class Feed:
             self.view.take(status)
             return
         if not last or last.session != status.session or last.run != status.run:
-            self.outcome = None
+            self._outcome = None
             self.config = None
             self.view = SessionView(shown=_SHOWN)
             self.beginnings += 1
-        self._run = status.run
+        self.run = status.run
         self.view.take(status)
         is_whole = status.settings == 1 and status.session in (None, status.run)
         self._is_unanswered = False
@@ -102,7 +111,7 @@ class Feed:
             self.view = self.view.with_trials(earlier)
             self.beginnings += 1
         for message in self._meanwhile:
-            if message.run == self._run:
+            if message.run == self.run:
                 self._take(message)
         self._meanwhile = []
 

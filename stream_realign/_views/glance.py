@@ -75,7 +75,8 @@ def _while_running(view: SessionView, status: Status) -> tuple[Tone, str]:
         if findings.mostly_rejected(each):
             return "bad", f"Most trials of {each.name} are rejected. Open the explanations for why."
     if status.frozen:
-        if any(not (each.learned or each.network) for each in conditions):
+        is_early = any(w.startswith("learning is frozen before") for w in status.warnings)
+        if is_early or any(not (each.learned or each.network) for each in conditions):
             return "bad", "Nothing is calibrated yet. Press Unfreeze."
         if any("no longer fits" in warning for warning in status.warnings):
             return "bad", "The calibration no longer fits. Press Unfreeze."
@@ -163,7 +164,7 @@ def _calibration(view: SessionView, status: Status) -> _Tile:
         about += f", AUC {classified.quality.auc:.2f}"
     elif least.responds and (needed := findings.trials_needed(least)):
         about = f"{least.learned} of about {needed} trials"
-    about += f", settings {status.settings}" * (status.settings > 1)
+    about += f", {counted(status.settings - 1, 'change')} of settings" * (status.settings > 1)
     return "good" if _is_calibrated(view) else "open", state, about
 
 
@@ -190,5 +191,5 @@ def _electrodes(status: Status) -> str:
     chips: list[tuple[Tone | None, str, str]] = [("bad", name, why) for name, why in bad.items()]
     chips += [("good", name if len(good) <= _NAMED else "", name) for name in good]
     unused = [(name, why) for name, why in status.left_out.items() if name not in bad]
-    chips += [(None, name, why) for name, why in unused[:_NAMED]]
+    chips += [(None, name, why.replace("`", "")) for name, why in unused[:_NAMED]]
     return markup.chips(chips)

@@ -89,7 +89,7 @@ def _settings(folder: Path, about: session_log.About) -> str:
     if about.config:
         return dump_config(about.config)
     with open_text(folder / session_log.CONFIG) as written:
-        return written.read().encode(errors="replace").decode()
+        return written.read()
 
 
 def _methods(view: SessionView, settings: str, about: session_log.About, folder: Path) -> str:

@@ -23,6 +23,8 @@ Tone = Literal["good", "bad", "open", "note"]
 _FINE = 0.1  # seconds
 _SHOWN_UNITS = {
     "uV": (1.0, "µV"),
+    "V": (1e6, "µV"),
+    "volts": (1e6, "µV"),
     "T": (1e15, "fT"),
     "T/m": (1e13, "fT/cm"),
     "V/m²": (1e3, "mV/m²"),

@@ -142,6 +142,9 @@ class Markers(Stream, frozen=True, kw_only=True):
     threshold : float, optional
         How far an analogue `channel` must go from its resting level to make a marker, in its own
         unit. By default it is found from the channel's rest.
+    repeats_within : float, optional
+        A marker that follows one with the same label within so many seconds makes no trial. By
+        default those on successive frames of a screen make none. With 0, every marker makes one.
 
     Examples
     --------
@@ -161,6 +164,7 @@ class Markers(Stream, frozen=True, kw_only=True):
     block: list[str] = []
     control: Control = Control()
     threshold: Annotated[float, Meta(gt=0)] | None = None
+    repeats_within: Annotated[float, Meta(ge=0, le=60)] | None = None
 
     def __post_init__(self) -> None:
         if self.threshold and self.channel is None:

@@ -1,6 +1,7 @@
 """The settings that both estimators have, and the reading of their epochs."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from stream_realign._acquisition.epoch import repair_matrix
 from stream_realign._acquisition.named_epochs import NamedEpochs
 from stream_realign._adapters.epochs import as_samples, finite, read_epochs
-from stream_realign._arrays import middle
+from stream_realign._arrays import Array, middle
+from stream_realign._channels import places_by_name
 from stream_realign._errors import UserError
 from stream_realign._validation import convert, listing
 from stream_realign.config import Align
@@ -90,6 +92,20 @@ class Cut(np.ndarray[Any, Any]):
 
     axis: NamedEpochs | None = None
 
+    def __array_finalize__(self, source: Any) -> None:
+        """A copy, or some of the trials, has the same axis."""
+        is_alike = isinstance(source, Cut) and source.shape[1:] == self.shape[1:]
+        self.axis = source.axis if is_alike else None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return Cut.of, (np.asarray(self), self.axis)
+
+    @staticmethod
+    def of(epochs: Array, axis: NamedEpochs | None) -> "Cut":
+        cut = epochs.view(Cut)
+        cut.axis = axis
+        return cut
+
 
 def _read(
     epochs: Any, sfreq: float | None, tmin: float, names: list[str] | None = None
@@ -100,10 +116,21 @@ def _read(
     parts = epochs if isinstance(epochs, list) and epochs else [epochs]
     if not hasattr(parts[0], "ch_names") or not hasattr(parts[0], "events"):
         return read_epochs(epochs, sfreq, tmin, fewest=1), False
-    if lacking := [name for name in names or () if name not in parts[0].ch_names]:
-        raise UserError(f"This was fitted to the channels {listing(lacking)}, which these lack.")
     # scikit-learn splits `mne.Epochs` into lists of them.
-    read = [read_epochs(part, None, None, names, fewest=1) for part in parts]
+    first = _read_by_name(parts[0], names)
+    read = [first, *(_read_by_name(part, first.names) for part in parts[1:])]
+    if any(len(p.times) != len(first.times) or not np.allclose(p.times, first.times) for p in read):
+        raise UserError("These Epochs have different time axes. Crop and resample them alike.")
     samples = np.concatenate([part.samples for part in read])
-    eog = {name: np.concatenate([part.eog[name] for part in read]) for name in read[0].eog}
-    return NamedEpochs(samples, read[0].sfreq, read[0].tmin, read[0].channels, eog=eog), True
+    shared = [name for name in first.eog if all(name in part.eog for part in read)]
+    eog = {name: np.concatenate([part.eog[name] for part in read]) for name in shared}
+    return NamedEpochs(samples, first.sfreq, first.tmin, first.channels, eog=eog), True
+
+
+def _read_by_name(epochs: Any, names: list[str] | None) -> NamedEpochs:
+    if names is None:
+        return read_epochs(epochs, None, None, fewest=1)
+    places = places_by_name(names, epochs.ch_names)
+    if lacking := list(compress(names, places < 0)):
+        raise UserError(f"This needs the channels {listing(lacking)}, which these Epochs lack.")
+    return read_epochs(epochs, None, None, [epochs.ch_names[p] for p in places], fewest=1)

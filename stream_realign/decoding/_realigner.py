@@ -126,9 +126,8 @@ class Realigner(TransformerMixin, OnEpochs):
         result = np.ascontiguousarray(moved.mT, float)
         if not self._named:
             return result
-        named, channels = result.view(Cut), self._fitted.channels
-        named.axis = NamedEpochs(moved[:0], given.sfreq, given.tmin, channels)
-        return named
+        axis = NamedEpochs(moved[:0], given.sfreq, given.tmin, self._fitted.channels)
+        return Cut.of(result, axis)
 
     def _shifts(self, given: NamedEpochs) -> Array:
         layout = self._estimator.layout

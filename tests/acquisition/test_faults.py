@@ -12,6 +12,7 @@ from stream_realign._core.playback import in_order
 from stream_realign._labels import marker_label
 from stream_realign._service.health import Drift
 from stream_realign._simulation import evoked
+from stream_realign.config import Markers
 from stream_realign.messages import Template
 from tests.sessions import build, changed, feed, of, reduction, rejected, run, trials, values
 from tools.acquisition.faults import FAULTS
@@ -193,7 +194,7 @@ def test_markers_match_whatever_their_type_and_the_rest_are_counted():
 def test_marker_streams_of_every_shape(kind, rate, sample, label):
     stream = Description("m", kind, "", len(sample), rate, not isinstance(sample[0], bytes))
     names = ["left", "right"][: len(sample)]
-    reader = MarkerReader(stream, names, Conditions({"a": ["right", "2"]}).match)
+    reader = MarkerReader(stream, names, Conditions({"a": ["right", "2"]}).match, Markers())
     assert [marker.label for marker in reader.read([sample], np.zeros(1))] == [label] * bool(label)
 
 

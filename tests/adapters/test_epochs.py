@@ -46,7 +46,7 @@ def test_channels_are_matched_by_name():
     broken = SECOND.copy().apply_function(lambda values: 1e3 * values, "Cz")
     broken.info["bads"] = ["Cz"]
     assert roc_auc_score(Y, model.decision_function(broken)) > 0.95
-    with pytest.raises(UserError, match="'Oz', which these lack"):
+    with pytest.raises(UserError, match="'Oz', which these Epochs lack"):
         model.predict(SECOND.copy().drop_channels("Oz"))
 
 

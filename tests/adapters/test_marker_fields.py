@@ -13,6 +13,7 @@ from stream_realign._adapters.marker_reader import MarkerReader, with_stream_mar
 from stream_realign._adapters.streams import Description
 from stream_realign._labels import label_and_fields
 from stream_realign._simulation import evoked
+from stream_realign.config import Markers
 from stream_realign.messages import Early, Score, Trial
 from tests.sessions import changed, of, public, push
 
@@ -26,7 +27,9 @@ MARKERS = [(time, text) for (time, _), text in zip(SESSION.recording.markers, TE
 
 def read(samples, names=("ch1", "ch2"), column=None):
     stream = Description("task", "Markers", "", 2, 0, not isinstance(samples[0][0], str))
-    reader = MarkerReader(stream, names, Conditions({"a": ["1"], "b": ["2", "go"]}).match, column)
+    reader = MarkerReader(
+        stream, names, Conditions({"a": ["1"], "b": ["2", "go"]}).match, Markers(column=column)
+    )
     return reader, reader.read(samples, np.arange(len(samples), dtype=float))
 
 
@@ -102,4 +105,4 @@ def test_inspect_drafts_the_column_and_each_field_becomes_one_of_the_table(
 def test_beside_words_a_number_is_no_label_and_a_wrong_column_is_named():
     reader, markers = read([["go", "1"], ["fixation", "2"]], column="evnt")
     assert [marker.label for marker in markers] == ["go", "fixation"]
-    assert "'evnt'" in reader.lacks_its_column
+    assert "'evnt'" in reader.warning

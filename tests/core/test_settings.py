@@ -25,7 +25,9 @@ def load(tmp_path):
     return loader
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_markers_stay_as_typed_in_any_encoding(load, encoding, newline):
     config = load(CLEAN.replace("\n", newline), encoding)
@@ -81,11 +83,6 @@ def test_a_dumped_config_loads_the_same(load):
 def test_a_mistake_is_named_with_its_place(load, old, new, message):
     with pytest.raises(UserError, match=message):
         load(CLEAN.replace(old, new))
-
-
-def test_a_code_page_is_not_guessed(load):
-    with pytest.raises(UserError, match="line 3: the byte 0xF6 is not UTF-8"):
-        load(CLEAN, "cp1252")
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def delayed_in_half(person: str, first: int = 1, delay: float = DELAY) -> Record
     events = np.c_[1000 * np.arange(len(samples)), 0 * late, 1 + late]
     labels = {"as it was": 1, "delayed": 2}
     changed = mne.EpochsArray(samples, epochs.info, events, times[0], labels, verbose="error")
-    return from_epochs(changed, Path(person), np.full(samples.shape[1], 1e6))
+    return from_epochs(changed, Path(person), np.full(samples.shape[1], 1e6), lambda _: None)
 
 
 def contrast_of(person: str, first: int = 1, delay: float = DELAY) -> list[list[float]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from stream_realign._acquisition.channels.behaviour import judge_recording
 from stream_realign._acquisition.channels.kinds import type_of, why_not_brain
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel, unit_name
+from stream_realign._channels import Channel, places_by_name, unit_name
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS, MAX_RATE, MAX_VALUES_PER_SECOND
 from stream_realign._validation import listing, suggestion
@@ -107,9 +107,11 @@ def select_channels(
         reasons = {i: _UNLISTED for i, name in enumerate(names) if name not in listed} | reasons
     else:
         free = [i for i in order if i not in reasons]
-        found = {i: _why_left_out(channels[i]) for i in free if names[i] not in model.analysed}
+        is_in_model = places_by_name(names, list(model.analysed)) >= 0
+        was_left_out = places_by_name(names, list(model.left_out)) >= 0
+        found = {i: _why_left_out(channels[i]) for i in free if not is_in_model[i]}
         listed |= {names[i] for i in free if i not in found and _why_left_out(channels[i])}
-        found |= {i: why or _NOT_IN_MODEL for i, why in found.items() if names[i] in model.left_out}
+        found |= {i: why or _NOT_IN_MODEL for i, why in found.items() if was_left_out[i]}
         if samples is not None:
             found |= judge_recording(samples, [i for i in found if not found[i]], rate)
         if brain := not all(map(found.get, free)):

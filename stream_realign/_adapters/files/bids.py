@@ -9,6 +9,8 @@ _DATA = re.compile(
 )
 _PLACES = ("*", "*/*", "*/*/*", "*/*/*/*")  # from a folder of data up to the root
 _GROUPED = ("sub", "ses", "task", "acq")
+_OF_A_RUN = {*_GROUPED, "run", "split"}
+_OF_A_COPY = {"proc", "desc", "rec", "space", "res", "den", "label"}
 
 
 def entities(path: Path) -> dict[str, str]:
@@ -44,15 +46,45 @@ def _each_once(paths: list[Path]) -> list[Path]:
     A session's runs should be alike, so the version that most runs have is taken. Among equals
     a processed one is, since that is what the lab has made for its analysis.
     """
-    versions = {path: (entities(path).get("proc", ""), path.suffix) for path in paths}
+    versions = {path: (_version(path), path.suffix) for path in paths}
     counts = Counter(versions.values())
-    runs: dict[str, list[Path]] = {}
+    runs: list[list[Path]] = []
     for path in paths:
-        runs.setdefault(re.sub(r"_proc-[^_.]+", "", path.stem), []).append(path)
+        if same := next((run for run in runs if _are_one_run(run[0], path)), None):
+            same.append(path)
+        else:
+            runs.append([path])
     return [
-        max(copies, key=lambda path: (counts[versions[path]], versions[path]))
-        for copies in runs.values()
+        max(copies, key=lambda path: (counts[versions[path]], versions[path])) for copies in runs
     ]
+
+
+def describe_copies(recording: Path) -> list[str]:
+    """Say which other processed versions of a run lie beside it, since none is plainly the last."""
+    if not (_DATA.fullmatch(recording.name) and _version(recording)):
+        return []
+    beside = (path for path in sorted(recording.parent.iterdir()) if _DATA.fullmatch(path.name))
+    others = [path for path in beside if _version(path) not in ((), _version(recording))]
+    return [
+        f"{recording.name} is read, and its copy {path.name} is not. To read that, name its file"
+        for path in others
+        if _are_one_run(recording, path)
+    ]
+
+
+def _version(path: Path) -> tuple[tuple[str, str], ...]:
+    return tuple(pair for pair in entities(path).items() if pair[0] not in _OF_A_RUN)
+
+
+def _are_one_run(one: Path, other: Path) -> bool:
+    """A pair that BIDS does not know may mark a copy or a run. Copies have the same events."""
+    differing = {name for name, _ in entities(one).items() ^ entities(other).items()}
+    if differing & _OF_A_RUN or _suffix(one) != _suffix(other):
+        return False
+    if differing <= _OF_A_COPY:
+        return True
+    tables = [table for path in (one, other) for table in sidecars(path, "events.tsv")[:1]]
+    return len(tables) == 2 and tables[0].read_bytes() == tables[1].read_bytes()
 
 
 def sidecars(recording: Path, ending: str) -> list[Path]:

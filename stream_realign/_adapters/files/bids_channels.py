@@ -13,7 +13,7 @@ from stream_realign._adapters.files.table import MISSING, open_table
 from stream_realign._adapters.files.text import open_text
 from stream_realign._adapters.stream_header import in_metres
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel, Position, places_by_name
+from stream_realign._channels import Channel, Position, places_by_name, unit_name
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
 from stream_realign._validation import listing
@@ -40,16 +40,16 @@ def with_bids_channels(recording: Recording, path: Path) -> Recording:
 
 def _add_statuses(details: dict[str, Channel], path: Path) -> list[str]:
     """Give the channels their types and status, and return what the user should know."""
-    with open_table(path, "name", strict=False) as table:  # a unit's `µ` is often in a code page
+    with open_table(path, "name") as table:
         rows = [[_text(cell) for cell in cells] for _, cells in table.rows]
-    named, *columns = (table.find(name) for name in ("name", "type", "status"))
+    named, *columns = (table.find(name) for name in ("name", "type", "status", "units"))
     if named is None:
         return [f"{path.name} has no column 'name', so its types and bad channels are not used"]
     notes, names, doubtful = table.notes, _as_in_signal([row[named] for row in rows], details), []
     for name, row in zip(names, rows, strict=True):
         if name in details:
-            kind, status = ("" if column is None else row[column] for column in columns)
-            details[name] = _with_status(details[name], kind, status)
+            kind, status, unit = ("" if column is None else row[column] for column in columns)
+            details[name] = _with_row(details[name], kind, status, unit)
             misplaced = "bad" in (cell.casefold() for cell in row[:named] + row[named + 1 :])
             if not details[name].bad and (misplaced or status.casefold() not in {"good", *MISSING}):
                 doubtful.append(name)
@@ -67,7 +67,7 @@ def _add_statuses(details: dict[str, Channel], path: Path) -> list[str]:
 
 def _add_positions(details: dict[str, Channel], path: Path) -> list[str]:
     """Give the channels their positions, and return what the user should know."""
-    with open_table(path, "name", strict=False) as table:
+    with open_table(path, "name") as table:
         rows = list(table.rows)
     columns = []
     for wanted in ("name", "x", "y", "z"):
@@ -113,9 +113,11 @@ def _as_in_signal(listed: list[str], details: dict[str, Channel]) -> list[str]:
     return [name if place < 0 else own[place] for name, place in zip(listed, places, strict=True)]
 
 
-def _with_status(channel: Channel, kind: str, status: str) -> Channel:
+def _with_row(channel: Channel, kind: str, status: str, unit: str) -> Channel:
+    """The table's unit counts only if the recording gives none."""
     kind = channel.type if kind.casefold() in MISSING else kind
-    return replace(channel, type=kind, bad=channel.bad or status.casefold() == "bad")
+    unit = channel.unit or ("" if unit.casefold() in MISSING else unit_name(unit))
+    return replace(channel, type=kind, bad=channel.bad or status.casefold() == "bad", unit=unit)
 
 
 def _text(cell: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import yaml
 
-from stream_realign._adapters.files.text import open_text, require_decoded
+from stream_realign._adapters.files.text import open_text
 from stream_realign._core.settings import parse_config
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CONFIG_BYTES
@@ -62,8 +62,8 @@ def load_sources(path: Path) -> Config:
 
 
 def _load(path: Path, parse: Callable[[Any], Config]) -> Config:
-    with open_text(path) as file:
-        text = require_decoded(file.read(MAX_CONFIG_BYTES + 1), path, 1)
+    with open_text(path, 4 * MAX_CONFIG_BYTES + 4) as file:
+        text = file.read()
     try:
         if len(text) > MAX_CONFIG_BYTES:
             raise UserError(f"A config may have at most {MAX_CONFIG_BYTES:,} bytes. Is this one?")

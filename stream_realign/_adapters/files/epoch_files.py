@@ -7,6 +7,8 @@ import mne
 import numpy as np
 import scipy.io
 
+from stream_realign._adapters.files.events import EEGLAB_JOIN, split_annotations
+from stream_realign._adapters.streams import Match
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
@@ -15,9 +17,10 @@ from stream_realign._recording import Recording, narrowed
 _BETWEEN = 2.0  # seconds
 # EEGLAB's and ERPLAB's marks of an epoch, by each way of finding artefacts.
 _MARKS = ("manual", "thresh", "const", "jp", "kurt", "freq", "global")
+_Event = tuple[int, float, float, str]  # its epoch, its time in that, its duration and its label
 
 
-def from_epochs(epochs: Any, path: Path, scale: Array) -> Recording:
+def from_epochs(epochs: Any, path: Path, scale: Array, match: Match) -> Recording:
     """Put the epochs one after another, with gaps between them and a marker at each one's zero."""
     if not len(epochs):
         raise UserError(f"{path} holds no epochs: all were dropped. Give the raw file instead.")
@@ -36,6 +39,9 @@ def from_epochs(epochs: Any, path: Path, scale: Array) -> Recording:
         (low, high, "the epoch is marked for rejection") for low, high in ends[marked].tolist()
     ]
     events = _eeglab_events(epochs, path) if eeglab else _fif_events(epochs)
+    for number, time, duration, label in events:
+        start, end = np.clip(zeros[number] + [time, time + duration], *ends[number]).tolist()
+        spans += split_annotations([(start, end - start, label)], match)[1]
     markers = list(zip(zeros.tolist(), _labels(epochs, events if eeglab else []), strict=True))
     places = [{} if eeglab else {"event_sample": str(sample)} for sample in epochs.events[:, 0]]
     columns = map(dict.__or__, places, _metadata(epochs) or [{}] * len(epochs))
@@ -49,34 +55,38 @@ def from_epochs(epochs: Any, path: Path, scale: Array) -> Recording:
         notes=notes,
         bad_spans=spans + [(low, high, why) for low, high in edges.tolist()],
         epoch=(float(times[0]), float(times[-1])),
-        within=[(zeros[i] + t, label) for i, t, label in events if t * rate >= 1],
+        within=[(zeros[i] + t, label) for i, t, _, label in events if t * rate >= 1],
         columns=dict(zip(markers, columns, strict=True)),
     )
 
 
-def _eeglab_events(epochs: Any, path: Path) -> list[tuple[int, float, str]]:
-    """Return each event's epoch, its time from that epoch's zero, and its label."""
+def _eeglab_events(epochs: Any, path: Path) -> list[_Event]:
     events, rate = mne.read_annotations(path.with_suffix(".set")), epochs.info["sfreq"]
     numbers = np.clip((events.onset * rate + 0.5) // len(epochs.times), 0, len(epochs) - 1)
     times = events.onset - numbers * len(epochs.times) / rate + epochs.tmin
     labels = map(marker_label, events.description)
-    return list(zip(numbers.astype(int).tolist(), times.tolist(), labels, strict=True))
-
-
-def _fif_events(epochs: Any) -> list[tuple[int, float, str]]:
     return [
-        (number, float(onset), marker_label(label))
-        for number, events in enumerate(epochs.get_annotations_per_epoch())
-        for onset, _, label, *_ in events
+        (int(number), float(time), float(duration), "boundary" if label == EEGLAB_JOIN else label)
+        for number, time, duration, label in zip(
+            numbers, times, events.duration, labels, strict=True
+        )
     ]
 
 
-def _labels(epochs: Any, events: list[tuple[int, float, str]]) -> list[str]:
+def _fif_events(epochs: Any) -> list[_Event]:
+    return [
+        (number, float(onset), float(duration), marker_label(label))
+        for number, events in enumerate(epochs.get_annotations_per_epoch())
+        for onset, duration, label, *_ in events
+    ]
+
+
+def _labels(epochs: Any, events: list[_Event]) -> list[str]:
     """MNE names an EEGLAB epoch after all its events, as `square/rt`. Take those at its zero."""
     names = {code: marker_label(name) for name, code in epochs.event_id.items()}
     labels = [names[code] for code in epochs.events[:, 2]]
     locking: dict[int, dict[str, None]] = {}
-    for number, time, label in events:
+    for number, time, _, label in events:
         if abs(time) * epochs.info["sfreq"] < 1 and "/" in labels[number]:
             locking.setdefault(number, {})[label] = None
     return ["/".join(locking.get(number, ())) or label for number, label in enumerate(labels)]

@@ -30,6 +30,7 @@ Annotation = tuple[float, float, str]  # the onset and the duration in seconds, 
 
 # As MNE, EEGLAB and BrainVision name a place at which the signal was cut or paused.
 _JOIN = re.compile(r"((bad|edge)[ _])?boundary|new segment(/.*)?", re.IGNORECASE)
+EEGLAB_JOIN = "-99"  # in a file whose events are numbers
 _BAD = re.compile(r"bad(\b|_)", re.IGNORECASE)
 
 

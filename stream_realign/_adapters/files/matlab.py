@@ -1,6 +1,7 @@
 """A MATLAB file that holds a matrix of samples, its rate, its events and its channels' names."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,11 @@ import numpy as np
 import scipy.io
 
 from stream_realign._acquisition.channels.selection import index_of, named_channels, unique_names
+from stream_realign._adapters.files.epoch_files import from_epochs
+from stream_realign._adapters.files.matlab_epochs import as_epochs
 from stream_realign._adapters.files.matlab_events import event_list, read_list, texts_of
+from stream_realign._adapters.streams import Match
+from stream_realign._arrays import Array
 from stream_realign._channels import Channel
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS
@@ -19,6 +24,8 @@ from stream_realign.config import Markers, Signal
 _RATE = re.compile(r"fs|sr|srate|sfreq|fsample|rate|sampl(e|ing)_?(rate|freq(uency)?)", re.I)
 _CODES = re.compile(r"trig(gers?)?|markers?|events?|stim(ulus)?_?(code)?|labels?", re.I)
 _CHANNELS = re.compile(r"(ch|chan|channel|electrode)s?_?(names?|labels?)?|labels?|clab", re.I)
+_SIGNAL = re.compile(r"(i?eeg|seeg|ecog|meg|lfp)_?(data)?|data|signals?|epochs|trials", re.I)
+_TIME = re.compile(r"t|times?|time_?(axis|vec(tor)?|ms|s)|t_m?s", re.I)
 _LAYOUT = (
     "Save it with `save('name.mat', 'y', 'fs', 'trig', '-v7')`, where `y` is samples by channels, "
     "`fs` is the rate in Hz and `trig` has each sample's event code or 0. In place of `trig`, "
@@ -27,8 +34,8 @@ _LAYOUT = (
 )
 
 
-def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
-    """Read the largest matrix as the signal, with the vectors of codes as its trigger channels."""
+def read_matlab(path: Path, signal: Signal, markers: Markers, match: Match) -> Recording:
+    """Read the signal, with the vectors of codes as its trigger channels, or else its epochs."""
     try:
         loaded = scipy.io.loadmat(path)
     except Exception:  # version 7.3, or whatever scipy's parsing runs into
@@ -37,8 +44,22 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
         ) from None
     names = [name for name in loaded if not name.startswith("__")]
     arrays = {name: loaded[name] for name in names if _is_real(loaded[name])}
-    largest = max(arrays.values(), key=np.size, default=np.zeros(0))
-    if largest.ndim != 2 or max(largest.shape) < 16 or not 0 < min(largest.shape) <= MAX_CHANNELS:
+    rates = [float(a.item()) for name, a in arrays.items() if a.size == 1 and _RATE.fullmatch(name)]
+    rate = signal.rate or next((rate for rate in rates if 0 < rate < np.inf), None)
+    named = [texts_of(loaded[n]) for n in names if _CHANNELS.fullmatch(n) and n not in arrays]
+    axes = [arrays.pop(name).ravel() for name in list(arrays) if _TIME.fullmatch(name)]
+    signals = [a for name, a in arrays.items() if _SIGNAL.fullmatch(name) and _can_be_signal(a)]
+    has_events = markers.file or markers.column or markers.channel is not None
+    if not has_events and (
+        epochs := as_epochs(loaded, signals or [*arrays.values()], axes, rate, named)
+    ):
+        scale = np.ones(len(epochs[0].ch_names))
+        recording = from_epochs(epochs[0], path, scale, match)
+        return replace(recording, notes=[*recording.notes, epochs[1]])
+
+    matrices = [each for each in signals or arrays.values() if each.ndim == 2]
+    largest = max(matrices, key=np.size, default=np.zeros(0))
+    if not _can_be_signal(largest):
         raise UserError(f"{path} has no matrix of samples among {listing(names)}. {_LAYOUT}")
     count = max(largest.shape)
     vectors = [n for n, a in arrays.items() if a.size == count == max(a.shape)]
@@ -50,17 +71,15 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
         column = names[index_of(markers.column, names, "markers.column")]
         codes, listed = ([column], None) if column in vectors else ([], column)
     others = [a for name, a in arrays.items() if a.size == largest.size and name not in codes]
+    others = [a for a in others if any(a is each for each in matrices)]
     if len(others) != 1:
         raise UserError(
             f"{path}: which of {listing(names)} is the signal cannot be told. {_LAYOUT}"
         )
     samples = others[0] if len(others[0]) == count else others[0].T
-    rates = [float(a.item()) for name, a in arrays.items() if a.size == 1 and _RATE.fullmatch(name)]
-    rate = signal.rate or next((rate for rate in rates if 0 < rate < np.inf), None)
     if not rate:
         raise UserError(f"{path} has no variable `fs`. Give the sampling rate as `signal.rate`.")
     width = samples.shape[1]
-    named = [texts_of(loaded[n]) for n in names if _CHANNELS.fullmatch(n) and n not in arrays]
     labels = next((texts for texts in named if len(texts) == width), [""] * width)
     channels = unique_names(labels + codes, width + len(codes))
     events, notes = read_list(loaded, listed, markers, rate, count) if listed else ([], [])
@@ -78,6 +97,10 @@ def read_matlab(path: Path, signal: Signal, markers: Markers) -> Recording:
         name=path.stem,
         details={name: Channel(name, "stim") for name in channels[samples.shape[1] :]},
     )
+
+
+def _can_be_signal(array: Array) -> bool:
+    return array.ndim > 1 and max(array.shape) >= 16 and 0 < min(array.shape) <= MAX_CHANNELS
 
 
 def _is_real(value: Any) -> bool:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,20 @@ from stream_realign._acquisition.channels.kinds import type_of
 from stream_realign._acquisition.channels.selection import index_of, named_channels, select_channels
 from stream_realign._adapters.files import edf_pauses, edf_rates
 from stream_realign._adapters.files.epoch_files import from_epochs
-from stream_realign._adapters.files.events import Annotation, split_annotations
+from stream_realign._adapters.files.events import EEGLAB_JOIN, Annotation, split_annotations
 from stream_realign._adapters.files.mne_readers import is_neuroscan, open_with_mne
 from stream_realign._adapters.mne_channels import apply_projectors, described_by
 from stream_realign._adapters.streams import Match
 from stream_realign._arrays import Array
-from stream_realign._channels import Channel
+from stream_realign._channels import Channel, unit_name
 from stream_realign._errors import UserError
 from stream_realign._labels import marker_label
 from stream_realign._recording import Recording, narrowed
 from stream_realign.config import Markers, Signal
 
 _BLOCK_VALUES = 2_000_000
+_JOINS = {".cnt": "impedance", ".gdf": "32766", ".set": EEGLAB_JOIN, ".fdt": EEGLAB_JOIN}
+_NEW_EPOCH = 1 << 16  # in BioSemi's Status channel
 # What MNE warns of. The user gets every warning that is in none of these three.
 _DAMAGE = re.compile("does not match the file size|Invalid tag|truncated")
 _OUTSIDE = re.compile(r"Omitted (\d+) annotation")
@@ -46,7 +49,8 @@ def read_with_mne(path: Path, signal: Signal, markers: Markers, match: Match) ->
         notes = apply_projectors(source)
         if isinstance(source, mne.BaseEpochs):
             scale, unit, details = _channels(source)
-            recording = replace(from_epochs(source, path, scale), unit=unit, details=details)
+            recording = from_epochs(source, path, scale, match)
+            recording = replace(recording, unit=unit, details=details)
         else:
             recording = _continuous(source, path, signal, markers, match)
     # Other categories, such as a library's deprecations, say nothing about the file.
@@ -82,6 +86,9 @@ def _continuous(raw: Any, path: Path, signal: Signal, markers: Markers, match: M
     else:
         stamps = np.arange(len(samples)) / rate
         annotations = _annotations(raw, path)
+    if path.suffix.lower() == ".bdf" and "Status" in raw.ch_names:
+        status = samples[:, raw.ch_names.index("Status")]
+        annotations += _biosemi_pauses(status, stamps, markers.mask or 0)
     events, spans = split_annotations(annotations, match)
     return Recording(
         samples=samples,
@@ -125,7 +132,7 @@ def _notes_on(said: list[str], source: Any, recording: Recording, path: Path) ->
 
 
 def _is_whole_volts(microvolts: Array) -> bool:
-    """Return whether a trigger channel holds codes. MNE takes one with no unit for volts."""
+    """Return whether a trigger channel holds codes. Some programs give it the unit of the EEG."""
     volts = np.unique(microvolts).astype(float) / 1e6
     codes = np.rint(volts)
     return bool(codes.any() and (np.abs(volts - codes) < 0.05).all())
@@ -136,20 +143,46 @@ def _annotations(raw: Any, path: Path) -> list[Annotation]:
     edf = suffix in (".edf", ".bdf")
     labels = [marker_label(text.encode("latin-1") if edf else text) for text in found.description]
     # The formats' own marks for a place at which the recording was stopped.
-    join = "0" if is_neuroscan(path) else {".cnt": "impedance", ".gdf": "32766"}.get(suffix)
+    join = "0" if is_neuroscan(path) else _JOINS.get(suffix)
     return [
         (float(onset - raw.first_time), float(duration), "boundary" if label == join else label)
         for onset, duration, label in zip(found.onset, found.duration, labels, strict=True)
     ]
 
 
+def _biosemi_pauses(status: Array, stamps: Array, mask: int) -> list[Annotation]:
+    """ActiView sets a bit each time that it goes on saving, unless the bit is part of the codes."""
+    is_set = (status.astype(np.int64) & _NEW_EPOCH & ~mask) > 0
+    rises = np.flatnonzero(is_set[1:] & ~is_set[:-1]) + 1
+    return [(float(stamps[row - 1 : row + 1].mean()), 0.0, "boundary") for row in rises]
+
+
 def _channels(source: Any) -> tuple[Array, str, dict[str, Channel]]:
     """Return each channel's factor, the unit of those that have none, and the channels."""
-    channels = described_by(source.info)
-    volts = np.array([channel.unit == "V" for channel in channels])
-    magnetic = any(channel.type in ("mag", "grad") for channel in channels)
-    details = {c.name: replace(c, unit="uV") if c.unit == "V" else c for c in channels}
-    return np.where(volts, 1e6, 1), "uV" if volts.any() and not magnetic else "", details
+    unknown = _units_unknown_to_mne(source)
+    details = {}
+    factors = []
+    for channel in described_by(source.info):
+        is_in_volts = channel.unit == "V" and channel.name not in unknown
+        if channel.unit == "V":
+            channel = replace(channel, unit=unknown.get(channel.name, "uV"))
+        details[channel.name] = channel
+        factors.append(1e6 if is_in_volts else 1.0)
+    magnetic = any(channel.type in ("mag", "grad") for channel in details.values())
+    return np.array(factors), "uV" if 1e6 in factors and not magnetic else "", details
+
+
+def _units_unknown_to_mne(source: Any) -> dict[str, str]:
+    """Return the channels of an EDF, BDF or GDF file that MNE takes for volts, though they are not.
+
+    Each has its own unit, or none. MNE has no public way to ask for these.
+    """
+    header = source._raw_extras[0] if isinstance(source, mne.io.BaseRaw) else {}
+    if "n_samps" not in header:
+        return {}
+    unscaled = compress(source.ch_names, header["units"] == 1)
+    units = {name: source._orig_units.get(name, "").replace("n/a", "") for name in unscaled}
+    return {name: unit_name(unit) for name, unit in units.items() if unit != "V"}
 
 
 def _samples(raw: Any, scale: Array, path: Path) -> Array:

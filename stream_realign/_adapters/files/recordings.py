@@ -11,7 +11,7 @@ import numpy as np
 from stream_realign._acquisition.markers import is_response, matcher
 from stream_realign._adapters.files import session_log as log
 from stream_realign._adapters.files.bci2000 import read_bci2000
-from stream_realign._adapters.files.bids import bids_recordings, sidecars
+from stream_realign._adapters.files.bids import bids_recordings, describe_copies, sidecars
 from stream_realign._adapters.files.bids_channels import with_bids_channels
 from stream_realign._adapters.files.events import Annotation, read_events, split_annotations
 from stream_realign._adapters.files.joining import join_recordings
@@ -95,6 +95,7 @@ def read_recording(
         is_part = log.read_about(path).recorded == "in part"
         path /= log.RECORDING
     recording = with_bids_channels(_read(path, signal, markers, match, loaded), path)
+    recording = replace(recording, notes=recording.notes + describe_copies(path))
     if is_part:
         note = "only a part of this session was recorded, and the trials of the rest are missing"
         recording = replace(recording, notes=[*recording.notes, note])
@@ -184,7 +185,7 @@ def _read(
     if suffix == ".mat":
         from stream_realign._adapters.files.matlab import read_matlab
 
-        return read_matlab(path, signal, markers)
+        return read_matlab(path, signal, markers, match)
     # BrainVision and Curry 7 keep samples in a .dat file too, with a header beside it.
     if suffix == ".dat" and not any(path.with_suffix(s).exists() for s in (".vhdr", ".dap")):
         return read_bci2000(path, markers)

@@ -77,6 +77,7 @@ class About(msgspec.Struct, frozen=True, kw_only=True):
     model: str | None = None  # the name of the calibration that the session began with
     version: str = "0.1.0"  # of stream-realign; the first release did not record it
     config: dict[str, Any] | None = None  # the settings of its results; formats 1 to 3 lack them
+    first_config: dict[str, Any] | None = None  # those that a live session began with
     settings: int = 1  # as in `status`
     frozen: bool = False  # whether it began so
     recorded: Recorded | None = None  # None if `analyze` made it

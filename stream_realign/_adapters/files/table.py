@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_realign._adapters.files.text import open_text, require_decoded
+from stream_realign._adapters.files.text import open_text
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 
@@ -90,16 +90,12 @@ def is_number(text: str) -> bool:
 
 
 @contextmanager
-def open_table(path: Path, column: str | None = None, strict: bool = True) -> Iterator[Table]:
+def open_table(path: Path, column: str | None = None) -> Iterator[Table]:
     """Open a table. Its header is the widest row of words above the data.
 
     A table that must have a `column`, given as a pattern, is known by that and needs no numbers.
-    Unless `strict`, bytes that are not UTF-8 are replaced and not refused.
     """
-    with open_text(path) as file:
-        if not strict:
-            file.reconfigure(errors="replace")
-        lines = (require_decoded(line, path, number) for number, line in enumerate(file, 1))
+    with open_text(path) as lines:
         head = list(itertools.islice(lines, _SNIFFED))
         delimiter = max(_DELIMITERS, key=lambda d: _fitness(head, d, column))
         sample = list(_rows(iter(head), delimiter))

@@ -127,7 +127,7 @@ def markers_of(
     """Return a marker stream's markers, after the reader that has read them."""
     content = stream.handle
     names = [channel.name for channel in content.channels]
-    reader = MarkerReader(stream, names, match, settings.column)
+    reader = MarkerReader(stream, names, match, settings)
     return reader, reader.read(content.values, content.times(settings.time_unit))
 
 

@@ -14,9 +14,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
-from stream_realign._adapters.stream_header import decoded, parse_header_at_least
+from stream_realign._adapters.stream_header import parse_header_at_least
 from stream_realign._errors import UserError
 from stream_realign._limits import MAX_CHANNELS
+from stream_realign._text import decoded
 
 FILE_HEADER, STREAM_HEADER, SAMPLES, CLOCK_OFFSET, BOUNDARY, STREAM_FOOTER = range(1, 7)
 BOUNDARY_MARK = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from stream_realign._acquisition.steering import Standing
 from stream_realign._adapters.files import session_log as log
+from stream_realign._adapters.files.config_file import plain_config
 from stream_realign._adapters.files.output import create_folder
 from stream_realign._adapters.files.session_log import About, Recorded, Run
 from stream_realign._adapters.lsl.library import lsl, unix_offset
@@ -27,6 +28,10 @@ _SAME_BOOT = 2.0  # seconds by which the system's clock may have been corrected 
 NO_RECORDING = (
     "This session was not recorded from its start, so other settings cannot be applied to its "
     "earlier trials. Go on with its own, or begin a new session, with this one as --model."
+)
+_CHANGES_HOLD = (
+    "it was resumed with its first config, but the settings that had been changed still held. "
+    "`control configure` goes back to the first"
 )
 
 
@@ -55,11 +60,13 @@ class Opening:
     to_apply: Config | None = None  # settings that are yet to catch up with the session
     unfinished: list[RawEpoch] = field(default_factory=list)  # trials that a crash left open
     signal: dict[str, Any] = field(default_factory=dict)  # the one to wait for, as in `status`
+    keeps_changes: bool = False  # of the settings, though the first ones were asked for
 
     @property
     def warnings(self) -> list[str]:
         later = [run for run in self.runs if run.down is not None]
-        return [log.describe_downtime(run.down or 0.0, run.after_trial) for run in later]
+        downtimes = [log.describe_downtime(run.down or 0.0, run.after_trial) for run in later]
+        return downtimes + [_CHANGES_HOLD] * self.keeps_changes
 
 
 def new_session(config: Config, start: Start, run: str) -> Opening:
@@ -71,7 +78,12 @@ def new_session(config: Config, start: Start, run: str) -> Opening:
 
 
 def create_session_folder(out: Path, start: Start, opening: Opening) -> None:
-    about = {"frozen": start.frozen, "recorded": opening.recorded, "runs": opening.runs}
+    about: dict[str, Any] = {
+        "frozen": start.frozen,
+        "recorded": opening.recorded,
+        "runs": opening.runs,
+    }
+    about["first_config"] = plain_config(opening.config)
     create_folder(out, opening.config, "live", start.model, **about)
     if prior := opening.beginning.prior:
         whole = {name: array for name, array in prior.items() if name != LOG_MISSING}
@@ -84,6 +96,9 @@ def resumed_session(asked: Config, start: Start, run: str) -> Opening:
     folder = start.out
     about = log.read_about(folder)
     used = log.read_settings(folder)
+    keeps_changes = plain_config(asked) == about.first_config and about.settings > 1
+    if keeps_changes:  # the first command was given again
+        asked = replace(used, publish=asked.publish)
     config = with_free_settings(used, asked)
     is_recorded = about.recorded == "wholly" and start.record and (folder / log.RECORDING).exists()
     if config != asked and not is_recorded:
@@ -120,6 +135,7 @@ def resumed_session(asked: Config, start: Start, run: str) -> Opening:
         to_apply=asked if is_recorded and replace(used, publish=asked.publish) != asked else None,
         unfinished=unfinished,
         signal=signal,
+        keeps_changes=keeps_changes,
     )
 
 

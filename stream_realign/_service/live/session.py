@@ -105,7 +105,7 @@ class Session:
     def warnings(self) -> list[str | None]:
         """Any thread may ask."""
         readers = list(self.readers.readers.values())
-        notes = [*self._notes, *(r.ambiguity or r.lacks_its_column for r in readers)]
+        notes = [*self._notes, *(r.ambiguity or r.warning for r in readers)]
         if len(hosts := sorted(self._hosts)) > 1:
             notes.append(
                 f"markers come from {len(hosts)} computers, {listing(hosts)}. If one runs another "
