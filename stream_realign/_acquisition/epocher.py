@@ -195,6 +195,7 @@ class Epocher:
             envelope=envelope,
             sample=at.index,
             until=segment.end,
+            timing_sd=self._floor.timing_sd,
             neighbours=self.nearby.around(raw.time, until) if align.early else (),
             eog=self._eog(unbroken, first, until) if align.early else None,
         )

@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from msgspec.structs import asdict
@@ -20,6 +21,7 @@ _SAME_EVENT = 0.02  # seconds by which two sources may disagree on an event's ti
 _REMEMBERED = 10_000  # events among which a copy is looked for
 _FRAME = 0.025  # seconds: one and a half frames at 60 Hz
 _THREE_FRAMES = 0.058  # seconds, with half a frame to spare
+_MOSTLY = 4  # stimuli that were marked often, to each that was marked once
 _LONG_WINDOW = 0.15  # seconds, with its shifts
 
 
@@ -167,10 +169,21 @@ class Duplicates:
         return False
 
 
+@dataclass
+class _Stimuli:
+    """How one label has been marked so far."""
+
+    last: float = -math.inf
+    in_a_row: int = 0  # markers of the last stimulus
+    once: int = 0  # earlier stimuli that had one marker
+    often: int = 0  # and those that had more
+
+
 class Repeats:
     """Recognises a stimulus that is marked again on each frame of the screen.
 
-    Once a label has come on two frames in a row, two dropped frames do not end its stimulus.
+    A program that does so does it every time. Where a label mostly comes alone, two that come close
+    together are two stimuli.
     """
 
     def __init__(self, within: float | None, window: float) -> None:
@@ -178,24 +191,28 @@ class Repeats:
         self.count = 0
         self._is_given = within is not None
         self._within = _FRAME * (window >= _LONG_WINDOW) if within is None else within
-        self._last: dict[str, float] = {}  # the latest labels' times
-        self._repeated: set[str] = set()
+        self._labels: dict[str, _Stimuli] = {}
 
     def is_repeat(self, label: str, time: float) -> bool:
-        since = abs(time - self._last.pop(label, -math.inf))
-        self._last[label] = time
-        if len(self._last) > _REMEMBERED:
-            self._repeated.discard(oldest := next(iter(self._last)))
-            del self._last[oldest]
-        is_by_frame = label in self._repeated and not self._is_given
-        if since >= (_THREE_FRAMES if is_by_frame else self._within):
+        stimuli = self._labels.pop(label, _Stimuli())
+        self._labels[label] = stimuli
+        if len(self._labels) > _REMEMBERED:
+            del self._labels[next(iter(self._labels))]
+        is_by_frame = not self._is_given and stimuli.often >= _MOSTLY * stimuli.once
+        may_drop_frames = is_by_frame and (stimuli.often or stimuli.in_a_row > 1)
+        follows = abs(time - stimuli.last) < (_THREE_FRAMES if may_drop_frames else self._within)
+        stimuli.last = time
+        if not follows:
+            stimuli.once += stimuli.in_a_row == 1
+            stimuli.often += stimuli.in_a_row > 1
+            stimuli.in_a_row = 1
             return False
-        self._repeated.add(label)
-        self.count += 1
-        return True
+        stimuli.in_a_row += 1
+        self.count += is_by_frame
+        return is_by_frame or self._is_given
 
     def warning(self) -> str | None:
-        if not self.count or self._is_given:
+        if not self.count:
             return None
         return (
             f"{self.count} markers repeat the one just before, as on each frame of a screen, and "

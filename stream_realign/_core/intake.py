@@ -150,7 +150,7 @@ class Intake:
             falls,
             self._repeats.warning(),
             unstamped if self._unstamped else None,
-            self.floor.warning(),
+            *self.floor.warnings(),
             self.epocher.nearby.warning(),
             self.front.unpaired,
             *of_detector,
@@ -393,8 +393,6 @@ class Intake:
 
     def _release(self, until: float) -> Iterator[Command]:
         for command in self.steering.release(until):
-            if command.verb == "reset" and command.name is None:
-                self.monitor.quality.reset()
             if command.verb in ("reset", "freeze", "unfreeze"):
                 yield command
 

@@ -74,20 +74,23 @@ def with_final_analysis(
             continue
 
         with outlived(f"in the final analysis of {listing(names)}"):
+            count = len(epochs)
             epochs, timing_sd = placed_anew(epochs, placings)
             fit = FinalFit(
                 align,
                 epochs,
                 surroundings(_signal_of(epochs[-1].series), *_era_of(epochs, restarts)),
             )
-            final = _estimates(fit, np.arange(len(epochs)))
+            final = _estimates(fit, np.arange(len(epochs)), timing_sd)
             qualities = [each for each in summaries if isinstance(each, Quality)]
             running = sum(each.trials for each in qualities if each.condition in names)
-            if is_latest and running and len(epochs) >= _NEARLY_ALL * running:
+            if is_latest and running and count >= _NEARLY_ALL * running:
                 findings = findings_of(fit, prior.load().samples if prior else None, timing_sd)
                 summaries = _with_plain_figures(align, _revised(summaries, findings), names)
                 conditions = findings.conditions.values()
-                final = [each for own in conditions for each in _estimates(own.fit, own.rows)]
+                final = [
+                    each for own in conditions for each in _estimates(own.fit, own.rows, timing_sd)
+                ]
             revisions += sorted(final, key=lambda revision: revision[0])
     return summaries, revisions
 
@@ -113,9 +116,9 @@ def _signal_of(series: Series) -> Hashable:
     return series.channels, series.eog, layout.rate, layout.first, layout.length, layout.lead
 
 
-def _estimates(fit: FinalFit, rows: Array) -> list[Revision]:
+def _estimates(fit: FinalFit, rows: Array, timing_sd: float) -> list[Revision]:
     return [
-        (fit.kept[row].trial, by_component(fit.values[row], fit.layout.windows))
+        (fit.kept[row].trial, by_component(fit.values[row], fit.layout.windows, timing_sd))
         for row in rows[fit.used[rows]]
     ]
 

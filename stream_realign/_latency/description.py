@@ -21,7 +21,7 @@ from stream_realign._latency.measures import (
 from stream_realign._latency.peaks import Peak, main_peaks
 from stream_realign._latency.population import FEWEST, Difference, Fit, Sample
 from stream_realign._latency.reference import whitened_dtav
-from stream_realign._latency.timing import allowing_for_stamps
+from stream_realign._latency.timing import MARGIN, allowing_for_stamps, error_of_difference
 from stream_realign._latency.verdict import LEVEL, Tested, Verdict
 from stream_realign._signal.spread import Interval
 from stream_realign.messages import Contrast
@@ -156,6 +156,8 @@ def by_own_peaks(contrast: Contrast, conditions: Mapping[str, Results]) -> Contr
     sides = [conditions[name].figures.get(contrast.component) for name in contrast.conditions]
     first, second = (figures and figures.latency for figures in sides)
     difference = population.between_peaks(first, second) if first and second else None
+    timing_sd = max(conditions[name].timing_sd for name in contrast.conditions)
+    difference = difference and difference.with_error(2 * MARGIN * timing_sd)  # as between blocks
     return _with_difference(contrast.conditions, contrast.component, contrast.trials, difference)
 
 
@@ -252,7 +254,8 @@ def _contrast(
     sides = [conditions[name].figures.get(component) for name in pair]
     if all(figures and figures.shares_its_peak for figures in sides):
         difference = population.between_shifts(fit, sample, k, first, second)
-        return _with_difference(pair, component, trials, difference)
+        by_stamps = error_of_difference(first, second, fit.timing_sd)
+        return _with_difference(pair, component, trials, difference.with_error(by_stamps))
     return by_own_peaks(Contrast(conditions=pair, component=component, trials=trials), conditions)
 
 

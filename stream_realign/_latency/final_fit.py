@@ -211,7 +211,9 @@ class FinalFit:
             if values is not None:
                 fields[name] = np.concatenate([vars(p.estimates)[name] for p in parts])[order]
         self.estimates = Estimates(**fields)
-        self._sample = Sample.joined([part.sample for part in parts])
+        sample = Sample.joined([part.sample for part in parts])
+        likelihoods = [each[order] for each in sample.likelihoods]
+        self._sample = Sample(sample.conditions[order], sample.shifts[order], likelihoods)
 
     def _score_the_rest(self) -> Iterator[_Scored]:
         for condition in range(len(self.names)):

@@ -21,6 +21,7 @@ import numpy as np
 from stream_realign._arrays import Array, Sliding, median
 from stream_realign._base.state import Calibration, Stateful
 from stream_realign._latency.peaks import Peak
+from stream_realign._latency.timing import widened
 from stream_realign._signal.layout import ComponentWindow
 from stream_realign._signal.lobes import Lobe
 from stream_realign.estimators._interface import Estimates
@@ -166,15 +167,17 @@ def values_of(
     return np.array(values).swapaxes(0, 1)
 
 
-def by_component(values: Array, windows: Sequence[ComponentWindow]) -> dict[str, ComponentEstimate]:
-    """Return one trial's `values_of` as they are published."""
+def by_component(
+    values: Array, windows: Sequence[ComponentWindow], timing_sd: float = 0.0
+) -> dict[str, ComponentEstimate]:
+    """Return one trial's `values_of` as they are published, with the error of its time stamps."""
     described = {}
     for window, column in zip(windows, values.T.tolist(), strict=True):
         known: list[Any] = [None if math.isnan(value) else value for value in column]
         latency, low, high, amplitude, p_response, shift = known
         described[window.name] = ComponentEstimate(
             latency=latency,
-            interval=None if low is None else (low, high),
+            interval=None if low is None else widened(latency, low, high, timing_sd),
             amplitude=amplitude,
             p_response=p_response,
             shift=shift,

@@ -70,6 +70,19 @@ class Difference(NamedTuple):
     interval: Interval
     p_value: float
 
+    def with_error(self, sd: float) -> "Difference":
+        """Add an independent error. The p-value keeps its own test's, where that error is small."""
+        if not sd:
+            return self
+        value, low, high = self.interval
+        below, above = np.hypot([value - low, high - value], Z_90 * sd).tolist()
+        own, wider = (value - low, below) if value > 0 else (high - value, above)
+        z = -special.ndtri(self.p_value / 2) * own / wider
+        if own < wider / 2:  # then a p-value at its floor would understate the difference
+            z = Z_90 * abs(value) / wider
+        p_value = max(float(2 * special.ndtr(-z)), self.p_value)
+        return Difference(Interval(value, value - below, value + above), p_value)
+
 
 def mean_latency(
     fit: Fit, sample: Sample, k: int, peak: Peak, own: Array, sharing: Array

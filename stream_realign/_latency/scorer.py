@@ -218,11 +218,13 @@ class Scorer(Stateful):
         _, _, cleanness = self.bayes.examine(self.in_its_reference(epoch)[None], 0)
         return bool(cleanness[0] > 0.5)
 
-    def describe(self, estimates: Estimates | None) -> dict[str, ComponentEstimate]:
+    def describe(
+        self, estimates: Estimates | None, timing_sd: float = 0.0
+    ) -> dict[str, ComponentEstimate]:
         """Return one trial's estimates as they are published."""
         if estimates is None:
             return {window.name: ComponentEstimate() for window in self.layout.windows}
-        return by_component(self.origin.values(estimates)[0], self.layout.windows)
+        return by_component(self.origin.values(estimates)[0], self.layout.windows, timing_sd)
 
     def realigned(self, condition: int) -> Array:
         """Return the published template within the windows, (components, time, channels).

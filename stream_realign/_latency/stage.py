@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import msgspec
@@ -41,6 +42,7 @@ from stream_realign.messages import Contrast, Early, Message, Ongoing, Quality, 
 
 _FEWEST_TO_REJECT = 5  # trials that must be known before one is rejected for its power
 _FEWEST_SAMPLES = 4  # of a partial epoch
+_SET_IN_ITS_CHANNELS = 12  # trials; a model that lacks a channel for longer is harmed by it
 _LAST_CHANCE = 0.06  # seconds before an epoch ends, from which `early` waits no longer
 
 
@@ -51,6 +53,7 @@ class _Prepared(NamedTuple):
     artefact: bool
     scorer: Scorer
     cleaned: Array  # the epoch's samples after the session's own cleaning
+    late: Array  # (channels,): those that came too late for the model, and are 0 in `cleaned`
     estimates: Estimates | None = None
 
 
@@ -95,6 +98,7 @@ class LatencyStage(Stage[_Prepared]):
         self._unconcluded = set(self._conditions)  # those whose latest results are not final
         self._answered: deque[int] = deque(maxlen=MAX_MARKER_RATE * 10)  # trials with an `early`
         self._frozen = False
+        self._late_channels: dict[str, list[str]] = {}  # in each group's last trial
         self.clear()
 
     def clear(self) -> None:
@@ -143,6 +147,11 @@ class LatencyStage(Stage[_Prepared]):
             warnings.append(
                 f"the response's peak is too sharp for {self._layout.rate:g} Hz, and comes out too "
                 f"small. Set `align.rate` to {self._rate_needed:g} or more, or narrow the window"
+            )
+        if late := dict.fromkeys(name for own in self._late_channels.values() for name in own):
+            warnings.append(
+                f"the model was calibrated while {listing(late)} had no signal, so the running "
+                "results do without it until a reset. The final analysis uses it"
             )
         if other_noise := next(filter(None, (group.other_noise for group in groups)), None):
             warnings.append(_describe_other_noise(*other_noise))
@@ -194,7 +203,7 @@ class LatencyStage(Stage[_Prepared]):
             time=raw.time,
             marker=raw.marker,
             fields=raw.fields,
-            components=scorer.describe(found),
+            components=scorer.describe(found, raw.timing_sd),
             elapsed=raw.until,
         )
         return Scored(before=[early])
@@ -226,7 +235,7 @@ class LatencyStage(Stage[_Prepared]):
             after.append(Ongoing(trial=raw.trial, condition=raw.condition, arrays=arrays))
         return Scored(
             prepared=prepared._replace(scorer=scorer, estimates=found),
-            fields={"components": scorer.describe(found)},
+            fields={"components": scorer.describe(found, raw.timing_sd)},
             ready=scorer.ready,
             missing=checked.missing,
             after=after,
@@ -275,6 +284,7 @@ class LatencyStage(Stage[_Prepared]):
             group.evidence.intervals = self._surroundings.steady_intervals(group.names)
             trial = self._as_new_trial(raw, prepared)
             group.learn(context, trial, prepared.scorer, prepared.estimates)
+            self._note_late_channels(group, prepared.late)
         self._surroundings.add(prepared.recorded, not is_used)
 
     def set_frozen(self, frozen: bool) -> None:
@@ -337,6 +347,7 @@ class LatencyStage(Stage[_Prepared]):
         ):
             old = self.groups[first]
             self.groups[first] = Group(old.setup)
+            self._late_channels.pop(first, None)
             for name in old.names:
                 withdrawn.append(Quality(condition=name, trials=0, method=self._align.method))
             for contrast in old.description.contrasts if old.description else ():
@@ -415,16 +426,29 @@ class LatencyStage(Stage[_Prepared]):
                 templates[name] = msgspec.structs.replace(templates[name], arrays=arrays)
         return [templates[m.condition] if isinstance(m, Template) else m for m in summaries]
 
+    def _note_late_channels(self, group: Group, late: Array) -> None:
+        """A model that has found no response loses nothing by beginning again with all channels."""
+        first = group.names[0]
+        self._late_channels[first] = list(compress(group.setup.channels, late))
+        results = group.description.conditions.values() if group.description else ()
+        has_a_response = any(each.verdict.response == "present" for each in results)
+        if late.any() and group.scores_alone and not (has_a_response or self._frozen):
+            self.groups[first] = Group(group.setup, group.prior)
+            self.groups[first].evidence.began = group.evidence.began
+            self._late_channels[first] = []
+
     def _as_new_trial(self, raw: RawEpoch, prepared: _Prepared) -> NewTrial:
         group = self._group(raw.condition)
         layout = group.learner.layout
+        before = prepared.epoch.noise(layout, raw.since_previous)
+        approach = prepared.epoch.approach(layout, raw.since_any)
         return NewTrial(
             condition=group.names.index(raw.condition),
             epoch=prepared.cleaned,
-            plain=prepared.epoch.samples,
+            plain=_without(prepared.late, prepared.epoch.samples),
             responses=self._surroundings.cleaning.responses,
-            before=prepared.repair(prepared.epoch.noise(layout, raw.since_previous)),
-            approach=prepared.repair(prepared.epoch.approach(layout, raw.since_any)),
+            before=_without(prepared.late, prepared.repair(before)),
+            approach=_without(prepared.late, prepared.repair(approach)),
         )
 
     def _checked(self, raw: RawEpoch, group: Group) -> Scored[_Prepared]:
@@ -454,6 +478,10 @@ class LatencyStage(Stage[_Prepared]):
         cleaned = epoch.samples
         if raw.condition not in self.untimed:
             cleaned = self._surroundings.cleaning(recorded, self._layout)[self._layout.lead :]
+        late = ~epoch.missing & ~known
+        if late.any():
+            late &= ~buffer.has_channels & (buffer.learned > _SET_IN_ITS_CHANNELS)
+        cleaned = _without(late, cleaned)
 
         power = channel_power(cleaned)
         today = group.learner.buffer
@@ -461,8 +489,12 @@ class LatencyStage(Stage[_Prepared]):
         excess = criterion and criterion.excess(power)
         if excess and not scorer.takes_for_a_response(cleaned):
             reason = f"artefact: the signal has {excess:.0f} times its usual power"
-        prepared = _Prepared(epoch, recorded, repair, bool(reason), scorer, cleaned)
+        prepared = _Prepared(epoch, recorded, repair, bool(reason), scorer, cleaned, late)
         return Scored(prepared, rejection=reason, missing=epoch.missing)
+
+
+def _without(channels: Array, samples: Array) -> Array:
+    return np.where(channels, np.float32(0), samples) if channels.any() else samples
 
 
 def _describe_other_noise(gain: float, excess: float) -> str:

@@ -3,21 +3,50 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from stream_realign._acquisition.clock.floor import Placing
-from stream_realign._arrays import Z_90
+from stream_realign._arrays import Z_90, Array
 from stream_realign._latency.kept import Reread, Stored
+from stream_realign._latency.population import FEWEST
 
 BY_STAMPS = "the time stamps could explain this jitter"
-_MARGIN = 2.0  # the stamps' share is itself only an estimate
+MARGIN = 2.0  # the stamps' share is itself only an estimate
+_BLOCKS = 8  # parts of a session, in each of which a link's delay may be another
 
 
 def placed_anew(epochs: list[Stored], placings: dict[int, Placing]) -> tuple[list[Stored], float]:
-    """Return the epochs as all the stamps place them, and the SD of the error that is left."""
-    found = [placings.get(epoch.trial, Placing(0.0, 0.0)) for epoch in epochs]
-    moved: list[Stored] = [
-        Reread.of(e, e.series, placing.late) for e, placing in zip(epochs, found, strict=True)
-    ]
-    return moved, math.sqrt(sum(placing.sd**2 for placing in found) / len(found))
+    """Return the epochs as all the stamps place them, and the SD of the error that is left.
+
+    Those that lost samples may have misplaced are left out, unless they are the most.
+    """
+    found = [(epoch, placings.get(epoch.trial, Placing(0.0, 0.0))) for epoch in epochs]
+    sure = [(epoch, placing) for epoch, placing in found if not placing.doubtful]
+    found = sure if len(sure) >= max(FEWEST, len(found) / 2) else found
+    moved: list[Stored] = [Reread.of(epoch, epoch.series, placing.late) for epoch, placing in found]
+    return moved, math.sqrt(sum(placing.sd**2 for _, placing in found) / len(found))
+
+
+def widened(value: float, low: float, high: float, sd: float) -> tuple[float, float]:
+    """Return a 90 % interval with an independent error added."""
+    if not sd:
+        return low, high
+    reach = Z_90 * sd
+    return value - math.hypot(value - low, reach), value + math.hypot(high - value, reach)
+
+
+def error_of_difference(first: Array, second: Array, sd: float) -> float:
+    """Return the SD that the stamps add to the difference of two sets of a session's trials.
+
+    Their error changes slowly: along a line if the amplifier's rate is misjudged, and from one
+    part of the session to the next with the link's delay. So it cancels between conditions that
+    alternate, and not between blocks.
+    """
+    weights = second / second.sum() - first / first.sum()
+    places = np.arange(len(weights))
+    by_the_rate = weights @ (places - places.mean()) / places.std()
+    by_the_delay = [part.sum() for part in np.array_split(weights, _BLOCKS)]
+    return MARGIN * sd * math.hypot(by_the_rate, *by_the_delay)
 
 
 def allowing_for_stamps(fields: dict[str, Any], sd: float) -> dict[str, Any]:
@@ -29,16 +58,13 @@ def allowing_for_stamps(fields: dict[str, Any], sd: float) -> dict[str, Any]:
         return math.sqrt(max(value**2 - share**2, 0))
 
     spreads, peak = fields["jitter_interval"], fields["peak"]
-    intervals = {name: (less(low, _MARGIN * sd), high) for name, (low, high) in spreads.items()}
+    intervals = {name: (less(low, MARGIN * sd), high) for name, (low, high) in spreads.items()}
     revised: dict[str, Any] = {
         "jitter": {name: less(value, sd) for name, value in fields["jitter"].items()},
         "jitter_interval": intervals,
         "peak_interval": {
-            name: tuple(
-                peak[name] + side * math.hypot(end - peak[name], Z_90 * sd)
-                for side, end in zip((-1, 1), ends, strict=True)
-            )
-            for name, ends in fields["peak_interval"].items()
+            name: widened(peak[name], low, high, sd)
+            for name, (low, high) in fields["peak_interval"].items()
         },
     }
     if any(low for low, _ in spreads.values()) and not any(low for low, _ in intervals.values()):

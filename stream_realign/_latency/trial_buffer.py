@@ -51,6 +51,11 @@ class TrialBuffer(Stateful):
         return int(self.counts.sum())
 
     @property
+    def has_channels(self) -> Array:
+        """Whether each channel has a signal in any of the trials."""
+        return np.asarray(self._power.rows.any(axis=0))
+
+    @property
     def dense(self) -> bool:
         """Whether nearly every trial overlaps the one before it, as a speller's flashes do."""
         blocks = self._labels.rows[:, 0]

@@ -76,7 +76,10 @@ def test_the_placings_outlast_a_crash(tmp_path):
     log.place({2: Placing(-0.01, 0.005)})
     log.flush()
     again = EpochLog(tmp_path / "epochs.bin")
-    assert (again.placings(), again.all()) == ({1: (0.02, 0.01), 2: (-0.01, 0.005)}, [])
+    assert (again.placings(), again.all()) == (
+        {1: (0.02, 0.01, False), 2: (-0.01, 0.005, False)},
+        [],
+    )
 
 
 def placed(stamps, counter, times):

@@ -86,10 +86,10 @@ def test_playback_honours_bad_spans_and_tells_each_markers_sample():
     assert [trial.sample for trial in trials(messages)] == pytest.approx(expected, abs=1e-3)
 
 
-def test_an_event_from_two_sources_is_one_trial_but_one_sources_markers_all_count():
+def test_an_event_from_two_sources_is_one_trial_and_so_is_one_that_is_marked_twice():
     markers = [("a", 5, "x"), ("a", 5.004, "y"), ("a", 5, "y"), ("a", 5, "x"), ("b", 5, "y")]
     epochs, _ = cut([*markers, ("a", 9, "x"), ("a", 9.2, "y")])
-    assert sorted(e.marker for e in epochs) == list("aaaab")
+    assert sorted(e.marker for e in epochs) == list("aaab")
     first, second = [(1.0, "a"), (1.0, "a"), (3.0, "b")], [(1.003, "a"), (2.0, "b"), (2.999, "b")]
     assert merge_sources([first, second], 250) == [(1.0, "a"), (1.0, "a"), (2.0, "b"), (3.0, "b")]
 

@@ -160,8 +160,11 @@ def test_overlapping_and_simultaneous_markers_are_all_kept():
     assert "rejected" not in {t.status for t in found}
 
 
+EACH = {"repeats_within": 0}
+
+
 def test_markers_match_whatever_their_type_and_the_rest_are_counted():
-    engine = build(changed(SESSION, {"conditions": {"a": [1, "café", "010"]}}))
+    engine = build(changed(SESSION, {"conditions": {"a": [1, "café", "010"]}, "markers": EACH}))
     for value in (
         1,
         1.0,

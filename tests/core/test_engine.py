@@ -20,6 +20,7 @@ from stream_realign.messages import Onset, Quality, Template
 from tests.sessions import build, changed, feed, of, public, push, reduction, run, trials, values
 
 CONFIG = evoked.standard(trials=1).config
+EACH_MARKER = {"markers": {"repeats_within": 0}}
 
 
 def alignment_and_onsets_session():
@@ -119,7 +120,7 @@ def test_limits_and_shapes_are_refused_clearly():
         Pipeline(CONFIG, ["a"], 1e6)
     with pytest.raises(UserError, match=r"shape \(time, 2\)"):
         Pipeline(CONFIG, ["a", "b"], 100).push_samples(np.zeros((2, 9)), np.arange(9))
-    engine = Pipeline(CONFIG, ["a"], 100)
+    engine = Pipeline(CONFIG | EACH_MARKER, ["a"], 100)
     flood = [m for i in range(300) for m in engine.push_marker("stimulus", 5 + i / 1000)]
     assert [trial.reason for trial in flood] == ["more than 200 markers came in one second"] * 100
 
@@ -162,7 +163,7 @@ def test_the_clock_follows_the_rate_and_breaks_at_the_gap(rate, error, noise, ga
 def test_every_marker_is_cut_once_from_the_right_samples(markers, size, dropped):
     """The signal is its own time, so an epoch shows where it was cut."""
     stamps = np.delete(np.arange(2000) / 100, range(dropped, dropped + 30))
-    intake, cuts = Intake(parse_config(CONFIG), ["time"], 100), []
+    intake, cuts = Intake(parse_config(CONFIG | EACH_MARKER), ["time"], 100), []
     waiting = sorted(markers, key=sum)
     for start in range(0, len(stamps), size):
         while waiting and sum(waiting[0]) < stamps[start]:

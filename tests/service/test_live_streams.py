@@ -76,8 +76,8 @@ def test_every_marker_stream_that_fits_is_read_and_each_event_makes_one_trial(ri
     sent, moment = [], now()
     for block in range(3):  # each block's outlet closes before its clock offset is known
         markers = connected(marker_outlet(name))
-        sent.append(f"go {block // 2}")  # the second repeats the first, as a replay might
-        markers.push_sample(sent[-1:], moment)
+        sent.append(f"go {block // 2}")
+        markers.push_sample(sent[-1:], moment + 0.1 * block)
         time.sleep(0.2)
         del markers
     twice = [connected(marker_outlet(name, form=form)) for form in ("int32", "double64")]

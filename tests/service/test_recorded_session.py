@@ -173,9 +173,9 @@ def test_another_stream_of_markers_can_be_left_out_and_no_number_is_given_twice(
     rig.serve(SESSION.config, markers={"type": lab.name})
     amplifier = rig.amplifier()
     rig.reading()
-    for outlet in (ours, theirs, theirs):
+    for outlet, ago in ((ours, 1.2), (theirs, 1.1), (theirs, 1.0)):
         assert outlet.wait_for_consumers(60)
-        outlet.push_sample(["stimulus"], pylsl.local_clock() - 0.05 * (outlet is ours) - 1)
+        outlet.push_sample(["stimulus"], pylsl.local_clock() - ago)
     lab.trial(3)
     sources = sorted(trial.source for trial in trials(lab.heard))
     assert sources == [f"{lab.name}-ours", *[f"{lab.name}-theirs"] * 2]

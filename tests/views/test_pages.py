@@ -71,6 +71,11 @@ def test_a_study_links_its_reports_and_saves_its_figures_as_svg(commands, tmp_pa
         markers = [(time - 0.06 * (i % 2), "ab"[i % 2]) for i, time in enumerate(times)]
         write_xdf(tmp_path / f"{name}.xdf", replace(session.recording, markers=markers))
     config = session.config | {"conditions": {"a": ["a"], "b": ["b"]}}
+    config["align"] = {
+        "components": {
+            "p3": config["align"]["components"]["p3"] | {"channel": "ch2", "polarity": "positive"}
+        }
+    }
     (tmp_path / "c.yaml").write_text(yaml.safe_dump(config))
     out = tmp_path / "out"
     commands.run("analyze", tmp_path, "-c", tmp_path / "c.yaml", "--out", out, "--jobs", 1)

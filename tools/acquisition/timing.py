@@ -7,12 +7,17 @@ import numpy as np
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._arrays import Array
 from stream_realign._core.intake import Intake
+from stream_realign._core.pipeline import Pipeline
+from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
+from stream_realign._recording import Recording
+from stream_realign.messages import ComponentEstimate, Contrast
 from tools import DATA, harness
 from tools.acquisition.links import LINKS
 
 FLASHES = ("sensor_09-07-25", "sensor_lsl_100_onlybt")
 _RATE, _SECONDS, _SEEDS = 250, 120, 10
+_SESSIONS = 40
 _CONFIG = {
     "conditions": {"flash": [1]},
     "align": {"components": {"light": {"window": [-0.05, 0.45], "max_shift": 0.2}}},
@@ -75,6 +80,58 @@ def _errors(
     return 1000 * np.array([early, early + late, np.full(len(cuts), intake.floor.timing_sd)])
 
 
+def equal_conditions(link: str, blocks: bool, seed: int) -> list[float]:
+    """Play a response that never moves under two labels, with a sample counter.
+
+    Return the share of intervals that hold the session's median latency, live and in the end, the
+    share of live ones that hold the true latency, and the last running p-value and the final one.
+    """
+    rng = np.random.default_rng(seed)
+    events = 3 + 1.1 * np.arange(110)
+    times = np.arange(126 * _RATE) / (_RATE * rng.uniform(0.9995, 1.0005))
+    response = sum(np.exp(-0.5 * ((times - event - 0.35) / 0.04) ** 2) for event in events)
+    samples = rng.normal(0, 4, (len(times), 4)) + 30 * response[:, None]
+    labels = np.repeat(["a", "b"], 55) if blocks else rng.permutation(["a", "b"] * 55)
+    recording = Recording(
+        np.c_[samples, np.arange(len(times))],
+        LINKS[link](times, rng),
+        _RATE,
+        ["Fz", "Cz", "Pz", "Oz", "counter"],
+        list(zip(events.tolist(), labels.tolist(), strict=True)),
+    )
+    p3 = {"window": [0.15, 0.55], "max_shift": 0.15}
+    align = {"components": {"p3": p3}, "contrasts": [["a", "b"]]}
+    config = {"conditions": {"a": ["a"], "b": ["b"]}, "align": align}
+    engine = Pipeline(config, recording.channels, _RATE)
+    messages = [message for _, some in play(engine, recording) for message in some]
+
+    live = [trial.components["p3"] for trial in harness.trials_of(messages) if trial.status == "ok"]
+    final = [found["p3"] for _, found in engine.analyses.take_revisions()]
+    shares = [_holding(live, None), _holding(final, None), _holding(live, 0.35)]
+    p_values = [each.p_value for each in messages if isinstance(each, Contrast)][-2:]
+    return shares + [1.0 if each is None else each for each in p_values]
+
+
+def _holding(estimates: list[ComponentEstimate], truth: float | None) -> float:
+    latencies, low, high = np.transpose([(e.latency, *e.interval) for e in estimates if e.interval])
+    truth = truth or np.median(latencies)
+    return float(np.mean((low <= truth) & (truth <= high)))
+
+
+def _congestion(seed: int) -> None:
+    rows = []
+    for link in ("25 s of congestion", "congested throughout"):
+        for blocks in (True, False):
+            found = np.array(
+                [equal_conditions(link, blocks, s) for s in range(seed, seed + _SESSIONS)]
+            )
+            row = [link, "in two blocks" if blocks else "mixed", *found[:, :3].mean(axis=0)]
+            rows.append([*row, found[:, 0].min(), *(found[:, 3:] < 0.01).mean(axis=0)])
+    header = ["link", "conditions", "intervals that hold the median: live", "final"]
+    header += ["the truth, live", "worst session, live", "p < 0.01: running", "final"]
+    harness.table(f"{_SESSIONS} sessions of 110 trials", header, rows)
+
+
 def _links(seed: int) -> None:
     rows = []
     for name, link in LINKS.items():
@@ -95,7 +152,7 @@ def _links(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"photodiode": _photodiode, "links": _links}
+    parts = {"photodiode": _photodiode, "links": _links, "congestion": _congestion}
     asked = harness.arguments(__doc__, list(parts))
     for part in asked.parts:
         parts[part](asked.seed)

@@ -39,7 +39,7 @@ class ChannelMonitor:
             of_epochs.behaviour if of_epochs else BehaviourCheck(rate, listed)
         )
         of_envelope = not plan.potential_rate
-        self.quality = ChannelQuality(listed, of_envelope, bool(plan.layout) and not of_epochs)
+        self.quality = ChannelQuality(listed, of_envelope)
         self._flat: list[int] = []
         self._needed = plan.needed
         self._epochs, self._judged = 0, -math.inf  # and the last fully judged marker's time

@@ -16,7 +16,6 @@ from stream_realign._signal.blocks import block_moments
 from stream_realign._signal.segment import SignalSegment
 
 NOISY, RAILED = "it is far noisier than it was", "it is on the rail, or flat, for part of the time"
-ABSENT = "it was flat while the model was calibrated, and stays out until a reset"
 _BLOCK, _BEFORE = 0.1, 0.6  # seconds; what lies before the marker shows that noise is no response
 # The measures of noise, and the power, over the usual, at which each makes a channel bad.
 _FAST, _SLOW, _BURST = range(3)
@@ -26,7 +25,7 @@ _LIKE_THE_REST = 4.0  # times the other channels' power, within which a channel 
 _REMEMBERED, _REFRESHED = 31, 8  # epochs that set the usual noise, and between its updates
 _LEARNED = 4  # one in so many plainly good epochs is learned from
 _FIRST = 7  # epochs of a condition that show how large its response is
-_MISSED = 12  # epochs; a template that lacks a channel for longer is harmed by its return
+_EVERY_ONE = 12  # epochs at the start, after each of which the usual noise is updated
 _PROBATION = 3  # epochs for which a channel that has only been on the rail must stay off it
 
 
@@ -35,7 +34,7 @@ class ChannelQuality(Stateful):
 
     usual: Calibration[Array]  # (measures, channels), NaN if unknown; replaced, never changed
 
-    def __init__(self, listed: Array, envelope: bool, templates: bool) -> None:
+    def __init__(self, listed: Array, envelope: bool) -> None:
         count = len(listed)
         self.reasons: dict[int, str] = {}  # for the last epoch; replaced, never changed
         self.lasting: list[int] = []  # those of them that were noisy throughout
@@ -45,9 +44,7 @@ class ChannelQuality(Stateful):
         self._set_usual(np.full((3, count), np.nan))
         self.listed = listed  # (channels,): asked for by name
         self.envelope = envelope  # whether it is given the envelope, for want of the potential
-        self._templates = templates  # whether any are learned
         self._unlearned = 0
-        self._calibrating = 0  # epochs since the start or the last reset
         self._history: deque[Array] = deque(maxlen=_REMEMBERED)
         self._first: dict[str, list[Array]] = {}  # the noise in each condition's first epochs
         self._off_rail, self._moved = np.zeros(count, int), np.zeros(count, int)
@@ -55,11 +52,6 @@ class ChannelQuality(Stateful):
     def after_loading(self, same_session: bool) -> None:
         self._set_usual(np.where(self.usual > 0, self.usual, np.nan))
         self._history.extend([self.usual] * _REFRESHED)
-        self._calibrating = _MISSED
-
-    def reset(self) -> None:
-        """Let in the channels that the last calibration lacked."""
-        self._calibrating = 0
 
     def judge(self, segment: SignalSegment, low: float, high: float, condition: str) -> list[int]:
         """Return the channels that are bad between `low` and `high`, and learn from the rest."""
@@ -83,8 +75,6 @@ class ChannelQuality(Stateful):
             noise[_BURST] /= count - inside
             moving = (noise[_BURST] > 0) & (noise[_BURST] < np.inf)
             railed = self._railed(moving, power[inside:].min(axis=0) == 0)
-            absent = self._absent(moving & ~railed)
-            railed[absent] = True
             over = self._over(noise, moving & ~railed)
         first_epochs = self._first.setdefault(condition, [])
         if len(first_epochs) < _FIRST:
@@ -104,9 +94,7 @@ class ChannelQuality(Stateful):
             over[_BURST] &= ~response[_BURST]
         bad = over.any(axis=0) | railed
         columns = np.flatnonzero(bad).tolist()
-        self.reasons = {
-            c: ABSENT if c in absent else RAILED if railed[c] else NOISY for c in columns
-        }
+        self.reasons = {c: RAILED if railed[c] else NOISY for c in columns}
         self.lasting = [c for c in columns if over[_FAST, c]]
         self.swaying = [c for c in columns if not (over[_FAST, c] or over[_BURST, c] or railed[c])]
         self.bad_epochs += bad
@@ -169,14 +157,6 @@ class ChannelQuality(Stateful):
             railed &= (moving & ~railed).any()
         return railed
 
-    def _absent(self, live: Array) -> list[int]:
-        """Return the few live channels that missed the whole calibration."""
-        self._calibrating += bool(live.any())
-        if self._calibrating <= _MISSED or not (self._unknown and self._templates):
-            return []
-        absent = np.flatnonzero(live & np.isnan(self.usual[_BURST]))
-        return absent.tolist() if 3 * len(absent) <= np.count_nonzero(live) else []
-
     def _over(self, noise: Array, live: Array) -> Array | None:
         """Return which measures are past their limits, (measures, channels), if any are."""
         ratios = noise / self.usual
@@ -195,7 +175,7 @@ class ChannelQuality(Stateful):
     def _learn(self, noise: Array) -> None:
         self._history.append(noise)
         self.epochs += 1
-        if min(self.epochs, self._calibrating) <= _MISSED or self.epochs % _REFRESHED == 0:
+        if self.epochs <= _EVERY_ONE or self.epochs % _REFRESHED == 0:
             history = np.array(self._history)
             known = (history > 0) & (history < np.inf) & (history[:, _BURST, None] > 0)
             ordered = np.sort(np.where(known, history, np.nan), axis=0)  # NaN comes last

@@ -6,6 +6,7 @@ all along. So where stamps wander, the clock is held to one straight line under 
 each trial is placed again when the later stamps are known too.
 """
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _SCATTER, _HEIGHT = 0.008, 0.01  # seconds: beyond both, the stamps wander
 _INDEPENDENT = 10.0  # seconds after which a link's delay is another
 _CRYSTAL = 5e-4  # the typical error of a rate; headsets have been seen at 0.13 %
 _LOSS = 0.16  # seconds: stamps that stay so late for `_FEWEST` windows are put down to a loss
+_RECENT = 3000  # trials
 _LEAST = 0.0002  # seconds: an error below this is not worth keeping
 _TOLD = 0.005  # seconds: an error from which the user is warned
 
@@ -30,6 +32,16 @@ class Placing(NamedTuple):
 
     late: float  # by how much its epoch was cut too late
     sd: float  # of the error that is left when that is put right
+    doubtful: bool = False  # see `Doubts`
+
+
+class _Placed(NamedTuple):
+    """Where the clock put a trial's marker."""
+
+    trial: int
+    number: float  # lost ones included
+    time: float
+    sd: float
 
 
 class _Line(NamedTuple):
@@ -54,7 +66,10 @@ class Floor:
         self._points: list[tuple[float, float, float]] = []  # number, stamp, the clock's time
         self._line: _Line | None = None  # only if the stamps have wandered
         self._former: tuple[int, _Line | None] = 0, None  # the last `_began`, and its line
-        self._trials: list[tuple[int, float, float, float]] = []  # trial, number, time, SD
+        self._trials: list[_Placed] = []
+        self._recent: deque[tuple[int, int]] = deque(maxlen=_RECENT)  # trials, with their samples
+        self._doubtful: dict[int, float] = {}  # each trial's error; replaced, never changed
+        self._looked_at: object = None
         self._settled: deque[tuple[int, Placing]] = deque(maxlen=100_000)
         self._wander = self._worst = self._worst_final = 0.0  # the last two, of earlier lines
         self._placed, self._squares = 0, 0.0  # of the clock's own errors at the trials
@@ -62,13 +77,16 @@ class Floor:
     @property
     def timing_sd(self) -> float:
         """The SD of what the stamps may have added to the latencies that have been published."""
-        steady = (self._squares / self._placed) ** 0.5 if self._placed else 0.0
-        return max(steady, self._worst, self._wander) * bool(self._placed)
+        if not self._placed:
+            return 0.0
+        squares = self._squares + sum(error**2 for error in self._doubtful.values())
+        return max(math.sqrt(squares / self._placed), self._worst, self._wander)
 
     def read(self) -> None:
         """Take the earliest of the stamps since the last reading."""
         clock = self._clock
         self._follow_breaks()
+        self._find_doubtful_trials()
         first, self._read = max(self._read, self._began), clock.count
         self.due = self._read + self._size
         if first >= clock.count:
@@ -85,7 +103,9 @@ class Floor:
         self._follow_breaks()
         sd = self._clock.error
         self._placed, self._squares = self._placed + 1, self._squares + sd**2 * (not self._line)
-        placed = trial, self._clock.number_of(int(sample)) + sample % 1, time, sd
+        number = self._clock.number_of(int(sample)) + sample % 1
+        placed = _Placed(trial, number, time, sd)
+        self._recent.append((trial, int(sample)))
         if sample >= self._began:
             self._trials.append(placed)
         elif sample >= self._former[0]:  # it was cut only after a gap
@@ -94,17 +114,26 @@ class Floor:
     def placings(self) -> dict[int, Placing]:
         """Return what is known now of the latest trials, and once each of the earlier ones."""
         latest = _placings(self._trials.copy(), self._line)
-        return dict(latest + [self._settled.popleft() for _ in range(len(self._settled))])
+        found = dict(latest + [self._settled.popleft() for _ in range(len(self._settled))])
+        return found | {trial: Placing(0.0, sd, True) for trial, sd in self._doubtful.items()}
 
-    def warning(self) -> str | None:
+    def warnings(self) -> list[str | None]:
+        lost = (
+            f"{len(self._doubtful)} trials may be misplaced, since samples seem to have been lost "
+            "while the stamps were late. The final analysis leaves them out, unless they are most"
+        )
+        return [self._describe_wander(), lost if self._doubtful else None]
+
+    def _describe_wander(self) -> str | None:
         if (sd := self.timing_sd) < _TOLD:
             return None
         final = max(self._worst_final, line.sd if (line := self._line) else 0.0)
+        final = final or math.sqrt(self._squares / self._placed)
         counter = ", with the sample counter" * self._clock.counted
         return (
             f"the signal's stamps wander, as on a congested link. They may add a jitter of "
             f"{1000 * sd:.0f} ms to the latencies given during the session, and "
-            f"{1000 * (final or sd):.0f} ms to the final results, which use all stamps{counter}. "
+            f"{1000 * final:.0f} ms to the final results, which use all stamps{counter}. "
             "If the amplifier itself recorded the markers, name that channel or column in "
             "`markers.channel`; if not, improve the link"
         )
@@ -119,12 +148,24 @@ class Floor:
         self._former, self._began, self._line = (self._began, self._line), sample, None
 
     def _settle(self, until: float) -> None:
-        self._settled.extend(_placings([t for t in self._trials if t[1] < until], self._line))
-        self._trials = [trial for trial in self._trials if trial[1] >= until]
+        earlier = [each for each in self._trials if each.number < until]
+        self._settled.extend(_placings(earlier, self._line))
+        self._trials = [trial for trial in self._trials if trial.number >= until]
         self._points = [point for point in self._points if point[0] >= until]
         if self._line:
             self._worst = max(self._worst, self._wander)
             self._worst_final = max(self._worst_final, self._line.sd)
+
+    def _find_doubtful_trials(self) -> None:
+        stretches = self._clock.doubts.stretches
+        known = [(each.start, each.stop) for each in stretches], self._placed
+        if not stretches or known == self._looked_at:
+            return
+        self._looked_at = known
+        trials, samples = np.array(self._recent, np.int64).reshape(-1, 2).T
+        for stretch in stretches:
+            within = (stretch.start <= samples) & (samples < stretch.stop)
+            self._doubtful = self._doubtful | dict.fromkeys(trials[within].tolist(), stretch.error)
 
     def _fit(self) -> None:
         numbers, stamps, timed = np.transpose(self._points)
@@ -144,12 +185,10 @@ class Floor:
             self._wander = float(np.hypot(np.std(timed - line.at(numbers)), line.sd))
 
 
-def _placings(
-    trials: list[tuple[int, float, float, float]], line: _Line | None
-) -> list[tuple[int, Placing]]:
+def _placings(trials: list[_Placed], line: _Line | None) -> list[tuple[int, Placing]]:
     if line:
-        return [(n, Placing(float(line.at(x)) - time, line.sd)) for n, x, time, _ in trials]
-    return [(n, Placing(0.0, sd)) for n, _, _, sd in trials if sd > _LEAST]
+        return [(t.trial, Placing(float(line.at(t.number)) - t.time, line.sd)) for t in trials]
+    return [(t.trial, Placing(0.0, t.sd)) for t in trials if t.sd > _LEAST]
 
 
 def _under(numbers: Array, stamps: Array, nominal: float) -> _Line:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stream_realign._acquisition.clock import line
+from stream_realign._acquisition.clock.doubts import Doubts
 from stream_realign._acquisition.clock.line import tick
 from stream_realign._acquisition.clock.review import (
     Action,
@@ -65,6 +66,7 @@ class Clock:
         self.gaps = 0
         self.has_counter = self._uncounted_gap = False
         self.counted_from = 0  # the first sample since the last gap of unknown length
+        self.doubts = Doubts(rate)
         self._lost: deque[tuple[int, int]] = deque(maxlen=1000)  # a sample, and all lost before it
         self._nominal = 1 / rate
         self._segments: deque[Segment] = deque()
@@ -173,6 +175,10 @@ class Clock:
         else:
             finding = self._review(block)
             self._uncounted_gap |= finding.action is Action.BREAK and 0 < finding.offset < _WRAPPED
+            if finding.action is Action.BREAK and finding.offset > 0:
+                self.doubts.note_gap(int(s[line.TOUCHED]) + 1, finding.first, finding.offset)
+            elif finding.action is Action.MOVE:
+                self.doubts.note_move(count, finding.offset)
         if finding.action is Action.SETTLE:
             self._settle(stop, finding.first)
         elif finding.action is not Action.WAIT:

@@ -101,6 +101,7 @@ class EpochLog(EpochStore):
             n: new
             for n, new in placings.items()
             if max(abs(new.late - known[n].late), abs(new.sd - known[n].sd)) > within
+            or new.doubtful != known[n].doubtful
         }
         self._placings = known
         if changed and (len(self._waiting) < _MOST_RECORDS or not within):
