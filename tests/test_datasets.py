@@ -146,3 +146,17 @@ def test_a_recording_is_converted_and_refused_if_its_events_differ(
     assert steps[0].std() == pytest.approx(steps[1].std(), rel=0.1)
     path.parent.rename(path.parent.with_name("gone"))
     assert datasets.main([dataset]) == 0
+
+
+def test_a_persons_feedback_sessions_are_joined(served, real_data, tmp_path):
+    name = "feedback/S02-epo.fif"
+    known = mne.read_epochs(real_data / name, verbose="error")
+    source = datasets.SOURCES["feedback"]
+    folder = tmp_path / "host" / source.repository / source.revision / source.folder
+    folder.mkdir(parents=True)
+    for number, rows in enumerate(np.array_split(np.arange(len(known)), 5), 1):
+        known[rows].save(folder / f"S02_Sess{number:02}-epo.fif", verbose="error")
+    conversions.FILES[name] = CONVERTED[name]
+    assert datasets.main(["feedback"]) == 0
+    fetched = mne.read_epochs(datasets.DATA / name, verbose="error")
+    np.testing.assert_allclose(fetched.get_data(), known.get_data(), atol=2e-6)

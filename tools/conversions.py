@@ -18,25 +18,43 @@ from scipy.io import loadmat
 from stream_realign._arrays import Array
 
 Read = Callable[[str], bytes]  # a file's content, by its path in the source's folder
+Data = mne.io.BaseRaw | mne.BaseEpochs
 Events = list[tuple[float, float, str]]  # onset, duration and label
 _PANEL = ["Fz", "Cz", "P3", "Pz", "P4", "PO7", "PO8", "Oz"]
+_FEEDBACK = "Fp1 Fp2 F3 Fz F4 FCz C3 Cz C4 CPz P3 Pz P4 PO7 POz PO8 O1 O2 EOG"
 
 
 class Converted(NamedTuple):
-    convert: Callable[[Read, str], mne.io.BaseRaw]
+    convert: Callable[[Read, str], Data]
     source: str
     fingerprint: str
 
 
-def fingerprint(raw: mne.io.BaseRaw) -> str:
-    """Identify a recording by its channels, its rate, and each event's label and millisecond."""
-    marks = raw.annotations
-    events = sorted(
-        zip(np.rint(1000 * marks.onset).tolist(), map(str, marks.description), strict=True)
-    )
-    return hashlib.sha256(ascii([raw.ch_names, raw.info["sfreq"], events]).encode()).hexdigest()[
-        :16
-    ]
+def fingerprint(data: Data) -> str:
+    """Identify a recording by its channels, its rate, and each event's label and millisecond.
+
+    Epochs have their place in the file for a time.
+    """
+    if isinstance(data, mne.BaseEpochs):
+        labels = {code: label for label, code in data.event_id.items()}
+        events = [(place, labels[code]) for place, code in enumerate(data.events[:, 2])]
+    else:
+        times = np.rint(1000 * data.annotations.onset).tolist()
+        events = sorted(zip(times, map(str, data.annotations.description), strict=True))
+    described = ascii([data.ch_names, data.info["sfreq"], events])
+    return hashlib.sha256(described.encode()).hexdigest()[:16]
+
+
+def feedback(read: Read, person: str) -> mne.BaseEpochs:
+    """A person's five sessions are joined."""
+    sessions = []
+    with tempfile.TemporaryDirectory() as folder:
+        for number in range(1, 6):
+            file = Path(folder, f"{person}_Sess{number:02}-epo.fif")
+            file.write_bytes(read(file.name))
+            sessions.append(mne.read_epochs(file, verbose="error").pick(_FEEDBACK.split()))
+    joined = mne.concatenate_epochs(sessions, verbose="error")
+    return joined.apply_baseline((None, 0), verbose="error")
 
 
 def _raw(volts: Array, names: list[str], rate: float, kind: str, events: Events) -> mne.io.BaseRaw:
@@ -152,4 +170,12 @@ FILES = {
         panel, "Session 3/I/I3232.mat", "3deb998e245144f9"
     ),
     "ecog-fingers/fingers_raw.fif": Converted(fingers, "ECoG_human.mat", "596cd2222632ef39"),
+    "feedback/S02-epo.fif": Converted(feedback, "S02", "c32e954f95e7b6bd"),
+    "feedback/S06-epo.fif": Converted(feedback, "S06", "a5700672cb3493f9"),
+    "feedback/S07-epo.fif": Converted(feedback, "S07", "faa49dbf9e2f172e"),
+    "feedback/S11-epo.fif": Converted(feedback, "S11", "cdeaf9a9199ae684"),
+    "feedback/S13-epo.fif": Converted(feedback, "S13", "05c564ce94b4e44c"),
+    "feedback/S14-epo.fif": Converted(feedback, "S14", "9a973e86e8fb014a"),
+    "feedback/S18-epo.fif": Converted(feedback, "S18", "8d5fe6882610a6a7"),
+    "feedback/S21-epo.fif": Converted(feedback, "S21", "09ae7bd1f78d4167"),
 }

@@ -88,6 +88,12 @@ SOURCES = {
         "data/numbers",
         "Moucek et al. (2017)",
     ),
+    "feedback": Source(
+        "ZofiaSamsel/P300_speller_machine_learning_classification",
+        "FIFY",
+        "BCI Challenge at NER 2015",
+        revision="4dad58461c7d527c5b8b6f3886ae3d934d10274e",
+    ),
     "speller-panel": Source("Kh-Shaabani/Real-time-P300-BCI", "", "shared by Kh-Shaabani"),
     "ecog-fingers": Source(
         "rdgao/COGS118C", "Assignments/project_data/ECoG_human", "K. Miller's library", "MIT"
@@ -138,7 +144,8 @@ def fetch(dataset: str) -> list[str]:
 
 def _make(path: Path, made: conversions.Converted, read: conversions.Read) -> None:
     with suppress(Exception):  # it is missing or damaged
-        kept = mne.io.read_raw_fif(path, preload=True, verbose="error")
+        read_fif = mne.read_epochs if path.name.endswith("-epo.fif") else mne.io.read_raw_fif
+        kept = read_fif(path, preload=True, verbose="error")
         if conversions.fingerprint(kept) == made.fingerprint:
             return
     raw = made.convert(read, made.source)

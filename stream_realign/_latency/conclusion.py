@@ -16,6 +16,7 @@ from stream_realign._latency.cleaning import Surroundings
 from stream_realign._latency.final import Condition, Findings, findings_of
 from stream_realign._latency.final_fit import FinalFit, surroundings_of
 from stream_realign._latency.kept import Series, Stored
+from stream_realign._latency.late_channels import with_their_channels
 from stream_realign._latency.origin import by_component
 from stream_realign._latency.plain_average import plain_figures
 from stream_realign._latency.population import FEWEST
@@ -74,19 +75,21 @@ def with_final_analysis(
             continue
 
         with outlived(f"in the final analysis of {listing(names)}"):
-            count = len(epochs)
-            epochs, timing_sd = placed_anew(epochs, placings)
+            placed, timing_sd = placed_anew(epochs, placings)
+            chosen, note = with_their_channels(placed)
             fit = FinalFit(
                 align,
-                epochs,
+                chosen,
                 surroundings(_signal_of(epochs[-1].series), *_era_of(epochs, restarts)),
             )
-            final = _estimates(fit, np.arange(len(epochs)), timing_sd)
+            final = _estimates(fit, np.arange(len(chosen)), timing_sd)
             qualities = [each for each in summaries if isinstance(each, Quality)]
             running = sum(each.trials for each in qualities if each.condition in names)
-            if is_latest and running and count >= _NEARLY_ALL * running:
+            if is_latest and running and len(epochs) >= _NEARLY_ALL * running:
                 findings = findings_of(fit, prior.load().samples if prior else None, timing_sd)
                 summaries = _with_plain_figures(align, _revised(summaries, findings), names)
+                if note:
+                    summaries = [_with_note(each, findings, note) for each in summaries]
                 conditions = findings.conditions.values()
                 final = [
                     each for own in conditions for each in _estimates(own.fit, own.rows, timing_sd)
@@ -137,6 +140,14 @@ def _revised(summaries: list[Message], findings: Findings) -> list[Message]:
                 message = _with_averages(message, condition)
         revised.append(message)
     return revised + findings.contrasts
+
+
+def _with_note(message: Message, findings: Findings, note: str) -> Message:
+    """The running model may have begun again for a late electrode, and so counts other trials."""
+    if not (isinstance(message, Quality) and message.condition in findings.conditions):
+        return message
+    trials = findings.conditions[message.condition].results.tested.trials
+    return msgspec.structs.replace(message, trials=trials, warnings=[*message.warnings, note])
 
 
 def _with_plain_figures(

@@ -21,9 +21,9 @@ import numpy as np
 from stream_realign._arrays import Array, Sliding, median
 from stream_realign._base.state import Calibration, Stateful
 from stream_realign._latency.peaks import Peak
-from stream_realign._latency.timing import widened
 from stream_realign._signal.layout import ComponentWindow
 from stream_realign._signal.lobes import Lobe
+from stream_realign._signal.spread import widened
 from stream_realign.estimators._interface import Estimates
 from stream_realign.messages import ComponentEstimate
 

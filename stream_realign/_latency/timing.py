@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from stream_realign._acquisition.clock.floor import Placing
-from stream_realign._arrays import Z_90, Array
+from stream_realign._arrays import Array
 from stream_realign._latency.kept import Reread, Stored
 from stream_realign._latency.population import FEWEST
+from stream_realign._signal.spread import widened
 
 BY_STAMPS = "the time stamps could explain this jitter"
 MARGIN = 2.0  # the stamps' share is itself only an estimate
@@ -25,14 +26,6 @@ def placed_anew(epochs: list[Stored], placings: dict[int, Placing]) -> tuple[lis
     found = sure if len(sure) >= max(FEWEST, len(found) / 2) else found
     moved: list[Stored] = [Reread.of(epoch, epoch.series, placing.late) for epoch, placing in found]
     return moved, math.sqrt(sum(placing.sd**2 for _, placing in found) / len(found))
-
-
-def widened(value: float, low: float, high: float, sd: float) -> tuple[float, float]:
-    """Return a 90 % interval with an independent error added."""
-    if not sd:
-        return low, high
-    reach = Z_90 * sd
-    return value - math.hypot(value - low, reach), value + math.hypot(high - value, reach)
 
 
 def error_of_difference(first: Array, second: Array, sd: float) -> float:

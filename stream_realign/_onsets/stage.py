@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from stream_realign._arrays import Array
@@ -19,8 +20,9 @@ from stream_realign._onsets.power import BaselinePower
 from stream_realign._onsets.reference import ReferenceChoice
 from stream_realign._onsets.windows import Windows
 from stream_realign._signal import references
+from stream_realign._signal.spread import widened
 from stream_realign.config import Onsets
-from stream_realign.messages import Message, Network
+from stream_realign.messages import Message, Network, NetworkChannel
 
 _IDLE_THRESHOLD = 6.0  # z, for a channel that no condition finds task-related
 _NOTEWORTHY = 0.1  # the relative change in false alarms that is published for its own sake
@@ -102,6 +104,7 @@ class OnsetStage(Stage[_Prepared]):
     def __init__(
         self, settings: Onsets, conditions: list[str], detector: OnsetDetector, jobs: Jobs
     ) -> None:
+        self._timing_sd = 0.0  # at the last trial
         self._settings, self._detector, self._conditions = settings, detector, conditions
         self._channels, self._rate = detector.channels, detector.envelope_rate
         self._grid, count = detector.grid(), len(detector.channels)
@@ -177,10 +180,13 @@ class OnsetStage(Stage[_Prepared]):
             return
         alarms = session.baselines.false_alarms(self._level)
         measured, last = alarms[np.isfinite(alarms)], self._networks.get(name)
+        channels = model.describe(self._channels, self._live, alarms)
         network = Network(
             condition=name,
             trials=own.learned if model is own else 0,
-            channels=model.describe(self._channels, self._live, alarms),
+            channels={
+                label: _with_stamps(each, self._timing_sd) for label, each in channels.items()
+            },
             reference=self._reference.name,
             false_alarms=float(measured.mean()) if measured.size else None,
         )
@@ -231,9 +237,13 @@ class OnsetStage(Stage[_Prepared]):
             return {n: v for n, v in zip(names, values.tolist(), strict=True) if math.isfinite(v)}
 
         low, high = map(by_name, found.intervals)
+        onsets = by_name(found.onsets)
+        self._timing_sd = raw.timing_sd
         fields: dict[str, Any] = {
-            "onsets": by_name(found.onsets),
-            "onset_intervals": {name: (low[name], high[name]) for name in low},
+            "onsets": onsets,
+            "onset_intervals": {
+                name: widened(onsets[name], low[name], high[name], raw.timing_sd) for name in low
+            },
             "p_burst": by_name(found.probabilities),
             "crossings": by_name(found.crossings),
             "outliers": [name for name, odd in zip(names, found.outliers, strict=True) if odd],
@@ -247,6 +257,14 @@ class OnsetStage(Stage[_Prepared]):
             times = raw.potential.start + np.arange(len(rows)) / raw.potential.rate
             fields["phases"] = by_name(phase_at(rows[:, found.channels], times, found.onsets, band))
         return fields
+
+
+def _with_stamps(channel: NetworkChannel, timing_sd: float) -> NetworkChannel:
+    """The stamps' error is the same on every channel, so it leaves their order as it is."""
+    if channel.mean_onset is None or not channel.mean_onset_interval:
+        return channel
+    interval = widened(channel.mean_onset, *channel.mean_onset_interval, timing_sd)
+    return msgspec.structs.replace(channel, mean_onset_interval=interval)
 
 
 def _alike(last: Network, now: Network) -> bool:

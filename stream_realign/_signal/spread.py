@@ -5,12 +5,13 @@ Here the trials' likelihoods are combined before any trial is estimated. Everyth
 the grid, counted from its first point.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from stream_realign._arrays import Array, softmax
+from stream_realign._arrays import Z_90, Array, softmax
 from stream_realign._signal.lags import peak
 
 _WIDTHS = np.linspace(0, 1, 100) ** 2  # candidate SDs, over half the grid
@@ -25,6 +26,14 @@ class Interval(NamedTuple):
     value: float
     low: float
     high: float
+
+
+def widened(value: float, low: float, high: float, sd: float) -> tuple[float, float]:
+    """Return a 90 % interval with an independent error added."""
+    if not sd:
+        return low, high
+    reach = Z_90 * sd
+    return value - math.hypot(value - low, reach), value + math.hypot(high - value, reach)
 
 
 def _gaussians(steps: int, means: Array | float, widths: Array | float) -> Array:

@@ -10,12 +10,12 @@ from stream_realign._core.intake import Intake
 from stream_realign._core.pipeline import Pipeline
 from stream_realign._core.playback import play
 from stream_realign._core.settings import parse_config
-from stream_realign._latency.timing import allowing_for_stamps
+from stream_realign._latency.timing import allowing_for_stamps, error_of_difference
 from stream_realign._recording import Recording
 from stream_realign.messages import Quality
 from tests.sessions import running_and_final
 from tools.acquisition.links import LINKS
-from tools.acquisition.timing import _CONFIG, _errors
+from tools.acquisition.timing import _CONFIG, _errors, equal_conditions
 
 CONGESTED = LINKS["congested throughout"]
 
@@ -121,3 +121,30 @@ def test_a_counter_that_misses_a_loss_does_no_harm(kind):
 def test_a_counter_that_repeats_now_and_then_is_still_a_counter():
     counts = np.cumsum(np.arange(20_000) % 200 != 199) + 5 * (np.arange(20_000) >= 19_000)
     assert SampleCounter().losses(counts[:, None].astype(float)) == [(19_000, 5)]
+
+
+def test_equal_conditions_in_blocks_do_not_differ_by_a_congested_link():
+    live, _, _, *p_values = equal_conditions("congested throughout", True, 1)
+    assert min(p_values) > 0.05
+    assert live > 0.85
+
+
+def test_the_stamps_error_cancels_between_conditions_that_alternate():
+    places = np.arange(96)
+    in_blocks = error_of_difference(places < 48, places >= 48, 0.01)
+    assert in_blocks > 0.0173  # what a wrong rate with that SD puts between two halves
+    assert error_of_difference(places % 2 == 0, places % 2 == 1, 0.01) < in_blocks / 20
+
+
+@pytest.mark.parametrize("seed", [0, 1, 8])
+def test_trials_that_a_loss_during_congestion_has_misplaced_are_doubtful(seed):
+    rng, times = np.random.default_rng(seed), np.arange(126 * 250) / 250
+    ends = times[9::10]
+    queue = (abs(ends - 60) < 20) * (0.15 + 0.1 * np.sin(ends) + rng.exponential(0.03, len(ends)))
+    stamps = np.maximum.accumulate(np.repeat(ends + queue + rng.exponential(0.002, len(ends)), 10))
+    kept = (times < 46) | (times >= 46.12)
+    cuts, placings = placed(stamps[kept], 0 * times[kept], 3 + 1.1 * np.arange(108))
+    sure = [cut for cut in cuts if not placings.get(cut.trial, Placing(0, 0)).doubtful]
+    errors = [abs(times[kept][round(cut.sample)] - cut.time) for cut in sure]
+    assert len(sure) > 60
+    assert np.quantile(errors, 0.9) < 0.01

@@ -1,5 +1,7 @@
 """Epochs and channels get the same treatment, however they come."""
 
+import pickle
+
 import mne
 import numpy as np
 import pytest
@@ -213,3 +215,19 @@ def test_the_time_axis_is_not_rounded():
     np.testing.assert_allclose(result.to_evoked().times, moved.times, atol=1e-9)
     result = realign(moved.get_data(), (0.15, 0.55), 0.15, sfreq=100, tmin=-0.325, test=False)
     np.testing.assert_allclose(result.to_epochs().times, moved.times, atol=1e-9)
+
+
+def test_a_pipeline_may_copy_slice_and_pickle_what_lies_between_its_steps():
+    moved = Realigner().fit_transform(FIRST)
+    expected = LatencyClassifier().fit(moved, Y).decision_function(moved)
+    again = pickle.loads(pickle.dumps(moved.copy()[np.arange(len(Y))]))
+    np.testing.assert_allclose(LatencyClassifier().fit(again, Y).decision_function(again), expected)
+    assert moved[:, :2].axis is None
+
+
+def test_a_list_of_epochs_is_joined_by_the_channels_names():
+    runs = [FIRST[:80], FIRST[80:].reorder_channels(NAMES[::-1])]
+    joined, whole = (LatencyClassifier().fit(each, Y) for each in (runs, FIRST))
+    np.testing.assert_allclose(joined.decision_function(SECOND), whole.decision_function(SECOND))
+    with pytest.raises(UserError, match="different time axes"):
+        LatencyClassifier().fit([runs[0], runs[1].shift_time(0.1)], Y)

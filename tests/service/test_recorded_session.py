@@ -17,6 +17,7 @@ from stream_realign._adapters.files import appending, new_settings, session_log
 from stream_realign._adapters.files.recordings import read_recording
 from stream_realign._adapters.files.xdf_writer import write_xdf
 from stream_realign._adapters.lsl.outlets import EventOutlets
+from stream_realign._core.settings import parse_config
 from stream_realign._service.live import catch_up, opening, rescue
 from stream_realign._service.live.opening import Start
 from stream_realign._service.live.service import Service
@@ -236,6 +237,10 @@ def test_new_settings_outlast_a_refusal_and_the_session_keeps_its_numbers_and_am
     )
     resumed = opening.resumed_session(settings, Start(lab.out, resume=True), "")
     assert (resumed.beginning.trials, resumed.signal["name"]) == (12, lab.name)
+    first = parse_config(session_log.read_about(lab.out).first_config)
+    again = opening.resumed_session(first, Start(lab.out, resume=True), "")
+    assert (again.config.conditions, again.to_apply) == (settings.conditions, None)
+    assert "still held" in again.warnings[-1]
 
 
 def test_new_settings_do_not_replace_trials_that_the_recording_has_lost(lab, rig, commands):
