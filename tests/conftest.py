@@ -1,6 +1,7 @@
 """Keeps LSL on this machine, seeds property tests, watches for faults, finds real recordings."""
 
 import atexit
+import gc
 import os
 import runpy
 import tempfile
@@ -30,6 +31,10 @@ runpy.run_path(str(_watcher / "sitecustomize.py"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that the collector does not walk through all that has been imported
 
 
 class _Recordings(type(DATA)):

@@ -60,6 +60,7 @@ def test_the_speller_calibrates_freezes_and_stops_each_letter(lab, commands):
     assert max(map(int, re.findall(r"after (\d+) flashes", printed))) < 120
 
 
+@pytest.mark.thorough
 def test_the_speller_demo(tmp_path):
     result = command("demo", "speller", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
@@ -98,7 +99,7 @@ def test_the_configs_in_the_manual_load(tmp_path):
         if "conditions:" not in block:
             rest += "conditions: {a: [a]}\n"
         if not re.search("^(align|onsets|classify):", block, re.M):
-            rest += "onsets:\n"
+            rest += "align: {components: {a: {window: [0, 1], max_shift: 0.1}}}\n"
         (tmp_path / "c.yaml").write_text(block + rest, encoding="utf-8")
         assert load_config(tmp_path / "c.yaml").conditions
 

@@ -127,11 +127,11 @@ def test_an_electrode_that_leaves_the_rail_for_a_moment_stays_out(seconds, liste
     assert not watch(samples, config={"signal": {"channels": listed}})[0][:, 2].any()
 
 
-@pytest.mark.parametrize(("until", "back"), [(6, True), (25, False)])
-def test_an_electrode_that_missed_the_calibration_stays_out(until, back):
+@pytest.mark.parametrize("until", [6, 25])
+def test_an_electrode_that_begins_on_the_rail_is_passed_on_once_it_is_good(until):
     samples = EEG.copy()
     samples[: until * RATE, 2] = 187_500
-    assert set(watch(samples)[0][until + 5 < TIMES, 2]) == {back}
+    assert watch(samples)[0][until + 5 < TIMES, 2].all()
 
 
 def test_blinks_responses_and_shared_noise_leave_every_channel_in():

@@ -57,6 +57,7 @@ def test_a_simulation_may_have_fewer_channels_than_usually_respond():
     assert len(presets.simulate("ecog", 0, 3, 2, None).latencies) == 2
 
 
+@pytest.mark.thorough
 def test_compare_lists_every_method(commands, capsys):
     commands.run("compare", ROOT / "replay_data" / "eeg.xdf", "-c", ROOT / "configs" / "eeg.yaml")
     found = re.findall(r"^stimulus +(\w+) +60 .*(?:aligned|no_gain)", capsys.readouterr().out, re.M)

@@ -48,6 +48,7 @@ def test_where_jobs_run_changes_nothing():
 
 @pytest.mark.parametrize("method", ["woody", "dvca"])
 @pytest.mark.parametrize("shape", ["mono", "bi"])
+@pytest.mark.thorough
 def test_the_standard_simulation(method, shape):
     session = evoked.standard(shape, 0.79)
     assert reduction(run(session, method=method), session, start=50) >= 0.8

@@ -1,5 +1,7 @@
 """The conformance suite: what every method must do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -12,7 +14,6 @@ from stream_realign.estimators._registry import available, lookup
 from stream_realign.messages import Quality, Template
 from tests.sessions import (
     build,
-    changed,
     feed,
     of,
     reduction,
@@ -46,16 +47,17 @@ def test_noise_is_no_gain(method):
         assert last.verdict == "no_gain"
 
 
-def test_latencies_are_finer_than_a_sample(method):
-    steps = np.diff(np.sort(values(run(SESSION, method=method))[8:])) * 64
+def test_latencies_are_finer_than_a_sample_and_the_unit_does_not_matter(method):
+    def latencies(scale):
+        short = part(SESSION.recording, 0, SESSION.recording.markers[24][0] - 1)
+        scaled = replace(short, samples=short.samples * scale)
+        return values(feed(build(SESSION, method=method), scaled))
+
+    expected = latencies(1)
+    steps = np.diff(np.sort(expected[8:])) * 64
     assert np.mean(np.abs(steps - np.round(steps)) > 0.05) > 0.5
-
-
-@pytest.mark.parametrize("scale", [2.0**-40, 2.0**20])
-def test_the_unit_does_not_matter(method, scale):
-    scaled = changed(SESSION, samples=SESSION.recording.samples * scale)
-    expected = values(run(SESSION, method=method))
-    np.testing.assert_allclose(values(run(scaled, method=method)), expected, atol=1e-4)
+    for scale in (2.0**-40, 2.0**20):
+        np.testing.assert_allclose(latencies(scale), expected, atol=1e-4)
 
 
 def test_a_trial_is_scored_before_it_is_learned(method):
@@ -70,7 +72,7 @@ def test_a_trial_is_scored_before_it_is_learned(method):
     assert not np.allclose(without[1:], with_learning[1:], atol=1e-6)
 
 
-@pytest.mark.parametrize("after", [4, 25])
+@pytest.mark.parametrize("after", [pytest.param(4, marks=pytest.mark.thorough), 25])
 def test_a_saved_model_carries_on_as_if_never_stopped(method, after, tmp_path):
     session = evoked.eeg(3, 35, snr=3, rate=125)
     first, split = build(session, method=method, memory=20), session.recording.markers[after][0] - 1

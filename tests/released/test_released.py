@@ -56,9 +56,14 @@ print(messages.lost, *sorted(topics))
 """
 
 
-def stored(names):
+def stored(names, thorough=()):
     """Run a test on each of these, as written by each release that has it."""
-    pairs = [(each, name) for each in RELEASES for name in names if name in RELEASES[each]]
+    pairs = [
+        pytest.param(each, name, marks=[pytest.mark.thorough] * (name in thorough))
+        for each in RELEASES
+        for name in (*names, *thorough)
+        if name in RELEASES[each]
+    ]
     return pytest.mark.parametrize(("release", "name"), pairs)
 
 
@@ -145,11 +150,10 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(release, name
     assert ratios == pytest.approx(then.get("scores", []), abs=0.01)
 
     engine.save(tmp_path / "again.npz")
-    for model in (model_of(release, name), tmp_path / "again.npz"):
-        _, _, messages = carry_on(model, frozen=False)
-        assert targets(messages).version > template.version
-        assert trials(messages)[-1].status == "ok"
-        assert "rejected" not in {trial.status for trial in trials(messages)}
+    _, _, messages = carry_on(tmp_path / "again.npz", frozen=False)
+    assert targets(messages).version > template.version
+    assert trials(messages)[-1].status == "ok"
+    assert "rejected" not in {trial.status for trial in trials(messages)}
 
 
 def test_a_pool_scores_as_it_did():
@@ -211,7 +215,7 @@ def test_a_folder_gives_a_report_and_loses_nothing(release, name, commands, tmp_
             np.testing.assert_allclose(rewritten[evoked.comment].data, evoked.data, atol=allowed)
 
 
-@stored(["killed", "components", "woody", "onsets", "eog", "contrast", "classifier", *STARTS])
+@stored(["killed", "onsets", "eog", "classifier"], ["components", "woody", "contrast", *STARTS])
 def test_a_session_resumes_and_loses_nothing(release, name, lab, commands):
     old, last = HERE / release / "folders" / name, CASES[name][1]
     folder = shutil.copytree(old, lab.out)

@@ -68,6 +68,7 @@ def outlet(lab, source="a"):
     return process
 
 
+@pytest.mark.thorough
 def test_real_eeg_live_equals_analyze(lab, commands, real_data):
     file = real_data / "eeglab-tutorial" / "eeglab_data.set"
     align = {"components": {"p3": {"window": [0.1, 0.7], "max_shift": 0.2}}}
