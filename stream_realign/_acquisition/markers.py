@@ -21,7 +21,7 @@ _SAME_EVENT = 0.02  # seconds by which two sources may disagree on an event's ti
 _REMEMBERED = 10_000  # events among which a copy is looked for
 _FRAME = 0.025  # seconds: one and a half frames at 60 Hz
 _THREE_FRAMES = 0.058  # seconds, with half a frame to spare
-_MOSTLY = 4  # stimuli that were marked often, to each that was marked once
+_MOSTLY = 4  # repeats, to each stimulus that was marked once
 _LONG_WINDOW = 0.15  # seconds, with its shifts
 
 
@@ -176,7 +176,8 @@ class _Stimuli:
     last: float = -math.inf
     in_a_row: int = 0  # markers of the last stimulus
     once: int = 0  # earlier stimuli that had one marker
-    often: int = 0  # and those that had more
+    repeats: int = 0  # markers that followed another at once
+    is_on_a_frame: bool = False  # whether the last one did
 
 
 class Repeats:
@@ -198,13 +199,14 @@ class Repeats:
         self._labels[label] = stimuli
         if len(self._labels) > _REMEMBERED:
             del self._labels[next(iter(self._labels))]
-        is_by_frame = not self._is_given and stimuli.often >= _MOSTLY * stimuli.once
-        may_drop_frames = is_by_frame and (stimuli.often or stimuli.in_a_row > 1)
-        follows = abs(time - stimuli.last) < (_THREE_FRAMES if may_drop_frames else self._within)
+        is_by_frame = not self._is_given and stimuli.repeats >= _MOSTLY * stimuli.once
+        since = abs(time - stimuli.last)
+        follows = since < (_THREE_FRAMES if is_by_frame and stimuli.is_on_a_frame else self._within)
         stimuli.last = time
+        stimuli.is_on_a_frame = since < self._within
+        stimuli.repeats += stimuli.is_on_a_frame
         if not follows:
             stimuli.once += stimuli.in_a_row == 1
-            stimuli.often += stimuli.in_a_row > 1
             stimuli.in_a_row = 1
             return False
         stimuli.in_a_row += 1

@@ -2,6 +2,8 @@
 
 from collections import deque
 
+import numpy as np
+
 from stream_realign._acquisition.trigger import Trigger
 from stream_realign._adapters.streams import Match
 from stream_realign._arrays import Array
@@ -9,7 +11,8 @@ from stream_realign.config import Markers
 
 SLOWEST = 50.0  # Hz
 _TELLING = 32  # samples
-_SILENCE = 1.0  # seconds
+_SILENCE = 0.06  # seconds: a program that marks each frame sends nothing between its stimuli
+_SLACK = 1.25  # times the time that those samples should take
 
 
 class TriggerPort:
@@ -32,7 +35,7 @@ class TriggerPort:
         known = self._latest + judged
         first = self._count - len(self._latest)
         events = []
-        for edge in self.trigger.edges(values):
+        for edge in self.trigger.edges(np.nan_to_num(values)):
             time, is_of_port = known[max(edge.sample - first, 0)]
             if is_of_port:
                 events.append((time, edge.label))
@@ -47,5 +50,5 @@ class TriggerPort:
             run.clear()
         run.append(time)
         if not self._is_port and len(run) == _TELLING:
-            self._is_port = time - run[0] < 2 * _TELLING / self._rate
+            self._is_port = time - run[0] < _SLACK * _TELLING / self._rate
         return self._is_port

@@ -28,21 +28,41 @@ class Chosen(NamedTuple):
 
 
 def with_their_channels(epochs: Sequence[Stored]) -> Chosen:
-    late = _flat(epochs[0]) & ~_flat(epochs[-1])
-    if not late.any():
+    """Begin with the trial from which on there is the most evidence, if that is far more."""
+    firsts = _first_good_trials(epochs)
+    if not firsts.any():
         return Chosen(epochs)
-    first = next(i for i, epoch in enumerate(epochs) if not _flat(epoch)[late].any())
-    names = listing(compress(epochs[-1].series.channels, late))
-    lacking = f"the first {first} trials lack {names}"
-    complete = epochs[first:]
-    if len(complete) >= FEWEST:
-        squares = _squared_t(complete[:_MOST_READ])
-        evidence = np.maximum(squares.mean(axis=0) - 1, 0)
-        with_it = len(complete) * evidence.sum()
-        without_it = len(epochs) * evidence[~late].sum()
-        if squares[:, late].max() > _SURE**2 and with_it > _NEARLY_ALL * without_it:
-            return Chosen(complete, f"{lacking}, where the response is, and are left out")
-    return Chosen(epochs, f"{lacking}, which is predicted from the other channels there")
+    evidence = np.zeros(len(firsts))  # in one trial, by channel
+    for first in np.unique(firsts[firsts <= len(epochs) - FEWEST]):
+        read = epochs[first : first + _MOST_READ]
+        squares = _squared_t(read)
+        counts = (firsts == first) & ((first == 0) | (squares.max(axis=0) > _SURE**2))
+        evidence[counts] = np.maximum(squares.mean(axis=0) - 1, 0)[counts] / len(read)
+
+    def from_trial(first: int) -> float:
+        return (len(epochs) - first) * float(evidence[firsts <= first].sum())
+
+    channels = epochs[-1].series.channels
+    best = max(np.unique(firsts).tolist(), key=from_trial)
+    if best and from_trial(best) > _NEARLY_ALL * from_trial(0):
+        names = listing(compress(channels, (firsts == best) & (evidence > 0)))
+        note = f"the first {best} trials lack {names}, where the response is, and are left out"
+        return Chosen(epochs[best:], note)
+    names = listing(compress(channels, firsts > 0))
+    note = f"up to {firsts.max()} trials at the start lack {names}, which the others predict there"
+    return Chosen(epochs, note)
+
+
+def _first_good_trials(epochs: Sequence[Stored]) -> Array:
+    """Return each channel's. One that is flat to the end is not late, and gets 0."""
+    waiting = _flat(epochs[0]) & ~_flat(epochs[-1])
+    firsts = np.zeros(len(waiting), int)
+    for epoch in epochs:
+        if not waiting.any():
+            break
+        waiting &= _flat(epoch)
+        firsts += waiting
+    return firsts
 
 
 def _flat(epoch: Stored) -> Array:

@@ -117,14 +117,18 @@ def _read(
     if not hasattr(parts[0], "ch_names") or not hasattr(parts[0], "events"):
         return read_epochs(epochs, sfreq, tmin, fewest=1), False
     # scikit-learn splits `mne.Epochs` into lists of them.
-    first = _read_by_name(parts[0], names)
-    read = [first, *(_read_by_name(part, first.names) for part in parts[1:])]
+    bads = {name for part in parts for name in part.info["bads"]}
+    if names is None:
+        names = [name for name in _read_by_name(parts[0], None).names if name not in bads]
+    read = [_read_by_name(part, names) for part in parts]
+    first = read[0]
+    channels = [replace(each, bad=each.name in bads) for each in first.channels]
     if any(len(p.times) != len(first.times) or not np.allclose(p.times, first.times) for p in read):
         raise UserError("These Epochs have different time axes. Crop and resample them alike.")
     samples = np.concatenate([part.samples for part in read])
     shared = [name for name in first.eog if all(name in part.eog for part in read)]
     eog = {name: np.concatenate([part.eog[name] for part in read]) for name in shared}
-    return NamedEpochs(samples, first.sfreq, first.tmin, first.channels, eog=eog), True
+    return NamedEpochs(samples, first.sfreq, first.tmin, channels, eog=eog), True
 
 
 def _read_by_name(epochs: Any, names: list[str] | None) -> NamedEpochs:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from stream_realign._acquisition.clock.counter import SampleCounter
+from stream_realign._acquisition.clock.doubts import Doubts
 from stream_realign._acquisition.clock.floor import Placing
 from stream_realign._adapters.files.epoch_log import EpochLog
 from stream_realign._core.intake import Intake
@@ -148,3 +149,11 @@ def test_trials_that_a_loss_during_congestion_has_misplaced_are_doubtful(seed):
     errors = [abs(times[kept][round(cut.sample)] - cut.time) for cut in sure]
     assert len(sure) > 60
     assert np.quantile(errors, 0.9) < 0.01
+
+
+def test_a_long_dropout_is_no_error_of_the_markers_after_it():
+    doubts = Doubts(250)
+    doubts.note_gap(1000, 1001, 20.0)
+    doubts.note_move(3000, -0.03)
+    (stretch,) = doubts.stretches
+    assert (stretch.stop, stretch.error_at(2000)) == (3000, pytest.approx(0.01))

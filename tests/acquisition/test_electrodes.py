@@ -15,12 +15,13 @@ TIMES = np.arange(80 * 150) / 100
 EVENTS = 2 + 1.4 * np.arange(80)
 
 
-def plugged_in(trial, pattern):
-    """Pz is flat until that trial."""
+def plugged_in(trial, pattern, another=0):
+    """Pz is flat until that trial, and C3 until another."""
     rng = np.random.default_rng(0)
     wave = sum(evoked.bump(TIMES, event + rng.normal(0.4, 0.04), 0.05) for event in EVENTS)
     samples = rng.normal(0, 4, (len(TIMES), 4)) + np.outer(wave, pattern)
     samples[: round(100 * EVENTS[trial]) - 40, 3] = 0
+    samples[: round(100 * EVENTS[another]) - 40, 0] *= not another
     session = changed(
         evoked.eeg(4, 2, rate=100),
         {"align": {"components": {"p3": P3}}},
@@ -35,9 +36,10 @@ def plugged_in(trial, pattern):
     return engine, *running_and_final(Quality, messages)
 
 
-@pytest.mark.parametrize("trial", [14, 55])
-def test_an_electrode_that_alone_has_the_response_is_used_once_it_is_good(trial):
-    for quality in plugged_in(trial, [0, 0, 0, 15])[1:]:
+@pytest.mark.parametrize(("trial", "another"), [(14, 70), (55, 0)])
+def test_an_electrode_that_alone_has_the_response_is_used_once_it_is_good(trial, another):
+    for quality in plugged_in(trial, [0, 0, 0, 15], another)[1:]:
+        assert quality.trials > 75 - trial
         assert (quality.response, quality.peak_channel["p3"]) == ("present", "Pz")
         assert quality.peak["p3"] == pytest.approx(0.4, abs=0.02)
         assert quality.amplitude["p3"] == pytest.approx(15, rel=0.1)

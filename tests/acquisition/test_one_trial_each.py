@@ -63,3 +63,18 @@ def test_a_trigger_port_in_a_stream_of_its_own(idle, pulse, size):
 def test_a_stream_that_only_declares_a_rate_is_no_port():
     times = 1 + np.arange(100) / 8
     assert read(np.full(100, 3), times, 10) == [(time, "3") for time in times]
+
+
+def test_one_odd_marker_does_not_decide_for_the_session():
+    assert marked([1.98, *2 + np.arange(200) / 20]).trials >= 199
+    assert marked([1, *np.ravel(STIMULI[:, None] + np.arange(30) / 60)]).trials <= 25
+
+
+def test_a_code_on_each_frame_with_nothing_between_the_stimuli_is_no_port():
+    times = np.ravel(STIMULI[:, None] + np.arange(125) / 250)
+    assert read(np.full(len(times), 3), times, 10) == [(time, "3") for time in STIMULI]
+
+
+def test_a_port_may_rest_at_nan():
+    values = np.where(np.arange(1000) % 250 == 125, 3, np.nan)
+    assert len(read(values, np.arange(1000) / 250, 10)) == 4

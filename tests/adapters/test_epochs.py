@@ -229,5 +229,7 @@ def test_a_list_of_epochs_is_joined_by_the_channels_names():
     runs = [FIRST[:80], FIRST[80:].reorder_channels(NAMES[::-1])]
     joined, whole = (LatencyClassifier().fit(each, Y) for each in (runs, FIRST))
     np.testing.assert_allclose(joined.decision_function(SECOND), whole.decision_function(SECOND))
+    runs[1].info["bads"] = ["Oz"]
+    assert LatencyClassifier().fit(runs, Y).n_features_in_ == 3
     with pytest.raises(UserError, match="different time axes"):
         LatencyClassifier().fit([runs[0], runs[1].shift_time(0.1)], Y)

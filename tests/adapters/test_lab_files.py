@@ -87,7 +87,8 @@ def test_a_join_inside_an_epoch_is_a_gap(tmp_path):
         (("desc-clean", "desc-filtered"), ("", ""), 1),
         (("rec-a", "space-b"), ("1", "2"), 1),
         (("ref-average", "ref-mastoid"), ("1", "1"), 1),
-        (("block-1", "block-2"), ("1", "2"), 2),
+        (("block-1", "block-2"), ("1", "1"), 2),
+        (("hand-left", "hand-right"), ("1", "2"), 2),
         (("run-1", "run-2"), ("1", "1"), 2),
     ],
 )
@@ -135,3 +136,29 @@ def test_text_stays_as_it_was_typed(tmp_path, label, encoding):
     (tmp_path / "a.csv").write_bytes(f"onset;trial_type\r\n{rows}".encode(encoding))
     assert read_events(tmp_path / "a.csv", None)[0][-1] == (199.5, 0, label)
     assert marker_label(label.encode("cp1252" if encoding == "cp1252" else "utf-8")) == label
+
+
+@pytest.mark.parametrize("events", [{"trig": np.arange(1000) % 200 == 100}, {"events": [101, 301]}])
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"times": np.arange(-10, 40) / 100, "erp": np.ones((3, 50))},
+        {"t": np.arange(-100, 900) / 100},
+        {"trials": np.ones((24, 3))},
+        {"signal": WAVE},
+    ],
+)
+def test_other_variables_leave_a_continuous_matlab_signal_as_it_is(tmp_path, events, more):
+    savemat(tmp_path / "a.mat", {"y": np.outer(WAVE, [1, 2, 3]), "fs": 100} | events | more)
+    recording = read_recording(tmp_path / "a.mat", config())
+    np.testing.assert_allclose(recording.samples[:, 2], 3 * WAVE, atol=1e-4)
+    assert recording.markers[:2] == [(1.0, "1"), (3.0, "1")]
+
+
+@pytest.mark.parametrize("shape", [(6, 50), (6, 50, 2), (2, 6, 50)])
+def test_the_labels_tell_the_trials_and_the_rate_tells_the_axis(tmp_path, shape):
+    variables = {"data": np.ones(shape), "t": np.arange(-10, 40), "fs": 100}
+    savemat(tmp_path / "a.mat", variables | {"labels": np.array(["a", "b"] * 3, object)})
+    recording = read_recording(tmp_path / "a.mat", config())
+    assert [label for _, label in recording.markers] == ["a", "b"] * 3
+    assert recording.epoch == pytest.approx((-0.1, 0.39))

@@ -9,6 +9,7 @@ from collections import deque
 from dataclasses import dataclass
 
 _REMEMBERED = 120.0  # seconds after a gap
+_LARGEST = 0.4  # seconds: a trial that is further off only lacks its response
 _SLIGHT = 0.02  # seconds by which the line may move after a gap
 
 
@@ -17,14 +18,14 @@ class Stretch:
     """Samples from `start` to `stop`, around a gap of `size` seconds."""
 
     start: int
+    gap: int
     stop: int
     size: float
     moved: float = 0.0  # seconds by which the line has come down since
 
-    @property
-    def error(self) -> float:
-        """The SD of the markers' error. Few trials have the whole size."""
-        return self.size / 3
+    def error_at(self, sample: int) -> float:
+        """Return the SD of a marker's error. Few have the whole size."""
+        return min(self.size if sample < self.gap else self.moved, _LARGEST) / 3
 
 
 class Doubts:
@@ -35,7 +36,7 @@ class Doubts:
         self._remembered = round(_REMEMBERED * rate)
 
     def note_gap(self, late_from: int, sample: int, size: float) -> None:
-        self.stretches.append(Stretch(late_from, sample, size))
+        self.stretches.append(Stretch(late_from, sample, sample, size))
 
     def note_move(self, sample: int, later: float) -> None:
         """A move down takes back the last gap first, and then those before it."""

@@ -165,7 +165,9 @@ class Floor:
         trials, samples = np.array(self._recent, np.int64).reshape(-1, 2).T
         for stretch in stretches:
             within = (stretch.start <= samples) & (samples < stretch.stop)
-            self._doubtful = self._doubtful | dict.fromkeys(trials[within].tolist(), stretch.error)
+            errors = map(stretch.error_at, samples[within].tolist())
+            found = zip(trials[within].tolist(), errors, strict=True)
+            self._doubtful = self._doubtful | dict(found)
 
     def _fit(self) -> None:
         numbers, stamps, timed = np.transpose(self._points)

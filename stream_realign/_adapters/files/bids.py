@@ -55,7 +55,8 @@ def _each_once(paths: list[Path]) -> list[Path]:
         else:
             runs.append([path])
     return [
-        max(copies, key=lambda path: (counts[versions[path]], versions[path])) for copies in runs
+        max(copies, key=lambda path: (counts[versions[path]], _stage(path), versions[path]))
+        for copies in runs
     ]
 
 
@@ -72,18 +73,30 @@ def describe_copies(recording: Path) -> list[str]:
     ]
 
 
+def _stage(path: Path) -> int:
+    """Return how far a copy is processed, as far as its name tells."""
+    labels = " ".join(label for _, label in _version(path)).casefold()
+    return bool(re.search("clean|final", labels)) - bool(re.search("raw|orig", labels))
+
+
 def _version(path: Path) -> tuple[tuple[str, str], ...]:
     return tuple(pair for pair in entities(path).items() if pair[0] not in _OF_A_RUN)
 
 
 def _are_one_run(one: Path, other: Path) -> bool:
-    """A pair that BIDS does not know may mark a copy or a run. Copies have the same events."""
+    """A pair that BIDS does not know may mark a copy or a run. Runs are numbered, as in
+    `block-2`, or have other events.
+    """
     differing = {name for name, _ in entities(one).items() ^ entities(other).items()}
     if differing & _OF_A_RUN or _suffix(one) != _suffix(other):
         return False
     if differing <= _OF_A_COPY:
         return True
+    own, others = entities(one), entities(other)
+    if any((own.get(n, "x") + others.get(n, "x")).isdigit() for n in differing - _OF_A_COPY):
+        return False
     tables = [table for path in (one, other) for table in sidecars(path, "events.tsv")[:1]]
+    tables = [table for table in tables if "sub" in entities(table)]
     return len(tables) == 2 and tables[0].read_bytes() == tables[1].read_bytes()
 
 

@@ -24,8 +24,9 @@ from stream_realign.config import Markers, Signal
 _RATE = re.compile(r"fs|sr|srate|sfreq|fsample|rate|sampl(e|ing)_?(rate|freq(uency)?)", re.I)
 _CODES = re.compile(r"trig(gers?)?|markers?|events?|stim(ulus)?_?(code)?|labels?", re.I)
 _CHANNELS = re.compile(r"(ch|chan|channel|electrode)s?_?(names?|labels?)?|labels?|clab", re.I)
-_SIGNAL = re.compile(r"(i?eeg|seeg|ecog|meg|lfp)_?(data)?|data|signals?|epochs|trials", re.I)
+_SIGNAL = re.compile(r"(i?eeg|seeg|ecog|meg|lfp)_?(data)?|data|signals?|epochs|[xy]", re.I)
 _TIME = re.compile(r"t|times?|time_?(axis|vec(tor)?|ms|s)|t_m?s", re.I)
+_SMALL = 0.001  # of the largest array: no signal is so small, whatever its name
 _LAYOUT = (
     "Save it with `save('name.mat', 'y', 'fs', 'trig', '-v7')`, where `y` is samples by channels, "
     "`fs` is the rate in Hz and `trig` has each sample's event code or 0. In place of `trig`, "
@@ -48,16 +49,17 @@ def read_matlab(path: Path, signal: Signal, markers: Markers, match: Match) -> R
     rate = signal.rate or next((rate for rate in rates if 0 < rate < np.inf), None)
     named = [texts_of(loaded[n]) for n in names if _CHANNELS.fullmatch(n) and n not in arrays]
     axes = [arrays.pop(name).ravel() for name in list(arrays) if _TIME.fullmatch(name)]
-    signals = [a for name, a in arrays.items() if _SIGNAL.fullmatch(name) and _can_be_signal(a)]
-    has_events = markers.file or markers.column or markers.channel is not None
-    if not has_events and (
-        epochs := as_epochs(loaded, signals or [*arrays.values()], axes, rate, named)
-    ):
-        scale = np.ones(len(epochs[0].ch_names))
-        recording = from_epochs(epochs[0], path, scale, match)
-        return replace(recording, notes=[*recording.notes, epochs[1]])
+    signals = _likeliest_signals(arrays)
+    names_its_events = markers.file or markers.column or markers.channel is not None
+    if not names_its_events and (found := as_epochs(loaded, signals, axes, rate, named)):
+        epochs, note = found
+        if epochs.get_data().shape[1] > 1 or not _has_events(
+            arrays, len(epochs.times), len(epochs)
+        ):
+            recording = from_epochs(epochs, path, np.ones(len(epochs.ch_names)), match)
+            return replace(recording, notes=[*recording.notes, note])
 
-    matrices = [each for each in signals or arrays.values() if each.ndim == 2]
+    matrices = [each for each in signals if each.ndim == 2]
     largest = max(matrices, key=np.size, default=np.zeros(0))
     if not _can_be_signal(largest):
         raise UserError(f"{path} has no matrix of samples among {listing(names)}. {_LAYOUT}")
@@ -97,6 +99,33 @@ def read_matlab(path: Path, signal: Signal, markers: Markers, match: Match) -> R
         name=path.stem,
         details={name: Channel(name, "stim") for name in channels[samples.shape[1] :]},
     )
+
+
+def _likeliest_signals(arrays: dict[str, Array]) -> list[Array]:
+    """Return those as long as a vector of codes, or else those named like a signal, or else all."""
+    coded = _lengths_of_codes(arrays)
+    possible = {name: array for name, array in arrays.items() if _can_be_signal(array)}
+    as_long = [
+        array
+        for name, array in possible.items()
+        if array.ndim == 2 and max(array.shape) in coded and not _CODES.fullmatch(name)
+    ]
+    named = [array for name, array in possible.items() if _SIGNAL.fullmatch(name)]
+    if named and max(map(np.size, named)) < _SMALL * max(map(np.size, arrays.values())):
+        named = []
+    return as_long or named or list(arrays.values())
+
+
+def _lengths_of_codes(arrays: dict[str, Array]) -> set[int]:
+    """A trigger channel is mostly 0. A list of events, or of the trials' labels, is not."""
+    vectors = [a for name, a in arrays.items() if _CODES.fullmatch(name) and min(a.shape) == 1]
+    return {vector.size for vector in vectors if not vector.all()}
+
+
+def _has_events(arrays: dict[str, Array], samples: int, trials: int) -> bool:
+    """Then a matrix is a continuous signal, though its time axis begins before 0."""
+    listed = event_list(arrays, samples)
+    return samples in _lengths_of_codes(arrays) or bool(listed and arrays[listed].size != trials)
 
 
 def _can_be_signal(array: Array) -> bool:

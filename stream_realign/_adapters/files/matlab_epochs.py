@@ -9,6 +9,7 @@ import numpy as np
 from stream_realign._acquisition.channels.selection import unique_names
 from stream_realign._adapters.files.matlab_events import texts_of
 from stream_realign._arrays import Array
+from stream_realign._errors import UserError
 
 _LABELS = re.compile(
     r"y|labels?|codes?|cond(itions?)?|class(es)?|types?|events?|trig(gers?)?", re.I
@@ -23,22 +24,21 @@ def as_epochs(
     rate: float | None,
     names: list[list[str]],
 ) -> tuple[Any, str] | None:
-    """Return the largest array along a time axis as `mne.Epochs`, and how it was understood."""
-    found = [(a, t) for a in arrays for t in axes if _spans_zero(t) and len(t) in a.shape]
-    if not found:
+    """Return the largest array as `mne.Epochs`, if it lies along a time axis, and a note on it."""
+    array = max(arrays, key=np.size, default=np.zeros(0))
+    times = next((each for each in axes if _spans_zero(each) and len(each) in array.shape), None)
+    if times is None:
         return None
-    array, times = max(found, key=lambda pair: pair[0].size)
-    step = float(np.ptp(times)) / (len(times) - 1)
-    is_in_ms = step * rate > 30 if rate else np.ptp(times) > _LONGEST
-    times = times / 1000 if is_in_ms else times
-    counts = [len(each) for each in names]
-    if np.ptp(times) > _LONGEST or (samples := _in_order(array, len(times), counts)) is None:
+    names = [each for each in names if len(set(each)) == len(each)]  # or they label trials
+    lists = [texts_of(value) for name, value in loaded.items() if _LABELS.fullmatch(name)]
+    lists = [each for each in lists if each not in names and all(each)]
+    samples = _in_order(array, len(times), set(map(len, names)), set(map(len, lists)))
+    if samples is None or np.ptp(times := _in_seconds(times, rate)) > _LONGEST:
         return None
 
     trials, width, _ = samples.shape
     channels = unique_names(next((n for n in names if len(n) == width), [""] * width), width)
-    lists = (texts_of(value) for name, value in loaded.items() if _LABELS.fullmatch(name))
-    labels = next((each for each in lists if len(each) == trials and all(each)), ["1"] * trials)
+    labels = next((each for each in lists if len(each) == trials), ["1"] * trials)
     codes = {label: code for code, label in enumerate(dict.fromkeys(labels), 1)}
     events = np.array([(i, 0, codes[label]) for i, label in enumerate(labels)])
     info = mne.create_info(channels, rate or (len(times) - 1) / np.ptp(times))
@@ -50,10 +50,26 @@ def _spans_zero(times: Array) -> bool:
     return len(times) >= 16 and times[0] < 0 < times[-1] and bool((np.diff(times) > 0).all())
 
 
-def _in_order(array: Array, length: int, channel_counts: list[int]) -> Array | None:
+def _in_seconds(times: Array, rate: float | None) -> Array:
+    """The axis may be in seconds, milliseconds or samples."""
+    if not rate:
+        return times / 1000 if np.ptp(times) > _LONGEST else times
+    step = float(np.ptp(times)) / (len(times) - 1)
+    for per_second in (1, 1000, rate):
+        if abs(step * rate / per_second - 1) < 0.02:
+            return times / per_second
+    raise UserError(
+        f"The file's time axis has steps of {step:g}, which at {rate:g} Hz are neither seconds, "
+        "milliseconds nor samples. Correct it, or give the rate as `signal.rate`."
+    )
+
+
+def _in_order(
+    array: Array, length: int, channel_counts: set[int], trial_counts: set[int]
+) -> Array | None:
     """Return (trials, channels, times), or None for an array that holds no trials.
 
-    If no list of names tells, the trials come last, as in EEGLAB, unless time does, as in MNE.
+    If no list of names or labels tells, the trials come last, as in EEGLAB, unless time does.
     """
     time_axis = array.shape.index(length)
     samples = np.moveaxis(array, time_axis, -1)
@@ -62,6 +78,8 @@ def _in_order(array: Array, length: int, channel_counts: list[int]) -> Array | N
         return None if is_one_epoch else samples[:, None]
     if array.ndim != 3:
         return None
-    named = [size in channel_counts for size in samples.shape[:2]]
-    are_channels_first = named[0] if named[0] != named[1] else time_axis != 2
+    first, second = (
+        (size in channel_counts) - (size in trial_counts) for size in samples.shape[:2]
+    )
+    are_channels_first = first > second if first != second else time_axis != 2
     return samples.swapaxes(0, 1) if are_channels_first else samples

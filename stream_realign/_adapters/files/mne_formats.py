@@ -182,7 +182,7 @@ def _units_unknown_to_mne(source: Any) -> dict[str, str]:
         return {}
     unscaled = compress(source.ch_names, header["units"] == 1)
     units = {name: source._orig_units.get(name, "").replace("n/a", "") for name in unscaled}
-    return {name: unit_name(unit) for name, unit in units.items() if unit != "V"}
+    return {name: unit_name(unit) for name, unit in units.items() if unit.upper() != "V"}
 
 
 def _samples(raw: Any, scale: Array, path: Path) -> Array:
