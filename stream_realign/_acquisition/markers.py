@@ -78,6 +78,17 @@ class Conditions:
                 )
         return None
 
+    def describe_other_case(self, unmatched: Mapping[str, int]) -> str | None:
+        """Name the labels that make no trial only because of their letter case."""
+        listed = {label.casefold() for label in self._literal}
+        if not (near := [label for label in unmatched if composed(label).casefold() in listed]):
+            return None
+        return (
+            f"{sum(unmatched[label] for label in near)} markers make no trial, since "
+            f"{listing(near)} is in another letter case than `conditions` has it. If they are "
+            "trials, list that spelling too"
+        )
+
     def describe_unmatched(self, labels: Iterable[str]) -> str | None:
         """Say which conditions match none of these labels, and what there is instead."""
         counts = Counter(labels)

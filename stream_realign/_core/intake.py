@@ -146,7 +146,7 @@ class Intake:
             f"{self._unstamped} markers have a time stamp that is not a number, and are left out"
         )
         return [
-            problem,
+            problem or Conditions(conditions).describe_other_case(unmatched),
             falls,
             self._repeats.warning(),
             unstamped if self._unstamped else None,

@@ -28,7 +28,8 @@ class DetectorFigure:
         caption = markup.caption(
             "What the detector is expected to find within 150 ms. Each trial "
             "was searched with a template made from the others, or with the calibration if that "
-            "was frozen. The figures are in detector.tsv."
+            "was frozen. Hits can fall where false alarms are many, since each keeps the detector "
+            "quiet for a window's length. The figures are in detector.tsv."
         )
         self.layout = column(plot, markup.block(text=caption), sizing_mode="stretch_width")
 

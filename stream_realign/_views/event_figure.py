@@ -11,13 +11,16 @@ class RecentEvents:
 
     def __init__(self) -> None:
         self._scores = plotting.new_source("time", "ratio", "colour", "name")
-        self._detections = plotting.new_source("time", "colour", "name")
+        self._detections = plotting.new_source("time", "colour", "kind")
         self.layout = plot = plotting.new_figure(
             "", "seconds before the latest", "", height=200, x_range=(-_SECONDS, 0.5), legend=True
         )
-        style = {"color": "colour", "legend_field": "name"}
-        plot.scatter("time", "ratio", size=6, source=self._scores, **style)
-        plot.vspan(x="time", line_width=2, source=self._detections, **style)
+        plot.scatter(
+            "time", "ratio", size=6, source=self._scores, color="colour", legend_field="name"
+        )
+        plot.vspan(
+            x="time", line_width=2, source=self._detections, color="colour", legend_field="kind"
+        )
         plot.hspan(y=[0], color="black", alpha=0.3)
 
     def update(self, view: SessionView) -> None:

@@ -132,9 +132,8 @@ def _alignment(view: SessionView, align: dict[str, Any], version: str) -> list[s
         f"Epochs were resampled to {rate:g} Hz." if rate else "",
         f"The latency of the {subject} in each trial ({windows}) was estimated with "
         f"{_METHODS.get(method.lower(), f'the method {method}')}.",
-        "The named wave was timed apart from the rest of its window, with which it shared one "
-        "shift and beside which it had another of its own."
-        * any(template.moving for template in templates),
+        "The named wave was timed apart from the other peaks in its window. It could move together "
+        "with them, and also on its own." * any(template.moving for template in templates),
         "Where epochs overlapped, the responses to neighbouring markers were taken out by "
         "regression, as were the eyes where they moved in many trials."
         * any("locked" in template.arrays for template in templates),

@@ -78,3 +78,9 @@ def test_a_code_on_each_frame_with_nothing_between_the_stimuli_is_no_port():
 def test_a_port_may_rest_at_nan():
     values = np.where(np.arange(1000) % 250 == 125, 3, np.nan)
     assert len(read(values, np.arange(1000) / 250, 10)) == 4
+
+
+def test_a_label_in_another_letter_case_is_named():
+    intake = marked(STIMULI)
+    list(intake.push_marker("Go", 30))
+    assert "'Go' is in another letter case" in intake.warnings()[0]

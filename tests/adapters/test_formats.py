@@ -81,7 +81,7 @@ def test_every_trigger_channel_is_read_and_each_event_once(tmp_path):
 
 
 def write_edf(path, annotations):
-    signal = edfio.EdfSignal(np.sin(np.arange(400.0)), 100, label="Cz")
+    signal = edfio.EdfSignal(np.sin(np.arange(400.0)), 100, label="Cz", physical_dimension="uV")
     notes = [edfio.EdfAnnotation(onset, None, text) for onset, text in annotations]
     edfio.Edf([signal], annotations=notes).write(path)
     return path.read_bytes()
@@ -179,7 +179,7 @@ def test_matlab(tmp_path):
     other = config(markers={"column": "other"}, signal={"rate": 10})
     assert read_recording(tmp_path / "a.mat", other).markers == [(1, "2")]
     scipy.io.savemat(tmp_path / "a.mat", {"data": {"trial": y}})
-    with pytest.raises(UserError, match=r"no matrix of samples among 'data'\. Save it with"):
+    with pytest.raises(UserError, match=r"no matrix of samples among 'data', and structs"):
         read_recording(tmp_path / "a.mat")
 
 

@@ -162,3 +162,12 @@ def test_the_labels_tell_the_trials_and_the_rate_tells_the_axis(tmp_path, shape)
     recording = read_recording(tmp_path / "a.mat", config())
     assert [label for _, label in recording.markers] == ["a", "b"] * 3
     assert recording.epoch == pytest.approx((-0.1, 0.39))
+
+
+def test_an_events_table_may_count_milliseconds(tmp_path):
+    edfio.Edf([edfio.EdfSignal(WAVE, 100, label="Cz")]).write(tmp_path / "a.edf")
+    (tmp_path / "e.csv").write_text("onset;trial_type\n1500;go\n4250;go\n")
+    markers = {"file": str(tmp_path / "e.csv"), "time_unit": "ms"}
+    recording = read_recording(tmp_path / "a.edf", config(markers=markers))
+    assert recording.markers == [(1.5, "go"), (4.25, "go")]
+    assert "gives no unit" in recording.notes[0]

@@ -62,7 +62,15 @@ def read_matlab(path: Path, signal: Signal, markers: Markers, match: Match) -> R
     matrices = [each for each in signals if each.ndim == 2]
     largest = max(matrices, key=np.size, default=np.zeros(0))
     if not _can_be_signal(largest):
-        raise UserError(f"{path} has no matrix of samples among {listing(names)}. {_LAYOUT}")
+        if any(each.ndim == 3 for each in signals):
+            raise UserError(
+                f"{path} seems to hold epochs, but no time axis. Add `times`, with the time of "
+                "each sample from the marker."
+            )
+        raise UserError(
+            f"{path} has no matrix of samples among {listing(names)}, and structs are not "
+            f"searched. {_LAYOUT}"
+        )
     count = max(largest.shape)
     vectors = [n for n, a in arrays.items() if a.size == count == max(a.shape)]
     codes = list(filter(_CODES.fullmatch, vectors))

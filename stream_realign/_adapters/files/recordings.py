@@ -19,7 +19,7 @@ from stream_realign._adapters.files.recorded_session import read_session
 from stream_realign._adapters.files.recording_reader import is_session_recording
 from stream_realign._adapters.files.text_signal import read_text_signal
 from stream_realign._adapters.files.triggers import with_trigger_markers
-from stream_realign._adapters.streams import Match
+from stream_realign._adapters.streams import SECONDS_PER, Match
 from stream_realign._arrays import Array
 from stream_realign._errors import UserError
 from stream_realign._recording import Recording
@@ -96,6 +96,10 @@ def read_recording(
         path /= log.RECORDING
     recording = with_bids_channels(_read(path, signal, markers, match, loaded), path)
     recording = replace(recording, notes=recording.notes + describe_copies(path))
+    is_edf = path.suffix.lower() in (".edf", ".bdf", ".gdf")
+    if is_edf and not (recording.unit or any(each.unit for each in recording.described)):
+        note = f"{path.name} gives no unit, so amplitudes and exports are in the file's own numbers"
+        recording = replace(recording, notes=[*recording.notes, note])
     if is_part:
         note = "only a part of this session was recorded, and the trials of the rest are missing"
         recording = replace(recording, notes=[*recording.notes, note])
@@ -103,6 +107,9 @@ def read_recording(
         return replace(recording, markers=[])
     for table in [Path(markers.file)] if markers.file else sidecars(path, "events.tsv")[:1]:
         annotations, columns, notes = read_events(table, markers.column)
+        if markers.file:  # BIDS has seconds, whatever the unit of a marker stream is
+            unit = SECONDS_PER[markers.time_unit]
+            annotations = [(unit * onset, unit * span, label) for onset, span, label in annotations]
         if annotations or markers.file:
             notes += [] if markers.file else [f"markers are taken from {table.name}"]
             recording = replace(recording, notes=recording.notes + notes)
