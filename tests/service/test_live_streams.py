@@ -3,6 +3,7 @@
 import time
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from stream_realign._adapters.lsl import library
@@ -207,3 +208,19 @@ def test_unix_time_is_read_just_after_a_step_of_a_coarse_clock(monkeypatch):
         monkeypatch.setattr(library, "lsl", lambda: SimpleNamespace(local_clock=local_clock))
         monkeypatch.setattr(library, "time", SimpleNamespace(time=coarse))
         assert library.unix_offset() == pytest.approx(-1e9, abs=1e-4, rel=0)
+
+
+def test_a_trigger_port_may_be_a_stream_of_its_own(rig, lab):
+    rig.amplifier()
+    rig.serve(conditions={"a": [3], "b": [1]})
+    rig.reading()
+    info = pylsl.StreamInfo(f"{lab.name}-markers", "Markers", 1, 250, "int32", f"{lab.name}-port")
+    port = connected(pylsl.StreamOutlet(info))
+    values = np.zeros((250, 1), np.int32)
+    values[100:105, 0] = values[200:205, 0] = 1, 3, 3, 3, 1
+    port.push_chunk(values)
+    lab.trial(2)
+    rig.stop()
+    first, second = trials(lab.heard)
+    assert (first.marker, second.marker) == ("3", "3")
+    assert second.time - first.time == pytest.approx(0.4, abs=0.002)
