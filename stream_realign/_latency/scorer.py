@@ -25,7 +25,7 @@ from stream_realign._latency.prior import TemplatePrior
 from stream_realign._signal.artefacts import step_sizes
 from stream_realign._signal.layout import AR_ORDER, Layout
 from stream_realign._signal.lobes import locked_part
-from stream_realign._signal.rank import projector_of
+from stream_realign._signal.rank import projector_of_epochs
 from stream_realign._signal.waveforms import shifted
 from stream_realign._signal.whitening import fit_whitener
 from stream_realign.estimators._bayes import Bayes, BayesWithPrior
@@ -168,8 +168,7 @@ class Scorer(Stateful):
 
     def keep_its_reference(self) -> None:
         """From now on, re-reference each epoch as the trials of the `source` were."""
-        epochs = self.source.buffer.epochs[-_FOR_THE_RANK:]
-        self._projector = projector_of(np.diff(epochs, axis=1).reshape(-1, epochs.shape[2]))
+        self._projector = projector_of_epochs(self.source.buffer.epochs[-_FOR_THE_RANK:])
         self.renew_filters()
 
     def in_its_reference(self, samples: Array) -> Array:

@@ -13,6 +13,7 @@ from stream_realign._core.model_file import save_arrays
 from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
 from stream_realign._latency.fingerprints import fingerprints_of
+from stream_realign._signal.rank import projector_of
 from stream_realign._simulation import evoked
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Quality, Score, Trial
@@ -241,6 +242,20 @@ def test_a_frozen_model_of_cleaned_data_works_on_the_raw_signal(how):
         e.analyses.stages["classify"]._noise[0].classifier.filters for e in (engine, resumed)
     ]
     np.testing.assert_array_equal(*filters)
+
+
+def test_a_model_keeps_its_reference_though_a_channel_was_filled_in_for_some_trials():
+    calibration = cleaned(person(0), "average reference")
+    samples, rate = calibration.recording.samples, calibration.recording.rate
+    samples[-round(12 * rate) : -round(9 * rate), 1] = np.nan
+    model = played(calibration)[0].state()
+    as_then = played(cleaned(person(9), "average reference"), model, frozen=True)[1]
+    raw = played(person(9), model, frozen=True)[1]
+    np.testing.assert_allclose(values(raw, "p3"), values(as_then, "p3"), atol=1e-3)
+
+
+def test_too_few_samples_are_not_taken_for_a_reference():
+    assert projector_of(np.random.default_rng(0).standard_normal((50, 64))) is None
 
 
 def test_a_model_of_re_referenced_data_bears_a_dead_channel():
