@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from stream_realign._arrays import Array
 from stream_realign._signal.denoising import denoise
@@ -87,8 +88,9 @@ def on_raw_signal(taps: Array, whitener: Whitener) -> Filter:
 
 def peaks(series: Array, reach: int = 1) -> Array:
     """Return where a series is highest within `reach` samples either way, its ends aside."""
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(series, reach, "edge"), 2 * reach + 1)
-    return np.flatnonzero(around.argmax(axis=1)[:-1] == reach)
+    highest = ndimage.maximum_filter1d(series, 2 * reach + 1, mode="nearest")
+    is_peak = (series[1:-1] == highest[1:-1]) & (series[1:-1] > series[:-2])
+    return np.flatnonzero(is_peak) + 1
 
 
 def _on_noise(taps: Array, medians: Array, score: Array) -> tuple[float, float]:

@@ -65,7 +65,7 @@ def e_step(component: Component, batch: Batch) -> Scored:
 def beside_the_rest(rest: Component, scored: Scored, batch: Batch) -> Batch:
     """Return the trials as the named wave sees them: less the rest, whose shift is known."""
     response = rest.render(scored.posterior.mass, batch.labels)
-    return batch._replace(white=batch.white.plus(-response), shared=scored.shift)
+    return batch._replace(white=batch.white.minus(response), shared=scored.shift)
 
 
 def e_step_of_parts(component: Component, batch: Batch) -> Scored:

@@ -104,7 +104,7 @@ def _sweep(
         responses[k] = components[k].render(scored[k].posterior.mass, labels)
         if (rest := components[k].rest) and (of_the_rest := scored[k].rest):
             responses[k] += rest.render(of_the_rest.posterior.mass, labels)
-    left = batch.white.plus(-np.sum(responses, axis=0))
+    left = batch.white.minus(np.sum(responses, axis=0))
     return [scored[k] for k in sorted(scored)], left.energy
 
 
@@ -116,7 +116,7 @@ def _with_rest_refitted(
     own = batch
     if component.size:
         own = batch._replace(
-            white=batch.white.plus(-component.render(component.mass, batch.labels))
+            white=batch.white.minus(component.render(component.mass, batch.labels))
         )
     rest = m_step.centred(component.rest, weights)
     rest = m_step.with_template(rest, own, weights)
@@ -144,8 +144,8 @@ def _without_others(batch: Batch, responses: list[Array], kept: int) -> Batch:
     With a few trials, overlapping components could otherwise grow without bound and cancel.
     """
     others = sum(responses) - responses[kept]
-    left = batch.white.plus(-others)
+    left = batch.white.minus(others)
     is_sound = left.energy <= _MOST_LEFT * batch.white.energy
     if not is_sound.all():
-        left = batch.white.plus(-others * is_sound[:, None, None])
+        left = batch.white.minus(others * is_sound[:, None, None])
     return batch._replace(white=left)

@@ -25,10 +25,15 @@ class Whitened(NamedTuple):
         _weigh(dense(white), dense(weights), np.empty(white.shape[2], np.float32), samples, energy)
         return cls(samples, weights, energy)
 
-    def plus(self, waveforms: Array) -> "Whitened":
-        """Return these trials with whitened waveforms added, (trials, time, channels)."""
-        white = self.samples / np.maximum(self.weights, np.float32(1e-20))[..., None]
-        return Whitened.of(white + waveforms, self.weights)
+    def minus(self, waveforms: Array) -> "Whitened":
+        """Return these trials less whitened waveforms, (trials, time, channels)."""
+        samples = np.empty(self.samples.shape, np.float32)
+        energy = np.empty(len(samples), np.float32)
+        level = np.empty(waveforms.shape[2], np.float32)
+        _weigh(dense(waveforms), dense(self.weights), level, samples, energy)
+        np.subtract(self.samples, samples, out=samples)
+        inverse = 1 / np.maximum(self.weights, np.float32(1e-20))
+        return Whitened(samples, self.weights, np.vecdot(np.vecdot(samples, samples), inverse))
 
     def on_fine_grid(self, scores: Array, sums: Array, upsampler: Array) -> tuple[Array, ...]:
         """Return a template's scores and energies at each step, and the power that it leaves.
