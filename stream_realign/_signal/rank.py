@@ -9,8 +9,9 @@ import numpy as np
 from stream_realign._arrays import Array
 
 _EMPTY = 1e-5  # of a channel's variance; 16-bit samples leave less than this
+_NEARLY_EMPTY = 1e-3  # likewise, while some epochs with a filled-in channel still count
+_FILLED_IN = 10.0  # times the power that the median epoch has in such combinations
 _NO_PART = 1e-3  # of a combination's largest weight
-_FILLED_IN = 10.0  # times the power that the median epoch has in the emptiest combination
 
 
 def projector_of(samples: Array) -> Array | None:
@@ -31,14 +32,16 @@ def projector_of(samples: Array) -> Array | None:
 def projector_of_epochs(epochs: Array) -> Array | None:
     """The same for (trials, time, channels), some of which may have had a channel filled in.
 
-    A prediction does not keep the reference exactly, so such trials are left out.
+    A prediction does not keep the reference exactly, so such trials are left out. They must be
+    fewer than half.
     """
     steps = np.diff(epochs, axis=1)
     channels = epochs.shape[2]
     _, axes, sizes = _combinations(steps.reshape(-1, channels))
     alive = sizes > 0
-    emptiest = (steps[..., alive] / sizes[alive]) @ axes[:, :1]
-    power = np.square(emptiest).sum(axis=(1, 2))
+    by_combination = np.square((steps[..., alive] / sizes[alive]) @ axes).mean(axis=1)
+    is_nearly_empty = np.median(by_combination, axis=0) < _NEARLY_EMPTY
+    power = by_combination[:, is_nearly_empty].sum(axis=1)
     return projector_of(steps[power <= _FILLED_IN * np.median(power)].reshape(-1, channels))
 
 

@@ -13,7 +13,7 @@ from stream_realign._core.model_file import save_arrays
 from stream_realign._core.playback import play
 from stream_realign._core.pooling import make_pool
 from stream_realign._latency.fingerprints import fingerprints_of
-from stream_realign._signal.rank import projector_of
+from stream_realign._signal.rank import projector_of, projector_of_epochs
 from stream_realign._simulation import evoked
 from stream_realign._simulation.speller import speller
 from stream_realign.messages import Quality, Score, Trial
@@ -252,6 +252,15 @@ def test_a_model_keeps_its_reference_though_a_channel_was_filled_in_for_some_tri
     as_then = played(cleaned(person(9), "average reference"), model, frozen=True)[1]
     raw = played(person(9), model, frozen=True)[1]
     np.testing.assert_allclose(values(raw, "p3"), values(as_then, "p3"), atol=1e-3)
+
+
+def test_all_that_cleaning_took_out_is_found_beside_a_filled_in_channel():
+    rng = np.random.default_rng(0)
+    removed = np.linalg.qr(rng.standard_normal((16, 3)))[0]
+    projector = np.eye(16) - removed @ removed.T
+    epochs = rng.standard_normal((30, 80, 16)) @ projector
+    epochs[:3, :, 5] += 0.3 * rng.standard_normal((3, 80))
+    np.testing.assert_allclose(projector_of_epochs(epochs), projector, atol=1e-3)
 
 
 def test_too_few_samples_are_not_taken_for_a_reference():

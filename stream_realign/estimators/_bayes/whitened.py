@@ -27,10 +27,7 @@ class Whitened(NamedTuple):
 
     def minus(self, waveforms: Array) -> "Whitened":
         """Return these trials less whitened waveforms, (trials, time, channels)."""
-        samples = np.empty(self.samples.shape, np.float32)
-        energy = np.empty(len(samples), np.float32)
-        level = np.empty(waveforms.shape[2], np.float32)
-        _weigh(dense(waveforms), dense(self.weights), level, samples, energy)
+        samples = Whitened.of(waveforms, self.weights).samples
         np.subtract(self.samples, samples, out=samples)
         inverse = 1 / np.maximum(self.weights, np.float32(1e-20))
         return Whitened(samples, self.weights, np.vecdot(np.vecdot(samples, samples), inverse))
