@@ -14,7 +14,7 @@ from stream_realign._classify.auc import auc_with_interval
 from stream_realign._simulation.session import START
 from stream_realign._simulation.speller import speller
 from tools.harness import table
-from tools.service.speed_live import _stream
+from tools.service.streaming import stream
 
 _CHANNELS, _RATE, _PACE = 64, 500.0, 13
 
@@ -46,7 +46,7 @@ def main() -> None:
     parser.add_argument("seconds", type=float, nargs="?", default=600)
     seconds = parser.parse_args().seconds
     amplifier = _Amplifier(seconds)
-    run = _stream(amplifier, amplifier.config, seconds, amplifier.labels)
+    run = stream(amplifier, amplifier.config, seconds, amplifier.labels)
     scores, trials = run.heard["score"], run.heard["trial"]
     statuses = [status for _, status in run.heard["status"] if status["lag"] is not None]
     ratios = np.array([score["log_likelihood_ratio"] for _, score in scores], float)
