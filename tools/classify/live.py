@@ -67,7 +67,7 @@ def main() -> None:
         ],
         ["the signal's lag, median by quarter, ms", _by_quarter([s["lag"] for s in statuses])],
         ["warnings of overload", "; ".join(sorted(warnings)[:3]) or "none"],
-        ["memory at the end, MB", round(run.megabytes)],
+        ["memory at the end, MB", round(run.megabytes[-1])],
     ]
     title = f"{_CHANNELS} channels at {_RATE:g} Hz, {_PACE} flashes a second, {seconds:g} s"
     table(title, ["", ""], rows)
