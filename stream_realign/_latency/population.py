@@ -16,7 +16,7 @@ from stream_realign._latency.peaks import Peak
 from stream_realign._latency.reference import unexplained_variance
 from stream_realign._signal.layout import Layout
 from stream_realign._signal.posterior import FINE
-from stream_realign._signal.spread import Interval, difference, true_spread
+from stream_realign._signal.spread import Interval, difference, true_spread, widened
 from stream_realign.estimators._bayes import Bayes
 from stream_realign.estimators._interface import Trials
 
@@ -75,13 +75,13 @@ class Difference(NamedTuple):
         if not sd:
             return self
         value, low, high = self.interval
-        below, above = np.hypot([value - low, high - value], Z_90 * sd).tolist()
-        own, wider = (value - low, below) if value > 0 else (high - value, above)
+        lower, higher = widened(value, low, high, sd)
+        own, wider = (value - low, value - lower) if value > 0 else (high - value, higher - value)
         z = -special.ndtri(self.p_value / 2) * own / wider
         if own < wider / 2:  # then a p-value at its floor would understate the difference
             z = Z_90 * abs(value) / wider
         p_value = max(float(2 * special.ndtr(-z)), self.p_value)
-        return Difference(Interval(value, value - below, value + above), p_value)
+        return Difference(Interval(value, lower, higher), p_value)
 
 
 def mean_latency(

@@ -53,10 +53,9 @@ def read_matlab(path: Path, signal: Signal, markers: Markers, match: Match) -> R
     names_its_events = markers.file or markers.column or markers.channel is not None
     if not names_its_events and (found := as_epochs(loaded, signals, axes, rate, named)):
         epochs, note = found
-        if epochs.get_data().shape[1] > 1 or not _has_events(
-            arrays, len(epochs.times), len(epochs)
-        ):
-            recording = from_epochs(epochs, path, np.ones(len(epochs.ch_names)), match)
+        width = len(epochs.ch_names)
+        if width > 1 or not _has_events(arrays, len(epochs.times), len(epochs)):
+            recording = from_epochs(epochs, path, np.ones(width), match)
             return replace(recording, notes=[*recording.notes, note])
 
     matrices = [each for each in signals if each.ndim == 2]
