@@ -4,30 +4,28 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from stream_realign._acquisition.epoch import Epoch, repair_matrix
 from stream_realign._arrays import Array
 from stream_realign._base.raw_epoch import RawEpoch
 from stream_realign._base.schedule import Jobs, TrialContext
-from stream_realign._base.stage import Revision, Scored, Stage, Summary, lacks_channels
+from stream_realign._base.stage import Revision, Scored, Stage, Summary
 from stream_realign._base.state import Calibration, Evidence, State, load, save
 from stream_realign._detection.forecast import Timed, forecast
 from stream_realign._detection.rest import Stretch, latest_of
 from stream_realign._latency import running
-from stream_realign._latency.cleaning import Recorded, Surroundings
+from stream_realign._latency.cleaning import Surroundings
 from stream_realign._latency.conclusion import with_final_analysis
 from stream_realign._latency.fingerprints import IN_A_ROW
 from stream_realign._latency.group import Group
 from stream_realign._latency.kept import EpochStore, KeptEpoch, needs_noise
-from stream_realign._latency.learner import NewTrial, Setup
+from stream_realign._latency.learner import Setup
 from stream_realign._latency.peaks import with_named_peaks
 from stream_realign._latency.population import FEWEST
+from stream_realign._latency.preparation import Prepared, prepare
 from stream_realign._latency.prior import TemplatePriors, merged
-from stream_realign._latency.scorer import Scorer
 from stream_realign._latency.sharpness import TRIALS, Sharpness
 from stream_realign._latency.untimed import Untimed, untimed_conditions
 from stream_realign._limits import MAX_MARKER_RATE
@@ -37,27 +35,13 @@ from stream_realign._signal.waveforms import ongoing_activity
 from stream_realign._validation import listing
 from stream_realign.config import Config
 from stream_realign.config._align import sharing
-from stream_realign.estimators._interface import Estimates
 from stream_realign.messages import Contrast, Early, Message, Ongoing, Quality, Template
 
-_FEWEST_TO_REJECT = 5  # trials that must be known before one is rejected for its power
 _FEWEST_SAMPLES = 4  # of a partial epoch
-_SET_IN_ITS_CHANNELS = 12  # trials; a model that lacks a channel for longer is harmed by it
 _LAST_CHANCE = 0.06  # seconds before an epoch ends, from which `early` waits no longer
 
 
-class _Prepared(NamedTuple):
-    epoch: Epoch
-    recorded: Recorded
-    repair: Callable[[Array], Array]  # fills in the epoch's missing channels
-    artefact: bool
-    scorer: Scorer
-    cleaned: Array  # the epoch's samples after the session's own cleaning
-    late: Array  # (channels,): those that came too late for the model, and are 0 in `cleaned`
-    estimates: Estimates | None = None
-
-
-class LatencyStage(Stage[_Prepared]):
+class LatencyStage(Stage[Prepared]):
     """Holds a `Group` for each condition that is timed. Those that a contrast connects share one.
 
     With a classifier, the other markers are only the targets' neighbours, and are not timed.
@@ -175,7 +159,7 @@ class LatencyStage(Stage[_Prepared]):
     def would_preview(self, raw: RawEpoch, until: float) -> bool:
         return self._align.early and raw.trial not in self._answered
 
-    def preview(self, raw: RawEpoch) -> Scored[_Prepared]:
+    def preview(self, raw: RawEpoch) -> Scored[Prepared]:
         group = self._group(raw.condition)
         scorer = group.scorer
         if not (self._align.early and scorer.ready and raw.until):
@@ -187,7 +171,7 @@ class LatencyStage(Stage[_Prepared]):
         seen = int(np.searchsorted(times, raw.until - 1 / scorer.layout.rate, "right"))
         if seen < AR_ORDER + _FEWEST_SAMPLES:
             return Scored()
-        checked = self._checked(raw, group)
+        checked = prepare(raw, group, self._surroundings.cleaning)
         if checked.rejection or not checked.prepared:
             return Scored()
 
@@ -208,9 +192,9 @@ class LatencyStage(Stage[_Prepared]):
         )
         return Scored(before=[early])
 
-    def estimate(self, raw: RawEpoch) -> Scored[_Prepared]:
+    def estimate(self, raw: RawEpoch) -> Scored[Prepared]:
         group = self._group(raw.condition)
-        checked = self._checked(raw, group)
+        checked = prepare(raw, group, self._surroundings.cleaning)
         prepared = checked.prepared
         if checked.rejection or not prepared:
             return checked
@@ -222,7 +206,8 @@ class LatencyStage(Stage[_Prepared]):
         epoch = self._as_scored(prepared)
         condition = group.names.index(raw.condition)
         if group.lacks_noise_for(epoch):
-            scorer = group.prior_on_the_noise_of(self._as_new_trial(raw, prepared))
+            trial = prepared.as_new_trial(raw, group, self._surroundings.cleaning)
+            scorer = group.prior_on_the_noise_of(trial)
             epoch = prepared.cleaned
         found = scorer.estimate(epoch, condition)
 
@@ -241,7 +226,7 @@ class LatencyStage(Stage[_Prepared]):
             after=after,
         )
 
-    def keep(self, raw: RawEpoch, prepared: _Prepared) -> None:
+    def keep(self, raw: RawEpoch, prepared: Prepared) -> None:
         group = self._group(raw.condition)
         epoch = prepared.epoch
         if raw.condition in self.untimed:
@@ -269,7 +254,7 @@ class LatencyStage(Stage[_Prepared]):
         )
         self._unconcluded.update(group.names)
 
-    def learn(self, raw: RawEpoch, prepared: _Prepared, context: TrialContext) -> None:
+    def learn(self, raw: RawEpoch, prepared: Prepared, context: TrialContext) -> None:
         group = self._group(raw.condition)
         is_used = not (prepared.artefact or context.rejected)
         if raw.condition in self.untimed:
@@ -282,7 +267,7 @@ class LatencyStage(Stage[_Prepared]):
             self._check_the_rate(raw)
             group.evidence.timing_sd = raw.timing_sd
             group.evidence.intervals = self._surroundings.steady_intervals(group.names)
-            trial = self._as_new_trial(raw, prepared)
+            trial = prepared.as_new_trial(raw, group, self._surroundings.cleaning)
             group.learn(context, trial, prepared.scorer, prepared.estimates)
             self._note_late_channels(group, prepared.late)
         self._surroundings.add(prepared.recorded, not is_used)
@@ -378,7 +363,7 @@ class LatencyStage(Stage[_Prepared]):
             if sharpness.trials % (TRIALS // 4) == 0:
                 self._rate_needed = sharpness.rate_needed() or self._rate_needed
 
-    def _as_scored(self, prepared: _Prepared) -> Array:
+    def _as_scored(self, prepared: Prepared) -> Array:
         """A frozen or loaded template takes the neighbours out as it did in its own trials."""
         scorer = prepared.scorer
         if scorer.follows or scorer.prior_weight == 1:
@@ -436,65 +421,6 @@ class LatencyStage(Stage[_Prepared]):
             self.groups[first] = Group(group.setup, group.prior)
             self.groups[first].evidence.began = group.evidence.began
             self._late_channels[first] = []
-
-    def _as_new_trial(self, raw: RawEpoch, prepared: _Prepared) -> NewTrial:
-        group = self._group(raw.condition)
-        layout = group.learner.layout
-        before = prepared.epoch.noise(layout, raw.since_previous)
-        approach = prepared.epoch.approach(layout, raw.since_any)
-        return NewTrial(
-            condition=group.names.index(raw.condition),
-            epoch=prepared.cleaned,
-            plain=_without(prepared.late, prepared.epoch.samples),
-            responses=self._surroundings.cleaning.responses,
-            before=_without(prepared.late, prepared.repair(before)),
-            approach=_without(prepared.late, prepared.repair(approach)),
-        )
-
-    def _checked(self, raw: RawEpoch, group: Group) -> Scored[_Prepared]:
-        """Make the epoch, fill in its missing channels, and reject it if it is of no use."""
-        segment = raw.envelope if self._align.feature == "envelope" else raw.potential
-        assert segment
-        scorer = group.scorer
-        epoch = Epoch.of(segment, scorer.layout)
-        buffer = scorer.source.buffer
-        known = buffer.criterion.scale > 0 if buffer.criterion else ~epoch.missing
-        if reason := lacks_channels(epoch.missing, known):
-            return Scored(rejection=reason, missing=epoch.missing)
-
-        can_mend = buffer.learned and (epoch.missing & known).any()
-        if can_mend:
-            donors, matrix = repair_matrix(scorer.signal_to_repair_from(), epoch.missing)
-
-        def repair(samples: Array) -> Array:
-            if can_mend:
-                samples[:, epoch.missing] = samples[:, donors] @ matrix
-            return samples
-
-        repair(epoch.samples)
-        repair(epoch.lead)
-        eog = Epoch.of(raw.eog, scorer.layout).whole if raw.eog else None
-        recorded = Recorded(raw.condition, epoch.whole, raw.neighbours, eog)
-        cleaned = epoch.samples
-        if raw.condition not in self.untimed:
-            cleaned = self._surroundings.cleaning(recorded, self._layout)[self._layout.lead :]
-        late = ~epoch.missing & ~known
-        if late.any():
-            late &= ~buffer.has_channels & (buffer.learned > _SET_IN_ITS_CHANNELS)
-        cleaned = _without(late, cleaned)
-
-        power = channel_power(cleaned)
-        today = group.learner.buffer
-        criterion = today.criterion if today.learned >= _FEWEST_TO_REJECT else None
-        excess = criterion and criterion.excess(power)
-        if excess and not scorer.takes_for_a_response(cleaned):
-            reason = f"artefact: the signal has {excess:.0f} times its usual power"
-        prepared = _Prepared(epoch, recorded, repair, bool(reason), scorer, cleaned, late)
-        return Scored(prepared, rejection=reason, missing=epoch.missing)
-
-
-def _without(channels: Array, samples: Array) -> Array:
-    return np.where(channels, np.float32(0), samples) if channels.any() else samples
 
 
 def _describe_other_noise(gain: float, excess: float) -> str:
