@@ -156,6 +156,17 @@ def test_a_model_loads_whole_scores_as_it_did_and_goes_on_learning(release, name
     assert "rejected" not in {trial.status for trial in trials(messages)}
 
 
+@stored([], CASES)
+def test_a_model_goes_on_learning_as_it_was_stored(release, name):
+    recording = next_session(name)
+    engine = Engine(config_of(name), recording.channels, recording.rate, recording.unit)
+    engine.load(model_of(release, name))
+    messages = push(engine, recording)
+    assert len({t.version for t in of(Template, messages) if t.condition == "target"}) > 1
+    assert trials(messages)[-1].status == "ok"
+    assert "rejected" not in {trial.status for trial in trials(messages)}
+
+
 def test_a_pool_scores_as_it_did():
     recording, then = next_session("classifier"), THEN[LATEST]["pool"]
     engine = Engine(config_of("classifier"), recording.channels, recording.rate, recording.unit)
