@@ -1,7 +1,6 @@
 """The quick part of the engine: samples, markers and commands in; events and epochs out."""
 
 import math
-from collections import Counter, deque
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
@@ -21,14 +20,7 @@ from stream_realign._acquisition.clock.floor import Floor
 from stream_realign._acquisition.epocher import Epocher
 from stream_realign._acquisition.front_end import BLOCK, FrontEnd
 from stream_realign._acquisition.marker_channel import MarkerChannel
-from stream_realign._acquisition.markers import (
-    Conditions,
-    Duplicates,
-    Repeats,
-    commands_of,
-    is_response,
-    matcher,
-)
+from stream_realign._acquisition.marker_sorter import MarkerSorter
 from stream_realign._acquisition.plan import make_plan
 from stream_realign._acquisition.steering import Standing, Steering
 from stream_realign._acquisition.trigger import Edge, describe_falls
@@ -40,15 +32,11 @@ from stream_realign._commands import Command
 from stream_realign._detection.detector import Detector, GivenTemplates
 from stream_realign._errors import UserError
 from stream_realign._labels import Fields
-from stream_realign._limits import MAX_MARKER_RATE
 from stream_realign._onsets.detector import OnsetDetector
 from stream_realign._signal.envelope import mains_harmonics
 from stream_realign.config import Config
 from stream_realign.messages import Detection, Onset
 
-_MOST_UNMATCHED = 200  # distinct labels that are counted
-_LONGEST_LABEL = 200
-_PATIENCE = 5  # unmatched markers before a condition with none of its own is reported
 _LONGEST_DELAY = 1.0  # seconds: a larger `markers.offset` mends a clock, and is no display's delay
 _AHEAD = 1.0  # seconds by which the signal may lag behind a command that is carried out
 
@@ -95,28 +83,17 @@ class Intake:
             self.detector = Detector(
                 config, self.front, monitor, self.channels, rate, plan.band, templates
             )
-        self.last_marker: tuple[str, float] | None = None  # of any kind, with its time
         self._for_status = ChannelMonitor(self.selection, plan, rate, self.monitor)
         self._judged_at = 0  # by that one, in samples
-        self.trials = 0  # the last trial number given out
-        self.matched: Counter[str] = Counter()
-        self.unmatched: Counter[str] = Counter()
-        self.labels: set[str] = set()  # some of those that have matched
-        self.duplicates = Duplicates(rate)
-        self._repeats = Repeats(config.markers.repeats_within, plan.needed[1] - plan.needed[0])
-        self._unstamped = 0  # markers
+        self.markers = MarkerSorter(config, plan, rate)
         self.steering = Steering()
         self._config, self._width = config, len(channels)
         self._picked = None if picked == list(range(len(channels))) else np.array(picked)
-        self._match, self._is_response = matcher(config), is_response(config.markers)
-        self._commands = commands_of(config.markers)
-        self.responses: deque[tuple[float, str]] = deque(maxlen=10 * MAX_MARKER_RATE)
         names = unique_names([channel.name for channel in self.described], len(channels))
         self._triggers = {
-            i: MarkerChannel(names[i], rate, config.markers, self._match)
+            i: MarkerChannel(names[i], rate, config.markers, self.markers.match)
             for i in self.selection.triggers
         }
-        self._recent: deque[float] = deque(maxlen=MAX_MARKER_RATE)
         self._unreferenced: tuple[list[int], Array] | None = None  # noisy, with their weights
         self.front.advance(np.zeros((0, len(picked)), np.float32), np.zeros(0), math.inf)
 
@@ -135,21 +112,11 @@ class Intake:
 
     def warnings(self) -> list[str | None]:
         """Return what `status` should say of the markers and their timing."""
-        conditions, unmatched = self._config.conditions, dict(self.unmatched)
-        problem = Conditions(conditions).describe_hidden(self.labels.copy())
-        if not problem and sum(unmatched.values()) >= (_PATIENCE if self.trials else 1):
-            silent = {name: each for name, each in conditions.items() if name not in self.matched}
-            problem = Conditions(silent).describe_unmatched(unmatched)
-        falls = describe_falls(each.trigger for each in self._triggers.values())
         of_detector = self.detector.warnings() if self.detector else []
-        unstamped = (
-            f"{self._unstamped} markers have a time stamp that is not a number, and are left out"
-        )
         return [
-            problem or Conditions(conditions).describe_other_case(unmatched),
-            falls,
-            self._repeats.warning(),
-            unstamped if self._unstamped else None,
+            self.markers.describe_labels(),
+            describe_falls(each.trigger for each in self._triggers.values()),
+            *self.markers.warnings(),
             *self.floor.warnings(),
             self.epocher.nearby.warning(),
             self.front.unpaired,
@@ -240,18 +207,15 @@ class Intake:
         """Take a command that is no marker. It waits for earlier trials, or acts `at_once`."""
         offset = self._config.markers.offset
         time = command.time + offset * (abs(offset) < _LONGEST_DELAY)
-        self._hold(command._replace(time=time))
+        self._hold_command(command._replace(time=time))
         return self._release(time) if at_once else self._due_commands()
 
     def succeed(self, earlier: "Intake") -> None:
         """Take the trial count and the waiting markers of an intake whose signal has ended."""
-        self.trials, self.duplicates = earlier.trials, earlier.duplicates
-        self._repeats, self._unstamped = earlier._repeats, earlier._unstamped
+        self.markers.succeed(earlier.markers)
         self.steering = earlier.steering
         for raw in earlier.epocher.waiting():
-            self.epocher.hold(replace(raw, sample=None))
-            if not self._is_response(raw.marker):
-                self.epocher.nearby.add(raw)
+            self._hold_epoch(replace(raw, sample=None))
 
     def end(self, reason: str) -> Iterator[Event]:
         """End the signal here: cut what is complete, and reject what is not, for this reason."""
@@ -271,49 +235,24 @@ class Intake:
 
     def _take_marker(self, marker: RawEpoch, sender: Hashable) -> Iterator[Event]:
         """Take a marker. One from a trigger channel has a `sample`, and its time is a guess."""
-        if not math.isfinite(marker.time):
-            self._unstamped += 1
-            return
-        label = marker.marker
-        self.last_marker = label[:_LONGEST_LABEL], marker.time + self._config.markers.offset
-        condition = self._match(label)
-        responded = self._is_response(label)
-        verbs = self._commands(label)
-        if responded:  # the offset is the stimulus's delay
-            self.responses.append((marker.time, label))
-        time = marker.time + self._config.markers.offset
-        if condition is None and responded and not verbs:
-            return
-        if condition is None and not verbs:
-            known = label in self.unmatched or len(self.unmatched) < _MOST_UNMATCHED
-            self.unmatched[label[:_LONGEST_LABEL] if known else "(others)"] += 1
-            self.epocher.nearby.note_unmatched(time)
-            return
-        if self.duplicates.is_copy(label, time, sender) or self._repeats.is_repeat(label, time):
-            return
-        for verb in verbs:
-            self._hold(Command(time, verb, label if verb == "block" else None))
-        if condition is None:
-            return
-        if condition:
-            self.trials += 1
-            self.matched[condition] += 1
-            if len(self.labels) < _MOST_UNMATCHED:
-                self.labels.add(label)
-        number = self.trials if condition else 0
-        raw = replace(marker, trial=number, condition=condition, time=time)
-        crowded = len(self._recent) == MAX_MARKER_RATE and abs(time - self._recent[0]) < 1
-        self._recent.append(time)
-        if crowded:
-            yield replace(raw, reason=f"more than {MAX_MARKER_RATE} markers came in one second")
-        else:
-            self.epocher.hold(raw)
-            # A response follows the brain's timing, so as a neighbour it would take the P3 along.
-            if not responded:
-                self.epocher.nearby.add(raw)
+        meaning = self.markers.take(marker, sender)
+        if meaning.unmatched_at is not None:
+            self.epocher.nearby.note_unmatched(meaning.unmatched_at)
+        for command in meaning.commands:
+            self._hold_command(command)
+        if meaning.epoch and meaning.epoch.reason:
+            yield meaning.epoch
+        elif meaning.epoch:
+            self._hold_epoch(meaning.epoch)
             yield from self._complete()
 
-    def _hold(self, command: Command) -> None:
+    def _hold_epoch(self, raw: RawEpoch) -> None:
+        self.epocher.hold(raw)
+        # A response follows the brain's timing, so as a neighbour it would take the P3 along.
+        if not self.markers.is_response(raw.marker):
+            self.epocher.nearby.add(raw)
+
+    def _hold_command(self, command: Command) -> None:
         self.steering.hold(command)
         if self.detector:
             self.detector.note(command)

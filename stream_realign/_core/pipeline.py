@@ -95,7 +95,7 @@ class Pipeline:
         """Return the fields of `status` that the engine knows. Any thread may ask."""
         intake, analyses = self.intake, self.analyses
         clock, nominal = intake.front.clock, intake.rate
-        unmatched = dict(intake.unmatched)
+        unmatched = dict(intake.markers.unmatched)
         warnings = [intake.epocher.stamps.problem or intake.epocher.stamps.mismatch]
         if clock.count > 5 * nominal and abs(clock.rate / nominal - 1) > _RATE_TOLERANCE:
             warnings.append(
@@ -124,10 +124,14 @@ class Pipeline:
             if len(dead) + len(for_now) < len(intake.channels):
                 left_out |= dict.fromkeys(dead, "it was flat or NaN in the last trial")
         warnings += intake.warnings()
-        counts = {"samples": clock.count, "trials": intake.trials, "pending": len(intake.pending())}
+        counts = {
+            "samples": clock.count,
+            "trials": intake.markers.trials,
+            "pending": len(intake.pending()),
+        }
         counts |= {status: analyses.counts[status] for status in _OUTCOMES}
         counts |= {"detections": intake.detector.count} if intake.detector else {}
-        label, time = intake.last_marker or (None, math.nan)
+        label, time = intake.markers.last or (None, math.nan)
         since = clock.latest - time if clock.count else math.nan
         return {
             "rate": clock.rate if clock.count > nominal else None,
@@ -136,7 +140,7 @@ class Pipeline:
             | {
                 "unmatched": sum(unmatched.values()),
                 "gaps": clock.gaps,
-                "duplicates": intake.duplicates.count,
+                "duplicates": intake.markers.duplicates.count,
             },
             "unmatched": unmatched,
             **intake.standing._asdict(),

@@ -40,7 +40,11 @@ def test_markers_that_are_only_scored_are_cut_but_are_no_trials():
     markers = [("a", 2), ("row 1", 11), ("x", 12), ("b", 20.5), ("row 2", 21), ("row 3", 39.9)]
     epochs, intake = cut(markers)
     assert [(e.trial, e.condition) for e in epochs] == [(1, "a"), (0, ""), (2, "b")] + [(0, "")] * 2
-    assert (epochs[-1].reason, intake.trials, intake.unmatched) == ("the end", 2, {"x": 1})
+    assert (epochs[-1].reason, intake.markers.trials, intake.markers.unmatched) == (
+        "the end",
+        2,
+        {"x": 1},
+    )
     assert [e.sample for e in epochs] == pytest.approx([200, 1100, 2050, 2100, 3990])
     for earlier, later in itertools.pairwise(epochs[:-1]):
         assert later.potential.rows[0, 0] <= earlier.potential.rows[-1, 0]
@@ -111,7 +115,7 @@ def test_large_codes_survive(code, dtype):
     config = CONFIG | {"conditions": {"a": [code], "b": [code - 1]}, "markers": {"channel": "in"}}
     intake = Intake(parse_config(config), ["in", "Cz"], 100)
     list(intake.push_samples(np.c_[values, values], STAMPS[:40]))
-    assert intake.matched == {"a": 1}
+    assert intake.markers.matched == {"a": 1}
 
 
 def test_a_pattern_that_hides_another_is_named():
@@ -120,7 +124,7 @@ def test_a_pattern_that_hides_another_is_named():
     assert not [*intake.push_marker("a target", 1), *filter(None, intake.warnings())]
     list(intake.push_marker("a nontarget", 2))
     assert "the earlier pattern '*target'" in intake.warnings()[0]
-    assert Conditions(conditions).describe_unmatched(intake.labels) == intake.warnings()[0]
+    assert Conditions(conditions).describe_unmatched(intake.markers.labels) == intake.warnings()[0]
 
 
 @pytest.mark.parametrize("entry", ["H\u00e4nde", "Ha\u0308nde", "Ha\u0308n*", "H?nde"])

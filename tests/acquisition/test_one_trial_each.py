@@ -31,15 +31,15 @@ def test_a_marker_on_each_frame_is_one_stimulus(frames, rate):
 
 
 def test_stimuli_that_really_follow_so_fast_all_count():
-    assert marked(2 + np.arange(60) / 60, repeats_within=0).trials == 60
-    assert marked(2 + np.arange(60) / 60, window=(0.002, 0.012)).trials == 60
-    assert marked([*STIMULI, 10.01, 15.01]).trials == 22
-    assert marked([*STIMULI, *STIMULI + 0.1], repeats_within=0.2).trials == 20
+    assert marked(2 + np.arange(60) / 60, repeats_within=0).markers.trials == 60
+    assert marked(2 + np.arange(60) / 60, window=(0.002, 0.012)).markers.trials == 60
+    assert marked([*STIMULI, 10.01, 15.01]).markers.trials == 22
+    assert marked([*STIMULI, *STIMULI + 0.1], repeats_within=0.2).markers.trials == 20
 
 
 def test_a_marker_without_a_time_makes_no_trial():
     intake = marked([2, np.nan, np.inf, 3])
-    assert intake.trials == 2
+    assert intake.markers.trials == 2
     assert "2 markers have a time stamp that is not a number" in str(intake.warnings())
 
 
@@ -66,8 +66,8 @@ def test_a_stream_that_only_declares_a_rate_is_no_port():
 
 
 def test_one_odd_marker_does_not_decide_for_the_session():
-    assert marked([1.98, *2 + np.arange(200) / 20]).trials >= 199
-    assert marked([1, *np.ravel(STIMULI[:, None] + np.arange(30) / 60)]).trials <= 25
+    assert marked([1.98, *2 + np.arange(200) / 20]).markers.trials >= 199
+    assert marked([1, *np.ravel(STIMULI[:, None] + np.arange(30) / 60)]).markers.trials <= 25
 
 
 def test_a_code_on_each_frame_with_nothing_between_the_stimuli_is_no_port():

@@ -127,7 +127,7 @@ def test_resuming_continues_the_calibration_and_the_evidence(model, frozen, tmp_
     save(first, tmp_path / "model.npz")
     load(second, tmp_path, same_session=True)
     second.analyses.set_frozen(frozen)
-    second.intake.trials = 20
+    second.intake.markers.trials = 20
     whole, resumed = (
         feed(each, part(session.recording, split, np.inf)) for each in (first, second)
     )

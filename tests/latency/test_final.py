@@ -355,7 +355,7 @@ def test_trials_from_before_the_signal_changed_are_analysed_apart():
     split = session.recording.markers[20][0] - 0.6
     for low, high, scale in ((0, split, 1), (split, np.inf, 1e-6)):
         engine = Pipeline(session.config, session.recording.channels, 125, epochs=store)
-        engine.intake.trials = 20 * (scale < 1)
+        engine.intake.markers.trials = 20 * (scale < 1)
         half = part(session.recording, low, high)
         messages = feed(engine, replace(half, samples=half.samples * scale))
         for last in running_and_final(Quality, messages):

@@ -163,7 +163,7 @@ class AcquisitionLoop:
         session = self.session
         if not self._recorder:
             return
-        if session.engine and session.engine.intake.responses:
+        if session.engine and session.engine.intake.markers.responses:
             self._recorder.note(responses_of(session.engine, self._shift))
         if session.trials > self.journalled:
             new = [raw for raw in (*cut, *session.open_markers()) if raw.trial > self.journalled]

@@ -96,7 +96,7 @@ class Session:
     @property
     def trials(self) -> int:
         """The last trial number that has been given out."""
-        return self.engine.intake.trials if self.engine else self._early_trials
+        return self.engine.intake.markers.trials if self.engine else self._early_trials
 
     def open_markers(self) -> list[RawEpoch]:
         """Return the markers that have come, and are still owed their trial or score."""
@@ -188,7 +188,7 @@ class Session:
             new.intake.succeed(old.intake)
             self.worker.call(partial(self._retire, old, new))
         else:
-            new.intake.trials = self._beginning.trials
+            new.intake.markers.trials = self._beginning.trials
             new.intake.steering = self.steering
         self.engine = new
         self.worker.call(partial(self._introduce, new, self.steering.standing.frozen))

@@ -164,7 +164,7 @@ class SettingsChange:
         if engine := new.engine:
             engine.intake.epocher.is_wanted = None  # the models now belong to another thread
             engine.intake.epocher.renumber(more)
-            engine.intake.trials += more
+            engine.intake.markers.trials += more
             self._worker.emit(engine, [])
             self._worker.call(lambda: None)  # so that it saves the new model
 

@@ -214,6 +214,6 @@ def revisions_of(engine: Pipeline) -> list[Entry]:
 
 def responses_of(engine: Pipeline, shift: float = 0.0) -> list[Entry]:
     """Take the participant's responses, as lines for the journal, whose clock is `shift` ahead."""
-    waiting = engine.intake.responses
+    waiting = engine.intake.markers.responses
     taken = [waiting.popleft() for _ in range(len(waiting))]
     return [Entry(trial=0, response=(time + shift, label)) for time, label in taken]
