@@ -1,4 +1,4 @@
-"""What each marker is: a trial, a command, a response, a copy of another, or none of these."""
+"""What each marker is: a trial, a command, a participant's response, a copy, or none of these."""
 
 import math
 from collections import Counter, deque
@@ -61,7 +61,7 @@ class MarkerSorter:
         self._unstamped = earlier._unstamped
 
     def take(self, marker: RawEpoch, sender: Hashable) -> Meaning:
-        """Take a marker. Nothing follows from one that another `sender` has reported."""
+        """Take a marker. One that another `sender` has reported makes no trial and no command."""
         if not math.isfinite(marker.time):
             self._unstamped += 1
             return Meaning()

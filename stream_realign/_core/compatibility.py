@@ -6,9 +6,11 @@ import msgspec
 import numpy as np
 
 from stream_realign._channels import places_by_name, unit_name
-from stream_realign._validation import listing
-from stream_realign.config import Config
+from stream_realign._errors import UserError
+from stream_realign._validation import convert, listing
+from stream_realign.config import Align, Config
 from stream_realign.config._align import sharing
+from stream_realign.estimators import _registry as registry
 
 # These may change without harm to what was learned.
 _FREE = (
@@ -55,7 +57,7 @@ def with_free_settings(used: Config, asked: Config) -> Config:
 def differences(saved: dict[str, Any], present: dict[str, Any]) -> str:
     """Name every difference that keeps a saved model from being used; empty if there is none."""
     found = []
-    for key, then in saved["fit"].items():
+    for key, then in _with_options_read(saved["fit"]).items():
         now = present["fit"].get(key, then)
         if then != now and (key != "unit" or (then and now)):
             found.append(_difference(key, then, now))
@@ -106,6 +108,19 @@ def prior_notes(saved: dict[str, Any], present: dict[str, Any], misfit: str) -> 
             f"the signal lacks the pool's channels {listing(lacking)}, which are predicted"
         )
     return notes + ["onsets take nothing from it"] * bool(present["fit"]["onsets"])
+
+
+def _with_options_read(fit: dict[str, Any]) -> dict[str, Any]:
+    """A model of 0.2.0 or earlier holds its method's options as they were typed."""
+    if not fit["align"]:
+        return fit
+    section = {key: fit[f"align.{key}"] for key in ("components", "method", "options", "tune")}
+    try:
+        align = registry.with_options_read(convert(section, Align))
+    except UserError:  # the method is another package's, and has changed or is not installed
+        return fit
+    read = {"align.options": align.options, "align.tune": align.tune}
+    return fit | msgspec.json.decode(msgspec.json.encode(read))
 
 
 def _difference(key: str, saved: Any, now: Any) -> str:

@@ -28,6 +28,7 @@ def parse_config(data: Any) -> Config:
                     f"window holds {align.memory}. Use `search: auto`, "
                     "which is exact for a handful."
                 )
+        config = replace(config, align=registry.with_options_read(align))
     return config
 
 

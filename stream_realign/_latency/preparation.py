@@ -47,7 +47,7 @@ class Prepared(NamedTuple):
 def prepare(raw: RawEpoch, group: Group, cleaning: Cleaning) -> Scored[Prepared]:
     """Make the epoch, fill in its missing channels, and reject it if it is of no use.
 
-    A trial of a condition that is not the group's own is only checked, and is not cleaned.
+    A trial that is not timed (`classify.other`) comes with the targets' group, and is not cleaned.
     """
     setup = group.setup
     segment = raw.envelope if setup.align.feature == "envelope" else raw.potential

@@ -7,6 +7,7 @@ from functools import cache
 from importlib import metadata
 from typing import Any, TypeVar, overload
 
+import msgspec
 import numpy as np
 
 from stream_realign._arrays import Array
@@ -114,6 +115,20 @@ def options_of(align: Align, picked: dict[str, Any] | None = None) -> Options:
     """Return the method's validated options, with `picked` laid over those of the config."""
     place = "align.tune" if picked else "align.options"
     return convert(align.options | (picked or {}), lookup(align.method).options_type, place)
+
+
+def with_options_read(align: Align) -> Align:
+    """Return the section with its options as the method reads them: 0.1 where "0.10" was typed."""
+
+    def read(name: str, picked: dict[str, Any] | None = None) -> Any:
+        return msgspec.to_builtins(getattr(options_of(align, picked), name))
+
+    options = {name: read(name) for name in align.options}
+    tune = align.tune
+    if isinstance(tune, dict):
+        first = candidates(align)[0] if tune else {}
+        tune = {name: [read(name, first | {name: v}) for v in tune[name]] for name in tune}
+    return msgspec.structs.replace(align, options=options, tune=tune)
 
 
 def build(align: Align, layout: Layout, picked: dict[str, Any] | None = None) -> Estimator:

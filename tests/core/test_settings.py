@@ -95,3 +95,17 @@ def test_the_shipped_configs_load(path):
 def test_lsl_false_is_no_name_of_a_stream(tmp_path):
     (path := tmp_path / "c.yaml").write_text("conditions: {a: a}\nonsets:\npublish: {lsl: false}")
     assert load_config(path).publish.lsl is None
+
+
+def test_a_method_has_the_same_options_however_they_were_written(tmp_path):
+    (tmp_path / "config.yaml").write_text(
+        "conditions: {a: go}\n"
+        "align:\n"
+        "  components: {p3: {window: [0.1, 0.7], max_shift: 0.2}}\n"
+        "  method: maxcorr\n"
+        "  options: {repeats: 2, scale: LOG}\n"
+        "  tune: {smoothing: [0.10, 2e-1]}\n"
+    )
+    align = load_config(tmp_path / "config.yaml").align
+    assert align.options == {"repeats": 2, "scale": "log"}
+    assert align.tune == {"smoothing": [0.1, 0.2]}
