@@ -154,7 +154,7 @@ class Gain:
 
     def __init__(self) -> None:
         self._source = new_source("trials", "dtav")
-        self.layout = new_figure("Variance removed by realigning", "trials learned", "", height=220)
+        self.layout = new_figure("Variance removed by realigning", "trials", "", height=220)
         self.layout.line("trials", "dtav", color=plotting.REALIGNED, source=self._source)
         self.layout.hspan(y=[0], color="black", alpha=0.3)
 
